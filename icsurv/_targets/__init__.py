@@ -1,0 +1,1 @@
+"""Target builders, and the checks on what users hand in."""

@@ -1,0 +1,142 @@
+"""Read one column of user input, with errors that name the rows at fault."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icsurv._typing import Bools, Floats
+
+_MOST_SHOWN = 5
+
+
+def listing(items: Iterable[Any]) -> str:
+    """Join the first few items, and count the rest."""
+    items = list(items)
+    shown = ", ".join(
+        repr(item.item() if isinstance(item, np.generic) else item) for item in items[:_MOST_SHOWN]
+    )
+    hidden = len(items) - _MOST_SHOWN
+    return f"{shown} and {hidden} more" if hidden > 0 else shown
+
+
+def refuse_rows(bad: Bools, problem: str, remedy: str, values: Any = None) -> None:
+    """Raise a ValueError that names the rows where `bad` holds, if there are any."""
+    if not bad.any():
+        return
+    rows = np.flatnonzero(bad)
+    found = "" if values is None else f"; found {listing(values[rows])}"
+    noun = "row" if len(rows) == 1 else "rows"
+    raise ValueError(f"{problem} in {noun} {listing(rows)} (counting from 0){found}. {remedy}")
+
+
+def check_lengths(**columns: Any) -> None:
+    """Raise unless all the columns are equally long."""
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"Lengths differ: {found}. Give one row per subject in each.")
+
+
+def named_column(data: Any, name: Any) -> Any:
+    """Return the one column of a data frame that has this name."""
+    if not hasattr(data, "columns"):
+        raise TypeError(f"data must be a data frame, not {type(data).__name__}.")
+    names = list(data.columns)
+    if name not in names:
+        raise ValueError(f"Unknown column {name!r}. Choose from {names}.")
+    if names.count(name) > 1:
+        raise ValueError(f"Several columns are named {name!r}. Rename all but one.")
+    return data[name]
+
+
+def as_vector(values: Any, name: str) -> np.ndarray:
+    """Convert to a one-dimensional array, without interpreting the values."""
+    if np.ma.isMaskedArray(values):
+        values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    vector = np.asarray(values)
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, but has shape {vector.shape}.")
+    return vector
+
+
+def as_numbers(values: Any, name: str, remedy: str = "") -> Floats:
+    """Copy a column to floats. Missing values become NaN; anything unreadable is refused."""
+    vector = as_vector(values, name)
+    if vector.dtype.kind in "biuf":
+        return vector.astype(np.float64)
+    kind = pd.api.types.infer_dtype(vector, skipna=True)
+    if kind in ("date", "datetime", "datetime64", "period"):
+        raise ValueError(
+            f"{name} holds dates. Subtract each subject's start date and state the unit, "
+            "as in (date - start) / pd.Timedelta(days=1)."
+        )
+    if kind in ("timedelta", "timedelta64"):
+        raise ValueError(
+            f"{name} holds timedeltas. State the unit, as in values / pd.Timedelta(days=1)."
+        )
+    if kind == "complex":
+        raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
+    vector = vector.astype(object)
+    vector[pd.isna(vector)] = None
+    try:
+        return vector.astype(np.float64)
+    except ValueError:
+        parsed = [parse_number(value) for value in vector]
+    refuse_rows(
+        np.array([number is None for number in parsed]),
+        f"{name} cannot be read as a number",
+        "Write numbers with a decimal point and no unit or separator (for decimal commas, "
+        f"read the file with decimal=','). {remedy}".strip(),
+        vector,
+    )
+    return np.array(parsed, dtype=np.float64)
+
+
+def parse_number(value: Any) -> float | None:
+    """Return the value as a float: NaN if it is blank, None if it is no number."""
+    if value is None or (isinstance(value, str) and not value.strip()):
+        return np.nan
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None
+
+
+def as_flags(values: Any, name: str) -> Bools:
+    """Read a column of booleans or of zeros and ones."""
+    remedy = "Code it as 0 and 1, or as False and True."
+    numbers = as_numbers(values, name, remedy)
+    refuse_rows((numbers != 0) & (numbers != 1), f"{name} is not 0 or 1", remedy, numbers)
+    return numbers == 1
+
+
+def as_times(values: Any, name: str) -> Floats:
+    """Read a column of times that must all be known."""
+    times = as_numbers(values, name)
+    refuse_rows(
+        ~np.isfinite(times) | (times < 0),
+        f"{name} is missing, infinite or negative",
+        "Give the time since the origin.",
+        times,
+    )
+    return times
+
+
+def as_weights(sample_weight: Any, y: Any) -> Floats:
+    """Read frequency weights for the rows of `y`."""
+    if sample_weight is None:
+        return np.ones(len(y))
+    weight = as_numbers(sample_weight, "sample_weight")
+    check_lengths(y=y, sample_weight=weight)
+    remedy = "A weight is the number of subjects that the row stands for."
+    refuse_rows(
+        ~np.isfinite(weight) | (weight < 0),
+        "sample_weight is missing, infinite or negative",
+        remedy,
+        weight,
+    )
+    if not weight.any():
+        raise ValueError(f"Every sample_weight is zero. {remedy}")
+    return weight
