@@ -1,0 +1,1 @@
+"""Where a baseline may grow, who shares it, and its value once fitted."""

@@ -1,0 +1,163 @@
+"""Fitted baseline curves, and the cumulative hazards that they give to subjects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TypedDict
+
+import numpy as np
+
+from icsurv._baselines.generators import Generators, curve_groups
+from icsurv._baselines.layout import Layout
+from icsurv._typing import Bools, Floats, Ints
+
+
+class Stratum(TypedDict):
+    """Curve c grows by ``size[c, j]`` between ``lower[c, j]`` and ``upper[j]``.
+
+    Where `infinite` holds, the maximum likelihood growth is infinite and `size` is a finite
+    stand-in for use in scores.
+    """
+
+    lower: Floats
+    upper: Floats
+    size: Floats
+    infinite: Bools
+
+
+class Baseline(TypedDict):
+    """All fitted curves. Estimators store this, so it is part of the pickle format."""
+
+    strata: list[Stratum]
+    sieve: bool
+    start: float
+    stop: float
+
+
+def tabulate(
+    layout: Layout, increments: Floats, n_strata: int, n_levels: Sequence[int]
+) -> list[Stratum]:
+    """Collect the positive increments by stratum."""
+    groups = curve_groups(n_levels)
+    # Laplace's rule: after m subjects that all failed, one in m + 1 would still survive.
+    sizes = increments + np.log1p(layout.absorbed)
+    positive = np.flatnonzero(sizes > 0)
+    stratum, curve = np.divmod(layout.curve[positive], groups[-1].stop)
+    cuts = np.searchsorted(stratum, np.arange(1, n_strata))
+    strata = []
+    for cells, row in zip(np.split(positive, cuts), np.split(curve, cuts), strict=True):
+        upper, column = np.unique(layout.upper[cells], return_inverse=True)
+        size = np.zeros((groups[-1].stop, len(upper)))
+        size[row, column] = sizes[cells]
+        infinite = np.zeros(size.shape, dtype=bool)
+        infinite[row, column] = layout.absorbed[cells] > 0
+        latest = np.zeros(len(upper))
+        np.maximum.at(latest, column, layout.lower[cells])
+        lower = np.tile(latest, (len(size), 1))
+        lower[row, column] = layout.lower[cells]
+        if len(groups) > 1:
+            _share_evenly(size, groups)
+        strata.append(Stratum(lower=lower, upper=upper, size=size, infinite=infinite))
+    return strata
+
+
+def _share_evenly(size: Floats, groups: list[range]) -> None:
+    """Growth common to all subjects can sit with any additive column: make the choice unique."""
+    common = np.array([size[group].min(axis=0) for group in groups])
+    for group, own in zip(groups, common, strict=True):
+        size[group] = size[group] - own + common.mean(axis=0)
+
+
+def curve_values(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Floats:
+    """The finite part of one curve. A sieve keeps its last rate after the last knot."""
+    table = baseline["strata"][stratum]
+    lower, upper = table["lower"][curve], table["upper"]
+    size = np.where(table["infinite"][curve], 0, table["size"][curve])
+    if not baseline["sieve"]:
+        return np.append(0, size.cumsum())[upper.searchsorted(times, side="right")]
+    open_ended = len(upper) and upper[-1] == baseline["stop"]
+    last_rate = size[-1] / (upper[-1] - lower[-1]) if open_ended else 0
+    return _ramps(lower, upper, size, times) + last_rate * np.maximum(times - baseline["stop"], 0)
+
+
+def curve_is_infinite(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Bools:
+    """Whether the curve has become infinite by each of the times."""
+    table = baseline["strata"][stratum]
+    infinite = table["infinite"][curve]
+    if baseline["sieve"]:
+        return times > table["lower"][curve][infinite].min(initial=np.inf)
+    return times >= table["upper"][infinite].min(initial=np.inf)
+
+
+def _smoothed_values(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Floats:
+    """A finite, continuous version of one curve, which goes on at its mean rate."""
+    table, start, stop = baseline["strata"][stratum], baseline["start"], baseline["stop"]
+    grows = table["size"][curve] > 0
+    lower, upper = table["lower"][curve][grows], table["upper"][grows]
+    size = table["size"][curve][grows]
+    if not baseline["sieve"] and len(size):
+        # Neighbouring jumps share the gap between them. An exact time closes its own stretch.
+        midway = (upper + np.maximum(np.append(lower[1:], stop), upper)) / 2
+        upper = np.maximum(np.where(lower == upper, upper, midway), start)
+        lower = np.append(start, upper[:-1])
+    beyond = size.sum() * (np.maximum(times - stop, 0) / (stop - start))
+    return np.where(times > start, _ramps(lower, upper, size, times) + beyond, 0)
+
+
+def _ramps(lower: Floats, upper: Floats, size: Floats, times: Floats) -> Floats:
+    """A curve that rises linearly by `size` over each of some ordered intervals."""
+    if not len(size):
+        return np.zeros(len(times))
+    levels = np.repeat(np.append(0, size.cumsum()), 2)[1:-1]
+    return np.interp(times, np.column_stack([lower, upper]).ravel(), levels)
+
+
+@dataclass(frozen=True)
+class Hazards:
+    """The cumulative hazards W'Λ(t) exp(predictor) of some subjects."""
+
+    baseline: Baseline
+    generators: Generators
+    predictor: Floats
+
+    def __len__(self) -> int:
+        return len(self.predictor)
+
+    def take(self, rows: Ints) -> "Hazards":
+        return replace(self, generators=self.generators.take(rows), predictor=self.predictor[rows])
+
+    def at(self, times: Floats) -> Floats:
+        """Every subject at every time."""
+        hazard = np.zeros((len(self), len(times)))
+        for curve, rows, slot in self.generators.members():
+            place = self._locate(curve)
+            values = curve_values(self.baseline, *place, times)
+            values[curve_is_infinite(self.baseline, *place, times)] = np.inf
+            hazard[rows] += self.generators.share[slot, rows, None] * values
+        with np.errstate(over="ignore"):
+            hazard *= self._risk()[:, None]
+        return hazard
+
+    def mean_smoothed_baseline(self, times: Floats) -> Floats:
+        """Each subject's smoothed W'Λ, averaged over the times."""
+        mean = np.zeros(len(self))
+        for curve, rows, slot in self.generators.members():
+            values = _smoothed_values(self.baseline, *self._locate(curve), times)
+            mean[rows] += self.generators.share[slot, rows] * values.mean()
+        return mean
+
+    def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
+        """The smoothed hazard that each subject gathers between its own two times."""
+        growth = np.zeros(len(self))
+        for curve, rows, slot in self.generators.members():
+            ends = np.concatenate([start[rows], stop[rows]])
+            before, after = np.split(_smoothed_values(self.baseline, *self._locate(curve), ends), 2)
+            growth[rows] += self.generators.share[slot, rows] * np.maximum(after - before, 0)
+        with np.errstate(over="ignore"):
+            return growth * self._risk()
+
+    def _locate(self, curve: int) -> tuple[int, int]:
+        return divmod(curve, len(self.baseline["strata"][0]["size"]))
+
+    def _risk(self) -> Floats:
+        # Finite and positive, so that a baseline of 0 or inf stays so.
+        return np.exp(self.predictor.clip(-700, 700))

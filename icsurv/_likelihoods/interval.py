@@ -1,0 +1,144 @@
+"""Likelihood of interval-censored times under a hazard multiplied by exp(Z'θ).
+
+Let s be a subject's cumulative hazard over the stretch that it lived through, and d that over
+the stretch that holds its event. It contributes -s + log(1 - exp(-d)) if the event is
+censored, -s + log(d) if it is exact, and -s if there is none.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from icsurv._baselines.layout import Layout
+from icsurv._likelihoods.curvature import StretchCurvature
+from icsurv._likelihoods.stretches import Stretches, tail_sums
+from icsurv._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class IntervalLikelihood:
+    """The log-likelihood less ``θ' penalty θ / 2``.
+
+    Rows are ordered: censored events, then exact events, then the rest. `Z` is transposed.
+    """
+
+    Z: Floats
+    fixed_risk: Floats
+    weight: Floats
+    penalty: Floats
+    survived: Stretches
+    failed: Stretches
+    n_censored: int
+    usable: Bools
+    anchors: Ints
+    total_weight: float
+
+    @classmethod
+    def build(
+        cls,
+        layout: Layout,
+        share: Floats,
+        Z: Floats,
+        weight: Floats,
+        density: Bools,
+        penalty: Floats,
+    ) -> "IntervalLikelihood":
+        censored = np.flatnonzero(layout.event & ~density)
+        events = np.concatenate([censored, np.flatnonzero(density)])
+        order = np.concatenate([events, np.flatnonzero(~layout.event)])
+
+        def stretches(stretch: np.ndarray, rows: Ints) -> Stretches:
+            parts = layout.origin.take(rows, -1), stretch.take(rows, -1), share.take(rows, -1)
+            return Stretches.between(*parts, layout.anchors, len(layout.usable))
+
+        return cls(
+            Z=Z.T.take(order, 1),
+            fixed_risk=np.ones(len(order)),
+            weight=weight[order],
+            penalty=penalty,
+            survived=stretches(layout.survived, order),
+            failed=stretches(layout.failed, events),
+            n_censored=len(censored),
+            usable=layout.usable,
+            anchors=layout.anchors,
+            total_weight=float(weight.sum()),
+        )
+
+    def at(self, coef: Floats, increments: Floats) -> "IntervalPoint":
+        return IntervalPoint(self, coef, increments)
+
+    def profile(self, coef: Floats) -> tuple["IntervalLikelihood", float]:
+        """Hold θ fixed. Return the likelihood of the baseline, and the constant left out."""
+        held = replace(
+            self, Z=self.Z[:0], fixed_risk=np.exp(coef @ self.Z), penalty=np.zeros((0, 0))
+        )
+        return held, -float(coef @ self.penalty @ coef) / 2
+
+
+class IntervalPoint:
+    """The likelihood at one value of the parameters. Derivatives are computed on demand."""
+
+    def __init__(self, model: IntervalLikelihood, coef: Floats, increments: Floats) -> None:
+        self.coef, self.increments, self._model = coef, increments, model
+        self._events = events = slice(model.failed.node.shape[2])
+        self._risk = np.exp(coef @ model.Z) if len(coef) else model.fixed_risk
+        self._weighted_risk = model.weight * self._risk
+        self._baseline_s = model.survived.dot(increments)
+        self._d = self._risk[events] * model.failed.dot(increments)
+        self._chance = np.negative(self._d)
+        np.expm1(self._chance[: model.n_censored], out=self._chance[: model.n_censored])
+        np.negative(self._chance, out=self._chance)
+        self.value = float(
+            model.weight[events] @ np.log(self._chance)
+            - self._weighted_risk @ self._baseline_s
+            - coef @ model.penalty @ coef / 2
+        )
+
+    @cached_property
+    def _slope(self) -> Floats:
+        """Derivative of each event's weighted term in d."""
+        slope = self._model.weight[self._events] / self._chance
+        slope[: self._model.n_censored] *= np.exp(-self._d[: self._model.n_censored])
+        return slope
+
+    @cached_property
+    def _residual(self) -> Floats:
+        """Minus the derivative of each row's term in its linear predictor."""
+        residual = self._weighted_risk * self._baseline_s
+        residual[self._events] -= self._slope * self._d
+        return residual
+
+    @cached_property
+    def coef_gradient(self) -> Floats:
+        if not len(self.coef):
+            return self.coef
+        return -(self._model.Z @ self._residual) - self._model.penalty @ self.coef
+
+    @cached_property
+    def cost(self) -> Floats:
+        return self._model.survived.spread(self._weighted_risk)
+
+    @cached_property
+    def gain(self) -> Floats:
+        return self._model.failed.spread(self._risk[self._events] * self._slope)
+
+    def curvature(self, cells: Bools) -> StretchCurvature:
+        model, events = self._model, self._events
+        keep = cells.copy()
+        keep[model.anchors] = True
+        failed, nodes = model.failed.restrict(keep), keep.nonzero()[0]
+        bend = self._slope / self._chance  # minus the second derivative in d
+        top, cross = model.penalty.copy(), np.empty((failed.size, len(self.coef)))
+        if len(self.coef):
+            bend_d = bend * self._d
+            in_predictor = self._residual.copy()
+            in_predictor[events] += bend_d * self._d
+            top += (model.Z * in_predictor) @ model.Z.T
+            mixed = (bend_d - self._slope) * self._risk[events]
+            for column, z in enumerate(model.Z):
+                at_nodes = model.survived.scatter(z * self._weighted_risk)
+                at_nodes += model.failed.scatter(z[events] * mixed)
+                cross[:, column] = np.add.reduceat(at_nodes, nodes)
+        bend *= self._risk[events] ** 2
+        return StretchCurvature(top, tail_sums(cross, failed.anchors), failed, bend)

@@ -1,0 +1,1 @@
+"""Maximisation over a cone. Nothing here knows of survival analysis."""

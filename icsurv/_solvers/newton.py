@@ -1,0 +1,133 @@
+"""Maximise over free coefficients and nonnegative increments by support reduction.
+
+Few increments are positive at the maximum. Each iteration takes the positive ones and the most
+promising zero between each pair of them, and makes one joint, bounded Newton step in those and
+the coefficients.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from icsurv._solvers.objective import Objective, Point
+from icsurv._solvers.quadratic import LEAST_DAMPING, QuadraticModel
+from icsurv._typing import Bools, Floats
+
+_MOST_DAMPING = 1e9
+_HALVINGS = 12
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the solver stopped. `gap` is the largest violation of the first-order conditions."""
+
+    point: Point
+    gap: float
+    n_iter: int
+    converged: bool
+
+
+def maximise(
+    objective: Objective,
+    coef: Floats,
+    increments: Floats,
+    *,
+    tol: float,
+    max_iter: int,
+    verbose: bool = False,
+) -> Solution:
+    """Climb from a point where the objective is finite until the gap is at most `tol`."""
+    # Trial points may overflow or leave the domain; they are rejected by their value.
+    with np.errstate(all="ignore"):
+        point = objective.at(coef, increments)
+        damping, n_iter = LEAST_DAMPING, 0
+        while True:
+            point = _rescale(objective, point, attempts=1 if n_iter else 3)
+            positive = point.increments > 0
+            slope = np.where(objective.usable, point.gain / point.cost - 1, 0)
+            violations = [np.abs(point.coef_gradient) / objective.total_weight, slope]
+            gap = float(np.concatenate([*violations, -slope[positive]]).max())
+            if verbose:
+                print(
+                    f"iteration {n_iter}: objective {point.value:.8f}, gap {gap:.1e}, "
+                    f"{positive.sum()} positive increments"
+                )
+            if not gap > tol or n_iter == max_iter:
+                break
+            cells = positive | _best_newcomers(objective, slope, positive, tol)
+            moved = _newton_step(objective, point, cells, damping)
+            if moved is None:
+                break
+            point, damping = moved
+            n_iter += 1
+    return Solution(point, gap, n_iter, gap <= tol)
+
+
+def _rescale(objective: Objective, point: Point, attempts: int) -> Point:
+    """Mend increments of the wrong magnitude, which a Newton step can at most double."""
+    for _ in range(attempts):
+        ratio = np.where(point.increments > 0, point.gain / point.cost, 1)
+        if np.abs(ratio - 1).max() < 0.1:
+            break
+        trial = objective.at(point.coef, point.increments * ratio.clip(0.01, 100))
+        if not trial.value > point.value:
+            break
+        point = trial
+    return point
+
+
+def _best_newcomers(objective: Objective, slope: Floats, positive: Bools, tol: float) -> Bools:
+    """Mark the steepest rising increment in each run of zeros."""
+    fences = positive.copy()
+    fences[objective.anchors] = True
+    starts, run = fences.nonzero()[0], fences.cumsum() - 1
+    rising = np.where(fences, 0, slope)
+    steepest = np.maximum(np.maximum.reduceat(rising, starts), tol)
+    best = (rising >= steepest[run]).nonzero()[0]
+    newcomers = np.zeros_like(positive)
+    newcomers[best] = True
+    newcomers[best[1:][run[best[1:]] == run[best[:-1]]]] = False  # of a tie, only the first
+    return newcomers
+
+
+def _newton_step(
+    objective: Objective, point: Point, cells: Bools, damping: float
+) -> tuple[Point, float] | None:
+    """Damp the step until it succeeds. Return the new point and the damping to try next."""
+    model = QuadraticModel(objective, point, cells)
+    interior = model.curvature.interior
+    bounds = np.where(interior, -np.inf, -point.increments[cells])
+    lower = np.concatenate([np.full(len(point.coef), -np.inf), bounds])
+    while damping <= _MOST_DAMPING:
+        try:
+            step = model.maximise(lower, damping)
+        except LinAlgError:
+            pass
+        else:
+            rise = float(model.gradient @ (step / model.unit))
+            found = _line_search(objective, point, cells, interior, step, rise)
+            if found is not None:
+                return found, max(damping / 100, LEAST_DAMPING)
+        damping = max(damping * 10, 1e-7)
+    return None
+
+
+def _line_search(
+    objective: Objective, point: Point, cells: Bools, interior: Bools, step: Floats, rise: float
+) -> Point | None:
+    """Halve the step until it yields a fair part of the first-order `rise`."""
+    coef_step, cell_step = step[: len(point.coef)], step[len(point.coef) :]
+    current = point.increments[cells]
+    # The last steps gain less than the rounding error of the sum.
+    noise = 1e-13 * (abs(point.value) + objective.total_weight)
+    for length in 0.5 ** np.arange(_HALVINGS):
+        change = length * cell_step
+        # Near its pole the objective is like log(a) - c a, for which this path is exact.
+        shrunk = current / (1 - change / current)
+        increments = np.zeros_like(point.increments)
+        increments[cells] = np.where(interior & (change < 0), shrunk, current + change)
+        trial = objective.at(point.coef + length * coef_step, increments)
+        if np.isfinite(trial.value) and trial.value - point.value >= 0.1 * length * rise - noise:
+            return trial
+    return None

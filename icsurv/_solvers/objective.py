@@ -1,0 +1,68 @@
+"""What the solver needs to know of a function of free coefficients and nonnegative increments."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from icsurv._typing import Bools, Floats, Ints
+
+
+class Curvature(Protocol):
+    """Minus the Hessian, ``[[top, cross.T], [cross, block]]``, on some of the increments."""
+
+    top: Floats
+    cross: Floats
+    diagonal: Floats  # of the block
+
+    @property
+    def interior(self) -> Bools:
+        """The increments that cannot reach 0, because the objective is -inf there."""
+
+    @property
+    def block(self) -> Floats | None:
+        """The block of the increments, or None if it is too large to form."""
+
+    def dot(self, increments: Floats) -> Floats:
+        """Multiply by the block."""
+
+    def preconditioner(self, free: Bools, ridge: Floats) -> Callable[[Floats], Floats]:
+        """Approximate the inverse of ``block[free][:, free] + diag(ridge)``."""
+
+
+class Point(Protocol):
+    """The objective at one point. Its gradient in the increments is ``gain - cost``."""
+
+    coef: Floats
+    increments: Floats
+    value: float
+
+    @property
+    def coef_gradient(self) -> Floats: ...
+
+    @property
+    def gain(self) -> Floats: ...
+
+    @property
+    def cost(self) -> Floats:
+        """Positive for every usable increment: the scale of its gradient."""
+
+    def curvature(self, cells: Bools) -> Curvature: ...
+
+
+class Objective(Protocol):
+    """A sum of `total_weight` terms, concave in the increments, with coefficients of order 1."""
+
+    @property
+    def total_weight(self) -> float: ...
+
+    @property
+    def usable(self) -> Bools:
+        """The increments that may be positive."""
+
+    @property
+    def anchors(self) -> Ints:
+        """Where each run of increments starts. Neighbours in a run have similar effects."""
+
+    def at(self, coef: Floats, increments: Floats) -> Point: ...
+
+    def profile(self, coef: Floats) -> tuple["Objective", float]:
+        """The objective with the coefficients held fixed, and a constant to add to it."""
