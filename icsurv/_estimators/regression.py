@@ -1,0 +1,136 @@
+"""What regression models share: the variance methods and the summary table."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel
+from scipy.special import ndtr, ndtri
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, check_random_state
+
+from icsurv._estimators.base import FIT_STACKLEVEL
+from icsurv._estimators.parameters import check_count, check_number, check_option
+from icsurv._estimators.problem import Fit, Problem
+from icsurv._estimators.scaling import Whitening
+from icsurv._inference.covariance import VarianceError, bootstrap_estimates, profile_covariance
+from icsurv._typing import Floats
+
+
+class RegressionMixin:
+    """Coefficients with standard errors."""
+
+    alpha: float
+    variance: str | None
+    n_bootstrap: int
+    coef_typ: float
+    coef_max: float
+    n_jobs: int | None
+    random_state: Any
+    verbose: int
+
+    def _check_regression_parameters(self) -> None:
+        check_number("alpha", self.alpha, allow_zero=True)
+        check_option("variance", self.variance, ("analytic", "profile", "bootstrap", None))
+        check_count("n_bootstrap", self.n_bootstrap, 2)
+        check_number("coef_typ", self.coef_typ)
+        check_number("coef_max", self.coef_max)
+
+    def _record_coefficients(
+        self, problem: Problem, fit: Fit, whitening: Whitening, covariates: list[np.ndarray]
+    ) -> None:
+        """Store θ and its covariance on the user's scale. `covariates` identify equal rows."""
+        basis = whitening.basis
+        covariance, doubt = np.full_like(basis, np.nan), None
+        if self.variance is not None and fit.converged and basis.size:
+            parallel = Parallel(n_jobs=self.n_jobs, verbose=self.verbose)
+            try:
+                if self.variance == "profile":
+                    covariance, doubt = self._profile(problem, fit, whitening, parallel)
+                elif self.variance == "bootstrap":
+                    covariance, doubt = self._bootstrap(problem, covariates, parallel)
+                else:
+                    covariance = np.linalg.inv(fit.information)
+            except VarianceError as error:
+                doubt = f"The standard errors are NaN, because {error}. Use variance='analytic'."
+        if doubt:
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=FIT_STACKLEVEL)
+        covariance = basis @ covariance @ basis.T
+        self.coef_ = basis @ fit.solution.point.coef
+        self.covariance_ = (covariance + covariance.T) / 2
+        self.standard_errors_ = np.sqrt(self.covariance_.diagonal())
+        self._coef_names_ = whitening.names
+
+    def _profile(
+        self, problem: Problem, fit: Fit, whitening: Whitening, parallel: Parallel
+    ) -> tuple[Floats, str | None]:
+        covariance = profile_covariance(
+            fit.objective,
+            fit.solution,
+            whitening.standardised_axes(),
+            coef_typ=self.coef_typ,
+            coef_max=self.coef_max,
+            tol=problem.tol,
+            max_iter=problem.max_iter,
+            parallel=parallel,
+        )
+        basis = whitening.basis
+        analytic = (basis @ np.linalg.solve(fit.information, basis.T)).diagonal()
+        ratio = (basis @ covariance @ basis.T).diagonal() / analytic
+        if ((ratio > 1 / 4) & (ratio < 4)).all():
+            return covariance, None
+        return covariance, (
+            "The profile and analytic standard errors differ by a factor above 2, so the "
+            "likelihood is far from quadratic over the steps taken. Lower coef_max, or use "
+            "variance='bootstrap'."
+        )
+
+    def _bootstrap(
+        self, problem: Problem, covariates: list[np.ndarray], parallel: Parallel
+    ) -> tuple[Floats, str | None]:
+        seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_bootstrap)
+        rows = np.column_stack([*(problem.y[f] for f in ("left", "right", "entry")), *covariates])
+        estimates = bootstrap_estimates(problem.refit, rows, problem.weight, seeds, parallel)
+        kept = estimates[~np.isnan(estimates).any(axis=1)]
+        failures = f"{len(estimates) - len(kept)} of {len(estimates)} resamples have no maximum"
+        if len(kept) <= len(estimates) / 2:
+            raise VarianceError(failures)
+        covariance = np.atleast_2d(np.cov(kept, rowvar=False))
+        if len(kept) == len(estimates):
+            return covariance, None
+        return covariance, (
+            f"{failures} and are left out, so the bootstrap standard errors may be too small. "
+            "A ridge penalty such as alpha=1 gives every resample a maximum."
+        )
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the coefficients with Wald intervals and tests.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            Confidence level of the intervals.
+
+        Returns
+        -------
+        table : DataFrame
+            One row per entry of `coef_`. The columns are ``coef``, ``standard_error``,
+            ``hazard_ratio`` with its limits ``hazard_ratio_lower`` and ``hazard_ratio_upper``,
+            ``z`` and the two-sided ``p_value``.
+        """
+        check_is_fitted(self)
+        check_number("level", level, below=1)
+        coef, error = self.coef_, self.standard_errors_
+        reach = ndtri((1 + level) / 2) * error
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            columns = {
+                "coef": coef,
+                "standard_error": error,
+                "hazard_ratio": np.exp(coef),
+                "hazard_ratio_lower": np.exp(coef - reach),
+                "hazard_ratio_upper": np.exp(coef + reach),
+                "z": coef / error,
+                "p_value": 2 * ndtr(-np.abs(coef / error)),
+            }
+        return pd.DataFrame(columns, index=self._coef_names_)

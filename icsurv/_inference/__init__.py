@@ -1,0 +1,1 @@
+"""Covariance of the coefficients, and the held-out score."""

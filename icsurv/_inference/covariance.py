@@ -1,0 +1,130 @@
+"""The covariance of the coefficients, in the solver's coordinates."""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy.linalg import LinAlgError
+
+from icsurv._solvers.newton import Solution, maximise
+from icsurv._solvers.objective import Objective
+from icsurv._solvers.quadratic import QuadraticModel
+from icsurv._typing import Floats, Ints
+
+
+class VarianceError(Exception):
+    """The method gives no covariance for this fit; the message says why."""
+
+
+def analytic_information(objective: Objective, solution: Solution) -> Floats:
+    """Curvature of the profile likelihood: the Schur complement on the positive increments."""
+    point = solution.point
+    unknown = np.full((len(point.coef),) * 2, np.nan)
+    if not len(point.coef):
+        return unknown
+    try:
+        with np.errstate(all="ignore"):
+            return QuadraticModel(objective, point, point.increments > 0).profile_curvature()
+    except LinAlgError:
+        return unknown
+
+
+def flat_directions(information: Floats, solution: Solution, n: float, n_events: float) -> Floats:
+    """Columns that span the directions in which the data do not pin the coefficients down.
+
+    When a covariate separates the events, slope and curvature die away together, so a small gap
+    alone would pass for a maximum.
+    """
+    if not np.isfinite(information).all():
+        return np.eye(len(information))
+    values, vectors = np.linalg.eigh(information)
+    if not solution.converged:
+        values = np.abs(values)  # on the way up, the profile need not be concave
+    slope = min(solution.gap, 1e-5) if solution.converged else 0
+    return vectors[:, values < 1e-6 * n_events + 100 * n * slope]
+
+
+def profile_covariance(
+    objective: Objective,
+    solution: Solution,
+    axes: Floats,
+    *,
+    coef_typ: float,
+    coef_max: float,
+    tol: float,
+    max_iter: int,
+    parallel: Parallel,
+) -> Floats:
+    """Equations (4) and (5) of Boruvka and Cook (2015).
+
+    The columns of `axes` are unit steps in the coefficients of the standardised covariates.
+    """
+    point, n = solution.point, objective.total_weight
+    standardised = np.linalg.solve(axes, point.coef)
+    # Turn each axis towards its estimate, so that reversing a covariate changes nothing.
+    axes = axes * np.where(standardised < 0, -1, 1)
+
+    def falls(steps: list[Floats]) -> Floats:
+        values = parallel(
+            delayed(_profile_value)(objective, point.coef + step, point.increments, tol, max_iter)
+            for step in steps
+        )
+        if np.isnan(values).any():
+            raise VarianceError("a refit of the profile likelihood did not converge")
+        return point.value - np.array(values)
+
+    probe = n**-0.5
+    ahead, behind = falls([*(probe * axes.T), *(-probe * axes.T)]).reshape(2, -1)
+    third = 3 * (behind - ahead) / probe**3
+
+    i, j = np.array(list(combinations_with_replacement(range(len(axes)), 2))).T
+    apart = i != j
+    with np.errstate(divide="ignore"):
+        scale = np.cbrt(-2 * point.value / (third[i] + apart * third[j]))
+    least = np.maximum(np.abs(standardised), coef_typ)
+    size = np.maximum(np.minimum(np.abs(scale), coef_max), np.maximum(least[i], least[j]))
+    step = probe * np.copysign(size, scale)
+    along = 2 * falls(list((step * (axes[:, i] + apart * axes[:, j])).T)) / step**2
+
+    diagonal = along[~apart]
+    information = np.empty_like(axes)
+    information[i, j] = information[j, i] = np.where(
+        apart, (along - diagonal[i] - diagonal[j]) / 2, along
+    )
+    if np.linalg.eigvalsh(information)[0] <= 0:
+        raise VarianceError(
+            "the finite differences are not those of a concave function, as happens with "
+            "strongly correlated covariates or few events"
+        )
+    return axes @ np.linalg.solve(information, axes.T)
+
+
+def _profile_value(
+    objective: Objective, coef: Floats, start: Floats, tol: float, max_iter: int
+) -> float:
+    held, constant = objective.profile(coef)
+    # The error in the value is of the order of the gap squared, so a looser gap will do.
+    solution = maximise(held, coef[:0], start, tol=max(tol, 1e-7), max_iter=max_iter)
+    return solution.point.value + constant if solution.converged else np.nan
+
+
+def bootstrap_estimates(
+    refit: Callable[[Floats], Floats], rows: Floats, weight: Floats, seeds: Ints, parallel: Parallel
+) -> Floats:
+    """Call `refit` with the weights of one resample of the subjects for each seed.
+
+    Equal `rows` are pooled and sorted first, so the draws depend neither on the order of the
+    rows nor on whether a subject is repeated or weighted.
+    """
+    _, first, pool = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    pooled = np.bincount(pool.ravel(), weight)
+    return np.array(parallel(delayed(_resample)(refit, len(rows), first, pooled, s) for s in seeds))
+
+
+def _resample(
+    refit: Callable[[Floats], Floats], n_rows: int, first: Ints, pooled: Floats, seed: int
+) -> Floats:
+    total, weight = pooled.sum(), np.zeros(n_rows)
+    weight[first] = np.random.default_rng(seed).multinomial(max(round(total), 1), pooled / total)
+    return refit(weight)

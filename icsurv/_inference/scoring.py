@@ -1,0 +1,67 @@
+"""The held-out log-likelihood, by one rule for every model of interval-censored times."""
+
+from collections.abc import Callable
+from typing import TypedDict
+
+import numpy as np
+
+from icsurv._baselines.knots import automatic_knots, sieve_piece
+from icsurv._typing import Floats, Target
+
+
+class ScoreRule(TypedDict):
+    """What a score takes from the training targets. Part of the pickle format.
+
+    It does not depend on the model, so models fitted to the same rows are scored alike.
+    """
+
+    grid: Floats
+    rate: float
+    mixing: float
+
+
+def learn_score_rule(y: Target, weight: Floats) -> ScoreRule:
+    """Choose the cells for exact times, and the constant-rate model that is mixed in."""
+    grid = automatic_knots(y, weight, rate=1 / 3, const=1)
+    event = np.isfinite(y["right"])
+    exposure = np.where(event, (y["left"] + y["right"]) / 2, y["left"]) - y["entry"]
+    person_time = max(float(weight @ exposure), grid[-1] - grid[0])
+    return ScoreRule(
+        grid=grid,
+        rate=float(weight[event].sum()) / person_time,
+        mixing=1 / (1 + max(float(weight.sum()), 1)),
+    )
+
+
+def held_out_log_likelihood(
+    hazard_between: Callable[[Floats, Floats], Floats], y: Target, rule: ScoreRule
+) -> Floats:
+    """Each row's log-likelihood under the mixture of a model and the constant rate."""
+    exact = y["left"] == y["right"]
+    left, right = y["left"].copy(), y["right"].copy()
+    left[exact], right[exact] = _enclosing_cells(y[exact], rule["grid"])
+    event = np.isfinite(right)
+    right = np.where(event, right, left)
+
+    def log_probability(before: Floats, within: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.where(event, np.log(-np.expm1(-within)), 0) - before
+
+    model = log_probability(hazard_between(y["entry"], left), hazard_between(left, right))
+    constant = log_probability(rule["rate"] * (left - y["entry"]), rule["rate"] * (right - left))
+    mixed = np.logaddexp(np.log1p(-rule["mixing"]) + model, np.log(rule["mixing"]) + constant)
+    mixed[exact] -= np.log(right[exact] - left[exact])
+    return mixed
+
+
+def _enclosing_cells(y: Target, grid: Floats) -> tuple[Floats, Floats]:
+    """The cell around each exact time, cut at entry. Cells of mean width continue the grid."""
+    time, entry = y["right"], y["entry"]
+    width = (grid[-1] - grid[0]) / (len(grid) - 1)
+    edges = np.union1d(0, grid)
+    piece = sieve_piece(edges, y)
+    steps = (time - grid[-1]) / width
+    steps = np.where(time == entry, np.floor(steps), np.ceil(steps) - 1)
+    lower = np.maximum(np.where(steps >= 0, grid[-1] + steps * width, edges[piece]), entry)
+    upper = np.where(steps >= 0, grid[-1] + (steps + 1) * width, edges[piece + 1])
+    return lower, np.maximum(upper, lower * (1 + 1e-9))

@@ -1,0 +1,87 @@
+"""The bundled data. Their sources and licences are in data/README.md."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from icsurv._targets.interval import IntervalSurv
+from icsurv._typing import Target
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (files("icsurv.datasets") / "data" / name).open("rb") as file:
+        return pd.read_csv(file)
+
+
+def load_breast_cosmesis() -> tuple[pd.DataFrame, Target]:
+    """Load the months to cosmetic deterioration in 95 women treated for early breast cancer.
+
+    Returns
+    -------
+    X : DataFrame of shape (95, 1)
+        ``chemotherapy`` is 1 for radiotherapy with chemotherapy and 0 for radiotherapy alone.
+    y : structured array of shape (95,)
+        5 times are left-censored, 51 interval-censored, 37 right-censored and 2 exact.
+
+    Notes
+    -----
+    The study is by Beadle and colleagues (1984), Cancer 54, 2911-2918. This is the version of
+    Klein and Moeschberger (1997), Survival Analysis, section 1.18, unchanged from ``bcdeter`` in
+    the R package KMsurv (GPL 3 or later). Other packages carry a version with 94 women and no
+    exact times, which gives slightly different results.
+
+    Examples
+    --------
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> X, y = load_breast_cosmesis()
+    >>> int(X["chemotherapy"].sum())
+    49
+    """
+    table = _read("breast_cosmesis.csv")
+    X = pd.DataFrame({"chemotherapy": (table["treat"] == 2).astype(int)})
+    return X, IntervalSurv.from_dataframe("lower", "upper", table)
+
+
+def load_psoriatic_arthritis() -> tuple[pd.DataFrame, Target]:
+    """Load the time to five or more damaged joints in 305 patients with psoriatic arthritis.
+
+    The sedimentation rate is unknown for 34 patients. They are kept as a group of their own:
+    ``esr_missing`` is 1 and ``low_esr`` is 0, so the effect of ``low_esr`` compares patients
+    whose rate was measured. For a complete-case analysis, keep the rows with ``esr_missing == 0``
+    and drop that column.
+
+    Returns
+    -------
+    X : DataFrame of shape (305, 3)
+        Indexed by patient. ``high_effusion`` is 1 for five or more effusions, and ``low_esr``
+        for an erythrocyte sedimentation rate below 15 mm/h.
+    y : structured array of shape (305,)
+        The event lies between the last visit with fewer than five damaged joints and the first
+        with five or more. The 17 patients who had five at their first visit are left-censored.
+        Times are in the source's unit, which it gives as months.
+
+    Notes
+    -----
+    The study is by Gladman and Farewell (1999), Journal of Rheumatology 26, 2409-2413. The 806
+    visits are ``psor`` in the R package msm (GPL 2 or later). They are not the 610 patients
+    analysed by Boruvka and Cook (2015).
+
+    Examples
+    --------
+    >>> from icsurv.datasets import load_psoriatic_arthritis
+    >>> X, y = load_psoriatic_arthritis()
+    >>> X.sum().to_dict()
+    {'high_effusion': 48, 'low_esr': 90, 'esr_missing': 34}
+    """
+    source = _read("psoriatic_arthritis.csv")
+    visits = source.assign(
+        patient=source["ptnum"],
+        damaged=source["state"] >= 3,
+        high_effusion=source["hieffusn"],
+        low_esr=(source["ollwsdrt"] == 1).astype(int),
+        esr_missing=source["ollwsdrt"].isna().astype(int),
+    )
+    covariates = ["high_effusion", "low_esr", "esr_missing"]
+    return IntervalSurv.from_visits(
+        visits, subject="patient", time="months", status="damaged", covariates=covariates
+    )
