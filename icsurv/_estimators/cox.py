@@ -49,9 +49,11 @@ class CoxPHIC(MultiplicativeModel):
     >>> X, y = load_breast_cosmesis()
     >>> model = CoxPHIC().fit(X, y)
     >>> model.summary()[["hazard_ratio", "p_value"]].round(3)
-    OUT
+                  hazard_ratio  p_value
+    chemotherapy         2.268    0.004
     >>> model.predict_survival_function(X.iloc[[0, -1]], times=[12, 24]).round(2)
-    OUT
+    array([[0.87, 0.72],
+           [0.74, 0.47]])
     """
 
     def __init__(

@@ -101,9 +101,14 @@ class CoxAalenIC(MultiplicativeModel):
     >>> X, y = make_cox_aalen(2000, random_state=0)
     >>> model = CoxAalenIC(additive=["w"]).fit(X, y)
     >>> model.summary()[["coef", "standard_error"]].round(2)
-    OUT
+        coef  standard_error
+    z1  0.71            0.03
+    z2 -0.74            0.05
     >>> model.cumulative_regression_functions(times=[0.5, 1.0]).round(1)
-    OUT
+          baseline    w
+    time
+    0.5        0.5  0.6
+    1.0        1.3  0.9
     """
 
     def __init__(
@@ -164,6 +169,8 @@ class CoxAalenIC(MultiplicativeModel):
         """
         check_is_fitted(self)
         hazards, rule = self._hazards(X), self._score_rule_
+        # The end of follow-up is left out: Λ rests on a handful of subjects there.
         grid = rule["grid"]
-        floor = rule["mixing"] * rule["rate"] * (grid[1:] - grid[0]).mean()
-        return hazards.predictor + np.log(hazards.mean_smoothed_baseline(grid[1:]) + floor)
+        times = grid[1:-1] if len(grid) > 2 else grid.mean(keepdims=True)
+        floor = rule["mixing"] * rule["rate"] * (times - grid[0]).mean()
+        return hazards.predictor + np.log(hazards.mean_smoothed_baseline(times) + floor)

@@ -8,7 +8,7 @@ from icsurv._baselines.curves import Baseline, tabulate
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._baselines.layout import Layout, lay_out
-from icsurv._inference.covariance import analytic_information, flat_directions
+from icsurv._inference.covariance import analytic_information
 from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._solvers.newton import Solution, maximise
 from icsurv._typing import Bools, Floats, Target
@@ -60,9 +60,27 @@ class Problem:
             widths = np.diff(self.knots)[sieve_piece(self.knots, self.y[self.density])]
             log_likelihood -= float(self.weight[self.density] @ np.log(widths))
         information = analytic_information(objective, solution)
-        n_events = float(self.weight @ np.isfinite(self.y["right"]))
-        flat = flat_directions(information, solution, objective.total_weight, n_events)
+        flat = self._flat_directions(solution, information)
         return Fit(layout, objective, solution, log_likelihood, information, flat)
+
+    def _flat_directions(self, solution: Solution, information: Floats) -> Floats:
+        """Columns that span the directions in which the data do not pin θ down."""
+        coef = solution.point.coef
+        if not solution.converged:
+            # Under complete separation θ and Λ run away together, too slowly to level off.
+            tried_hard = solution.n_iter >= 100 or solution.n_iter < self.max_iter
+            running = tried_hard and not self.penalty.any() and np.ptp(self.Z @ coef) > 10
+            return coef[:, None] if running else np.empty((len(coef), 0))
+        if not np.isfinite(information).all():
+            return np.eye(len(coef))
+        # When a covariate separates the events, slope and curvature die away together, so a
+        # small gap alone would pass for a maximum.
+        slope = self.weight.sum() * min(solution.gap, 1e-5)
+        least = 100 * slope
+        if not self.penalty.any():
+            least += 1e-6 * self.weight @ np.isfinite(self.y["right"])
+        values, vectors = np.linalg.eigh(information)
+        return vectors[:, values <= least]
 
     def refit(self, weight: Floats) -> Floats:
         """The coefficients under other weights, or NaN if they have no maximum."""
@@ -90,6 +108,8 @@ class Problem:
         latest = np.zeros(self.generators.n_curves)
         for curve, rows, _ in self.generators.members():
             latest[curve] = self.y["entry"][rows].max()
-        layout = fit.layout
-        times = layout.upper[(layout.absorbed > 0) & (layout.upper <= latest[layout.curve])]
+        layout, entry = fit.layout, latest[fit.layout.curve]
+        times = layout.upper[
+            (layout.absorbed > 0) & ((layout.lower < entry) | (layout.upper <= entry))
+        ]
         return float(times.min()) if len(times) else None

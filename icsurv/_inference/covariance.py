@@ -30,21 +30,6 @@ def analytic_information(objective: Objective, solution: Solution) -> Floats:
         return unknown
 
 
-def flat_directions(information: Floats, solution: Solution, n: float, n_events: float) -> Floats:
-    """Columns that span the directions in which the data do not pin the coefficients down.
-
-    When a covariate separates the events, slope and curvature die away together, so a small gap
-    alone would pass for a maximum.
-    """
-    if not np.isfinite(information).all():
-        return np.eye(len(information))
-    values, vectors = np.linalg.eigh(information)
-    if not solution.converged:
-        values = np.abs(values)  # on the way up, the profile need not be concave
-    slope = min(solution.gap, 1e-5) if solution.converged else 0
-    return vectors[:, values < 1e-6 * n_events + 100 * n * slope]
-
-
 def profile_covariance(
     objective: Objective,
     solution: Solution,

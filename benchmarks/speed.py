@@ -1,0 +1,172 @@
+"""Time each speed goal, beside the peers that are installed.
+
+    python benchmarks/speed.py [--only WORD]
+
+Everything runs on one core, and fits include standard errors (icenReg's do not). A time is the
+best of several fits. Where a peer runs, the two log-likelihoods must agree.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull
+from icsurv.datasets._simulate import bracket, event_times
+
+
+def design(n, n_additive=0, exact=0.0):
+    """Boruvka and Cook's first scenario, with the mean of the additive columns as its w."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"z1": rng.normal(size=n), "z2": rng.integers(2, size=n)})
+    W = rng.random((n, n_additive))
+    X[[f"w{k}" for k in range(n_additive)]] = W
+    risk = 2 ** (X["z1"] - X["z2"]).to_numpy()
+    times = event_times(rng, W.sum(axis=1) / max(n_additive, 1), risk)
+    left, right = bracket(rng, times, 8, 0.1)
+    seen = rng.random(n) < exact
+    left[seen] = right[seen] = times[seen]
+    return X, IntervalSurv.from_arrays(left, right)
+
+
+def best_time(run):
+    """Return the shortest of at least two runs, repeated for two seconds, and the last result."""
+    times = []
+    with threadpool_limits(1):
+        while len(times) < 2 or sum(times) < 2:
+            start = time.perf_counter()
+            result = run()
+            times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def ours(model, X, y):
+    seconds, model = best_time(lambda: model.fit(X, y))
+    if not model.converged_:
+        raise RuntimeError(f"{model} did not converge")
+    return seconds, model.log_likelihood_
+
+
+def icenreg(function, X, y):
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        X.assign(left=y["left"], right=y["right"]).to_csv(path, index=False)
+        script = Path(__file__).with_name("icenreg.R")
+        command = ["Rscript", script, function, path]
+        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return tuple(map(float, output.split())) or None
+
+
+def surpyval(X, y):
+    try:
+        from surpyval import IntervalCoxPH
+    except ImportError:
+        return None
+    left, right = y["left"], y["right"]
+    flag = np.select([np.isinf(right), left == 0], [1, -1], 2)
+    ends = np.column_stack([np.where(flag == -1, right, left), np.where(flag == 1, left, right)])
+    seconds, model = best_time(lambda: IntervalCoxPH.fit(ends, X.to_numpy(float), flag))
+    return seconds, model.log_likelihood
+
+
+PEERS = {
+    "icenReg ic_sp": lambda X, y: icenreg("ic_sp", X, y),
+    "icenReg ic_np": lambda X, y: icenreg("ic_np", X, y),
+    "surpyval IntervalCoxPH": surpyval,
+}
+
+
+def against_peer(model, n, peer, goal):
+    X, y = design(n)
+    seconds, log_likelihood = ours(model, X, y)
+    theirs = PEERS[peer](X, y)
+    if theirs is None:
+        return seconds, f"{peer} is not installed", f"{goal}x", None
+    if abs(log_likelihood - theirs[1]) > 1e-4:
+        raise RuntimeError(f"log-likelihoods differ: ours {log_likelihood}, {peer} {theirs[1]}")
+    ratio = theirs[0] / seconds
+    return (
+        seconds,
+        f"{ratio:.1f}x faster than {peer} ({theirs[0]:.3g} s)",
+        f"{goal}x",
+        ratio >= goal,
+    )
+
+
+def against_clock(model, n, n_additive, goal):
+    seconds, _ = ours(model, *design(n, n_additive))
+    return seconds, "", f"{goal} s", seconds <= goal
+
+
+def against_intervals(model, n, n_additive, exact, goal):
+    plain, _ = ours(model, *design(n, n_additive))
+    seconds, _ = ours(model, *design(n, n_additive, exact))
+    ratio = seconds / plain
+    return seconds, f"{ratio:.1f}x the interval-only fit", f"at most {goal}x", ratio <= goal
+
+
+def _time_and_peak(model, n, n_additive):
+    seconds, _ = ours(model, *design(n, n_additive))
+    unit = 1 if sys.platform == "darwin" else 1024
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def with_memory(model, n, n_additive, goal, gigabytes):
+    # A new process, so that the peak belongs to this fit alone.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        seconds, peak = pool.submit(_time_and_peak, model, n, n_additive).result()
+    met = seconds <= goal and peak <= gigabytes
+    return seconds, f"{peak:.2f} GB peak for the process", f"{goal} s, {gigabytes} GB", met
+
+
+AALEN, PROFILE = CoxAalenIC(additive="w0"), CoxAalenIC(additive="w0", variance="profile")
+EIGHT = CoxAalenIC(additive=[f"w{k}" for k in range(8)])
+JOBS = [
+    ("Cox", against_peer, CoxPHIC(), 1000, "surpyval IntervalCoxPH", 100),
+    ("Cox", against_peer, CoxPHIC(), 10_000, "icenReg ic_sp", 20),
+    ("Cox", against_peer, CoxPHIC(), 100_000, "icenReg ic_sp", 20),
+    ("Turnbull", against_peer, Turnbull(), 10_000, "icenReg ic_np", 1),
+    ("Turnbull", against_peer, Turnbull(), 100_000, "icenReg ic_np", 1),
+    ("Turnbull", against_peer, Turnbull(), 1_000_000, "icenReg ic_np", 1),
+    ("Cox-Aalen, profile variance", against_clock, PROFILE, 500, 1, 0.1),
+    ("Cox-Aalen, 8 additive", against_clock, EIGHT, 5000, 8, 3),
+    ("Cox, 30% exact", against_intervals, CoxPHIC(), 100_000, 0, 0.3, 5),
+    ("Cox, all exact", against_intervals, CoxPHIC(), 100_000, 0, 1, 5),
+    ("Cox-Aalen, 30% exact", against_intervals, AALEN, 100_000, 1, 0.3, 5),
+    ("Cox-Aalen, all exact", against_intervals, AALEN, 100_000, 1, 1, 5),
+    ("Turnbull, 30% exact", against_intervals, Turnbull(), 100_000, 0, 0.3, 5),
+    ("Turnbull, all exact", against_intervals, Turnbull(), 100_000, 0, 1, 5),
+    ("Cox", with_memory, CoxPHIC(), 1_000_000, 0, 10, 1.5),
+    ("Cox-Aalen", with_memory, AALEN, 1_000_000, 1, 10, 1.5),
+]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", default="", help="run the jobs whose name holds this word")
+    only = parser.parse_args().only
+    print("| Fit | n | Seconds | Comparison | Goal | Met |\n|---|--:|--:|---|---|---|")
+    for name, measure, model, n, *details in JOBS:
+        if only in name:
+            seconds, comparison, goal, met = measure(model, n, *details)
+            verdict = {True: "yes", False: "no", None: "not measured"}[met]
+            print(
+                f"| {name} | {n:,} | {seconds:.3g} | {comparison} | {goal} | {verdict} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""The bundled data and the generator."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from icsurv.datasets import load_breast_cosmesis, load_psoriatic_arthritis, make_cox_aalen
+
+
+def kinds(y):
+    """Numbers of left-censored, right-censored and exact times."""
+    return (y["left"] == 0).sum(), np.isinf(y["right"]).sum(), (y["left"] == y["right"]).sum()
+
+
+def test_breast_cosmesis():
+    X, y = load_breast_cosmesis()
+    assert X.shape == (95, 1)
+    assert kinds(y) == (5, 37, 2)
+
+
+def test_psoriatic_arthritis():
+    X, y = load_psoriatic_arthritis()
+    assert X.shape == (305, 3)
+    assert kinds(y)[0] == 17
+    assert not (X["low_esr"] & X["esr_missing"]).any()
+    assert y[:2].tolist() == [(17.078, np.inf, 0), (26.3217, 29.4839, 0)]
+
+
+def test_the_generator_is_seeded():
+    first, again, other = (make_cox_aalen(50, random_state=seed)[1] for seed in (0, 0, 1))
+    assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+    with pytest.raises(ValueError, match="scenario"):
+        make_cox_aalen(scenario=4)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "n_visits", "missed"), [(1, 8, [0.1, 0.1]), (2, 4, [0.1, 0.1]), (3, 8, [0.2, 0.1])]
+)
+def test_the_generator_follows_the_design(scenario, n_visits, missed):
+    X, y = make_cox_aalen(200_000, scenario=scenario, random_state=0)
+    # Nobody misses the first visit, so left-censoring is binomial given its time.
+    first = np.random.default_rng(0).normal(1, 0.25, 400_000)
+    first = first[(first > 0) & (first < 1.5)][: len(y)] * 2 / (n_visits + 1)
+    hazard = (first**1.5 + X["w"] * first ** (2 / 3)) * 2 ** (X["z1"] - X["z2"])
+    assert np.mean(y["left"] == 0) == pytest.approx(np.mean(1 - np.exp(-hazard)), abs=0.004)
+    # Of the events before the second visit and after the first, this share is seen later.
+    slot = np.round(np.array([y["left"], y["right"]]) * (n_visits + 1) / 2)
+    for z2, chance in enumerate(missed):
+        after_first = (slot[0] == 1) & (X["z2"] == z2)
+        assert chance < np.mean(slot[1][after_first] > 2) < 2 * chance
