@@ -180,3 +180,24 @@ def test_a_gap_in_the_risk_set_is_reported():
     y = IntervalSurv.from_arrays([1, 4, 5], [2, 5, np.inf], entry=[0, 3, 3])
     with pytest.warns(UserWarning, match="degenerate.*by time 2"):
         Turnbull().fit(None, y)
+
+
+@pytest.mark.parametrize("baseline", ["step", "sieve"])
+@pytest.mark.parametrize("strata", [None, "site"])
+def test_an_outlier_whose_event_is_certain_adds_nothing(strata, baseline):
+    X, y = simulate(300, delayed=0.3, grid=True)
+    y = np.append(y, IntervalSurv.from_arrays([0], [1.2]))
+    X.loc[300] = [3000, 0, 1]
+    options = {"strata": strata, "baseline": baseline}
+    if baseline == "sieve":
+        options["knots"] = [0.5, 1]
+    expected = CoxPHIC(**options).fit(X[:-1], y[:-1])
+    assert_allclose(CoxPHIC(**options).fit(X, y).coef_, expected.coef_, atol=1e-6)
+
+
+def test_many_small_strata_are_reported_unless_the_likelihood_is_partial():
+    X, y = simulate(300)
+    X["site"] = np.arange(300) // 5
+    with pytest.warns(UserWarning, match="strata have only.*biases"):
+        CoxPHIC(strata="site").fit(X, y)
+    assert CoxPHIC(strata="site").fit(X, simulate(300, exact=1)[1]).converged_

@@ -158,10 +158,11 @@ def test_auto_baseline():
         ("w0",): "sieve", ("z2",): "step", ("site",): "step", ("z2", "site"): "sieve", (): "step",
     }  # fmt: skip
     for additive, baseline in chosen.items():
-        assert CoxAalenIC(additive=additive).fit(X, y).baseline_ == baseline
+        model = CoxAalenIC(additive=additive).fit(X[["z1", *additive]], y)
+        assert model.baseline_ == baseline
     assert CoxAalenIC(additive="w0").fit(*simulate(150, n_additive=1)).baseline_ == "step"
     with pytest.warns(UserWarning, match="inconsistent"):
-        CoxAalenIC(additive="w0", baseline="step").fit(X, y)
+        CoxAalenIC(additive="w0", baseline="step").fit(X[["z1", "w0"]], y)
 
 
 def test_sieve_size_and_extrapolation():

@@ -42,6 +42,7 @@ def test_bad_targets_and_weights(model, arguments, message):
         ({"w0": X["w0"].mask(ROW == 7)}, {"additive": "w0"}, "'w0' of X is NaN.*row 7"),
         ({"site": X["site"].mask(ROW == 7)}, {"strata": "site"}, "'site' of X is missing.*row 7"),
         ({"site": SITES}, {}, "'site' of X cannot be read.*OneHotEncoder"),
+        ({"site": X["site"].astype("category")}, {}, "'site' of X is categorical.*OneHotEncoder"),
         ({"day": pd.Timestamp("2020")}, {}, "'day' of X holds dates"),
         ({"w0": np.where(ROW % 2, "0,5", "1,5")}, {"additive": "w0"}, "'w0'.*decimal commas"),
         ({"one": 0.1}, {}, "'one' of X is constant.*alpha"),

@@ -97,7 +97,8 @@ class IntervalEstimator(BaseEstimator):
             warnings.warn(
                 f"The data do not determine the coefficient of {listing(unidentified)}: it "
                 "separates early events from late ones or from none, or the baseline can take "
-                "its place. Remove the column, or set a ridge penalty such as alpha=1.",
+                "its place, or it has wild outliers. Remove or correct the column, or set a ridge "
+                "penalty such as alpha=1.",
                 ConvergenceWarning,
                 stacklevel=FIT_STACKLEVEL,
             )
@@ -115,7 +116,7 @@ class IntervalEstimator(BaseEstimator):
                 f"The estimate is degenerate: survival falls to 0 by time {dead_end:g}, because "
                 "nobody was seen to live through it, yet subjects enter later. Start from a time "
                 "when more are at risk: drop those whose follow-up ends before it, and raise "
-                "earlier entry and left times to it.",
+                "earlier entry and left times to it. A coarse sieve baseline also helps.",
                 stacklevel=FIT_STACKLEVEL,
             )
 

@@ -48,7 +48,6 @@ class Table:
 
     def __init__(self, estimator: BaseEstimator, X: Any, n_rows: int, *, reset: bool) -> None:
         """`n_rows` is used only if there is no X. With `reset`, the estimator learns the names."""
-        self._is_frame = hasattr(X, "columns")
         if X is None:
             if reset:
                 estimator.n_features_in_ = 0
@@ -56,7 +55,7 @@ class Table:
                 raise ValueError("X is None, but the model was fitted with covariates. Pass them.")
             X = np.empty((n_rows, 0))
         elif reset or estimator.n_features_in_:
-            if not self._is_frame:
+            if not hasattr(X, "columns"):
                 rows = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
                 X = check_array(rows, dtype=None, ensure_all_finite=False, input_name="X")
             elif len(set(X.columns)) < len(X.columns):
@@ -64,16 +63,21 @@ class Table:
             validate_data(estimator, X, reset=reset, skip_check_array=True)
         elif np.shape(X)[1:] != (0,):
             raise ValueError("The model was fitted without covariates. Pass X=None.")
-        self._X = X
+        self._n_rows, n_columns = np.shape(X)
+        is_frame = hasattr(X, "columns")
+        self._columns = [X[name] for name in X.columns] if is_frame else list(np.asarray(X).T)
         names = getattr(estimator, "feature_names_in_", None)
         self.named = names is not None
-        self.names = [f"x{j}" for j in range(np.shape(X)[1])] if names is None else list(names)
+        self.names = [f"x{j}" for j in range(n_columns)] if names is None else list(names)
 
     def __len__(self) -> int:
-        return len(self._X)
+        return self._n_rows
 
     def column(self, j: int) -> Any:
-        return self._X[self._X.columns[j]] if self._is_frame else self._X[:, j]
+        return self._columns[j]
+
+    def is_categorical(self, j: int) -> bool:
+        return str(self.column(j).dtype).lower().startswith(("categor", "enum"))
 
     def label(self, j: int) -> str:
         return f"Column {self.names[j]!r} of X"
@@ -122,6 +126,11 @@ def learn_encoding(table: Table, additive: Any, strata: Any, rows: Ints) -> Enco
         raise ValueError(
             f"Column {listing(repeated)} is listed twice in additive and strata. Give it one role."
         )
+    multiplicative = [j for j in range(len(table.names)) if j not in special]
+    for j in multiplicative:
+        # Categories coded 1, 2, 3 would otherwise pass for a linear trend.
+        if table.is_categorical(j) and len(_levels(table, j, rows)) > 2:
+            raise ValueError(f"{table.label(j)} is categorical. {_ENCODE}")
     factors = in_strata + [j for j in in_additive if _is_factor(table, j)]
     levels = {j: _levels(table, j, rows) for j in factors}
     n_additive = sum(len(levels[j]) - 1 if j in levels else 1 for j in in_additive)
@@ -136,7 +145,7 @@ def learn_encoding(table: Table, additive: Any, strata: Any, rows: Ints) -> Enco
         combinations = np.unique(codes, axis=0)
     return Encoding(
         names=table.names,
-        multiplicative=[j for j in range(len(table.names)) if j not in special],
+        multiplicative=multiplicative,
         additive=in_additive,
         strata=in_strata,
         levels=levels,
@@ -179,10 +188,9 @@ def stratum_labels(encoding: Encoding) -> list[tuple[Any, ...]]:
 
 def _is_factor(table: Table, j: int) -> bool:
     """Categorical columns are factors, and so is text in which nothing looks like a number."""
-    column = table.column(j)
-    if str(column.dtype).lower().startswith(("categor", "enum")):
+    if table.is_categorical(j):
         return True
-    values = np.asarray(column)
+    values = np.asarray(table.column(j))
     if values.dtype.kind in "biuf" or pd.api.types.infer_dtype(values) != "string":
         return False
     texts = [str(text) for text in pd.unique(table.categories(j).astype(object))]

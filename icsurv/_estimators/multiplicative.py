@@ -52,6 +52,8 @@ class MultiplicativeModel(RegressionMixin, IntervalEstimator):
         step_is_consistent = not exact.any() or is_one_factor(self._box_, covariates)
         self.knots_ = self._choose_knots(y, weight, step_is_consistent)
         self.baseline_ = "step" if self.knots_ is None else "sieve"
+        if names:
+            self._warn_of_small_strata(y, weight, stratum)
         problem = Problem(
             y=y,
             weight=weight,
@@ -90,6 +92,19 @@ class MultiplicativeModel(RegressionMixin, IntervalEstimator):
             )
         return None
 
+    def _warn_of_small_strata(self, y: Target, weight: Floats, stratum: Ints) -> None:
+        """Many small strata bias θ, unless the profile likelihood is Cox's partial likelihood."""
+        event = np.isfinite(y["right"])
+        partial = self.knots_ is None and (y["left"] == y["right"])[event].all()
+        n_strata, n_events = np.count_nonzero(np.bincount(stratum[event])), weight @ event
+        if not partial and n_strata >= 10 and n_events < 20 * n_strata:
+            warnings.warn(
+                f"{n_strata} strata have only {n_events / n_strata:.3g} events each on average. "
+                "Fitting so many baselines biases the coefficients away from 0, and more strata "
+                "do not cure it. Merge strata, or adjust for them by covariates.",
+                stacklevel=FIT_STACKLEVEL,
+            )
+
     def _covariates(self, X: Any, n_rows: int = 1) -> Covariates:
         table = Table(self, X, n_rows, reset=False)
         return encode(table, self._encoding_, np.arange(len(table)))
@@ -113,8 +128,10 @@ class MultiplicativeModel(RegressionMixin, IntervalEstimator):
             Indexed by time, or by the strata and time. The column ``baseline`` is the
             cumulative hazard when all numeric covariates are 0 and all factors are at their
             first level. It is followed by what one unit of each additive covariate, or each
-            further level (named ``column=level``), adds to that. A function is infinite once
-            the data put survival at 0, and NaN where they do not determine it.
+            further level (named ``column=level``), adds to that. Once survival is 0 for
+            everyone, ``baseline`` is infinite and the others keep their finite part; if that
+            holds for only some subjects, the functions that involve them are infinite or NaN.
+            An effect that a stratum has no data on is NaN.
         """
         check_is_fitted(self)
         times = self.unique_times_ if times is None else read_times(times)

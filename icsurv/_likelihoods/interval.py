@@ -70,9 +70,7 @@ class IntervalLikelihood:
 
     def profile(self, coef: Floats) -> tuple["IntervalLikelihood", float]:
         """Hold θ fixed. Return the likelihood of the baseline, and the constant left out."""
-        held = replace(
-            self, Z=self.Z[:0], fixed_risk=np.exp(coef @ self.Z), penalty=np.zeros((0, 0))
-        )
+        held = replace(self, Z=self.Z[:0], fixed_risk=_risk(coef, self.Z), penalty=np.zeros((0, 0)))
         return held, -float(coef @ self.penalty @ coef) / 2
 
 
@@ -82,7 +80,7 @@ class IntervalPoint:
     def __init__(self, model: IntervalLikelihood, coef: Floats, increments: Floats) -> None:
         self.coef, self.increments, self._model = coef, increments, model
         self._events = events = slice(model.failed.node.shape[2])
-        self._risk = np.exp(coef @ model.Z) if len(coef) else model.fixed_risk
+        self._risk = _risk(coef, model.Z) if len(coef) else model.fixed_risk
         self._weighted_risk = model.weight * self._risk
         self._baseline_s = model.survived.dot(increments)
         self._d = self._risk[events] * model.failed.dot(increments)
@@ -142,3 +140,8 @@ class IntervalPoint:
                 cross[:, column] = np.add.reduceat(at_nodes, nodes)
         bend *= self._risk[events] ** 2
         return StretchCurvature(top, tail_sums(cross, failed.anchors), failed, bend)
+
+
+def _risk(coef: Floats, Z: Floats) -> Floats:
+    # An outlier whose event is already certain must not overflow, even when squared.
+    return np.exp(np.minimum(coef @ Z, 300))

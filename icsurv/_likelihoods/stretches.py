@@ -28,6 +28,7 @@ class Stretches:
     ) -> "Stretches":
         """Build the map for stretches given as in `Layout`."""
         start, end = stretch
+        share = share * (end > start)  # the ends of an empty stretch might not cancel exactly
         if stretch.dtype.kind == "i":
             nodes, factors = [start, end], [-share, share]
         else:
