@@ -103,3 +103,8 @@ def test_bad_visits(column, row, value, message):
     table.loc[row, column] = value
     with pytest.raises(ValueError, match=message):
         from_visits(table)
+
+
+def test_subjects_that_look_alike_are_reported():
+    with pytest.warns(UserWarning, match="'id' has labels that look alike: 'a', 'a '"):
+        from_visits(pd.DataFrame({**VISITS, "id": ["b", "a ", *VISITS["id"][2:]]}))

@@ -108,6 +108,12 @@ def test_tables_of_every_kind_give_the_same_fit(table, roles):
     )
 
 
+@pytest.mark.parametrize("typo", ["A", " a", "a.", "\uff41"])
+def test_labels_that_look_alike_are_reported(typo):
+    with pytest.warns(UserWarning, match="'site' of X has labels that look alike"):
+        CoxPHIC(strata="site").fit(X.assign(site=np.where(ROW == 0, typo, SITES)), y)
+
+
 def test_unseen_strata_and_levels():
     table = X.assign(site=SITES)
     with pytest.raises(ValueError, match=r"'site'.*not seen in fit in row 0.*'d'"):

@@ -10,7 +10,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
-from icsurv._targets.columns import as_numbers, listing, parse_number, refuse_rows
+from icsurv._targets.columns import (
+    as_numbers,
+    listing,
+    parse_number,
+    refuse_rows,
+    warn_of_look_alikes,
+)
 from icsurv._typing import Floats, Ints
 
 MAX_ADDITIVE = 200
@@ -212,6 +218,7 @@ def _levels(table: Table, j: int, rows: Ints) -> list[Any]:
     declared = getattr(table.column(j).dtype, "categories", None)
     if isinstance(declared, pd.Index) and declared.dtype.kind != "M":
         present = declared[declared.isin(present)].tolist()
+    warn_of_look_alikes(present, table.label(j))
     return [_built_in(level) for level in present]
 
 

@@ -1,5 +1,7 @@
 """Read one column of user input, with errors that name the rows at fault."""
 
+import unicodedata
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -102,6 +104,22 @@ def parse_number(value: Any) -> float | None:
         return float(value)
     except (TypeError, ValueError):
         return None
+
+
+def warn_of_look_alikes(labels: Iterable[Any], name: str) -> None:
+    """Warn of distinct text labels that are probably one label typed in two ways."""
+    spellings: dict[str, list[str]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+            spellings.setdefault(plain, []).append(label)
+    alike = [label for group in spellings.values() if len(group) > 1 for label in group]
+    if alike:
+        warnings.warn(
+            f"{name} has labels that look alike: {listing(alike)}. They count as different; "
+            "if they are not, spell them in one way.",
+            stacklevel=2,
+        )
 
 
 def as_flags(values: Any, name: str) -> Bools:

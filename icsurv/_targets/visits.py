@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icsurv._targets.columns import as_times, as_vector, listing, named_column, refuse_rows
+from icsurv._targets.columns import (
+    as_times,
+    as_vector,
+    listing,
+    named_column,
+    refuse_rows,
+    warn_of_look_alikes,
+)
 from icsurv._typing import Bools, Floats, Ints
 
 
@@ -23,6 +30,7 @@ class Visits:
     def read(cls, data: Any, subject: Any, time: Any) -> "Visits":
         codes, ids = pd.factorize(as_vector(named_column(data, subject), "subject"), sort=True)
         refuse_rows(codes < 0, f"Column {subject!r} is missing", "Give every visit its subject.")
+        warn_of_look_alikes(ids, f"Column {subject!r}")
         times = as_times(named_column(data, time), f"Column {time!r}")
         return cls(pd.Index(ids, name=subject), codes, times)
 
