@@ -1,0 +1,29 @@
+"""The package's imports point one way."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import icsurv
+
+LAYERS = [
+    "_typing",
+    "_targets",
+    "_baselines",
+    "_likelihoods",
+    "_solvers",
+    "_inference",
+    "_estimators",
+    "datasets",
+]
+
+
+@pytest.mark.parametrize("layer", LAYERS[1:])
+def test_imports_point_down(layer):
+    sources = "".join(
+        p.read_text("utf-8") for p in Path(icsurv.__file__).parent.glob(f"{layer}/*.py")
+    )
+    imported = set(re.findall(r"^from icsurv\.(\w+)", sources, re.M))
+    assert imported
+    assert imported <= set(LAYERS[: LAYERS.index(layer) + 1])
