@@ -127,7 +127,9 @@ def audit(model, X, y, weight=None):
     risk = weight * np.exp(Z @ coef)
     cost = risk[:, None] * (unit_hazards(lived) - unit_hazards(entry))
     gain = (risk * slope)[:, None] * (unit_hazards(closes) - unit_hazards(opens))
-    for rows in X.groupby(strata).indices.values() if strata else [np.arange(len(X))]:
+    for rows in (
+        X.groupby(strata, observed=True).indices.values() if strata else [np.arange(len(X))]
+    ):
         violations.append(abs(residual[rows].sum()) / weight.sum())
         patterns = [np.ones(len(rows))]
         for name in additive:
