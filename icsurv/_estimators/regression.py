@@ -47,8 +47,7 @@ class RegressionMixin:
             parallel = Parallel(n_jobs=self.n_jobs, verbose=self.verbose)
             try:
                 if self.variance == "profile":
-                    with parallel:  # its two rounds of refits share workers and memory maps
-                        covariance, doubt = self._profile(problem, fit, whitening, parallel)
+                    covariance, doubt = self._profile(problem, fit, whitening, parallel)
                 elif self.variance == "bootstrap":
                     covariance, doubt = self._bootstrap(problem, covariates, parallel)
                 else:

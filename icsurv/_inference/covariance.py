@@ -18,10 +18,13 @@ class VarianceError(Exception):
 
 
 def analytic_information(objective: Objective, solution: Solution) -> Floats:
-    """Curvature of the profile likelihood: the Schur complement on the positive increments."""
+    """Curvature of the profile likelihood: the Schur complement on the positive increments.
+
+    It is NaN unless the solver reached a maximum, as it has no meaning elsewhere.
+    """
     point = solution.point
     unknown = np.full((len(point.coef),) * 2, np.nan)
-    if not len(point.coef):
+    if not len(point.coef) or not solution.converged:
         return unknown
     try:
         with np.errstate(all="ignore"):
@@ -60,17 +63,17 @@ def profile_covariance(
         return point.value - np.array(values)
 
     probe = n**-0.5
-    ahead, behind = falls([*(probe * axes.T), *(-probe * axes.T)]).reshape(2, -1)
-    third = 3 * (behind - ahead) / probe**3
-
     i, j = np.array(list(combinations_with_replacement(range(len(axes)), 2))).T
     apart = i != j
-    with np.errstate(divide="ignore"):
-        scale = np.cbrt(-2 * point.value / (third[i] + apart * third[j]))
     least = np.maximum(np.abs(standardised), coef_typ)
-    size = np.maximum(np.minimum(np.abs(scale), coef_max), np.maximum(least[i], least[j]))
-    step = probe * np.copysign(size, scale)
-    along = 2 * falls(list((step * (axes[:, i] + apart * axes[:, j])).T)) / step**2
+    with parallel:  # the two rounds of refits share workers and memory maps
+        ahead, behind = falls([*(probe * axes.T), *(-probe * axes.T)]).reshape(2, -1)
+        third = 3 * (behind - ahead) / probe**3
+        with np.errstate(divide="ignore"):
+            scale = np.cbrt(-2 * point.value / (third[i] + apart * third[j]))
+        size = np.maximum(np.minimum(np.abs(scale), coef_max), np.maximum(least[i], least[j]))
+        step = probe * np.copysign(size, scale)
+        along = 2 * falls(list((step * (axes[:, i] + apart * axes[:, j])).T)) / step**2
 
     diagonal = along[~apart]
     information = np.empty_like(axes)

@@ -60,7 +60,7 @@ class QuadraticModel:
         return self.curvature.top - (explained + explained.T) / 2
 
     def _by_daqp(self, matrix: Floats, bound: Floats) -> Floats | None:
-        np.linalg.cholesky(matrix)
+        np.linalg.cholesky(matrix)  # raises unless the model is concave
         # DAQP's tolerances are absolute, so the problem is scaled to a gradient of size 1.
         size = np.abs(self.gradient).max()
         problem = qpsolvers.Problem(matrix, -self.gradient / size, lb=bound / size)
