@@ -14,6 +14,7 @@ LAYERS = [
     "_likelihoods",
     "_solvers",
     "_inference",
+    "_problems",
     "_estimators",
     "datasets",
 ]

@@ -67,6 +67,12 @@ def _share_evenly(size: Floats, groups: list[range]) -> None:
         size[group] = size[group] - own + common.mean(axis=0)
 
 
+def change_points(baseline: Baseline, knots: Floats | None) -> Floats:
+    """0, the jumps or knots, and the last observed time."""
+    changes = [stratum["upper"] for stratum in baseline["strata"]] if knots is None else [knots]
+    return np.unique(np.concatenate([[0, baseline["stop"]], *changes]))
+
+
 def curve_values(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Floats:
     """The finite part of one curve. A sieve keeps its last rate after the last knot."""
     table = baseline["strata"][stratum]

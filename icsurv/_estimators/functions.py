@@ -1,14 +1,26 @@
 """Predicted curves, as matrices and as functions of time."""
 
+from typing import Protocol, Self
+
 import numpy as np
 from numpy.typing import ArrayLike
 from sksurv.functions import StepFunction
 
-from icsurv._baselines.curves import Hazards
 from icsurv._targets.columns import as_times
-from icsurv._typing import Floats
+from icsurv._typing import Floats, Ints
 
 MAX_VALUES = 500_000_000
+
+
+class Curves(Protocol):
+    """One nondecreasing function of time per subject."""
+
+    def __len__(self) -> int: ...
+
+    def take(self, rows: Ints) -> Self: ...
+
+    def at(self, times: Floats) -> Floats:
+        """Every subject at every time."""
 
 
 def read_times(times: ArrayLike) -> Floats:
@@ -16,20 +28,36 @@ def read_times(times: ArrayLike) -> Floats:
     return as_times(np.atleast_1d(times), "times")
 
 
-def curve_matrix(hazards: Hazards, times: Floats, survival: bool) -> Floats:
-    """Survival probabilities or cumulative hazards, with one row per subject."""
-    if len(hazards) * len(times) > MAX_VALUES:
+def check_size(n_rows: int, n_times: int, values_each: int = 1) -> None:
+    """Refuse a prediction that would not fit in memory."""
+    if n_rows * n_times * values_each > MAX_VALUES:
         raise ValueError(
-            f"Predicting {len(hazards):,} rows at {len(times):,} times exceeds the limit of "
+            f"Predicting {n_rows:,} rows at {n_times:,} times exceeds the limit of "
             f"{MAX_VALUES:,} values. Pass fewer times, or predict in batches."
         )
+
+
+def predict_curves(
+    curves: Curves, grid: Floats, return_array: bool, times: ArrayLike | None, survival: bool
+) -> np.ndarray:
+    """The curves, or with `survival` exp(-curve), in the form that the caller asked for."""
+    if not isinstance(return_array, bool | np.bool_):
+        raise TypeError("return_array must be True or False. Pass times by name: times=...")
+    if times is not None:
+        return curve_matrix(curves, read_times(times), survival)
+    return (curve_matrix if return_array else curve_functions)(curves, grid, survival)
+
+
+def curve_matrix(hazards: Curves, times: Floats, survival: bool) -> Floats:
+    """Survival probabilities or cumulative hazards, with one row per subject."""
+    check_size(len(hazards), len(times))
     values = hazards.at(times)
     if survival:
         np.exp(np.negative(values, out=values), out=values)
     return values
 
 
-def curve_functions(hazards: Hazards, times: Floats, survival: bool) -> np.ndarray:
+def curve_functions(hazards: Curves, times: Floats, survival: bool) -> np.ndarray:
     """One callable per subject."""
     values = curve_matrix(hazards, times, survival)
     functions = np.empty(len(hazards), dtype=object)
@@ -41,7 +69,7 @@ def curve_functions(hazards: Hazards, times: Floats, survival: bool) -> np.ndarr
 class _Curve(StepFunction):
     """A StepFunction that is exact at any time: between a sieve's knots, and after the last."""
 
-    def __init__(self, x: Floats, y: Floats, hazards: Hazards, survival: bool) -> None:
+    def __init__(self, x: Floats, y: Floats, hazards: Curves, survival: bool) -> None:
         super().__init__(x, y, domain=(0, np.inf))
         self._hazards, self._survival = hazards, survival
 

@@ -11,13 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 from icsurv._baselines.curves import Hazards
 from icsurv._baselines.knots import automatic_knots, given_knots
 from icsurv._estimators.additive import is_one_factor, learn_box, place_in_box, regression_functions
-from icsurv._estimators.base import FIT_STACKLEVEL, IntervalEstimator
+from icsurv._estimators.base import FIT_STACKLEVEL
 from icsurv._estimators.covariates import Covariates, Table, encode, learn_encoding, stratum_labels
 from icsurv._estimators.functions import read_times
+from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.parameters import check_number, check_option
-from icsurv._estimators.problem import Problem
 from icsurv._estimators.regression import RegressionMixin
 from icsurv._estimators.scaling import Whitening
+from icsurv._problems.interval import IntervalProblem
 from icsurv._targets.columns import check_lengths
 from icsurv._typing import Floats, Ints, Target
 
@@ -44,8 +45,7 @@ class MultiplicativeModel(RegressionMixin, IntervalEstimator):
         Z, stratum = covariates.Z, covariates.stratum
         self._box_, generators = learn_box(covariates, self._encoding_, weight)
         names = [table.names[j] for j in self._encoding_["multiplicative"]]
-        remedy = ", or set a ridge penalty such as alpha=1"
-        whitening = Whitening.learn(Z, stratum, weight, self.alpha, names, remedy)
+        whitening = Whitening.learn(Z, stratum, weight, self.alpha, names)
         self._centre_ = whitening.centre
 
         exact = y["left"] == y["right"]
@@ -54,7 +54,7 @@ class MultiplicativeModel(RegressionMixin, IntervalEstimator):
         self.baseline_ = "step" if self.knots_ is None else "sieve"
         if names:
             self._warn_of_small_strata(y, weight, stratum)
-        problem = Problem(
+        problem = IntervalProblem(
             y=y,
             weight=weight,
             density=exact,
@@ -66,8 +66,8 @@ class MultiplicativeModel(RegressionMixin, IntervalEstimator):
             max_iter=self.max_iter,
         )
         fit = problem.solve(bool(self.verbose))
-        unidentified = whitening.columns_along(fit.flat) if fit.flat.size else []
-        self._record(problem, fit, len(whitening.centre), self._box_["n_levels"], unidentified)
+        self._record_solver(fit, whitening.columns_along(fit.flat))
+        self._record_baseline(problem, fit, len(whitening.centre), self._box_["n_levels"])
         self._record_coefficients(problem, fit, whitening, [stratum, covariates.W, Z])
 
     def _choose_knots(self, y: Target, weight: Floats, step_is_consistent: bool) -> Floats | None:

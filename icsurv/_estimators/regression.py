@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._estimators.base import FIT_STACKLEVEL
 from icsurv._estimators.parameters import check_count, check_number, check_option
-from icsurv._estimators.problem import Fit, Problem
 from icsurv._estimators.scaling import Whitening
 from icsurv._inference.covariance import VarianceError, bootstrap_estimates, profile_covariance
+from icsurv._problems.base import Fit, Problem
 from icsurv._typing import Floats
 
 
@@ -90,7 +90,7 @@ class RegressionMixin:
         self, problem: Problem, covariates: list[np.ndarray], parallel: Parallel
     ) -> tuple[Floats, str | None]:
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_bootstrap)
-        rows = np.column_stack([*(problem.y[f] for f in ("left", "right", "entry")), *covariates])
+        rows = np.column_stack([problem.outcomes(), *covariates])
         estimates = bootstrap_estimates(problem.refit, rows, problem.weight, seeds, parallel)
         kept = estimates[~np.isnan(estimates).any(axis=1)]
         failures = f"{len(estimates) - len(kept)} of {len(estimates)} resamples have no maximum"
@@ -104,6 +104,10 @@ class RegressionMixin:
             "A ridge penalty such as alpha=1 gives every resample a maximum."
         )
 
+    def _estimates(self) -> tuple[Any, Floats, Floats]:
+        """The rows of `summary`: their labels, coefficients and standard errors."""
+        return self._coef_names_, self.coef_, self.standard_errors_
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with Wald intervals and tests.
 
@@ -115,13 +119,13 @@ class RegressionMixin:
         Returns
         -------
         table : DataFrame
-            One row per entry of `coef_`. The columns are ``coef``, ``standard_error``,
+            One row per estimated effect. The columns are ``coef``, ``standard_error``,
             ``hazard_ratio`` with its limits ``hazard_ratio_lower`` and ``hazard_ratio_upper``,
             ``z`` and the two-sided ``p_value``.
         """
         check_is_fitted(self)
         check_number("level", level, below=1)
-        coef, error = self.coef_, self.standard_errors_
+        index, coef, error = self._estimates()
         reach = ndtri((1 + level) / 2) * error
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             columns = {
@@ -133,4 +137,4 @@ class RegressionMixin:
                 "z": coef / error,
                 "p_value": 2 * ndtr(-np.abs(coef / error)),
             }
-        return pd.DataFrame(columns, index=self._coef_names_)
+        return pd.DataFrame(columns, index=index)

@@ -24,29 +24,38 @@ class Whitening:
 
     @classmethod
     def learn(
-        cls, Z: Floats, stratum: Ints, weight: Floats, alpha: float, names: list[str], remedy: str
+        cls,
+        Z: Floats,
+        stratum: Ints,
+        weight: Floats,
+        alpha: float,
+        names: list[str],
+        remedy: str = ", or set a ridge penalty such as alpha=1",
+        copies: int = 1,
     ) -> "Whitening":
+        """Each subject has `copies` rows, in as many strata, if it has several hazards."""
         sizes = np.bincount(stratum, weight)
         centre = np.empty((len(sizes), len(names)))
         for out, column in zip(centre.T, Z.T, strict=True):
             out[:] = np.bincount(stratum, weight * column) / sizes
         centred = Z.T - centre.T.take(stratum, axis=1)
         moments = (centred * weight) @ centred.T + alpha * np.eye(len(names))
-        moments /= sizes.sum()
+        moments /= sizes.sum() / copies
         spread = np.sqrt(moments.diagonal())
-        within = " within strata" if len(sizes) > 1 else ""
+        within = " within strata" if len(sizes) > copies else ""
+        where = f"{within} over the {len(Z) // copies} sample(s)"
         constant = spread <= 1e-11 * np.abs(centre).max(axis=0)
         if constant.any():
             raise ValueError(
-                f"Column {listing(np.array(names)[constant])} of X is constant{within} over the "
-                f"{len(Z)} sample(s), so its effect cannot be estimated. Remove it{remedy}."
+                f"Column {listing(np.array(names)[constant])} of X is constant{where}, so its "
+                f"effect cannot be estimated. Remove it{remedy}."
             )
         values, vectors = np.linalg.eigh(moments / np.outer(spread, spread))
         if (values < 1e-11).any():
             raise ValueError(
                 f"Columns {listing(_involved(vectors[:, values < 1e-11], names))} of X are "
-                f"collinear{within} over the {len(Z)} sample(s), so their effects cannot be told "
-                f"apart. Remove some (with OneHotEncoder, use drop='first'){remedy}."
+                f"collinear{where}, so their effects cannot be told apart. "
+                f"Remove some (with OneHotEncoder, use drop='first'){remedy}."
             )
         basis = (vectors / np.sqrt(values)) @ vectors.T / spread[:, None]
         return cls(centre, spread, basis, alpha * basis.T @ basis, names)
@@ -60,6 +69,8 @@ class Whitening:
 
     def columns_along(self, directions: Floats) -> list[str]:
         """The columns that take part in some directions of the solver's coefficients."""
+        if not directions.size:
+            return []
         return _involved(self.spread[:, None] * self.basis @ directions, self.names)
 
 

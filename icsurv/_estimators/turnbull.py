@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import Hazards
 from icsurv._baselines.generators import Generators
-from icsurv._estimators.base import IntervalEstimator
-from icsurv._estimators.problem import Problem
+from icsurv._estimators.interval import IntervalEstimator
+from icsurv._problems.interval import IntervalProblem
 from icsurv._targets.columns import as_numbers, check_lengths
 from icsurv._typing import Floats, Ints, Target
 
@@ -70,7 +70,7 @@ class Turnbull(IntervalEstimator):
     def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> None:
         check_lengths(X=range(_count_rows(X, len(y))), y=y)
         y, n = y[rows], len(rows)
-        problem = Problem(
+        problem = IntervalProblem(
             y=y,
             weight=weight[rows],
             density=np.zeros(n, dtype=bool),
@@ -82,9 +82,10 @@ class Turnbull(IntervalEstimator):
             max_iter=self.max_iter,
         )
         fit = problem.solve()
-        self._record(problem, fit, n_strata=1, n_levels=[], unidentified=[])
+        self._record_solver(fit, unidentified=[])
+        self._record_baseline(problem, fit, n_strata=1, n_levels=[])
 
-        layout = fit.layout
+        layout = problem.layout
         jumps = np.where(layout.absorbed > 0, np.inf, fit.solution.point.increments)
         survival = np.exp(-jumps.cumsum())
         self.intervals_ = np.column_stack([layout.lower, layout.upper])[1:]

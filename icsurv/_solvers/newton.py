@@ -82,7 +82,7 @@ def _best_newcomers(objective: Objective, slope: Floats, positive: Bools, tol: f
     fences = positive.copy()
     fences[objective.anchors] = True
     starts, run = fences.nonzero()[0], fences.cumsum() - 1
-    rising = np.where(fences, 0, slope)
+    rising = np.where(positive, 0, slope)
     steepest = np.maximum(np.maximum.reduceat(rising, starts), tol)
     best = (rising >= steepest[run]).nonzero()[0]
     newcomers = np.zeros_like(positive)

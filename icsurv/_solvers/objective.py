@@ -49,7 +49,7 @@ class Point(Protocol):
 
 
 class Objective(Protocol):
-    """A sum of `total_weight` terms, concave in the increments, with coefficients of order 1."""
+    """A sum of `total_weight` terms, with coefficients of order 1."""
 
     @property
     def total_weight(self) -> float: ...

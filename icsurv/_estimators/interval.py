@@ -1,0 +1,103 @@
+"""What all estimators of an interval-censored time share: curves and the score."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from icsurv._baselines.curves import Hazards, change_points
+from icsurv._estimators.base import FIT_STACKLEVEL, Estimator
+from icsurv._estimators.functions import predict_curves
+from icsurv._inference.scoring import held_out_log_likelihood, learn_score_rule
+from icsurv._problems.base import Fit
+from icsurv._problems.interval import IntervalProblem
+from icsurv._targets.columns import check_lengths
+from icsurv._targets.interval import as_interval_target
+from icsurv._typing import Floats, Target
+
+
+class IntervalEstimator(Estimator):
+    """Base class of the models of an `IntervalSurv` target."""
+
+    def _read_target(self, y: Any) -> Target:
+        return as_interval_target(y)
+
+    def _study_target(self, y: Target, weight: Floats) -> None:
+        if not np.isfinite(y["right"]).any():
+            raise ValueError(
+                "y has no events: every row is right-censored. Check that right is finite for "
+                "the subjects who had the event."
+            )
+        self._score_rule_ = learn_score_rule(y, weight)
+
+    def _held_out_terms(self, X: Any, y: Target) -> Floats:
+        hazards = self._hazards(X, len(y), warn=False)
+        check_lengths(X=hazards, y=y)
+        return held_out_log_likelihood(hazards.smoothed_between, y, self._score_rule_)
+
+    def _hazards(self, X: Any, n_rows: int = 1, warn: bool = True) -> Hazards:
+        """The fitted hazards of the rows of X, or of `n_rows` subjects if there is no X."""
+        raise NotImplementedError
+
+    def _record_baseline(
+        self, problem: IntervalProblem, fit: Fit, n_strata: int, n_levels: list[int]
+    ) -> None:
+        """Store the baseline, and warn if it is degenerate."""
+        self._baseline_ = problem.baseline(fit, n_strata, n_levels)
+        self.unique_times_ = change_points(self._baseline_, problem.knots)
+        dead_end = problem.first_dead_end()
+        if dead_end is not None:
+            warnings.warn(
+                f"The estimate is degenerate: survival falls to 0 by time {dead_end:g}, because "
+                "nobody was seen to live through it, yet subjects enter later. Start from a time "
+                "when more are at risk: drop those whose follow-up ends before it, and raise "
+                "earlier entry and left times to it. A coarse sieve baseline also helps.",
+                stacklevel=FIT_STACKLEVEL,
+            )
+
+    def predict_survival_function(
+        self, X: Any = None, return_array: bool = False, *, times: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Predict the probability of being event-free after each time.
+
+        A step baseline drops at the right end of each interval that holds mass, and is constant
+        after the last observed time. A sieve keeps its last rate. With delayed entry, curves
+        are conditional on being event-free at the earliest entry.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features), or None
+            Covariates. A model without any accepts None and returns one row.
+        return_array : bool, default=False
+            Return the values at `unique_times_` instead of functions.
+        times : array-like of shape (n_times,), optional
+            Return the values at these times, which may be in any order.
+
+        Returns
+        -------
+        survival : ndarray
+            Shape (n_samples, n_times) with `times` or `return_array`. Otherwise one
+            `sksurv.functions.StepFunction` per row, which can be called at any time from 0 on.
+        """
+        check_is_fitted(self)
+        return predict_curves(self._hazards(X), self.unique_times_, return_array, times, True)
+
+    def predict_cumulative_hazard_function(
+        self, X: Any = None, return_array: bool = False, *, times: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Predict minus the logarithm of the survival function: ``inf`` once that is 0.
+
+        Parameters
+        ----------
+        X, return_array, times
+            As in `predict_survival_function`.
+
+        Returns
+        -------
+        cumulative_hazard : ndarray
+            In the form that `predict_survival_function` returns.
+        """
+        check_is_fitted(self)
+        return predict_curves(self._hazards(X), self.unique_times_, return_array, times, False)

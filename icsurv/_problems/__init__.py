@@ -1,0 +1,1 @@
+"""One data set under one model, reduced to arrays and ready to maximise."""

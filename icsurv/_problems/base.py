@@ -1,0 +1,94 @@
+"""What every model does with its likelihood: maximise it, judge the maximum, and refit."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from icsurv._inference.covariance import analytic_information
+from icsurv._solvers.newton import Solution, maximise
+from icsurv._solvers.objective import Objective
+from icsurv._typing import Floats, Ints, Target
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solved `Problem`. The columns of `flat` span the unidentified directions of θ."""
+
+    objective: Objective
+    solution: Solution
+    log_likelihood: float
+    information: Floats
+    flat: Floats
+
+    @property
+    def converged(self) -> bool:
+        return self.solution.converged and not self.flat.size
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """Base class. `Z` has one entry per subject along its first axis, on the solver's scale."""
+
+    y: Target
+    weight: Floats
+    Z: Floats
+    penalty: Floats
+    tol: float
+    max_iter: int
+
+    def solve(self, verbose: bool = False) -> Fit:
+        raise NotImplementedError
+
+    def count_events(self) -> float:
+        """The weighted number of events that bear on θ."""
+        raise NotImplementedError
+
+    def outcomes(self) -> Floats:
+        """One row per subject, equal for subjects with equal targets."""
+        return np.column_stack([self.y[field] for field in self.y.dtype.names or ()])
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, y=self.y[rows], weight=self.weight[rows], Z=self.Z[rows])
+
+    def refit(self, weight: Floats) -> Floats:
+        """The coefficients under other weights, or NaN if they have no maximum."""
+        problem = replace(self, weight=weight).take(np.flatnonzero(weight))
+        fit = problem.solve()
+        informative = fit.converged and problem.count_events() > 0
+        return np.where(informative, fit.solution.point.coef, np.nan)
+
+    def climb(
+        self, objective: Objective, increments: Floats, verbose: bool, coef: Floats | None = None
+    ) -> Solution:
+        coef = np.zeros(len(self.penalty)) if coef is None else coef
+        return maximise(
+            objective, coef, increments, tol=self.tol, max_iter=self.max_iter, verbose=verbose
+        )
+
+    def conclude(self, objective: Objective, solution: Solution, constant: float = 0.0) -> Fit:
+        """`constant` is what the objective leaves out of the log-likelihood."""
+        point = solution.point
+        log_likelihood = point.value + float(point.coef @ self.penalty @ point.coef) / 2 + constant
+        information = analytic_information(objective, solution)
+        flat = self._flat_directions(solution, information)
+        return Fit(objective, solution, log_likelihood, information, flat)
+
+    def _flat_directions(self, solution: Solution, information: Floats) -> Floats:
+        """Columns that span the directions in which the data do not pin θ down."""
+        coef = solution.point.coef
+        if not solution.converged:
+            # Under complete separation θ and Λ run away together, too slowly to level off.
+            tried_hard = solution.n_iter >= 100 or solution.n_iter < self.max_iter
+            running = tried_hard and not self.penalty.any() and np.ptp(self.Z @ coef) > 10
+            return coef[:, None] if running else np.empty((len(coef), 0))
+        if not np.isfinite(information).all():
+            return np.eye(len(coef))
+        # When a covariate separates the events, slope and curvature die away together, so a
+        # small gap alone would pass for a maximum.
+        slope = self.weight.sum() * min(solution.gap, 1e-5)
+        least = 100 * slope
+        if not self.penalty.any():
+            least += 1e-6 * self.count_events()
+        values, vectors = np.linalg.eigh(information)
+        return vectors[:, values <= least]

@@ -1,0 +1,68 @@
+"""Interval-censored times under the hazard W'Λ(t) exp(Z'θ)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from icsurv._baselines.curves import Baseline, tabulate
+from icsurv._baselines.generators import Generators
+from icsurv._baselines.knots import sieve_piece, time_span
+from icsurv._baselines.layout import Layout, lay_out
+from icsurv._likelihoods.interval import IntervalLikelihood
+from icsurv._problems.base import Fit, Problem
+from icsurv._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntervalProblem(Problem):
+    """`density` marks the exact times that contribute a hazard; without `knots` it is a step."""
+
+    density: Bools
+    generators: Generators
+    knots: Floats | None
+
+    @cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.y, self.weight, self.generators, self.knots, self.density)
+
+    def solve(self, verbose: bool = False) -> Fit:
+        objective = IntervalLikelihood.build(
+            self.layout, self.generators.share, self.Z, self.weight, self.density, self.penalty
+        )
+        solution = self.climb(objective, self.layout.start, verbose)
+        return self.conclude(objective, solution, self._density_constant())
+
+    def _density_constant(self) -> float:
+        """The solver works with a piece's whole increment; the density has its rate."""
+        if self.knots is None:
+            return 0.0
+        widths = np.diff(self.knots)[sieve_piece(self.knots, self.y[self.density])]
+        return -float(self.weight[self.density] @ np.log(widths))
+
+    def count_events(self) -> float:
+        return float(self.weight @ self.layout.event)
+
+    def take(self, rows: Ints) -> Self:
+        return replace(
+            super().take(rows), density=self.density[rows], generators=self.generators.take(rows)
+        )
+
+    def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
+        start, stop = time_span(self.y)
+        strata = tabulate(self.layout, fit.solution.point.increments, n_strata, n_levels)
+        return Baseline(strata=strata, sieve=self.knots is not None, start=start, stop=stop)
+
+    def first_dead_end(self) -> float | None:
+        """The first time at which a fitted survival curve reaches 0 although more enter later."""
+        if not self.y["entry"].any():
+            return None
+        latest = np.zeros(self.generators.n_curves)
+        for curve, rows, _ in self.generators.members():
+            latest[curve] = self.y["entry"][rows].max()
+        layout, entry = self.layout, latest[self.layout.curve]
+        times = layout.upper[
+            (layout.absorbed > 0) & ((layout.lower < entry) | (layout.upper <= entry))
+        ]
+        return float(times.min()) if len(times) else None
