@@ -124,10 +124,19 @@ def _line_search(
     for length in 0.5 ** np.arange(_HALVINGS):
         change = length * cell_step
         # Near its pole the objective is like log(a) - c a, for which this path is exact.
-        shrunk = current / (1 - change / current)
-        increments = np.zeros_like(point.increments)
-        increments[cells] = np.where(interior & (change < 0), shrunk, current + change)
-        trial = objective.at(point.coef + length * coef_step, increments)
-        if np.isfinite(trial.value) and trial.value - point.value >= 0.1 * length * rise - noise:
-            return trial
+        paths = [
+            np.where(interior & (change < 0), current / (1 - change / current), current + change)
+        ]
+        if len(coef_step) and length == 1:
+            # Increments that make up for a change in a linear predictor must do so by a factor.
+            paths.append(
+                np.where(np.abs(change) < 3 * current, current * np.exp(change / current), paths[0])
+            )
+        for moved in paths:
+            increments = np.zeros_like(point.increments)
+            increments[cells] = moved
+            trial = objective.at(point.coef + length * coef_step, increments)
+            gained = trial.value - point.value
+            if np.isfinite(gained) and gained >= 0.1 * length * rise - noise:
+                return trial
     return None
