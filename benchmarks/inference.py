@@ -16,37 +16,46 @@ TRUTH = np.log([2, 0.5])
 METHODS = [("step", "analytic"), ("step", "profile"), ("sieve", "analytic")]
 
 
+def replicates(description):
+    """The seeds that the command line asks for."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("--replicates", type=int, default=1000)
+    return range(parser.parse_args().replicates)
+
+
+def run_quietly(model, X, y):
+    """Fit, and return whether there was a warning."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.fit(X, y)
+    return len(caught) > 0
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def wald_cells(coef, error, truth):
+    """Bias, SD, mean standard error and coverage. A missing standard error counts as a miss."""
+    covered = np.abs(coef - truth) <= 1.959964 * error
+    columns = coef.mean(0) - truth, coef.std(0, ddof=1), np.nanmean(error, 0), covered.mean(0)
+    return [", ".join(f"{value:.3f}" for value in column) for column in columns]
+
+
 def replicate(n, baseline, variance, seed):
     model = CoxAalenIC(additive="w", baseline=baseline, variance=variance)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model.fit(*make_cox_aalen(n, random_state=seed))
-    return model.coef_, model.standard_errors_, [len(caught) > 0] * 2
-
-
-def pair(values, digits):
-    return ", ".join(f"{value:.{digits}f}" for value in values)
+    warned = run_quietly(model, *make_cox_aalen(n, random_state=seed))
+    return model.coef_, model.standard_errors_, warned
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=1000)
-    seeds = range(parser.parse_args().replicates)
+    seeds = replicates(__doc__)
     print("| n | Baseline | Variance | Bias | SD | Mean SE | Coverage | Warned |")
     print("|--:|---|---|---|---|---|---|--:|")
     for n in (100, 200, 500):
         for method in METHODS:
             fits = Parallel(n_jobs=-1)(delayed(replicate)(n, *method, seed) for seed in seeds)
-            coef, error, warned = np.swapaxes(fits, 0, 1)
-            cells = [
-                pair(coef.mean(axis=0) - TRUTH, 3),
-                pair(coef.std(axis=0, ddof=1), 3),
-                pair(np.nanmean(error, axis=0), 3),
-                # A missing standard error counts as a miss.
-                pair((np.abs(coef - TRUTH) <= 1.959964 * error).mean(axis=0), 3),
-                f"{warned[:, 0].sum():.0f}",
-            ]
-            print("|", " | ".join([str(n), *method, *cells]), "|", flush=True)
+            coef, error, warned = map(np.array, zip(*fits, strict=True))
+            row(n, *method, *wald_cells(coef, error, TRUTH), warned.sum())
 
     print("\n| Subjects per stratum | Estimate over truth, for z1 |\n|--:|--:|")
     X, y = make_cox_aalen(20_000, random_state=0)

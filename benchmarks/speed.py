@@ -21,7 +21,8 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull
+from icsurv import CoxAalenIC, CoxPHIC, IllnessDeathSieve, IntervalSurv, Turnbull
+from icsurv.datasets import make_illness_death
 from icsurv.datasets._simulate import bracket, event_times
 
 
@@ -37,6 +38,15 @@ def design(n, n_additive=0, exact=0.0):
     seen = rng.random(n) < exact
     left[seen] = right[seen] = times[seen]
     return X, IntervalSurv.from_arrays(left, right)
+
+
+def data_for(model, n, n_additive=0):
+    if isinstance(model, IllnessDeathSieve):
+        X, y = make_illness_death(n, random_state=0)
+        # coxdual's format cannot hold a progression that is found at the end of follow-up.
+        y["right"][y["right"] == y["time"]] = np.inf
+        return X, y
+    return design(n, n_additive)
 
 
 def best_time(run):
@@ -57,16 +67,31 @@ def ours(model, X, y):
     return seconds, model.log_likelihood_
 
 
-def icenreg(function, X, y):
+def in_r(script, table, *arguments):
+    """Run a script beside this one. Return the numbers that it prints, or None."""
     if not shutil.which("Rscript"):
         return None
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.csv"
-        X.assign(left=y["left"], right=y["right"]).to_csv(path, index=False)
-        script = Path(__file__).with_name("icenreg.R")
-        command = ["Rscript", script, function, path]
+        table.to_csv(path, index=False)
+        command = ["Rscript", Path(__file__).with_name(script), *arguments, path]
         output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return tuple(map(float, output.split())) or None
+    return [[float(word) for word in line.split()] for line in output.splitlines()] or None
+
+
+def icenreg(function, X, y):
+    found = in_r("icenreg.R", X.assign(left=y["left"], right=y["right"]), function)
+    return found and found[0]
+
+
+def coxdual(X, y):
+    """Its sieve differs from ours, so we must reach its maximum on its knots."""
+    found = in_r("coxdual.R", X.join(pd.DataFrame(y)))
+    if found is None:
+        return None
+    (seconds, log_likelihood), *knots = found
+    same = IllnessDeathSieve(knots=dict(zip(("01", "02", "12"), knots, strict=True))).fit(X, y)
+    return seconds, log_likelihood, same.log_likelihood_
 
 
 def surpyval(X, y):
@@ -85,15 +110,18 @@ PEERS = {
     "icenReg ic_sp": lambda X, y: icenreg("ic_sp", X, y),
     "icenReg ic_np": lambda X, y: icenreg("ic_np", X, y),
     "surpyval IntervalCoxPH": surpyval,
+    "coxinterval coxdual": coxdual,
 }
 
 
 def against_peer(model, n, peer, goal):
-    X, y = design(n)
+    X, y = data_for(model, n)
     seconds, log_likelihood = ours(model, X, y)
     theirs = PEERS[peer](X, y)
     if theirs is None:
         return seconds, f"{peer} is not installed", f"{goal}x", None
+    if len(theirs) > 2:
+        log_likelihood = theirs[2]
     if abs(log_likelihood - theirs[1]) > 1e-4:
         raise RuntimeError(f"log-likelihoods differ: ours {log_likelihood}, {peer} {theirs[1]}")
     ratio = theirs[0] / seconds
@@ -106,7 +134,7 @@ def against_peer(model, n, peer, goal):
 
 
 def against_clock(model, n, n_additive, goal):
-    seconds, _ = ours(model, *design(n, n_additive))
+    seconds, _ = ours(model, *data_for(model, n, n_additive))
     return seconds, "", f"{goal} s", seconds <= goal
 
 
@@ -118,7 +146,7 @@ def against_intervals(model, n, n_additive, exact, goal):
 
 
 def _time_and_peak(model, n, n_additive):
-    seconds, _ = ours(model, *design(n, n_additive))
+    seconds, _ = ours(model, *data_for(model, n, n_additive))
     unit = 1 if sys.platform == "darwin" else 1024
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
@@ -150,6 +178,9 @@ JOBS = [
     ("Turnbull, all exact", against_intervals, Turnbull(), 100_000, 0, 1, 5),
     ("Cox", with_memory, CoxPHIC(), 1_000_000, 0, 10, 1.5),
     ("Cox-Aalen", with_memory, AALEN, 1_000_000, 1, 10, 1.5),
+    ("Illness-death", against_peer, IllnessDeathSieve(), 1000, "coxinterval coxdual", 10),
+    ("Illness-death", against_clock, IllnessDeathSieve(), 10_000, 0, 2),
+    ("Illness-death", with_memory, IllnessDeathSieve(), 100_000, 0, 30, 2),
 ]
 
 

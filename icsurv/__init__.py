@@ -3,13 +3,24 @@
 from icsurv import datasets
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
+from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.turnbull import Turnbull
+from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._targets.interval import IntervalSurv
 
 __version__ = "0.1.0"
-__all__ = ["CoxAalenIC", "CoxPHIC", "IntervalSurv", "Turnbull", "datasets"]
+__all__ = [
+    "CoxAalenIC",
+    "CoxPHIC",
+    "IllnessDeathSieve",
+    "IllnessDeathSurv",
+    "IntervalSurv",
+    "Turnbull",
+    "datasets",
+]
 
 # Pickles then name the public path, which leaves the private modules free to move.
-for _public in (CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull):
-    _public.__module__ = __name__
-del _public
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__
+del _name

@@ -50,20 +50,26 @@ def draw(seed):
     return model, X[list(columns)], y, weight
 
 
-def check(model, X, y, weight):
-    """Fit, and assert a clear refusal, a warning, or a verified maximum. Return which."""
+def attempt(model, X, y, weight, refusals=REFUSALS):
+    """Fit, and return the text of the warnings, or None after one of the known refusals."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.simplefilter("error", RuntimeWarning)
         try:
             model.fit(X, y, weight)
         except ValueError as error:
-            if not re.search(REFUSALS, str(error)):
+            if not re.search(refusals, str(error)):
                 raise
-            return "refused"
-    messages = " ".join(str(warning.message) for warning in caught)
+            return None
     assert model.converged_ != any(w.category is ConvergenceWarning for w in caught)
+    return " ".join(str(warning.message) for warning in caught)
 
+
+def check(model, X, y, weight):
+    """Fit, and assert a clear refusal, a warning, or a verified maximum. Return which."""
+    messages = attempt(model, X, y, weight)
+    if messages is None:
+        return "refused"
     survival = model.predict_survival_function(X, times=np.sort(np.r_[y["left"], y["left"] * 2]))
     assert ((survival >= 0) & (survival <= 1)).all()
     assert (np.diff(survival, axis=1) <= 1e-15).all()

@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from icsurv.datasets import load_breast_cosmesis, load_psoriatic_arthritis, make_cox_aalen
+from icsurv import IllnessDeathSieve
+from icsurv.datasets import (
+    load_breast_cosmesis,
+    load_heart_transplant,
+    load_psoriatic_arthritis,
+    make_cox_aalen,
+    make_illness_death,
+)
 
 
 def kinds(y):
@@ -49,3 +56,31 @@ def test_the_generator_follows_the_design(scenario, n_visits, missed):
     for z2, chance in enumerate(missed):
         after_first = (slot[0] == 1) & (X["z2"] == z2)
         assert chance < np.mean(slot[1][after_first] > 2) < 2 * chance
+
+
+def test_heart_transplant():
+    X, y = load_heart_transplant()
+    assert X.shape == (622, 3)
+    assert X.notna().all(axis=None)
+    assert np.allclose(y[0].tolist(), (1.002740, 2.002740, 5.854795, True, 0))
+    assert not (y["death"] & (y["left"] == y["time"])).any()
+    assert IllnessDeathSieve().fit(X, y).converged_
+
+
+@pytest.mark.parametrize(("scenario", "exact", "doubly"), [(2, 0.473, 0.385), (3, 0.722, 0.128)])
+def test_dropout_gives_the_rates_of_table_3_1_of_the_thesis(scenario, exact, doubly):
+    _, y = make_illness_death(200_000, censoring="right", scenario=scenario, random_state=0)
+    unknown = np.isinf(y["right"]) & (y["left"] < y["time"])
+    assert unknown.mean() == pytest.approx(doubly, abs=0.005)
+    # The table counts a death as exact only if it precedes dropout, which y does not record.
+    assert exact < np.mean(y["death"] & ~unknown) < 0.85
+
+
+@pytest.mark.parametrize("censoring", ["interval", "right"])
+def test_the_illness_death_generator_has_the_stated_intensities(censoring):
+    X, y = make_illness_death(10_000, censoring=censoring, scenario=3, random_state=0)
+    model, t = IllnessDeathSieve().fit(X, y), np.array([0.5, 1, 1.5])
+    assert (np.abs(model.coef_.ravel() + np.log([2, 2, 1])) < 3 * model.standard_errors_.T).all()
+    _, lower, upper = model.predict_cumulative_intensities(0 * X[:1], t, level=0.999)
+    truth = np.column_stack([t**0.8, 0.75 * t, (1.5 * t) ** 1.25])
+    assert ((lower < truth) & (truth < upper)).all()

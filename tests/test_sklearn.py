@@ -14,27 +14,34 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from sksurv.metrics import as_concordance_index_ipcw_scorer, as_integrated_brier_score_scorer
 from sksurv.util import Surv
 
-from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull
+from icsurv import CoxAalenIC, CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv, Turnbull
 from tests.designs import simulate
-
-
-def as_intervals(y):
-    if y is None:
-        return None
-    time = np.abs(np.asarray(y)).astype(float)
-    if not np.isfinite(time).all():
-        raise ValueError("y is not finite")
-    return IntervalSurv.from_arrays(time, time + 1.5)
 
 
 class NumericTarget:
     """scikit-learn's checks pass a numeric y."""
 
+    def build(self, time):
+        return IntervalSurv.from_arrays(time, time + 1.5)
+
+    def convert(self, y):
+        if y is None:
+            return None
+        time = np.abs(np.asarray(y)).astype(float)
+        if not np.isfinite(time).all():
+            raise ValueError("y is not finite")
+        return self.build(time)
+
     def fit(self, X, y, sample_weight=None):
-        return super().fit(X, as_intervals(y), sample_weight)
+        return super().fit(X, self.convert(y), sample_weight)
 
     def score(self, X, y, sample_weight=None):
-        return super().score(X, as_intervals(y), sample_weight)
+        return super().score(X, self.convert(y), sample_weight)
+
+
+class NumericIllnessDeath(NumericTarget, IllnessDeathSieve):
+    def build(self, time):
+        return IllnessDeathSurv.from_arrays(time + 1, time + 2, time + 3, np.ones_like(time))
 
 
 class NumericCoxAalen(NumericTarget, CoxAalenIC):
@@ -56,11 +63,13 @@ class NumericTurnbull(NumericTarget, Turnbull):
         NumericCox(alpha=1.0),
         NumericCox(alpha=1.0, baseline="sieve"),
         NumericTurnbull(),
+        NumericIllnessDeath(alpha=1.0, knots=[]),
     ]
 )
 def test_estimator_checks(estimator, check):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Additive column .* is outside its training range")
+        warnings.filterwarnings("ignore", "The estimated rate of transition '02'")
         check(estimator)
 
 

@@ -1,6 +1,7 @@
 """Saved estimators and targets keep opening.
 
-Each file in stored/ is written once, by ``python -m tests.test_storage NAME``, and never changed.
+Each file in stored/ is written once, by ``python -m tests.test_storage FAMILY``, and never
+changed.
 """
 
 import io
@@ -13,7 +14,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from icsurv import CoxAalenIC, CoxPHIC, Turnbull
+from icsurv import CoxAalenIC, CoxPHIC, IllnessDeathSieve, Turnbull
+from icsurv._estimators.base import _FORMAT
+from tests import plain_illness_death
 from tests.designs import simulate
 
 STORED = Path(__file__).with_name("stored")
@@ -27,11 +30,14 @@ def outputs(model, X, y):
     }
     if isinstance(model, Turnbull):
         return found | {"median": model.quantile()}
+    if isinstance(model, IllnessDeathSieve):
+        chances = model.predict_state_probabilities(X, [0.3, 1, 5], level=0.9)
+        return found | {"summary": model.summary().to_numpy(), "chances": chances}
     functions = model.cumulative_regression_functions()
     return found | {"summary": model.summary().to_numpy(), "functions": functions.to_numpy()}
 
 
-def snapshot():
+def interval_models():
     X, y = simulate(120, n_additive=1, exact=0.2, delayed=0.1)
     X["site"] = np.array(["a", "b", "c"])[X["site"]]
     models = [
@@ -40,6 +46,23 @@ def snapshot():
         CoxAalenIC(additive=["w0", "site"]),
         CoxAalenIC(additive="z2", strata="site", variance="profile"),
     ]
+    return X, y, models
+
+
+def illness_death_models():
+    X, y = plain_illness_death.simulate(150, delayed=0.1)
+    models = [
+        IllnessDeathSieve(),
+        IllnessDeathSieve(transitions={"12": "a"}, shared="b", knots=[1]),
+    ]
+    return pd.DataFrame(X, columns=["a", "b"]), y, models
+
+
+FAMILIES = {"format": interval_models, "illness-death": illness_death_models}
+
+
+def snapshot(family):
+    X, y, models = FAMILIES[family]()
     fitted = [(model.fit(X, y), outputs(model, X[:10], y[:10])) for model in models]
     return pickle.dumps({"X": X[:10].to_dict("list"), "y": y[:10], "fitted": fitted}, protocol=4)
 
@@ -58,13 +81,17 @@ def assert_opens_whole(data):
             assert_allclose(found[name], values, rtol=1e-10, atol=1e-12, err_msg=name)
 
 
-def test_a_new_pickle_holds_only_arrays_built_ins_and_public_classes():
-    assert_opens_whole(snapshot())
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_new_pickle_holds_only_arrays_built_ins_and_public_classes(family):
+    assert_opens_whole(snapshot(family))
 
 
-@pytest.mark.parametrize("name", ["format-1.pkl"])
-def test_stored_pickles(name):
-    assert_opens_whole((STORED / name).read_bytes())
+@pytest.mark.parametrize("family", FAMILIES)
+def test_stored_pickles(family):
+    paths = list(STORED.glob(f"{family}-*.pkl"))
+    assert paths
+    for path in paths:
+        assert_opens_whole(path.read_bytes())
 
 
 def test_a_later_format_is_refused():
@@ -74,5 +101,6 @@ def test_a_later_format_is_refused():
 
 
 if __name__ == "__main__":
-    with (STORED / sys.argv[1]).open("xb") as file:
-        file.write(snapshot())
+    data = snapshot(sys.argv[1])
+    with (STORED / f"{sys.argv[1]}-{_FORMAT}.pkl").open("xb") as file:
+        file.write(data)

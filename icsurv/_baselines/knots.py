@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._targets.columns import as_times
+from icsurv._targets.times import fields_of, tie_to
 from icsurv._typing import Floats, Ints, Target
 
 MAX_PIECES = 10_000
@@ -16,7 +17,7 @@ def automatic_knots(y: Target, weight: Floats, rate: float, const: float) -> Flo
     """
     # The margin keeps 1000 ** (1 / 3) at 10 however it is rounded.
     n_pieces = np.ceil(const * weight.sum() ** rate * (1 - 1e-9))
-    _check_size(n_pieces, "Lower sieve_const or sieve_rate.")
+    check_pieces(n_pieces, MAX_PIECES, "Lower sieve_const or sieve_rate.")
     event = np.isfinite(y["right"])
     left, right = y["left"][event], y["right"][event]
     ends = np.concatenate([np.where(left > y["entry"][event], left, right), right])
@@ -25,41 +26,47 @@ def automatic_knots(y: Target, weight: Floats, rate: float, const: float) -> Flo
     wanted = np.arange(1, n_pieces) / n_pieces * share[-1] * (1 - 1e-12)
     inner = ends[order[np.searchsorted(share, wanted)]]
     # A piece that starts after the last event-free visit would get an infinite rate.
-    return _add_ends(inner[inner < y["left"].max()], y)
+    return add_ends(inner[inner < y["left"].max()], y)
 
 
-def given_knots(knots: ArrayLike, y: Target) -> Floats:
+def given_knots(knots: ArrayLike, y: Target, limit: int = MAX_PIECES) -> Floats:
     """Check the user's knots, and keep those inside the span of the data."""
     inner = as_times(knots, "knots")
-    _check_size(len(inner) - 1, "Give fewer knots.")
+    check_pieces(len(inner) - 1, limit, "Give fewer knots.")
     if (np.diff(inner) <= 0).any():
         raise ValueError("knots must be strictly increasing. Sort them and remove repeats.")
-    return _add_ends(inner, y)
+    # A knot copied from a printout must not move the event that it names into the next piece.
+    return add_ends(tie_to(inner, np.concatenate([y[field] for field in _times(y)])), y)
 
 
-def sieve_piece(knots: Floats, y: Target) -> Ints:
+def sieve_piece(knots: Floats, time: Floats, entry: Floats) -> Ints:
     """The piece that holds each exact time. Pieces are closed on the right."""
-    piece = np.searchsorted(knots, y["right"], side="left") - 1
+    piece = np.searchsorted(knots, time, side="left") - 1
     # An event at entry belongs to the piece that the subject was entering.
-    piece += (y["right"] == y["entry"]) & np.isin(y["right"], knots)
+    piece += (time == entry) & np.isin(time, knots)
     return np.clip(piece, 0, len(knots) - 2)
 
 
 def time_span(y: Target) -> tuple[float, float]:
     """Return the earliest entry and the latest finite time."""
-    last = np.where(np.isfinite(y["right"]), y["right"], y["left"]).max()
+    last = max(y[field].max(where=np.isfinite(y[field]), initial=0) for field in _times(y))
     return float(y["entry"].min()), float(last)
 
 
-def _add_ends(inner: Floats, y: Target) -> Floats:
+def _times(y: Target) -> set[str]:
+    return fields_of(y) & {"entry", "left", "right", "time"}
+
+
+def add_ends(inner: Floats, y: Target) -> Floats:
+    """The ends of the data's span, and the distinct knots inside it."""
     start, stop = time_span(y)
     if stop <= start:
         raise ValueError(f"Every time in y is {start:g}, so there is no follow-up to model.")
     return np.r_[start, np.unique(inner[(inner > start) & (inner < stop)]), stop]
 
 
-def _check_size(n_pieces: float, remedy: str) -> None:
-    if n_pieces > MAX_PIECES:
+def check_pieces(n_pieces: float, limit: int, remedy: str) -> None:
+    if n_pieces > limit:
         raise ValueError(
-            f"The sieve would have {n_pieces:,.0f} pieces; the limit is {MAX_PIECES:,}. {remedy}"
+            f"The sieve would have {n_pieces:,.0f} pieces; the limit is {limit:,}. {remedy}"
         )

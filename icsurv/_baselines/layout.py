@@ -132,7 +132,7 @@ def _first_support(first: Ints, stop: Ints, usable: Bools, curves: Ints) -> Bool
 def _place_on_sieve(y: Target, knots: Floats, density: Bools) -> Floats:
     fields = ("entry", "left", "left", "right")
     places = np.stack([np.interp(y[field], knots, np.arange(len(knots))) for field in fields])
-    piece = sieve_piece(knots, y[density])
+    piece = sieve_piece(knots, y["right"][density], y["entry"][density])
     places[2:, density] = piece, piece + 1
     return places
 

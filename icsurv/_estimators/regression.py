@@ -29,6 +29,7 @@ class RegressionMixin:
     n_jobs: int | None
     random_state: Any
     verbose: int
+    coef_: Floats
 
     def _check_regression_parameters(self) -> None:
         check_number("alpha", self.alpha, allow_zero=True)

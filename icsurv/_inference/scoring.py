@@ -29,8 +29,18 @@ def learn_score_rule(y: Target, weight: Floats) -> ScoreRule:
     return ScoreRule(
         grid=grid,
         rate=float(weight[event].sum()) / person_time,
-        mixing=1 / (1 + max(float(weight.sum()), 1)),
+        mixing=mixing_weight(weight),
     )
+
+
+def mixing_weight(weight: Floats) -> float:
+    """The share of the constant-rate model: that of one more subject."""
+    return 1 / (1 + max(float(weight.sum()), 1))
+
+
+def mix(model: Floats, constant: Floats, mixing: float) -> Floats:
+    """Log-likelihoods under the mixture of the fitted model and the constant-rate one."""
+    return np.logaddexp(np.log1p(-mixing) + model, np.log(mixing) + constant)
 
 
 def held_out_log_likelihood(
@@ -49,7 +59,7 @@ def held_out_log_likelihood(
 
     model = log_probability(hazard_between(y["entry"], left), hazard_between(left, right))
     constant = log_probability(rule["rate"] * (left - y["entry"]), rule["rate"] * (right - left))
-    mixed = np.logaddexp(np.log1p(-rule["mixing"]) + model, np.log(rule["mixing"]) + constant)
+    mixed = mix(model, constant, rule["mixing"])
     mixed[exact] -= np.log(right[exact] - left[exact])
     return mixed
 
@@ -59,7 +69,7 @@ def _enclosing_cells(y: Target, grid: Floats) -> tuple[Floats, Floats]:
     time, entry = y["right"], y["entry"]
     width = (grid[-1] - grid[0]) / (len(grid) - 1)
     edges = np.union1d(0, grid)
-    piece = sieve_piece(edges, y)
+    piece = sieve_piece(edges, time, entry)
     steps = (time - grid[-1]) / width
     steps = np.where(time == entry, np.floor(steps), np.ceil(steps) - 1)
     lower = np.maximum(np.where(steps >= 0, grid[-1] + steps * width, edges[piece]), entry)

@@ -38,7 +38,8 @@ class IntervalProblem(Problem):
         """The solver works with a piece's whole increment; the density has its rate."""
         if self.knots is None:
             return 0.0
-        widths = np.diff(self.knots)[sieve_piece(self.knots, self.y[self.density])]
+        exact = self.y[self.density]
+        widths = np.diff(self.knots)[sieve_piece(self.knots, exact["right"], exact["entry"])]
         return -float(self.weight[self.density] @ np.log(widths))
 
     def count_events(self) -> float:

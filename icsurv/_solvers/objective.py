@@ -21,6 +21,10 @@ class Curvature(Protocol):
     def block(self) -> Floats | None:
         """The block of the increments, or None if it is too large to form."""
 
+
+class LargeCurvature(Curvature, Protocol):
+    """What a curvature must add if its block can be None."""
+
     def dot(self, increments: Floats) -> Floats:
         """Multiply by the block."""
 

@@ -1,11 +1,13 @@
 """The quadratic model of one Newton step, and its maximum under lower bounds."""
 
+from typing import cast
+
 import numpy as np
 import qpsolvers
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from icsurv._solvers.objective import Objective, Point
+from icsurv._solvers.objective import LargeCurvature, Objective, Point
 from icsurv._typing import Bools, Floats
 
 # Keeps the model strictly concave where different increments have the same effect.
@@ -102,7 +104,7 @@ class QuadraticModel:
     def _dot(self, step: Floats, damping: float) -> Floats:
         if self._matrix is not None:
             return self._matrix @ step + damping * step
-        curvature, original = self.curvature, step * self.unit
+        curvature, original = cast(LargeCurvature, self.curvature), step * self.unit
         coef, increments = original[: self.n_coef], original[self.n_coef :]
         upper = curvature.top @ coef + increments @ curvature.cross
         lower = curvature.cross @ coef + curvature.dot(increments)
@@ -121,9 +123,10 @@ class QuadraticModel:
         size, unit = len(targets), self.unit[free]
         chosen = free[: self.n_coef]
         p = int(chosen.sum())
-        top = self.curvature.top[chosen][:, chosen] * np.outer(unit[:p], unit[:p])
+        curvature = cast(LargeCurvature, self.curvature)
+        top = curvature.top[chosen][:, chosen] * np.outer(unit[:p], unit[:p])
         top_inverse = np.linalg.inv(top + damping * np.eye(p))
-        block_inverse = self.curvature.preconditioner(free[self.n_coef :], damping / unit[p:] ** 2)
+        block_inverse = curvature.preconditioner(free[self.n_coef :], damping / unit[p:] ** 2)
 
         def multiply(vector: Floats) -> Floats:
             step = np.zeros(len(free))

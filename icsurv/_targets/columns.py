@@ -144,6 +144,8 @@ def as_times(values: Any, name: str) -> Floats:
 
 def as_weights(sample_weight: Any, y: Any) -> Floats:
     """Read frequency weights for the rows of `y`."""
+    if not len(y):
+        raise ValueError("y has 0 samples. Give at least one subject.")
     if sample_weight is None:
         return np.ones(len(y))
     weight = as_numbers(sample_weight, "sample_weight")

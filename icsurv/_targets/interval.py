@@ -11,17 +11,11 @@ from icsurv._targets.columns import (
     as_flags,
     as_numbers,
     as_times,
-    check_lengths,
     named_column,
-    refuse_rows,
 )
+from icsurv._targets.times import build_target, fields_of, merge_rounding, read_ends, refuse_target
 from icsurv._targets.visits import Visits
-from icsurv._typing import Floats, Target
-
-_DTYPE = np.dtype([("left", np.float64), ("right", np.float64), ("entry", np.float64)])
-
-# Relative gap below which two times are taken to be one time, rounded in two ways.
-_ROUNDING = 1e-11
+from icsurv._typing import Target
 
 
 class IntervalSurv:
@@ -76,37 +70,8 @@ class IntervalSurv:
         array([(4., inf, 0.), (0.,  9., 0.)],
               dtype=[('left', '<f8'), ('right', '<f8'), ('entry', '<f8')])
         """
-        lower, upper = as_numbers(left, "left"), as_numbers(right, "right")
-        check_lengths(left=lower, right=upper)
-        start = np.zeros(len(lower)) if entry is None else as_times(entry, "entry")
-        check_lengths(left=lower, entry=start)
-        refuse_rows(
-            np.isnan(lower) & np.isnan(upper),
-            "Both left and right are missing",
-            "Give at least one end, or remove the subject.",
-        )
-        lower[np.isnan(lower) | (lower == -np.inf)] = 0
-        upper[np.isnan(upper)] = np.inf
-        open_ends = "Write an open left end as 0 and an open right end as inf."
-        refuse_rows(lower < 0, "left is negative", open_ends, lower)
-        refuse_rows(upper < 0, "right is negative", open_ends, upper)
-        refuse_rows(lower == np.inf, "left is infinite", "Give the last time seen event-free.")
-
-        lower, upper, start = _merge_rounding(np.stack([lower, upper, start]))
-        refuse_rows(
-            lower > upper,
-            "left is greater than right",
-            f"The event lies in (left, right]: check the order of the ends. {open_ends}",
-        )
-        refuse_rows(
-            ((lower > 0) & (start > lower)) | ((start >= upper) & (start > lower)),
-            "entry is after left",
-            "A subject is event-free at entry, so entry <= left, and right must be later "
-            "unless the time is exact. Set left to the entry time if no later visit was negative.",
-        )
-        y = np.empty(len(lower), dtype=_DTYPE)
-        y["left"], y["right"], y["entry"] = lower, upper, start
-        return y
+        lower, upper, start = read_ends(left, right, entry)
+        return build_target(left=lower, right=upper, entry=start)
 
     @staticmethod
     def from_dataframe(left: str, right: str, data: Any, entry: str | None = None) -> Target:
@@ -178,7 +143,7 @@ class IntervalSurv:
         """
         visits = Visits.read(data, subject, time)
         happened = as_flags(named_column(data, status), f"Column {status!r}")
-        left, right = _merge_rounding(np.stack([visits.last(~happened), visits.first(happened)]))
+        left, right = merge_rounding(np.stack([visits.last(~happened), visits.first(happened)]))
         visits.refuse_subjects(
             left >= right,
             f"Column {status!r} is 0 at or after a visit where it is 1",
@@ -192,39 +157,18 @@ def as_interval_target(y: Any) -> Target:
 
     In normal form a left-censored subject's interval starts at its entry.
     """
-    fields = y.dtype.names if isinstance(y, np.ndarray) else None
-    if fields and set(fields) in ({"left", "right"}, {"left", "right", "entry"}):
+    fields = fields_of(y)
+    if fields - {"entry"} == {"left", "right"}:
         entry = y["entry"] if "entry" in fields else None
         target = IntervalSurv.from_arrays(y["left"], y["right"], entry)
-    elif fields and len(fields) == 2 and y.dtype[0].kind == "b":
-        time = as_times(y[fields[1]], f"Field {fields[1]!r} of y")
-        target = IntervalSurv.from_arrays(time, np.where(y[fields[0]], time, np.inf))
+    elif len(fields) == 2 and y.dtype[0].kind == "b":
+        event, duration = y.dtype.names
+        time = as_times(y[duration], f"Field {duration!r} of y")
+        target = IntervalSurv.from_arrays(time, np.where(y[event], time, np.inf))
     else:
-        found = f"an array with fields {fields}" if fields else type(y).__name__
-        problem = (
-            "This estimator requires y to be passed, but the target y is None"
-            if y is None
-            else f"y must be a structured array of intervals, not {found}"
+        refuse_target(
+            y,
+            "IntervalSurv.from_arrays(left, right), or pass a scikit-survival (event, time) array",
         )
-        raise ValueError(
-            f"{problem}. Build it with IntervalSurv.from_arrays(left, right), or pass a "
-            "scikit-survival (event, time) array."
-        )
-    if not len(target):
-        raise ValueError("y has 0 samples. Give at least one subject.")
     np.maximum(target["left"], target["entry"], out=target["left"])
     return target
-
-
-def _merge_rounding(times: Floats) -> Floats:
-    """Replace each run of almost equal times by its smallest, so that 0.1 + 0.2 ties with 0.3."""
-    ordered = np.sort(times[(times > 0) & (times < np.inf)])
-    gaps = np.diff(ordered)
-    joined = gaps <= _ROUNDING * ordered[1:]
-    if not gaps[joined].any():
-        return times
-    heads = ordered[np.r_[True, ~joined]]
-    moved = np.isin(times, ordered[1:][joined & (gaps > 0)])
-    merged = times.copy()
-    merged[moved] = heads[np.searchsorted(heads, times[moved], side="right") - 1]
-    return merged

@@ -28,10 +28,13 @@ class Visits:
 
     @classmethod
     def read(cls, data: Any, subject: Any, time: Any) -> "Visits":
+        return cls.at(data, subject, as_times(named_column(data, time), f"Column {time!r}"))
+
+    @classmethod
+    def at(cls, data: Any, subject: Any, times: Floats) -> "Visits":
         codes, ids = pd.factorize(as_vector(named_column(data, subject), "subject"), sort=True)
         refuse_rows(codes < 0, f"Column {subject!r} is missing", "Give every visit its subject.")
         warn_of_look_alikes(ids, f"Column {subject!r}")
-        times = as_times(named_column(data, time), f"Column {time!r}")
         return cls(pd.Index(ids, name=subject), codes, times)
 
     def refuse_subjects(self, bad: Bools, problem: str, remedy: str) -> None:

@@ -4,6 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
+from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._targets.interval import IntervalSurv
 from icsurv._typing import Target
 
@@ -84,4 +85,48 @@ def load_psoriatic_arthritis() -> tuple[pd.DataFrame, Target]:
     covariates = ["high_effusion", "low_esr", "esr_missing"]
     return IntervalSurv.from_visits(
         visits, subject="patient", time="months", status="damaged", covariates=covariates
+    )
+
+
+def load_heart_transplant() -> tuple[pd.DataFrame, Target]:
+    """Load the years to allograft vasculopathy, and to death, after 622 heart transplants.
+
+    Progression is the first angiogram that shows vasculopathy of any grade. The disease is held
+    to be irreversible, so a later negative angiogram is read as a false negative and the patient
+    stays progressed. Those who died with no positive angiogram have an unknown status after
+    their last one. Survivors are censored at their last angiogram.
+
+    Returns
+    -------
+    X : DataFrame of shape (622, 3)
+        Indexed by patient. ``age`` at the transplant and ``donor_age`` are in years, and
+        ``female`` is the recipient's sex.
+    y : structured array of shape (622,)
+        An `IllnessDeathSurv` target, in years since the transplant.
+
+    Notes
+    -----
+    The study is by Sharples and colleagues (2003), Transplantation 76, 679-682, at Papworth
+    Hospital. The 2,846 records are ``cav`` in the R package msm (GPL 2 or later). Deaths were
+    recorded after the last angiogram but survival was not, which may inflate the death rates.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from icsurv.datasets import load_heart_transplant
+    >>> X, y = load_heart_transplant()
+    >>> int(np.isfinite(y["right"]).sum()), int(y["death"].sum())
+    (225, 251)
+    """
+    source = _read("heart_transplant.csv")
+    visits = source.assign(
+        patient=source["PTNUM"],
+        state=source["statemax"].map({1: 0, 2: 1, 3: 1, 4: 2}),
+        age=source["age"].where(source["firstobs"] == 1),
+        donor_age=source["dage"],
+        female=source["sex"],
+    )
+    covariates = ["age", "donor_age", "female"]
+    return IllnessDeathSurv.from_visits(
+        visits, subject="patient", time="years", state="state", covariates=covariates
     )

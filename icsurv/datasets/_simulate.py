@@ -1,4 +1,6 @@
-"""Simulation designs from the papers."""
+"""The simulation design of Boruvka and Cook, and what the other designs share with it."""
+
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,15 +10,17 @@ from icsurv._estimators.parameters import check_count
 from icsurv._targets.interval import IntervalSurv
 from icsurv._typing import Floats, Target
 
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
 # Number of scheduled visits, and the chance of missing one when z2 is 0 and when it is 1.
-_SCENARIOS = {1: (8, 0.1, 0.1), 2: (4, 0.1, 0.1), 3: (8, 0.2, 0.1)}
+VISITS = {1: (8, 0.1, 0.1), 2: (4, 0.1, 0.1), 3: (8, 0.2, 0.1)}
 
 
 def make_cox_aalen(
     n_samples: int = 500,
     *,
     scenario: int = 1,
-    random_state: int | np.random.Generator | np.random.RandomState | None = None,
+    random_state: Seed = None,
 ) -> tuple[pd.DataFrame, Target]:
     r"""Simulate the design of Boruvka and Cook (2015), section 7.
 
@@ -50,18 +54,28 @@ def make_cox_aalen(
     >>> list(X.columns), y.shape
     (['w', 'z1', 'z2'], (100,))
     """
-    check_count("n_samples", n_samples, 1)
-    if scenario not in _SCENARIOS:
-        raise ValueError(f"scenario must be 1, 2 or 3, not {scenario!r}.")
-    n_visits, *missing = _SCENARIOS[scenario]
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31 - 1)
-    rng = np.random.default_rng(random_state)
+    rng = start_simulation(n_samples, random_state)
+    check_scenario(scenario, 3)
+    n_visits, *missing = VISITS[scenario]
     w = 1 - rng.random(n_samples)
     z1, z2 = rng.normal(size=n_samples), rng.integers(2, size=n_samples)
     time = event_times(rng, w, 2 ** (z1 - z2))
     y = IntervalSurv.from_arrays(*bracket(rng, time, n_visits, np.array(missing)[z2]))
     return pd.DataFrame({"w": w, "z1": z1, "z2": z2}), y
+
+
+def start_simulation(n_samples: int, random_state: Seed) -> np.random.Generator:
+    """Check the sample size, and return the random number generator."""
+    check_count("n_samples", n_samples, 1)
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31 - 1)
+    return np.random.default_rng(random_state)
+
+
+def check_scenario(scenario: int, last: int) -> None:
+    if scenario not in range(1, last + 1):
+        first = ", ".join(str(number) for number in range(1, last))
+        raise ValueError(f"scenario must be {first} or {last}, not {scenario!r}.")
 
 
 def event_times(rng: np.random.Generator, w: Floats, risk: Floats) -> Floats:

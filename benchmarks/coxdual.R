@@ -1,0 +1,28 @@
+# Usage: Rscript coxdual.R DATA.csv
+# Prints the best time and the log-likelihood, then each transition's knots on a line. Prints
+# nothing if coxinterval is not installed.
+if (!suppressWarnings(suppressMessages(require(coxinterval)))) quit()
+wide <- read.csv(commandArgs(trailingOnly = TRUE)[1])
+wide$id <- seq_len(nrow(wide))
+wide$death <- wide$death == "True"
+wide$ill <- is.finite(wide$right)
+wide$later <- wide$left < wide$time
+well <- function(to) with(wide, data.frame(
+  id, z, from = 0, to, start = 0, stop = ifelse(left > 0, left, NA),
+  status = as.numeric(to == 2 & death & !later)
+))
+last <- with(wide[wide$later, ], data.frame(
+  id, z, from = ifelse(ill, 1, NA), to = 2, start = ifelse(ill, right, NA), stop = time,
+  status = as.numeric(death)
+))
+long <- rbind(well(1), well(2), last)
+long <- long[order(long$id), ]
+fit <- function() coxdual(
+  Surv(start, stop, status) ~ cluster(id) + trans(from, to) + I(z * (to == 1)) +
+    I(z * (from %in% 0 & to == 2)) + I(z * (from %in% c(NA, 1) & to == 2)),
+  data = long, iter.max = 50000
+)
+times <- c()
+for (run in 1:2) times <- c(times, system.time(model <- fit())[["elapsed"]])
+cat(min(times), format(tail(model$loglik, 1), digits = 15), "\n")
+for (knots in split(model$basehaz$time, model$basehaz$trans)) cat(format(knots, digits = 17), "\n")

@@ -1,0 +1,70 @@
+"""Progression and death under the intensities λ_hj(t) exp(Z_hj'θ)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from icsurv._baselines.rates import RateGrid
+from icsurv._likelihoods.illness_death import IllnessDeathLikelihood
+from icsurv._likelihoods.paths import Histories
+from icsurv._problems.base import Fit, Problem
+from icsurv._solvers.newton import Solution
+from icsurv._typing import Floats, Target
+
+
+@dataclass(frozen=True, kw_only=True)
+class IllnessDeathProblem(Problem):
+    """`Z` has shape (n, 3, n_coef). Each of the `seeds` gives one more starting point."""
+
+    knots: list[Floats]
+    seeds: tuple[int, ...] = ()
+    n_jobs: int | None = None
+
+    @property
+    def unit(self) -> float:
+        """The solver's unit of time."""
+        return float(self.knots[0][-1])
+
+    @cached_property
+    def objective(self) -> IllnessDeathLikelihood:
+        grid = RateGrid([own / self.unit for own in self.knots])
+        seen = Histories.place(self.y, grid, self.unit)
+        return IllnessDeathLikelihood.build(grid, seen, self.Z, self.weight, self.penalty)
+
+    def solve(self, verbose: bool = False) -> Fit:
+        objective = self.objective
+        crude = crude_rates(self.y, self.weight) * self.unit
+        start = crude[objective.grid.transition] * objective.usable
+        best = self.climb(objective, start, verbose)
+        if self.seeds:
+            restarts = (delayed(self._restart)(start, seed) for seed in self.seeds)
+            for other in Parallel(n_jobs=self.n_jobs, return_as="generator")(restarts):
+                rise = (other.point.value - best.point.value) / objective.total_weight
+                if rise > (1e-10 if best.converged or not other.converged else -1e-10):
+                    best = other
+        densities = self.weight @ self.y["death"] + self.weight @ (
+            self.y["left"] == self.y["right"]
+        )
+        return self.conclude(objective, best, -float(densities * np.log(self.unit)))
+
+    def _restart(self, start: Floats, seed: int) -> Solution:
+        rng, transition = np.random.default_rng(seed), self.objective.grid.transition
+        noise = rng.normal(size=3)[transition] + rng.normal(size=len(start))
+        coef = rng.normal(size=len(self.penalty)) / np.sqrt(max(len(self.penalty), 4))
+        return self.climb(self.objective, start * np.exp(noise), False, coef)
+
+    def count_events(self) -> float:
+        return float(self.weight @ (np.isfinite(self.y["right"]) | self.y["death"]))
+
+
+def crude_rates(y: Target, weight: Floats) -> Floats:
+    """Positive constant rates of about the right size, as if progressions were at midpoints."""
+    ill = np.isfinite(y["right"])
+    leaves = np.where(ill, (y["left"] + y["right"]) / 2, y["time"])
+    events = np.array([ill, y["death"] & ~ill, y["death"] & ill]) @ weight
+    exposure = np.array([leaves - y["entry"], leaves - y["entry"], y["time"] - leaves]) @ weight
+    # Half an event in half the span of the data keeps each rate finite and positive.
+    share = min(float(weight.sum()), 1) / 2
+    return (events + share) / (exposure + share * (y["time"].max() - y["entry"].min()))

@@ -1,0 +1,262 @@
+"""The target for progression and death."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from icsurv._targets.columns import (
+    as_flags,
+    as_numbers,
+    as_times,
+    check_lengths,
+    named_column,
+    refuse_rows,
+)
+from icsurv._targets.times import build_target, fields_of, merge_rounding, read_ends, refuse_target
+from icsurv._targets.transition_rows import read_transition_rows
+from icsurv._targets.visits import Visits
+from icsurv._typing import Target
+
+
+class IllnessDeathSurv:
+    """Build the target ``y`` for a progression that may be followed, or forestalled, by death.
+
+    Every builder returns a NumPy structured array with one row per subject, the float fields
+    ``left``, ``right``, ``time`` and ``entry``, and the boolean field ``death``. Follow-up ends
+    at ``time``, in death or censoring.
+
+    ============================== ========================== =====================
+    Progression                    ``left``                   ``right``
+    ============================== ========================== =====================
+    Found at a visit               last seen progression-free first seen progressed
+    At a known time                that time                  that time
+    Found at the end of follow-up  last seen progression-free ``time``
+    Known not to have happened     ``time``                   ``inf`` or missing
+    Unknown after the last visit   last seen progression-free ``inf`` or missing
+    ============================== ========================== =====================
+
+    Examples
+    --------
+    A subject who progressed between 1 and 2 and died at 5, and one who died at 4 and was last
+    examined at 3.
+
+    >>> from icsurv import IllnessDeathSurv
+    >>> y = IllnessDeathSurv.from_arrays(left=[1, 3], right=[2, None], time=[5, 4], death=[1, 1])
+    >>> y.tolist()
+    [(1.0, 2.0, 5.0, True, 0.0), (3.0, inf, 4.0, True, 0.0)]
+    """
+
+    @staticmethod
+    def from_arrays(
+        left: ArrayLike,
+        right: ArrayLike,
+        time: ArrayLike,
+        death: ArrayLike,
+        entry: ArrayLike | None = None,
+    ) -> Target:
+        """Build the target from one array per field.
+
+        Parameters
+        ----------
+        left : array-like of shape (n_samples,)
+            The last time known to be progression-free; 0 if there is none.
+        right : array-like of shape (n_samples,)
+            The first time known to have progressed, or else ``inf`` or missing. If it equals
+            `left`, that is the exact time of progression.
+        time : array-like of shape (n_samples,)
+            The time of death, or the last time known to be alive.
+        death : array-like of shape (n_samples,)
+            1 or True if the subject died at `time`, 0 or False if not.
+        entry : array-like of shape (n_samples,), optional
+            Delayed entry: the subject is in the sample only because it was alive and
+            progression-free at this time.
+
+        Returns
+        -------
+        y : structured array of shape (n_samples,)
+
+        Examples
+        --------
+        >>> from icsurv import IllnessDeathSurv
+        >>> IllnessDeathSurv.from_arrays([78], [81], [85], [True], entry=[70]).tolist()
+        [(78.0, 81.0, 85.0, True, 70.0)]
+        """
+        lower, upper, start, end = read_ends(left, right, entry, time=as_times(time, "time"))
+        died = as_flags(death, "death")
+        check_lengths(left=lower, death=died)
+        follow_up = "time is that of death, or the last time known to be alive"
+        refuse_rows(
+            np.isfinite(upper) & (upper > end),
+            "right is after time",
+            f"Nobody is seen to progress after death or censoring: {follow_up}. If no progression "
+            "was seen, write right as inf.",
+        )
+        refuse_rows(lower > end, "left is after time", f"Correct one of them: {follow_up}.")
+        refuse_rows(start > end, "entry is after time", f"Correct one of them: {follow_up}.")
+        return build_target(left=lower, right=upper, time=end, death=died, entry=start)
+
+    @staticmethod
+    def from_dataframe(
+        left: str, right: str, time: str, death: str, data: Any, entry: str | None = None
+    ) -> Target:
+        """Build the target from a table with one row per subject.
+
+        Parameters
+        ----------
+        left, right, time, death : str
+            Columns that hold the fields, as in `from_arrays`.
+        data : pandas or polars DataFrame
+            The table.
+        entry : str, optional
+            Column that holds the entry times.
+
+        Returns
+        -------
+        y : structured array of shape (n_samples,)
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from icsurv import IllnessDeathSurv
+        >>> table = pd.DataFrame({"well": [1], "ill": [2], "end": [5], "dead": [0]})
+        >>> IllnessDeathSurv.from_dataframe("well", "ill", "end", "dead", table).tolist()
+        [(1.0, 2.0, 5.0, False, 0.0)]
+        """
+        return IllnessDeathSurv.from_arrays(
+            as_numbers(named_column(data, left), f"Column {left!r}"),
+            as_numbers(named_column(data, right), f"Column {right!r}"),
+            as_times(named_column(data, time), f"Column {time!r}"),
+            as_flags(named_column(data, death), f"Column {death!r}"),
+            None if entry is None else as_times(named_column(data, entry), f"Column {entry!r}"),
+        )
+
+    @staticmethod
+    def from_visits(
+        data: Any, *, subject: str, time: str, state: str, covariates: Sequence[str] = ()
+    ) -> tuple[pd.DataFrame, Target]:
+        """Build ``(X, y)`` from a table with one row per visit or death, in any order.
+
+        Parameters
+        ----------
+        data : pandas or polars DataFrame
+            The table.
+        subject, time : str
+            Columns that identify the subject and give the row's time since the origin.
+        state : str
+            Column that is 0 if the subject was found progression-free, 1 if found progressed,
+            and 2 at the exact time of death. A missing state means alive but not examined. If
+            the status at death is known, add a row with 0 or 1 at the time of death.
+        covariates : sequence of str
+            Columns to carry into `X`. They must not change within a subject, but may be
+            missing in some of its rows.
+
+        Returns
+        -------
+        X : pandas DataFrame
+            One row per subject, indexed and sorted by `subject`.
+        y : structured array of shape (n_subjects,)
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from icsurv import IllnessDeathSurv
+        >>> visits = pd.DataFrame(
+        ...     {"id": [1, 1, 1, 2, 2], "year": [1, 2, 5, 3, 4], "state": [0, 1, 2, 0, None]}
+        ... )
+        >>> X, y = IllnessDeathSurv.from_visits(visits, subject="id", time="year", state="state")
+        >>> y.tolist()
+        [(1.0, 2.0, 5.0, True, 0.0), (3.0, inf, 4.0, False, 0.0)]
+        """
+        visits = Visits.read(data, subject, time)
+        remedy = "Code progression-free as 0, progressed as 1 and dead as 2."
+        found = as_numbers(named_column(data, state), f"Column {state!r}", remedy)
+        valid = np.isin(found, (0, 1, 2)) | np.isnan(found)
+        refuse_rows(~valid, f"Column {state!r} is not 0, 1 or 2", remedy, found)
+        ends = visits.last(found == 0), visits.first(found == 1)
+        left, right, alive, died = merge_rounding(
+            np.stack([*ends, visits.last(found != 2), visits.first(found == 2)])
+        )
+        visits.refuse_subjects(
+            left >= right,
+            f"Column {state!r} is 0 at or after a visit where it is 1",
+            "Progression is permanent in this model: correct or remove the conflicting visits.",
+        )
+        visits.refuse_subjects(
+            alive > died, "There is a visit after death", "Correct its time or remove it."
+        )
+        death = np.isfinite(died)
+        y = IllnessDeathSurv.from_arrays(left, right, np.where(death, died, alive), death)
+        return visits.covariates(data, covariates), y
+
+    @staticmethod
+    def from_transitions(
+        data: Any,
+        *,
+        subject: str = "id",
+        from_state: str = "from",
+        to_state: str = "to",
+        start: str = "start",
+        stop: str = "stop",
+        status: str = "status",
+        covariates: Sequence[str] = (),
+    ) -> tuple[pd.DataFrame, Target]:
+        """Build ``(X, y)`` from a table with one row per transition at risk, in any order.
+
+        This is the format of Boruvka (2013) and of the R package coxinterval. Each subject has
+        the rows 0 to 1 and 0 to 2, which run from entry to the last time known to be
+        progression-free. A row from 1 to 2 runs from the first time known to have progressed to
+        the end of follow-up. If the subject was followed further with its status unknown, the
+        row that ends follow-up has no `from_state` instead.
+
+        Parameters
+        ----------
+        data : pandas or polars DataFrame
+            The table.
+        subject : str, default="id"
+            Column that identifies the subject.
+        from_state, to_state : str, default="from" and "to"
+            Columns of states: 0 is progression-free, 1 progressed and 2 dead.
+        start, stop : str, default="start" and "stop"
+            Columns that bound the time known to be at risk. `stop` may be missing in the rows
+            from state 0, if the subject was never seen progression-free after entry.
+        status : str, default="status"
+            Column that is 1 if the transition happened exactly at `stop`, and otherwise 0.
+        covariates : sequence of str
+            Columns to carry into `X`. They must not change within a subject.
+
+        Returns
+        -------
+        X : pandas DataFrame
+            One row per subject, indexed and sorted by `subject`.
+        y : structured array of shape (n_subjects,)
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from icsurv import IllnessDeathSurv
+        >>> rows = pd.DataFrame(
+        ...     [(7, 0, 1, 0, 1, 0), (7, 0, 2, 0, 1, 0), (7, 1, 2, 2, 5, 1)],
+        ...     columns=["id", "from", "to", "start", "stop", "status"],
+        ... )
+        >>> X, y = IllnessDeathSurv.from_transitions(rows)
+        >>> y.tolist()
+        [(1.0, 2.0, 5.0, True, 0.0)]
+        """
+        rows, fields = read_transition_rows(
+            data, subject, from_state, to_state, start, stop, status
+        )
+        return rows.covariates(data, covariates), IllnessDeathSurv.from_arrays(*fields)
+
+
+def as_illness_death_target(y: Any) -> Target:
+    """Check an `IllnessDeathSurv` array, and return a copy in which left is at least entry."""
+    fields = fields_of(y)
+    if fields - {"entry"} != {"left", "right", "time", "death"}:
+        refuse_target(y, "IllnessDeathSurv.from_arrays(left, right, time, death)")
+    entry = y["entry"] if "entry" in fields else None
+    target = IllnessDeathSurv.from_arrays(y["left"], y["right"], y["time"], y["death"], entry)
+    np.maximum(target["left"], target["entry"], out=target["left"])
+    return target

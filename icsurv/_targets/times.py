@@ -1,0 +1,92 @@
+"""What the target builders share: the ends of an interval, ties, and the structured array."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from icsurv._targets.columns import as_numbers, as_times, check_lengths, refuse_rows
+from icsurv._typing import Floats, Target
+
+# Relative gap below which two times are taken to be one time, rounded in two ways.
+_ROUNDING = 1e-11
+
+
+def read_ends(left: ArrayLike, right: ArrayLike, entry: ArrayLike | None, **more: Floats) -> Floats:
+    """Check an interval and its entry time. Return them, and any `more` times, with ties merged."""
+    lower, upper = as_numbers(left, "left"), as_numbers(right, "right")
+    check_lengths(left=lower, right=upper, **more)
+    start = np.zeros(len(lower)) if entry is None else as_times(entry, "entry")
+    check_lengths(left=lower, entry=start)
+    refuse_rows(
+        np.isnan(lower) & np.isnan(upper),
+        "Both left and right are missing",
+        "Give at least one end (left is 0 if the subject was never examined), or remove the row.",
+    )
+    lower[np.isnan(lower) | (lower == -np.inf)] = 0
+    upper[np.isnan(upper)] = np.inf
+    open_ends = "Write an open left end as 0 and an open right end as inf."
+    refuse_rows(lower < 0, "left is negative", open_ends, lower)
+    refuse_rows(upper < 0, "right is negative", open_ends, upper)
+    refuse_rows(lower == np.inf, "left is infinite", "Give the last time seen event-free.")
+
+    times = merge_rounding(np.stack([lower, upper, start, *more.values()]))
+    lower, upper, start = times[:3]
+    refuse_rows(
+        lower > upper,
+        "left is greater than right",
+        f"The event lies in (left, right]: check the order of the ends. {open_ends}",
+    )
+    refuse_rows(
+        ((lower > 0) & (start > lower)) | ((start >= upper) & (start > lower)),
+        "entry is after left",
+        "A subject is event-free at entry, so entry <= left, and right must be later "
+        "unless the time is exact. Set left to the entry time if no later visit was negative.",
+    )
+    return times
+
+
+def merge_rounding(times: Floats) -> Floats:
+    """Replace each run of almost equal times by its smallest, so that 0.1 + 0.2 ties with 0.3."""
+    ordered = np.sort(times[(times > 0) & (times < np.inf)])
+    gaps = np.diff(ordered)
+    joined = gaps <= _ROUNDING * ordered[1:]
+    if not gaps[joined].any():
+        return times
+    heads = ordered[np.r_[True, ~joined]]
+    moved = np.isin(times, ordered[1:][joined & (gaps > 0)])
+    merged = times.copy()
+    merged[moved] = heads[np.searchsorted(heads, times[moved], side="right") - 1]
+    return merged
+
+
+def tie_to(times: Floats, observed: Floats) -> Floats:
+    """Replace each time by an observed one that differs from it only by rounding, if any."""
+    observed = np.append(np.sort(observed), np.inf)
+    nearest = observed[observed.searchsorted(times * (1 - _ROUNDING))]
+    return np.where(nearest <= times * (1 + _ROUNDING), nearest, times)
+
+
+def build_target(**fields: np.ndarray) -> Target:
+    """Join equally long columns into a structured array."""
+    n_rows = len(next(iter(fields.values())))
+    y = np.empty(n_rows, dtype=[(name, values.dtype) for name, values in fields.items()])
+    for name, values in fields.items():
+        y[name] = values
+    return y
+
+
+def fields_of(y: Any) -> set[str]:
+    """The names of a structured array's fields; none for anything else."""
+    return set(y.dtype.names or ()) if isinstance(y, np.ndarray) else set()
+
+
+def refuse_target(y: Any, builder: str) -> NoReturn:
+    """Say that y is not the model's kind of target."""
+    found = f"an array with fields {y.dtype.names}" if fields_of(y) else type(y).__name__
+    problem = (
+        "This estimator requires y to be passed, but the target y is None"
+        if y is None
+        else f"y must be a structured array of this model's targets, not {found}"
+    )
+    raise ValueError(f"{problem}. Build it with {builder}.")
