@@ -19,9 +19,18 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import xlogy
 from threadpoolctl import threadpool_limits
 
-from icsurv import CoxAalenIC, CoxPHIC, IllnessDeathSieve, IntervalSurv, Turnbull
+from icsurv import (
+    CoxAalenIC,
+    CoxPHIC,
+    IllnessDeathSieve,
+    IntervalSurv,
+    PanelCountMean,
+    PanelCounts,
+    Turnbull,
+)
 from icsurv.datasets import make_illness_death
 from icsurv.datasets._simulate import bracket, event_times
 
@@ -40,12 +49,24 @@ def design(n, n_additive=0, exact=0.0):
     return X, IntervalSurv.from_arrays(left, right)
 
 
+def panel_design(n, covariates):
+    """Eight visits each, at continuous times, and a Poisson process."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"z1": rng.normal(size=n), "z2": rng.integers(2, size=n)})
+    times = np.sort(rng.uniform(0, 10, (n, 8)))
+    rate = np.exp(0.5 * X[["z1"]].to_numpy() - X[["z2"]].to_numpy()) if covariates else 1
+    counts = rng.poisson(rate * np.diff(times, prepend=0))
+    return X if covariates else None, PanelCounts.from_arrays(times, counts, cumulative=False)
+
+
 def data_for(model, n, n_additive=0):
     if isinstance(model, IllnessDeathSieve):
         X, y = make_illness_death(n, random_state=0)
         # coxdual's format cannot hold a progression that is found at the end of follow-up.
         y["right"][y["right"] == y["time"]] = np.inf
         return X, y
+    if isinstance(model, PanelCountMean):
+        return panel_design(n, covariates=model.variance is not None)
     return design(n, n_additive)
 
 
@@ -106,7 +127,29 @@ def surpyval(X, y):
     return seconds, model.log_likelihood
 
 
+def surpyval_panel(how, X, y):
+    try:
+        from surpyval import PanelCountMCF, PanelCountRegression
+    except ImportError:
+        return None
+    times, subject = np.concatenate(y["times"]), np.arange(len(y)).repeat(8)
+    counts = np.diff(np.stack(y["counts"]), prepend=0).ravel()
+    if X is None:
+        seconds, model = best_time(lambda: PanelCountMCF.fit(times, counts, subject, how=how))
+        mean = model.mcf(times)
+    else:
+        Z = X.to_numpy(float)[subject]
+        seconds, model = best_time(lambda: PanelCountRegression.fit(times, Z, counts, subject, how))
+        mean = model.mcf(times, Z[:1] * 0) * np.exp(Z @ model.params)
+    mean, counts = np.reshape(mean, (-1, 8)), np.stack(y["counts"])
+    if how == "MLE":
+        mean, counts = np.diff([mean, counts], prepend=0)
+    return seconds, np.sum(xlogy(counts, mean) - mean)
+
+
 PEERS = {
+    "surpyval": lambda X, y: surpyval_panel("MLE", X, y),
+    "surpyval pseudo": lambda X, y: surpyval_panel("pseudo", X, y),
     "icenReg ic_sp": lambda X, y: icenreg("ic_sp", X, y),
     "icenReg ic_np": lambda X, y: icenreg("ic_np", X, y),
     "surpyval IntervalCoxPH": surpyval,
@@ -145,6 +188,12 @@ def against_intervals(model, n, n_additive, exact, goal):
     return seconds, f"{ratio:.1f}x the interval-only fit", f"at most {goal}x", ratio <= goal
 
 
+def intervals_against_clock(model, n, goal):
+    model.fit(*panel_design(n, covariates=False))
+    seconds, _ = best_time(lambda: model.confidence_interval(np.linspace(0.1, 9.9, 100)))
+    return seconds, "", f"{goal} s", seconds <= goal
+
+
 def _time_and_peak(model, n, n_additive):
     seconds, _ = ours(model, *data_for(model, n, n_additive))
     unit = 1 if sys.platform == "darwin" else 1024
@@ -161,6 +210,13 @@ def with_memory(model, n, n_additive, goal, gigabytes):
 
 AALEN, PROFILE = CoxAalenIC(additive="w0"), CoxAalenIC(additive="w0", variance="profile")
 EIGHT = CoxAalenIC(additive=[f"w{k}" for k in range(8)])
+# data_for gives no covariates to a panel model that has no variance.
+PANEL = {
+    ("Panel mean", "surpyval"): PanelCountMean(variance=None),
+    ("Panel mean, pseudo", "surpyval pseudo"): PanelCountMean(method="pseudo", variance=None),
+    ("Panel regression", "surpyval"): PanelCountMean(),
+    ("Panel regression, pseudo", "surpyval pseudo"): PanelCountMean(method="pseudo"),
+}
 JOBS = [
     ("Cox", against_peer, CoxPHIC(), 1000, "surpyval IntervalCoxPH", 100),
     ("Cox", against_peer, CoxPHIC(), 10_000, "icenReg ic_sp", 20),
@@ -181,6 +237,19 @@ JOBS = [
     ("Illness-death", against_peer, IllnessDeathSieve(), 1000, "coxinterval coxdual", 10),
     ("Illness-death", against_clock, IllnessDeathSieve(), 10_000, 0, 2),
     ("Illness-death", with_memory, IllnessDeathSieve(), 100_000, 0, 30, 2),
+    *[
+        (name, against_peer, model, n, peer, 3)
+        for (name, peer), model in PANEL.items()
+        for n in (1000, 10_000)
+    ],
+    ("Panel regression", against_clock, PanelCountMean(), 100_000, 0, 10),
+    (
+        "Panel intervals at 100 times",
+        intervals_against_clock,
+        PanelCountMean(method="pseudo"),
+        2000,
+        1,
+    ),
 ]
 
 

@@ -1,22 +1,27 @@
 """Survival analysis for events that are only seen between visits."""
 
-from icsurv import datasets
+from icsurv import datasets, stats
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
 from icsurv._estimators.illness_death import IllnessDeathSieve
+from icsurv._estimators.panel import PanelCountMean
 from icsurv._estimators.turnbull import Turnbull
 from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._targets.interval import IntervalSurv
+from icsurv._targets.panel import PanelCounts
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CoxAalenIC",
     "CoxPHIC",
     "IllnessDeathSieve",
     "IllnessDeathSurv",
     "IntervalSurv",
+    "PanelCountMean",
+    "PanelCounts",
     "Turnbull",
     "datasets",
+    "stats",
 ]
 
 # Pickles then name the public path, which leaves the private modules free to move.

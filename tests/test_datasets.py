@@ -11,6 +11,7 @@ from icsurv.datasets import (
     load_psoriatic_arthritis,
     make_cox_aalen,
     make_illness_death,
+    make_panel_counts,
 )
 
 
@@ -84,3 +85,19 @@ def test_the_illness_death_generator_has_the_stated_intensities(censoring):
     _, lower, upper = model.predict_cumulative_intensities(0 * X[:1], t, level=0.999)
     truth = np.column_stack([t**0.8, 0.75 * t, (1.5 * t) ** 1.25])
     assert ((lower < truth) & (truth < upper)).all()
+
+
+@pytest.mark.parametrize(
+    ("scenario", "n_visits", "mean"),
+    [
+        ("poisson", 3.5, lambda t: 2 * t),
+        ("one_jump", 3.5, lambda t: 1 - np.exp(-0.2 * t)),
+        ("mixed_case", 2.5, lambda t: 1 - np.exp(-t)),
+    ],
+)
+def test_the_panel_generator_follows_the_designs(scenario, n_visits, mean):
+    _, y = make_panel_counts(50_000, scenario=scenario, random_state=0)
+    times, counts = np.concatenate(y["times"]), np.concatenate(y["counts"])
+    assert len(times) / len(y) == pytest.approx(n_visits, abs=0.03)
+    for part in (times < 1, times >= 1):
+        assert counts[part].mean() == pytest.approx(mean(times[part]).mean(), rel=0.05)

@@ -3,6 +3,7 @@
 import doctest
 import json
 import re
+from inspect import isclass, isfunction, ismodule
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,20 +12,26 @@ import pytest
 import icsurv
 
 ROOT = Path(__file__).resolve().parents[1]
-PUBLIC = [getattr(icsurv, name) for name in icsurv.__all__ if name != "datasets"] + [
-    getattr(icsurv.datasets, name) for name in icsurv.datasets.__all__
-]
+EXPORTS = {name: getattr(icsurv, name) for name in icsurv.__all__}
+PUBLIC = {name: item for name, item in EXPORTS.items() if not ismodule(item)} | {
+    name: getattr(module, name)
+    for module in filter(ismodule, EXPORTS.values())
+    for name in module.__all__
+}
 
 
 def blocks(path, language):
     return re.findall(rf"^```{language}\n(.*?)^```", path.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("item", PUBLIC, ids=lambda item: item.__name__)
-def test_docstring(item):
-    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
-    for test in doctest.DocTestFinder().find(item, module=False, globs={}):
-        runner.run(test)
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring(name):
+    item, runner = PUBLIC[name], doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    owners = [item] if isfunction(item) else (item if isclass(item) else type(item)).__mro__
+    for owner in owners:
+        if owner.__module__.startswith("icsurv"):
+            for test in doctest.DocTestFinder().find(owner, module=False, globs={}):
+                runner.run(test)
     assert runner.tries > 0
     assert runner.failures == 0
 

@@ -17,6 +17,7 @@ LAYERS = [
     "_problems",
     "_estimators",
     "datasets",
+    "stats",
 ]
 
 

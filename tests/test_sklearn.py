@@ -14,7 +14,16 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from sksurv.metrics import as_concordance_index_ipcw_scorer, as_integrated_brier_score_scorer
 from sksurv.util import Surv
 
-from icsurv import CoxAalenIC, CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv, Turnbull
+from icsurv import (
+    CoxAalenIC,
+    CoxPHIC,
+    IllnessDeathSieve,
+    IllnessDeathSurv,
+    IntervalSurv,
+    PanelCountMean,
+    PanelCounts,
+    Turnbull,
+)
 from tests.designs import simulate
 
 
@@ -44,6 +53,13 @@ class NumericIllnessDeath(NumericTarget, IllnessDeathSieve):
         return IllnessDeathSurv.from_arrays(time + 1, time + 2, time + 3, np.ones_like(time))
 
 
+class NumericPanel(NumericTarget, PanelCountMean):
+    def build(self, time):
+        return PanelCounts.from_arrays(
+            time[:, None] + [1, 2], time[:, None] + [0, 1], cumulative=False
+        )
+
+
 class NumericCoxAalen(NumericTarget, CoxAalenIC):
     pass
 
@@ -63,6 +79,7 @@ class NumericTurnbull(NumericTarget, Turnbull):
         NumericCox(alpha=1.0),
         NumericCox(alpha=1.0, baseline="sieve"),
         NumericTurnbull(),
+        NumericPanel(alpha=1.0),
         NumericIllnessDeath(alpha=1.0, knots=[]),
     ]
 )

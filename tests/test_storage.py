@@ -14,8 +14,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from icsurv import CoxAalenIC, CoxPHIC, IllnessDeathSieve, Turnbull
+from icsurv import CoxAalenIC, CoxPHIC, IllnessDeathSieve, PanelCountMean, Turnbull
 from icsurv._estimators.base import _FORMAT
+from icsurv.datasets import make_panel_counts
 from tests import plain_illness_death
 from tests.designs import simulate
 
@@ -23,13 +24,20 @@ STORED = Path(__file__).with_name("stored")
 
 
 def outputs(model, X, y):
+    if isinstance(model, PanelCountMean):
+        X = X if model.n_features_in_ else None
+        found = {"mean": model.predict_mean_function(X, times=[1, 5]), "score": model.score(X, y)}
+        if X is None:
+            return found | {"limits": model.confidence_interval([1, 5]).to_numpy()}
+        return found | {"risk": model.predict(X), "summary": model.summary().to_numpy()}
     found = {
         "survival": model.predict_survival_function(X, times=[0.3, 1, 5]),
         "risk": model.predict(X),
         "score": model.score(X, y),
     }
     if isinstance(model, Turnbull):
-        return found | {"median": model.quantile()}
+        limits = model.confidence_interval([1]).to_numpy() if model._sample_ else None
+        return found | {"median": model.quantile(), "limits": limits}
     if isinstance(model, IllnessDeathSieve):
         chances = model.predict_state_probabilities(X, [0.3, 1, 5], level=0.9)
         return found | {"summary": model.summary().to_numpy(), "chances": chances}
@@ -58,12 +66,22 @@ def illness_death_models():
     return pd.DataFrame(X, columns=["a", "b"]), y, models
 
 
-FAMILIES = {"format": interval_models, "illness-death": illness_death_models}
+def panel_models():
+    X, y = make_panel_counts(60, scenario="regression", random_state=0)
+    sieve = PanelCountMean(method="pseudo", baseline="sieve", strata="z2")
+    return X, y, [PanelCountMean(additive="z2"), sieve, PanelCountMean(method="pseudo")]
+
+
+FAMILIES = {"format": interval_models, "illness-death": illness_death_models, "panel": panel_models}
 
 
 def snapshot(family):
     X, y, models = FAMILIES[family]()
-    fitted = [(model.fit(X, y), outputs(model, X[:10], y[:10])) for model in models]
+    fitted = []
+    for model in models:
+        nonparametric = model.get_params() == PanelCountMean(method="pseudo").get_params()
+        model.fit(None if nonparametric else X, y)
+        fitted.append((model, outputs(model, X[:10], y[:10])))
     return pickle.dumps({"X": X[:10].to_dict("list"), "y": y[:10], "fitted": fitted}, protocol=4)
 
 
@@ -77,8 +95,15 @@ def assert_opens_whole(data):
     saved = PublicOnly(io.BytesIO(data)).load()
     for model, expected in saved["fitted"]:
         found = outputs(model, pd.DataFrame(saved["X"]), saved["y"])
+        # Limits are found by a search, which a later solver may end at another point.
         for name, values in expected.items():
-            assert_allclose(found[name], values, rtol=1e-10, atol=1e-12, err_msg=name)
+            assert_allclose(
+                found[name],
+                values,
+                rtol=1e-10,
+                atol=1e-6 if name == "limits" else 1e-12,
+                err_msg=name,
+            )
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -43,6 +43,11 @@ class Generators:
         first = per_stratum * stratum
         return cls(np.array(curve) + first, np.array(share), per_stratum * n_strata)
 
+    @classmethod
+    def single(cls, n_rows: int) -> "Generators":
+        """One curve for everyone."""
+        return cls(np.zeros((1, n_rows), dtype=np.intp), np.ones((1, n_rows)), 1)
+
     def take(self, rows: Ints) -> "Generators":
         return Generators(self.curve.take(rows, 1), self.share.take(rows, 1), self.n_curves)
 

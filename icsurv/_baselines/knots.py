@@ -10,13 +10,13 @@ from icsurv._typing import Floats, Ints, Target
 MAX_PIECES = 10_000
 
 
-def automatic_knots(y: Target, weight: Floats, rate: float, const: float) -> Floats:
-    """Cut follow-up into about const * n**rate pieces with equal shares of the events.
+def automatic_knots(y: Target, weight: Floats, size: float) -> Floats:
+    """Cut follow-up into about `size` pieces with equal shares of the events.
 
     An event counts half at each end of its interval, so the knots are observed times.
     """
     # The margin keeps 1000 ** (1 / 3) at 10 however it is rounded.
-    n_pieces = np.ceil(const * weight.sum() ** rate * (1 - 1e-9))
+    n_pieces = np.ceil(size * (1 - 1e-9))
     check_pieces(n_pieces, MAX_PIECES, "Lower sieve_const or sieve_rate.")
     event = np.isfinite(y["right"])
     left, right = y["left"][event], y["right"][event]

@@ -17,7 +17,7 @@ from icsurv._targets.columns import as_weights, listing
 from icsurv._typing import Floats, Ints, Target
 
 # The layout of a fitted estimator's attributes. A change needs a migration in __setstate__.
-_FORMAT = 1
+_FORMAT = 2
 
 # From a warning in a method that _fit calls, up to the caller of fit.
 FIT_STACKLEVEL = 4
@@ -62,12 +62,11 @@ class Estimator(BaseEstimator):
         return self
 
     def _read_target(self, y: Any) -> Target:
-        """Check y, and return a copy in normal form."""
+        """Check y, and return it in normal form. The caller's array must not change."""
         raise NotImplementedError
 
     def _study_target(self, y: Target, weight: Floats) -> None:
         """Refuse a target that has nothing to fit, and keep what `score` needs from it."""
-        raise NotImplementedError
 
     def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> None:
         """Set the fitted attributes. Only `rows` have a positive weight."""

@@ -7,7 +7,6 @@ from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from icsurv._targets.columns import (
@@ -48,11 +47,14 @@ class Covariates:
     W: Floats
     stratum: Ints
 
+    def columns(self) -> list[np.ndarray]:
+        return [self.stratum, self.W, self.Z]
+
 
 class Table:
     """Column-wise access to a data frame, an array or None."""
 
-    def __init__(self, estimator: BaseEstimator, X: Any, n_rows: int, *, reset: bool) -> None:
+    def __init__(self, estimator: Any, X: Any, n_rows: int, *, reset: bool) -> None:
         """`n_rows` is used only if there is no X. With `reset`, the estimator learns the names."""
         if X is None:
             if reset:

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._estimators.multiplicative import MultiplicativeModel
+from icsurv._estimators.cox_family import CoxFamily
 from icsurv._typing import Columns, Floats
 
 
-class CoxPHIC(MultiplicativeModel):
+class CoxPHIC(CoxFamily):
     r"""Cox proportional hazards regression for interval-censored times.
 
     The cumulative hazard is

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._estimators.multiplicative import MultiplicativeModel
+from icsurv._estimators.cox_family import CoxFamily
+from icsurv._inference.scoring import log_mean_level
 from icsurv._typing import Columns, Floats
 
 
-class CoxAalenIC(MultiplicativeModel):
+class CoxAalenIC(CoxFamily):
     r"""Cox-Aalen regression for interval-censored times.
 
     The cumulative hazard is
@@ -168,9 +169,4 @@ class CoxAalenIC(MultiplicativeModel):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        hazards, rule = self._hazards(X), self._score_rule_
-        # The end of follow-up is left out: Λ rests on a handful of subjects there.
-        grid = rule["grid"]
-        times = grid[1:-1] if len(grid) > 2 else grid.mean(keepdims=True)
-        floor = rule["mixing"] * rule["rate"] * (times - grid[0]).mean()
-        return hazards.predictor + np.log(hazards.mean_smoothed_baseline(times) + floor)
+        return log_mean_level(self._hazards(X), self._score_rule_)

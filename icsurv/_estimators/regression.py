@@ -31,6 +31,9 @@ class RegressionMixin:
     verbose: int
     coef_: Floats
 
+    # What `summary` calls an effect. A ratio is the exponential of its coefficient.
+    _effect = "hazard_ratio"
+
     def _check_regression_parameters(self) -> None:
         check_number("alpha", self.alpha, allow_zero=True)
         check_option("variance", self.variance, ("analytic", "profile", "bootstrap", None))
@@ -49,10 +52,11 @@ class RegressionMixin:
             try:
                 if self.variance == "profile":
                     covariance, doubt = self._profile(problem, fit, whitening, parallel)
+                    covariance = problem.robust(fit, covariance)
                 elif self.variance == "bootstrap":
                     covariance, doubt = self._bootstrap(problem, covariates, parallel)
                 else:
-                    covariance = np.linalg.inv(fit.information)
+                    covariance = problem.robust(fit, np.linalg.inv(fit.information))
             except VarianceError as error:
                 doubt = f"The standard errors are NaN, because {error}. Use variance='analytic'."
         if doubt:
@@ -121,20 +125,22 @@ class RegressionMixin:
         -------
         table : DataFrame
             One row per estimated effect. The columns are ``coef``, ``standard_error``,
-            ``hazard_ratio`` with its limits ``hazard_ratio_lower`` and ``hazard_ratio_upper``,
-            ``z`` and the two-sided ``p_value``.
+            the effect with its limits, ``z`` and the two-sided ``p_value``. The effect is
+            ``hazard_ratio``, or ``mean_ratio`` for counts and ``hazard_difference`` for additive
+            hazards. Its limits have ``_lower`` and ``_upper`` after that name.
         """
         check_is_fitted(self)
         check_number("level", level, below=1)
         index, coef, error = self._estimates()
         reach = ndtri((1 + level) / 2) * error
+        scale = np.exp if self._effect.endswith("ratio") else np.positive
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             columns = {
                 "coef": coef,
                 "standard_error": error,
-                "hazard_ratio": np.exp(coef),
-                "hazard_ratio_lower": np.exp(coef - reach),
-                "hazard_ratio_upper": np.exp(coef + reach),
+                self._effect: scale(coef),
+                f"{self._effect}_lower": scale(coef - reach),
+                f"{self._effect}_upper": scale(coef + reach),
                 "z": coef / error,
                 "p_value": 2 * ndtr(-np.abs(coef / error)),
             }

@@ -1,17 +1,26 @@
 """The nonparametric estimator of a survival function."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import Hazards
 from icsurv._baselines.generators import Generators
+from icsurv._estimators.functions import read_times
 from icsurv._estimators.interval import IntervalEstimator
-from icsurv._problems.interval import IntervalProblem
+from icsurv._estimators.parameters import check_option
+from icsurv._estimators.pointwise import interval_table, level_at_each
+from icsurv._inference.limit_laws import critical_values, local_regularity
+from icsurv._problems.interval import without_covariates
+from icsurv._problems.survival_limits import SurvivalProfile
 from icsurv._targets.columns import as_numbers, check_lengths
+from icsurv._targets.times import tie_to
 from icsurv._typing import Floats, Ints, Target
 
 
@@ -27,7 +36,8 @@ class Turnbull(IntervalEstimator):
     in a comparison.
 
     The data fix the mass of each innermost interval but not where in it the mass lies.
-    Predictions and quantiles put it at the right end.
+    Predictions and quantiles put it at the right end. The fitted estimator keeps a copy of `y`,
+    which `confidence_interval` needs.
 
     Parameters
     ----------
@@ -69,18 +79,9 @@ class Turnbull(IntervalEstimator):
 
     def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> None:
         check_lengths(X=range(_count_rows(X, len(y))), y=y)
-        y, n = y[rows], len(rows)
-        problem = IntervalProblem(
-            y=y,
-            weight=weight[rows],
-            density=np.zeros(n, dtype=bool),
-            generators=_one_curve(n),
-            Z=np.empty((n, 0)),
-            penalty=np.empty((0, 0)),
-            knots=None,
-            tol=self.tol,
-            max_iter=self.max_iter,
-        )
+        y, weight = y[rows], weight[rows]
+        self._sample_: dict[str, Any] | None = {"y": y, "weight": weight}
+        problem = without_covariates(y, weight, self.tol, self.max_iter)
         fit = problem.solve()
         self._record_solver(fit, unidentified=[])
         self._record_baseline(problem, fit, n_strata=1, n_levels=[])
@@ -97,7 +98,7 @@ class Turnbull(IntervalEstimator):
 
     def _hazards(self, X: Any, n_rows: int = 1, warn: bool = True) -> Hazards:
         n = _count_rows(X, n_rows)
-        return Hazards(self._baseline_, _one_curve(n), np.zeros(n))
+        return Hazards(self._baseline_, Generators.single(n), np.zeros(n))
 
     def predict(self, X: Any = None) -> Floats:
         """Return the risk score 0 for every row.
@@ -138,6 +139,86 @@ class Turnbull(IntervalEstimator):
         times = self.intervals_[holds_mass, 1].take(reached, mode="clip")
         return times if np.ndim(q) else float(times[0])
 
+    def confidence_interval(
+        self,
+        times: ArrayLike,
+        level: float = 0.95,
+        method: str = "lr",
+        *,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Give pointwise limits for the survival function, by inverting the likelihood ratio.
+
+        With exact times or visits on a grid, the ratio is referred to χ². With continuous visit
+        times the estimate converges more slowly and the limit is `icsurv.stats.D`. The critical
+        value moves between the two with the share of nearby innermost intervals that hold mass.
+        Each time takes about ten refits.
+
+        Parameters
+        ----------
+        times : array-like of shape (n_times,)
+            In any order.
+        level : float, default=0.95
+            Confidence level.
+        method : {"lr"}, default="lr"
+            The other methods of `PanelCountMean.confidence_interval` need every visit.
+        simultaneous : bool, default=False
+            Widen the intervals so that together they have at least the level. This is meant
+            for a few times; it is not a band.
+
+        Returns
+        -------
+        intervals : DataFrame
+            Indexed by time, with the columns ``estimate``, ``lower`` and ``upper``. Inside an
+            innermost interval, the limits allow for its mass lying on either side of the time.
+
+        Examples
+        --------
+        >>> from icsurv import Turnbull
+        >>> from icsurv.datasets import load_breast_cosmesis
+        >>> Turnbull().fit(*load_breast_cosmesis()).confidence_interval([12, 24]).round(2)
+              estimate  lower  upper
+        time
+        12.0      0.80   0.71   0.88
+        24.0      0.58   0.48   0.69
+        """
+        check_is_fitted(self)
+        if method in ("wald", "subsampling"):
+            raise ValueError(
+                f"Method {method!r} is not offered for Turnbull. Use method='lr', or fit "
+                "PanelCountMean(method='pseudo') to the status at every visit."
+            )
+        check_option("method", method, ("lr",))
+        if self._sample_ is None or not self.converged_:
+            raise ValueError(
+                "Intervals need a converged fit that has kept its data, which one saved by "
+                "icsurv 0.1 has not. Fit it again."
+            )
+        y, weight, asked = self._sample_["y"], self._sample_["weight"], read_times(times)
+        when, back = np.unique(tie_to(asked, np.append(y["left"], y["right"])), return_inverse=True)
+        regularity = local_regularity(self.masses_ > 0, self.intervals_[:, 1].searchsorted(when))
+        critical = critical_values(level_at_each(level, when, simultaneous), regularity)
+        estimate = self.predict_survival_function(times=when)[0]
+        limits, converged = np.array([estimate, estimate]), True
+        for k in np.flatnonzero(when > y["entry"].min()):
+            for side in (0, 1):
+                profile = SurvivalProfile(y, weight, when[k], bool(side), self.tol, self.max_iter)
+                limits[side, k] = profile.limit(self.log_likelihood_, critical[k])
+                converged &= profile.converged
+        if not converged:
+            warnings.warn(
+                "A refit stopped short of its maximum, so some intervals may be too narrow. "
+                "Raise max_iter.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return interval_table(asked, estimate[back], *limits[:, back])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["_format"] < 2 and "masses_" in state:
+            state = state | {"_sample_": None}
+        super().__setstate__(state)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.no_validation = True
@@ -149,7 +230,3 @@ def _count_rows(X: Any, default: int) -> int:
     if X is None:
         return default
     return X.shape[0] if hasattr(X, "shape") else len(np.asarray(X, dtype=object))
-
-
-def _one_curve(n: int) -> Generators:
-    return Generators.build(np.zeros(n, dtype=np.intp), 1, np.empty((n, 0)), [])

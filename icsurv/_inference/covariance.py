@@ -100,14 +100,19 @@ def _profile_value(
 def bootstrap_estimates(
     refit: Callable[[Floats], Floats], rows: Floats, weight: Floats, seeds: Ints, parallel: Parallel
 ) -> Floats:
-    """Call `refit` with the weights of one resample of the subjects for each seed.
+    """Call `refit` with the weights of one resample of the subjects for each seed."""
+    first, pooled = pool_subjects(rows, weight)
+    return np.array(parallel(delayed(_resample)(refit, len(rows), first, pooled, s) for s in seeds))
 
-    Equal `rows` are pooled and sorted first, so the draws depend neither on the order of the
-    rows nor on whether a subject is repeated or weighted.
+
+def pool_subjects(rows: Floats, weight: Floats) -> tuple[Ints, np.ndarray]:
+    """One of each distinct row, in sorted order, and the total weight of its copies.
+
+    Draws from these depend neither on the order of the rows nor on whether a subject is repeated
+    or weighted.
     """
     _, first, pool = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    pooled = np.bincount(pool.ravel(), weight)
-    return np.array(parallel(delayed(_resample)(refit, len(rows), first, pooled, s) for s in seeds))
+    return first, np.bincount(pool.ravel(), weight)
 
 
 def _resample(

@@ -5,7 +5,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from icsurv._baselines.knots import automatic_knots, sieve_piece
+from icsurv._baselines.curves import Hazards
+from icsurv._baselines.knots import MAX_PIECES, automatic_knots, sieve_piece
 from icsurv._typing import Floats, Target
 
 
@@ -22,7 +23,7 @@ class ScoreRule(TypedDict):
 
 def learn_score_rule(y: Target, weight: Floats) -> ScoreRule:
     """Choose the cells for exact times, and the constant-rate model that is mixed in."""
-    grid = automatic_knots(y, weight, rate=1 / 3, const=1)
+    grid = score_grid(y, weight, weight.sum())
     event = np.isfinite(y["right"])
     exposure = np.where(event, (y["left"] + y["right"]) / 2, y["left"]) - y["entry"]
     person_time = max(float(weight @ exposure), grid[-1] - grid[0])
@@ -31,6 +32,20 @@ def learn_score_rule(y: Target, weight: Floats) -> ScoreRule:
         rate=float(weight[event].sum()) / person_time,
         mixing=mixing_weight(weight),
     )
+
+
+def score_grid(y: Target, weight: Floats, n_subjects: float) -> Floats:
+    """About n^(1/3) cells with equal shares of the events."""
+    return automatic_knots(y, weight, min(n_subjects ** (1 / 3), MAX_PIECES))
+
+
+def log_mean_level(hazards: Hazards, rule: ScoreRule) -> Floats:
+    """A risk score: the logarithm of each smoothed curve, averaged over the rule's grid."""
+    # The end of follow-up is left out: Λ rests on a handful of subjects there.
+    grid = rule["grid"]
+    times = grid[1:-1] if len(grid) > 2 else grid.mean(keepdims=True)
+    floor = rule["mixing"] * rule["rate"] * (times - grid[0]).mean()
+    return hazards.predictor + np.log(hazards.mean_smoothed_baseline(times) + floor)
 
 
 def mixing_weight(weight: Floats) -> float:

@@ -21,11 +21,13 @@ class IntervalLikelihood:
     """The log-likelihood less ``θ' penalty θ / 2``.
 
     Rows are ordered: censored events, then exact events, then the rest. `Z` is transposed.
+    `weight` multiplies a row's term in d, and `exposure` its term in s.
     """
 
     Z: Floats
     fixed_risk: Floats
     weight: Floats
+    exposure: Floats
     penalty: Floats
     survived: Stretches
     failed: Stretches
@@ -55,7 +57,8 @@ class IntervalLikelihood:
         return cls(
             Z=Z.T.take(order, 1),
             fixed_risk=np.ones(len(order)),
-            weight=weight[order],
+            weight=weight[events],
+            exposure=weight[order],
             penalty=penalty,
             survived=stretches(layout.survived, order),
             failed=stretches(layout.failed, events),
@@ -81,14 +84,14 @@ class IntervalPoint:
         self.coef, self.increments, self._model = coef, increments, model
         self._events = events = slice(model.failed.node.shape[2])
         self._risk = _risk(coef, model.Z) if len(coef) else model.fixed_risk
-        self._weighted_risk = model.weight * self._risk
+        self._weighted_risk = model.exposure * self._risk
         self._baseline_s = model.survived.dot(increments)
         self._d = self._risk[events] * model.failed.dot(increments)
         self._chance = np.negative(self._d)
         np.expm1(self._chance[: model.n_censored], out=self._chance[: model.n_censored])
         np.negative(self._chance, out=self._chance)
         self.value = float(
-            model.weight[events] @ np.log(self._chance)
+            model.weight @ np.log(self._chance)
             - self._weighted_risk @ self._baseline_s
             - coef @ model.penalty @ coef / 2
         )
@@ -96,7 +99,7 @@ class IntervalPoint:
     @cached_property
     def _slope(self) -> Floats:
         """Derivative of each event's weighted term in d."""
-        slope = self._model.weight[self._events] / self._chance
+        slope = self._model.weight / self._chance
         slope[: self._model.n_censored] *= np.exp(-self._d[: self._model.n_censored])
         return slope
 
@@ -120,6 +123,15 @@ class IntervalPoint:
     @cached_property
     def gain(self) -> Floats:
         return self._model.failed.spread(self._risk[self._events] * self._slope)
+
+    def row_scores(self, slope: Floats) -> Floats:
+        """Each row's derivative in each coefficient, if the increments follow by `slope`."""
+        model, events = self._model, self._events
+        scores = -model.Z * self._residual
+        for score, direction in zip(scores, slope.T, strict=True):
+            score -= self._weighted_risk * model.survived.dot(direction)
+            score[events] += self._risk[events] * self._slope * model.failed.dot(direction)
+        return scores
 
     def curvature(self, cells: Bools) -> StretchCurvature:
         model, events = self._model, self._events

@@ -30,7 +30,6 @@ class Fit:
 class Problem:
     """Base class. `Z` has one entry per subject along its first axis, on the solver's scale."""
 
-    y: Target
     weight: Floats
     Z: Floats
     penalty: Floats
@@ -46,10 +45,14 @@ class Problem:
 
     def outcomes(self) -> Floats:
         """One row per subject, equal for subjects with equal targets."""
-        return np.column_stack([self.y[field] for field in self.y.dtype.names or ()])
+        raise NotImplementedError
 
     def take(self, rows: Ints) -> Self:
-        return replace(self, y=self.y[rows], weight=self.weight[rows], Z=self.Z[rows])
+        return replace(self, weight=self.weight[rows], Z=self.Z[rows])
+
+    def robust(self, fit: Fit, covariance: Floats) -> Floats:
+        """Correct the inverse information, if the likelihood is only a working one."""
+        return covariance
 
     def refit(self, weight: Floats) -> Floats:
         """The coefficients under other weights, or NaN if they have no maximum."""
@@ -92,3 +95,16 @@ class Problem:
             least += 1e-6 * self.count_events()
         values, vectors = np.linalg.eigh(information)
         return vectors[:, values <= least]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeProblem(Problem):
+    """A problem whose target has only numeric fields."""
+
+    y: Target
+
+    def outcomes(self) -> Floats:
+        return np.column_stack([self.y[field] for field in self.y.dtype.names or ()])
+
+    def take(self, rows: Ints) -> Self:
+        return replace(super().take(rows), y=self.y[rows])

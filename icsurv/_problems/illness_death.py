@@ -9,13 +9,13 @@ from joblib import Parallel, delayed
 from icsurv._baselines.rates import RateGrid
 from icsurv._likelihoods.illness_death import IllnessDeathLikelihood
 from icsurv._likelihoods.paths import Histories
-from icsurv._problems.base import Fit, Problem
+from icsurv._problems.base import Fit, TimeProblem
 from icsurv._solvers.newton import Solution
 from icsurv._typing import Floats, Target
 
 
 @dataclass(frozen=True, kw_only=True)
-class IllnessDeathProblem(Problem):
+class IllnessDeathProblem(TimeProblem):
     """`Z` has shape (n, 3, n_coef). Each of the `seeds` gives one more starting point."""
 
     knots: list[Floats]

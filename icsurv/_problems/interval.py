@@ -11,12 +11,12 @@ from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._baselines.layout import Layout, lay_out
 from icsurv._likelihoods.interval import IntervalLikelihood
-from icsurv._problems.base import Fit, Problem
-from icsurv._typing import Bools, Floats, Ints
+from icsurv._problems.base import Fit, TimeProblem
+from icsurv._typing import Bools, Floats, Ints, Target
 
 
 @dataclass(frozen=True, kw_only=True)
-class IntervalProblem(Problem):
+class IntervalProblem(TimeProblem):
     """`density` marks the exact times that contribute a hazard; without `knots` it is a step."""
 
     density: Bools
@@ -27,10 +27,14 @@ class IntervalProblem(Problem):
     def layout(self) -> Layout:
         return lay_out(self.y, self.weight, self.generators, self.knots, self.density)
 
-    def solve(self, verbose: bool = False) -> Fit:
-        objective = IntervalLikelihood.build(
-            self.layout, self.generators.share, self.Z, self.weight, self.density, self.penalty
+    def objective(self, weight: Floats) -> IntervalLikelihood:
+        """The likelihood under any positive weights."""
+        return IntervalLikelihood.build(
+            self.layout, self.generators.share, self.Z, weight, self.density, self.penalty
         )
+
+    def solve(self, verbose: bool = False) -> Fit:
+        objective = self.objective(self.weight)
         solution = self.climb(objective, self.layout.start, verbose)
         return self.conclude(objective, solution, self._density_constant())
 
@@ -67,3 +71,18 @@ class IntervalProblem(Problem):
             (layout.absorbed > 0) & ((layout.lower < entry) | (layout.upper <= entry))
         ]
         return float(times.min()) if len(times) else None
+
+
+def without_covariates(y: Target, weight: Floats, tol: float, max_iter: int) -> IntervalProblem:
+    """Turnbull's problem, in which an exact time contributes its probability."""
+    return IntervalProblem(
+        y=y,
+        weight=weight,
+        density=np.zeros(len(y), dtype=bool),
+        generators=Generators.single(len(y)),
+        Z=np.empty((len(y), 0)),
+        penalty=np.empty((0, 0)),
+        knots=None,
+        tol=tol,
+        max_iter=max_iter,
+    )

@@ -53,13 +53,16 @@ class QuadraticModel:
             step = self._by_pivoting(bound, damping)
         return np.where(step <= bound, lower, step * self.unit)
 
+    def profile_slope(self) -> Floats:
+        """How the best increments move with the coefficients: one column for each."""
+        unit = self.unit[self.n_coef :, None]
+        free = np.arange(len(self.unit)) >= self.n_coef
+        return -unit * self._solve(free, self.curvature.cross * unit, LEAST_DAMPING, 1e-9)
+
     def profile_curvature(self) -> Floats:
         """Curvature in the coefficients once the increments are maximised out."""
-        p = self.n_coef
-        free = np.arange(len(self.unit)) >= p
-        cross = self.curvature.cross * self.unit[p:, None]
-        explained = cross.T @ self._solve(free, cross, LEAST_DAMPING, 1e-9)
-        return self.curvature.top - (explained + explained.T) / 2
+        explained = self.curvature.cross.T @ self.profile_slope()
+        return self.curvature.top + (explained + explained.T) / 2
 
     def _by_daqp(self, matrix: Floats, bound: Floats) -> Floats | None:
         np.linalg.cholesky(matrix)  # raises unless the model is concave

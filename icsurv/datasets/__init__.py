@@ -1,17 +1,21 @@
 """Real data sets, and generators for published simulation designs."""
 
 from icsurv.datasets._load import (
+    load_bladder_tumors,
     load_breast_cosmesis,
     load_heart_transplant,
     load_psoriatic_arthritis,
 )
 from icsurv.datasets._simulate import make_cox_aalen
 from icsurv.datasets._simulate_illness_death import make_illness_death
+from icsurv.datasets._simulate_panel import make_panel_counts
 
 __all__ = [
+    "load_bladder_tumors",
     "load_breast_cosmesis",
     "load_heart_transplant",
     "load_psoriatic_arthritis",
     "make_cox_aalen",
     "make_illness_death",
+    "make_panel_counts",
 ]

@@ -6,6 +6,7 @@ import pandas as pd
 
 from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._targets.interval import IntervalSurv
+from icsurv._targets.panel import PanelCounts
 from icsurv._typing import Target
 
 
@@ -129,4 +130,52 @@ def load_heart_transplant() -> tuple[pd.DataFrame, Target]:
     covariates = ["age", "donor_age", "female"]
     return IllnessDeathSurv.from_visits(
         visits, subject="patient", time="years", state="state", covariates=covariates
+    )
+
+
+def load_bladder_tumors() -> tuple[pd.DataFrame, Target]:
+    """Load the counts of new bladder tumours in 116 patients of a three-arm trial.
+
+    The source lists the visits that found tumours, and each patient's last. Counts stop at 8,
+    which means 8 or more. Three recurrences have no count, and are given one tumour each. Two
+    more patients have no follow-up, and are left out.
+
+    Returns
+    -------
+    X : DataFrame of shape (116, 4)
+        Indexed by patient. ``number`` is the count of initial tumours and ``size`` that of the
+        largest, in cm. ``pyridoxine`` and ``thiotepa`` mark the arms; the third had a placebo.
+    y : structured array of shape (116,)
+        A `PanelCounts` target, in months.
+
+    Notes
+    -----
+    The trial is by the Veterans Administration Cooperative Urological Research Group (Byar,
+    1980), as printed by Andrews and Herzberg (1985). The records are ``bladder1`` in the R
+    package survival (LGPL 2 or later). As visits without tumours are missing, the listed times
+    depend on the outcome. That biases the estimated mean upwards, most for the pseudo-likelihood.
+
+    Examples
+    --------
+    >>> from icsurv.datasets import load_bladder_tumors
+    >>> X, y = load_bladder_tumors()
+    >>> X[["pyridoxine", "thiotepa"]].sum().to_dict()
+    {'pyridoxine': 31, 'thiotepa': 38}
+    """
+    source = _read("bladder_tumors.csv").query("stop > 0")
+    found = pd.to_numeric(source["rtumor"], errors="coerce").fillna(1)
+    visits = source.assign(
+        patient=source["id"],
+        tumors=found.where(source["status"] == 1, 0),
+        pyridoxine=(source["treatment"] == "pyridoxine").astype(int),
+        thiotepa=(source["treatment"] == "thiotepa").astype(int),
+    )
+    covariates = ["number", "size", "pyridoxine", "thiotepa"]
+    return PanelCounts.from_visits(
+        visits,
+        subject="patient",
+        time="stop",
+        count="tumors",
+        cumulative=False,
+        covariates=covariates,
     )

@@ -1,0 +1,127 @@
+"""Panel counts as flat arrays with one entry per visit, and the checks on them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from icsurv._targets.times import build_target, merge_rounding
+from icsurv._targets.visits import Visits
+from icsurv._typing import Bools, Floats, Ints, Target
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Visits in order of subject and time, at least one each. `total` is the cumulative count."""
+
+    subject: Ints
+    time: Floats
+    total: Floats
+
+    @classmethod
+    def read(cls, visits: Visits, counts: Floats, cumulative: bool) -> "Panel":
+        if not isinstance(cumulative, bool | np.bool_):
+            raise TypeError(f"cumulative must be True or False, not {cumulative!r}.")
+        subject, time = visits.subject, visits.time
+
+        def refuse(bad: Bools, problem: str, remedy: str) -> None:
+            at_fault = np.bincount(subject[bad], minlength=len(visits.ids)) > 0
+            visits.refuse_subjects(at_fault, problem, remedy)
+
+        n_visits = np.bincount(subject, minlength=len(visits.ids))
+        visits.refuse_subjects(n_visits == 0, "There is no visit", "Remove the subject.")
+        refuse(
+            ~np.isfinite(time) | (time < 0),
+            "A visit time is missing, infinite or negative",
+            "Give the time since the origin.",
+        )
+        refuse(
+            ~np.isfinite(counts) | (counts < 0),
+            "A count is missing, infinite or negative",
+            "Write 0 if there was no event, and remove a visit at which nothing was counted.",
+        )
+        refuse(
+            (time == 0) & (counts > 0),
+            "A count at time 0 is positive",
+            "Events are counted from time 0: make a count at baseline a covariate.",
+        )
+        time = merge_rounding(time)
+        onward = np.diff(subject)
+        if ((onward < 0) | ((onward == 0) & (np.diff(time) < 0))).any():
+            order = np.lexsort((time, subject))
+            subject, time, counts = subject[order], time[order], counts[order]
+
+        later = np.diff(subject, prepend=-1) == 0
+        repeated, change = later & (np.diff(time, prepend=0) == 0), np.diff(counts, prepend=0)
+        # A repeated count of new events could be a copy or more events, so it is refused too.
+        refuse(
+            repeated & ((change != 0) | ((counts > 0) & (not cumulative))),
+            "Visits at the same time have conflicting counts",
+            "Keep one row per visit: remove a copy, or add up the new events.",
+        )
+        if cumulative:
+            refuse(
+                later & (change < 0),
+                "The cumulative count falls",
+                "Correct it, or pass cumulative=False if each count is of new events.",
+            )
+        else:
+            running = pd.Series(counts).groupby(subject)
+            counts = running.cumsum().groupby(subject).cummax().to_numpy()
+        return cls(subject[~repeated], time[~repeated], counts[~repeated])
+
+    @cached_property
+    def bounds(self) -> Ints:
+        """Where each subject's visits start, and where the last one's stop."""
+        return np.append(0, np.bincount(self.subject).cumsum())
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    def _before(self, values: Floats) -> Floats:
+        shifted = np.roll(values, 1)
+        shifted[self.bounds[:-1]] = 0
+        return shifted
+
+    @cached_property
+    def previous(self) -> Floats:
+        """The time of the subject's previous visit, or 0."""
+        return self._before(self.time)
+
+    @cached_property
+    def new(self) -> Floats:
+        """The number of events since the previous visit."""
+        return self.total - self._before(self.total)
+
+    @property
+    def last(self) -> Ints:
+        """Each subject's last visit."""
+        return self.bounds[1:] - 1
+
+    def take(self, rows: Ints) -> "Panel":
+        """The visits of some subjects, whose numbers must ascend."""
+        if len(rows) == len(self):
+            return self
+        number = np.full(len(self), -1)
+        number[rows] = np.arange(len(rows))
+        kept = number[self.subject] >= 0
+        return Panel(number[self.subject[kept]], self.time[kept], self.total[kept])
+
+    def ranks(self) -> Ints:
+        """Number the distinct histories, in an order that does not depend on that of the rows."""
+        visits = list(zip(self.time.tolist(), self.total.tolist(), strict=True))
+        histories = [tuple(visits[own]) for own in self._slices()]
+        rank = {history: number for number, history in enumerate(sorted(set(histories)))}
+        return np.array([rank[history] for history in histories])
+
+    def to_target(self) -> Target:
+        slices = self._slices()
+        times, counts = (
+            np.fromiter((values[own] for own in slices), dtype=object, count=len(slices))
+            for values in (self.time, self.total)
+        )
+        return build_target(times=times, counts=counts)
+
+    def _slices(self) -> list[slice]:
+        return list(map(slice, self.bounds[:-1].tolist(), self.bounds[1:].tolist()))
