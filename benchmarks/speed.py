@@ -23,6 +23,7 @@ from scipy.special import xlogy
 from threadpoolctl import threadpool_limits
 
 from icsurv import (
+    AdditiveHazardsIC,
     CoxAalenIC,
     CoxPHIC,
     IllnessDeathSieve,
@@ -31,7 +32,7 @@ from icsurv import (
     PanelCounts,
     Turnbull,
 )
-from icsurv.datasets import make_illness_death
+from icsurv.datasets import make_additive_hazards, make_illness_death
 from icsurv.datasets._simulate import bracket, event_times
 
 
@@ -188,6 +189,13 @@ def against_intervals(model, n, n_additive, exact, goal):
     return seconds, f"{ratio:.1f}x the interval-only fit", f"at most {goal}x", ratio <= goal
 
 
+def against_cox(model, n, goal):
+    X, y = make_additive_hazards(n, random_state=0)
+    (cox, _), (seconds, _) = ours(CoxPHIC(), X, y), ours(model, X, y)
+    ratio = seconds / cox
+    return seconds, f"{ratio:.1f}x the Cox fit", f"at most {goal}x", ratio <= goal
+
+
 def intervals_against_clock(model, n, goal):
     model.fit(*panel_design(n, covariates=False))
     seconds, _ = best_time(lambda: model.confidence_interval(np.linspace(0.1, 9.9, 100)))
@@ -234,6 +242,8 @@ JOBS = [
     ("Turnbull, all exact", against_intervals, Turnbull(), 100_000, 0, 1, 5),
     ("Cox", with_memory, CoxPHIC(), 1_000_000, 0, 10, 1.5),
     ("Cox-Aalen", with_memory, AALEN, 1_000_000, 1, 10, 1.5),
+    ("Additive hazards", against_cox, AdditiveHazardsIC(), 100_000, 3),
+    ("Additive hazards, step", against_cox, AdditiveHazardsIC(baseline="step"), 100_000, 3),
     ("Illness-death", against_peer, IllnessDeathSieve(), 1000, "coxinterval coxdual", 10),
     ("Illness-death", against_clock, IllnessDeathSieve(), 10_000, 0, 2),
     ("Illness-death", with_memory, IllnessDeathSieve(), 100_000, 0, 30, 2),

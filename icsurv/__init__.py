@@ -1,6 +1,7 @@
 """Survival analysis for events that are only seen between visits."""
 
 from icsurv import datasets, stats
+from icsurv._estimators.additive_hazards import AdditiveHazardsIC
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
 from icsurv._estimators.illness_death import IllnessDeathSieve
@@ -12,6 +13,7 @@ from icsurv._targets.panel import PanelCounts
 
 __version__ = "0.2.0"
 __all__ = [
+    "AdditiveHazardsIC",
     "CoxAalenIC",
     "CoxPHIC",
     "IllnessDeathSieve",

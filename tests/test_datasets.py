@@ -9,6 +9,7 @@ from icsurv.datasets import (
     load_breast_cosmesis,
     load_heart_transplant,
     load_psoriatic_arthritis,
+    make_additive_hazards,
     make_cox_aalen,
     make_illness_death,
     make_panel_counts,
@@ -101,3 +102,14 @@ def test_the_panel_generator_follows_the_designs(scenario, n_visits, mean):
     assert len(times) / len(y) == pytest.approx(n_visits, abs=0.03)
     for part in (times < 1, times >= 1):
         assert counts[part].mean() == pytest.approx(mean(times[part]).mean(), rel=0.05)
+
+
+@pytest.mark.parametrize("scenario", [1, 2])
+def test_the_additive_generator_follows_the_design(scenario):
+    X, y = make_additive_hazards(200_000, scenario=scenario, random_state=0)
+    pairs = np.random.default_rng(1).uniform([0.1, 0], [2, 4], (400_000, 2))
+    t = pairs[pairs[:, 1] > pairs[:, 0] + 0.5][: len(y)].T
+    z1, z2 = X.to_numpy().T
+    rate = 0.2 + 0.5 * z1 + 0.2 * z2 if scenario == 1 else 0.1 + 0.5 * z1 + 0.1 * z2 * t
+    found = np.mean(y["left"] > 0), np.isinf(y["right"]).mean()
+    assert found == pytest.approx(np.exp(-rate * t).mean(axis=1), abs=0.004)

@@ -15,6 +15,7 @@ from sksurv.metrics import as_concordance_index_ipcw_scorer, as_integrated_brier
 from sksurv.util import Surv
 
 from icsurv import (
+    AdditiveHazardsIC,
     CoxAalenIC,
     CoxPHIC,
     IllnessDeathSieve,
@@ -68,6 +69,10 @@ class NumericCox(NumericTarget, CoxPHIC):
     pass
 
 
+class NumericAdditive(NumericTarget, AdditiveHazardsIC):
+    pass
+
+
 class NumericTurnbull(NumericTarget, Turnbull):
     pass
 
@@ -79,6 +84,7 @@ class NumericTurnbull(NumericTarget, Turnbull):
         NumericCox(alpha=1.0),
         NumericCox(alpha=1.0, baseline="sieve"),
         NumericTurnbull(),
+        NumericAdditive(alpha=1.0),
         NumericPanel(alpha=1.0),
         NumericIllnessDeath(alpha=1.0, knots=[]),
     ]
@@ -87,6 +93,7 @@ def test_estimator_checks(estimator, check):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Additive column .* is outside its training range")
         warnings.filterwarnings("ignore", "The estimated rate of transition '02'")
+        warnings.filterwarnings("ignore", "The fitted hazard is negative")
         check(estimator)
 
 

@@ -14,9 +14,16 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from icsurv import CoxAalenIC, CoxPHIC, IllnessDeathSieve, PanelCountMean, Turnbull
+from icsurv import (
+    AdditiveHazardsIC,
+    CoxAalenIC,
+    CoxPHIC,
+    IllnessDeathSieve,
+    PanelCountMean,
+    Turnbull,
+)
 from icsurv._estimators.base import _FORMAT
-from icsurv.datasets import make_panel_counts
+from icsurv.datasets import make_additive_hazards, make_panel_counts
 from tests import plain_illness_death
 from tests.designs import simulate
 
@@ -41,6 +48,8 @@ def outputs(model, X, y):
     if isinstance(model, IllnessDeathSieve):
         chances = model.predict_state_probabilities(X, [0.3, 1, 5], level=0.9)
         return found | {"summary": model.summary().to_numpy(), "chances": chances}
+    if isinstance(model, AdditiveHazardsIC):
+        return found | {"summary": model.summary().to_numpy()}
     functions = model.cumulative_regression_functions()
     return found | {"summary": model.summary().to_numpy(), "functions": functions.to_numpy()}
 
@@ -72,7 +81,17 @@ def panel_models():
     return X, y, [PanelCountMean(additive="z2"), sieve, PanelCountMean(method="pseudo")]
 
 
-FAMILIES = {"format": interval_models, "illness-death": illness_death_models, "panel": panel_models}
+def additive_models():
+    X, y = make_additive_hazards(400, random_state=0)
+    return X[["z1"]], y, [AdditiveHazardsIC(), AdditiveHazardsIC(baseline="step")]
+
+
+FAMILIES = {
+    "additive": additive_models,
+    "format": interval_models,
+    "illness-death": illness_death_models,
+    "panel": panel_models,
+}
 
 
 def snapshot(family):

@@ -94,7 +94,7 @@ def curve_is_infinite(baseline: Baseline, stratum: int, curve: int, times: Float
     return times >= table["upper"][infinite].min(initial=np.inf)
 
 
-def _smoothed_values(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Floats:
+def smoothed_values(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Floats:
     """A finite, continuous version of one curve, which goes on at its mean rate."""
     table, start, stop = baseline["strata"][stratum], baseline["start"], baseline["stop"]
     grows = table["size"][curve] > 0
@@ -147,7 +147,7 @@ class Hazards:
         """Each subject's smoothed W'Λ, averaged over the times."""
         mean = np.zeros(len(self))
         for curve, rows, slot in self.generators.members():
-            values = _smoothed_values(self.baseline, *self._locate(curve), times)
+            values = smoothed_values(self.baseline, *self._locate(curve), times)
             mean[rows] += self.generators.share[slot, rows] * values.mean()
         return mean
 
@@ -156,7 +156,7 @@ class Hazards:
         growth = np.zeros(len(self))
         for curve, rows, slot in self.generators.members():
             ends = np.concatenate([start[rows], stop[rows]])
-            before, after = np.split(_smoothed_values(self.baseline, *self._locate(curve), ends), 2)
+            before, after = np.split(smoothed_values(self.baseline, *self._locate(curve), ends), 2)
             growth[rows] += self.generators.share[slot, rows] * np.maximum(after - before, 0)
         with np.errstate(over="ignore"):
             return growth * self._risk()

@@ -1,21 +1,27 @@
 """What all estimators of an interval-censored time share: curves and the score."""
 
 import warnings
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._baselines.curves import Hazards, change_points
+from icsurv._baselines.curves import change_points
 from icsurv._estimators.base import FIT_STACKLEVEL, Estimator
-from icsurv._estimators.functions import predict_curves
+from icsurv._estimators.functions import Curves, predict_curves
 from icsurv._inference.scoring import held_out_log_likelihood, learn_score_rule
 from icsurv._problems.base import Fit
 from icsurv._problems.interval import IntervalProblem
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.interval import as_interval_target
 from icsurv._typing import Floats, Target
+
+
+class ScoredCurves(Curves, Protocol):
+    """Cumulative hazards with a finite, continuous version to score by."""
+
+    def smoothed_between(self, start: Floats, stop: Floats) -> Floats: ...
 
 
 class IntervalEstimator(Estimator):
@@ -37,7 +43,7 @@ class IntervalEstimator(Estimator):
         check_lengths(X=hazards, y=y)
         return held_out_log_likelihood(hazards.smoothed_between, y, self._score_rule_)
 
-    def _hazards(self, X: Any, n_rows: int = 1, warn: bool = True) -> Hazards:
+    def _hazards(self, X: Any, n_rows: int = 1, warn: bool = True) -> ScoredCurves:
         """The fitted hazards of the rows of X, or of `n_rows` subjects if there is no X."""
         raise NotImplementedError
 

@@ -92,6 +92,11 @@ def _profile_value(
     objective: Objective, coef: Floats, start: Floats, tol: float, max_iter: int
 ) -> float:
     held, constant = objective.profile(coef)
+    # In an additive model the step can leave an event no hazard, until the baseline makes it up.
+    lift = 1e-3 * start.sum() + 1e-9
+    with np.errstate(all="ignore"):
+        while lift < 1e9 and not np.isfinite(held.at(coef[:0], start).value):
+            start, lift = start + held.usable * (lift / held.usable.sum()), 4 * lift
     # The error in the value is of the order of the gap squared, so a looser gap will do.
     solution = maximise(held, coef[:0], start, tol=max(tol, 1e-7), max_iter=max_iter)
     return solution.point.value + constant if solution.converged else np.nan

@@ -12,6 +12,7 @@ import numpy as np
 
 from icsurv._baselines.layout import Layout
 from icsurv._likelihoods.curvature import StretchCurvature
+from icsurv._likelihoods.events import EventTerms
 from icsurv._likelihoods.stretches import Stretches, tail_sums
 from icsurv._typing import Bools, Floats, Ints
 
@@ -20,10 +21,11 @@ from icsurv._typing import Bools, Floats, Ints
 class IntervalLikelihood:
     """The log-likelihood less ``θ' penalty θ / 2``.
 
-    Rows are ordered: censored events, then exact events, then the rest. `Z` is transposed.
+    Rows are in the `order`: censored events, then exact events, then the rest. `Z` is transposed.
     `weight` multiplies a row's term in d, and `exposure` its term in s.
     """
 
+    order: Ints
     Z: Floats
     fixed_risk: Floats
     weight: Floats
@@ -55,6 +57,7 @@ class IntervalLikelihood:
             return Stretches.between(*parts, layout.anchors, len(layout.usable))
 
         return cls(
+            order=order,
             Z=Z.T.take(order, 1),
             fixed_risk=np.ones(len(order)),
             weight=weight[events],
@@ -86,28 +89,16 @@ class IntervalPoint:
         self._risk = _risk(coef, model.Z) if len(coef) else model.fixed_risk
         self._weighted_risk = model.exposure * self._risk
         self._baseline_s = model.survived.dot(increments)
-        self._d = self._risk[events] * model.failed.dot(increments)
-        self._chance = np.negative(self._d)
-        np.expm1(self._chance[: model.n_censored], out=self._chance[: model.n_censored])
-        np.negative(self._chance, out=self._chance)
-        self.value = float(
-            model.weight @ np.log(self._chance)
-            - self._weighted_risk @ self._baseline_s
-            - coef @ model.penalty @ coef / 2
-        )
-
-    @cached_property
-    def _slope(self) -> Floats:
-        """Derivative of each event's weighted term in d."""
-        slope = self._model.weight / self._chance
-        slope[: self._model.n_censored] *= np.exp(-self._d[: self._model.n_censored])
-        return slope
+        d = self._risk[events] * model.failed.dot(increments)
+        self._terms = EventTerms(d, model.weight, model.n_censored)
+        hazard = self._weighted_risk @ self._baseline_s
+        self.value = self._terms.value - float(hazard + coef @ model.penalty @ coef / 2)
 
     @cached_property
     def _residual(self) -> Floats:
         """Minus the derivative of each row's term in its linear predictor."""
         residual = self._weighted_risk * self._baseline_s
-        residual[self._events] -= self._slope * self._d
+        residual[self._events] -= self._terms.slope * self._terms.d
         return residual
 
     @cached_property
@@ -122,7 +113,7 @@ class IntervalPoint:
 
     @cached_property
     def gain(self) -> Floats:
-        return self._model.failed.spread(self._risk[self._events] * self._slope)
+        return self._model.failed.spread(self._risk[self._events] * self._terms.slope)
 
     def row_scores(self, slope: Floats) -> Floats:
         """Each row's derivative in each coefficient, if the increments follow by `slope`."""
@@ -130,7 +121,7 @@ class IntervalPoint:
         scores = -model.Z * self._residual
         for score, direction in zip(scores, slope.T, strict=True):
             score -= self._weighted_risk * model.survived.dot(direction)
-            score[events] += self._risk[events] * self._slope * model.failed.dot(direction)
+            score[events] += self._risk[events] * self._terms.slope * model.failed.dot(direction)
         return scores
 
     def curvature(self, cells: Bools) -> StretchCurvature:
@@ -138,14 +129,14 @@ class IntervalPoint:
         keep = cells.copy()
         keep[model.anchors] = True
         failed, nodes = model.failed.restrict(keep), keep.nonzero()[0]
-        bend = self._slope / self._chance  # minus the second derivative in d
+        bend = self._terms.bend()
         top, cross = model.penalty.copy(), np.empty((failed.size, len(self.coef)))
         if len(self.coef):
-            bend_d = bend * self._d
+            bend_d = bend * self._terms.d
             in_predictor = self._residual.copy()
-            in_predictor[events] += bend_d * self._d
+            in_predictor[events] += bend_d * self._terms.d
             top += (model.Z * in_predictor) @ model.Z.T
-            mixed = (bend_d - self._slope) * self._risk[events]
+            mixed = (bend_d - self._terms.slope) * self._risk[events]
             for column, z in enumerate(model.Z):
                 at_nodes = model.survived.scatter(z * self._weighted_risk)
                 at_nodes += model.failed.scatter(z[events] * mixed)

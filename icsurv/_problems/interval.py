@@ -12,6 +12,7 @@ from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._baselines.layout import Layout, lay_out
 from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._problems.base import Fit, TimeProblem
+from icsurv._solvers.objective import Objective
 from icsurv._typing import Bools, Floats, Ints, Target
 
 
@@ -27,7 +28,7 @@ class IntervalProblem(TimeProblem):
     def layout(self) -> Layout:
         return lay_out(self.y, self.weight, self.generators, self.knots, self.density)
 
-    def objective(self, weight: Floats) -> IntervalLikelihood:
+    def objective(self, weight: Floats) -> Objective:
         """The likelihood under any positive weights."""
         return IntervalLikelihood.build(
             self.layout, self.generators.share, self.Z, weight, self.density, self.penalty

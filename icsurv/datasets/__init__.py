@@ -7,6 +7,7 @@ from icsurv.datasets._load import (
     load_psoriatic_arthritis,
 )
 from icsurv.datasets._simulate import make_cox_aalen
+from icsurv.datasets._simulate_additive import make_additive_hazards
 from icsurv.datasets._simulate_illness_death import make_illness_death
 from icsurv.datasets._simulate_panel import make_panel_counts
 
@@ -15,6 +16,7 @@ __all__ = [
     "load_breast_cosmesis",
     "load_heart_transplant",
     "load_psoriatic_arthritis",
+    "make_additive_hazards",
     "make_cox_aalen",
     "make_illness_death",
     "make_panel_counts",

@@ -1,0 +1,77 @@
+"""The integrated covariates Z(t) of the additive hazards model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils import _safe_indexing
+
+from icsurv._targets.columns import as_numbers, refuse_rows
+from icsurv._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Integrated:
+    """Z(t) for some subjects. Without a `function`, `X` is a float matrix and Z(t) is X t."""
+
+    X: Any
+    function: Callable[[Any, Floats], Any] | None = None
+    n_columns: int | None = None
+
+    def __len__(self) -> int:
+        return np.shape(self.X)[0]
+
+    def take(self, rows: Ints) -> "Integrated":
+        return replace(self, X=_safe_indexing(self.X, rows))
+
+    def at(self, time: Floats | float) -> Floats:
+        """Shape (n, n_columns), at one time for all rows or one for each."""
+        if self.function is None:
+            return self.X * np.reshape(time, (-1, 1))
+        return self._read(self._call(time))
+
+    def rate(self, time: Floats, entry: Floats, step: float) -> Floats:
+        """The covariates just before each time, or just after it if the subject enters then."""
+        if self.function is None:
+            return self.X
+        other = np.where(time > entry, np.maximum(time - step, entry), time + step)
+        return (self.at(time) - self.at(other)) / (time - other)[:, None]
+
+    def names(self) -> list[str]:
+        """Check the function at time 0, and name its columns."""
+        returned = self._call(0.0)
+        values = self._read(returned)
+        refuse_rows(
+            np.any(values != 0, axis=1),
+            "integrated_covariates is not 0 at time 0",
+            "Return the integral of each covariate from 0 to t: x * t for a fixed covariate x.",
+        )
+        names = getattr(returned, "columns", [f"z{j}" for j in range(values.shape[1])])
+        return [str(name) for name in names]
+
+    def _call(self, time: Floats | float) -> Any:
+        assert self.function is not None
+        return self.function(self.X, np.full(len(self), time, dtype=float))
+
+    def _read(self, returned: Any) -> Floats:
+        values = np.asarray(returned)
+        shape = values.shape
+        if values.ndim == 1:
+            values = values[:, None]
+        if values.ndim != 2 or values.shape != (len(self), self.n_columns or values.shape[1] or 1):
+            raise ValueError(
+                f"integrated_covariates returned the shape {shape}, not ({len(self)}, "
+                f"{self.n_columns or 'n_covariates'}). It gets X and one time per row, and must "
+                "return one row per subject and one column per covariate, as np.column_stack does."
+            )
+        values = as_numbers(values.ravel(), "The result of integrated_covariates").reshape(
+            values.shape
+        )
+        refuse_rows(
+            np.any(~np.isfinite(values), axis=1),
+            "integrated_covariates returned NaN or infinity",
+            "It must be finite for every subject at every time from 0 on. Write an exposure that "
+            "never starts as starting at inf.",
+        )
+        return values
