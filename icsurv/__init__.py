@@ -1,6 +1,6 @@
 """Survival analysis for events that are only seen between visits."""
 
-from icsurv import datasets, stats
+from icsurv import datasets, impute, metrics, plot, stats
 from icsurv._estimators.additive_hazards import AdditiveHazardsIC
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
@@ -23,6 +23,9 @@ __all__ = [
     "PanelCounts",
     "Turnbull",
     "datasets",
+    "impute",
+    "metrics",
+    "plot",
     "stats",
 ]
 

@@ -11,6 +11,7 @@ import pytest
 
 import icsurv
 
+plt.switch_backend("agg")
 ROOT = Path(__file__).resolve().parents[1]
 EXPORTS = {name: getattr(icsurv, name) for name in icsurv.__all__}
 PUBLIC = {name: item for name, item in EXPORTS.items() if not ismodule(item)} | {
@@ -32,6 +33,7 @@ def test_docstring(name):
         if owner.__module__.startswith("icsurv"):
             for test in doctest.DocTestFinder().find(owner, module=False, globs={}):
                 runner.run(test)
+    plt.close("all")
     assert runner.tries > 0
     assert runner.failures == 0
 
@@ -49,7 +51,6 @@ def test_page(page, capsys):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebook(path):
-    plt.switch_backend("agg")
     cells = json.loads(path.read_text("utf-8"))["cells"]
     exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), {})
     assert plt.get_fignums()

@@ -18,6 +18,8 @@ LAYERS = [
     "_estimators",
     "datasets",
     "stats",
+    "metrics",
+    "plot",
 ]
 
 

@@ -112,7 +112,7 @@ def test_additive_effects_are_recovered():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("baseline", ["step", "sieve"])
-def test_analytic_variance_is_the_infinitesimal_jackknife(method, baseline):
+def test_analytic_variance_tends_to_the_infinitesimal_jackknife(method, baseline):
     X, y = regression(30, frailty=1)
     X["site"] = np.arange(30) % 2
     options = {"method": method, "baseline": baseline, "strata": "site", "tol": 1e-12}
@@ -120,7 +120,23 @@ def test_analytic_variance_is_the_infinitesimal_jackknife(method, baseline):
     model, steps = PanelCountMean(**options).fit(X, y), 1e-6 * np.eye(30)
     moves = np.array([PanelCountMean(**options).fit(X, y, 1 + step).coef_ for step in steps])
     influence = (moves - model.coef_) / 1e-6
-    assert_allclose(model.covariance_, influence.T @ influence, rtol=1e-3)
+    many_copies = PanelCountMean(**options).fit(X, y, np.full(30, 1e6))
+    assert_allclose(1e6 * many_copies.covariance_, influence.T @ influence, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_on_a_common_grid_the_variance_is_that_of_poisson_regression_by_hc3(method):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 2))
+    counts = rng.poisson(rng.gamma(1, size=(40, 1)) * np.exp(X[:, :1] / 2), size=(40, 3))
+    y = PanelCounts.from_arrays([[1, 2, 3]] * 40, counts, cumulative=False)
+    model = PanelCountMean(method=method).fit(X, y)
+    total = (counts if method == "likelihood" else counts.cumsum(axis=1)).sum(axis=1)
+    design, risk = np.column_stack([X, np.ones(40)]), np.exp(X @ model.coef_)
+    mean = risk * total.sum() / risk.sum()
+    moves = np.linalg.solve((design.T * mean) @ design, design.T)
+    influence = moves[:2] * (total - mean) / (1 - mean * (design.T * moves).sum(axis=0))
+    assert_allclose(model.covariance_, influence @ influence.T, rtol=1e-6)
 
 
 def test_every_variance_method_allows_for_overdispersion():

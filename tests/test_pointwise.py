@@ -185,7 +185,8 @@ def test_turnbull_limits_agree_with_a_constrained_optimiser(options):
         best = minimize(loss, start, jac=True, method="SLSQP", constraints=constraint, **settings)
         return 2 * (model.log_likelihood_ + best.fun)
 
-    regularity = local_regularity(model.masses_ > 0, model.intervals_[:, 1].searchsorted([time]))
+    opens, closes = model.intervals_.T
+    regularity = local_regularity(model.masses_ > 0, closes.searchsorted([time]), opens == closes)
     critical = critical_values(0.95, regularity)[0]
     assert D.ppf(0.95) < critical <= chi2.ppf(0.95, 1)
     _, lower, upper = model.confidence_interval([time]).iloc[0]

@@ -140,7 +140,7 @@ class Hazards:
             values[curve_is_infinite(self.baseline, *place, times)] = np.inf
             hazard[rows] += self.generators.share[slot, rows, None] * values
         with np.errstate(over="ignore"):
-            hazard *= self._risk()[:, None]
+            hazard *= self.risk()[:, None]
         return hazard
 
     def mean_smoothed_baseline(self, times: Floats) -> Floats:
@@ -159,11 +159,11 @@ class Hazards:
             before, after = np.split(smoothed_values(self.baseline, *self._locate(curve), ends), 2)
             growth[rows] += self.generators.share[slot, rows] * np.maximum(after - before, 0)
         with np.errstate(over="ignore"):
-            return growth * self._risk()
+            return growth * self.risk()
 
     def _locate(self, curve: int) -> tuple[int, int]:
         return divmod(curve, len(self.baseline["strata"][0]["size"]))
 
-    def _risk(self) -> Floats:
+    def risk(self) -> Floats:
         # Finite and positive, so that a baseline of 0 or inf stays so.
         return np.exp(self.predictor.clip(-700, 700))

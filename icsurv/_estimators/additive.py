@@ -73,7 +73,7 @@ def place_in_box(box: Box, covariates: Covariates, *, warn: bool) -> Generators:
             f"Additive column {listing(names)} is outside its training range in rows "
             f"{listing(np.flatnonzero(outside.any(axis=1)))}. The fitted hazard may be negative "
             "there, so the nearest value in the range is used.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return generators
 
@@ -85,16 +85,10 @@ def _generators(box: Box, covariates: Covariates) -> Generators:
     return Generators.build(covariates.stratum, len(box["low"]), additive, box["n_levels"])
 
 
-def regression_functions(baseline: Baseline, box: Box, stratum: int, times: Floats) -> Floats:
-    """Λ of one stratum: a row for the intercept, and one per numeric column or further level."""
+def regression_recipe(box: Box, stratum: int) -> Floats:
+    """Each cumulative regression function of a stratum, as a linear combination of its curves."""
     groups = curve_groups(box["n_levels"])
-    size = groups[-1].stop
-    values = np.array([curve_values(baseline, stratum, c, times) for c in range(size)])
-    infinite = np.array([curve_is_infinite(baseline, stratum, c, times) for c in range(size)])
-    seen = box["seen"][stratum * size : (stratum + 1) * size]
-
-    # Each function is a linear combination of the curves.
-    unit = np.eye(size)
+    unit = np.eye(groups[-1].stop)
     intercept, effects = unit[[group.start for group in groups]].sum(axis=0), []
     ranges = zip(groups, box["n_levels"], box["low"][stratum], box["high"][stratum], strict=False)
     for group, n_levels, low, high in ranges:
@@ -103,7 +97,17 @@ def regression_functions(baseline: Baseline, box: Box, stratum: int, times: Floa
             contrasts /= high - low if high > low else np.nan
             intercept = intercept - low * np.nan_to_num(contrasts[0])
         effects += list(contrasts)
-    recipe = np.array([intercept, *effects])
+    return np.array([intercept, *effects])
+
+
+def regression_functions(baseline: Baseline, box: Box, stratum: int, times: Floats) -> Floats:
+    """Λ of one stratum: a row for the intercept, and one per numeric column or further level."""
+    groups = curve_groups(box["n_levels"])
+    size = groups[-1].stop
+    values = np.array([curve_values(baseline, stratum, c, times) for c in range(size)])
+    infinite = np.array([curve_is_infinite(baseline, stratum, c, times) for c in range(size)])
+    seen = box["seen"][stratum * size : (stratum + 1) * size]
+    recipe = regression_recipe(box, stratum)
     functions = recipe @ values
 
     # Once every subject's hazard is infinite, the intercept alone carries that, as in the paper.

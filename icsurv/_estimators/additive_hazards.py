@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._estimators.additive_curves import AdditiveHazards
-from icsurv._estimators.base import FIT_STACKLEVEL
+from icsurv._estimators.base import FIT_STACKLEVEL, Solved
 from icsurv._estimators.covariates import Table, encode, learn_encoding
 from icsurv._estimators.integrated import Integrated
 from icsurv._estimators.interval import IntervalEstimator
@@ -19,6 +19,8 @@ from icsurv._estimators.parameters import check_option
 from icsurv._estimators.regression import RegressionMixin
 from icsurv._estimators.scaling import Whitening
 from icsurv._estimators.sieve import choose_knots
+from icsurv._inference.delta import standard_errors
+from icsurv._inference.sieve_limits import Uncertainty, ramps
 from icsurv._problems.additive import AdditiveProblem
 from icsurv._targets.columns import check_lengths, listing, refuse_rows
 from icsurv._typing import Bools, Floats, Ints, Target
@@ -122,7 +124,7 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         self.tol = tol
         self.verbose = verbose
 
-    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> None:
+    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> Solved:
         self._check_regression_parameters()
         check_option("baseline", self.baseline, ("sieve", "step"))
         if self.baseline == "step":
@@ -157,6 +159,8 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         if self.converged_:
             last = np.where(np.isfinite(y["right"]), y["right"], y["left"])
             _warn_of_negative(self._curves(covariates).negative(y["entry"], last), rows)
+        self._record_uncertainty(problem, problem.layout, fit, whitening)
+        return Solved(problem, fit, whitening.basis)
 
     def _learn_covariates(self, X: Any, y: Target, rows: Ints) -> tuple[Integrated, list[str]]:
         function = self.integrated_covariates
@@ -214,6 +218,16 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         if warn:
             _warn_of_negative(curves.negative(0, self._baseline_["stop"]), rows)
         return curves
+
+    def _curve_errors(self, X: Any, times: Floats, uncertainty: Uncertainty) -> Floats:
+        covariates, start = self._hazards(X, warn=False).covariates, self._baseline_["start"]
+        errors, initial = np.empty((len(covariates), len(times))), covariates.at(start)
+        for k, accrued in enumerate(ramps(uncertainty, times, self._baseline_["stop"])):
+            time = max(times[k], start)
+            in_coef = covariates.at(time) - initial - self.reference_ * (time - start)
+            gradients = np.column_stack([in_coef, np.tile(accrued, (len(covariates), 1))])
+            errors[:, k] = standard_errors(gradients, uncertainty["covariance"])
+        return errors
 
     def predict(self, X: Any = None) -> Floats:
         """Return β'z: the subject's excess hazard, averaged over the span of the training data.

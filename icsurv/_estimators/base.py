@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +12,23 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._estimators.parameters import check_count, check_number
-from icsurv._problems.base import Fit
+from icsurv._problems.base import Fit, Problem
 from icsurv._targets.columns import as_weights, listing
 from icsurv._typing import Floats, Ints, Target
 
 # The layout of a fitted estimator's attributes. A change needs a migration in __setstate__.
-_FORMAT = 2
+_FORMAT = 3
 
 # From a warning in a method that _fit calls, up to the caller of fit.
-FIT_STACKLEVEL = 4
+FIT_STACKLEVEL = 5
+
+
+class Solved(NamedTuple):
+    """What a regression's `_fit` leaves for tests. Its coefficients are `basis` @ the solver's."""
+
+    problem: Problem
+    fit: Fit
+    basis: Floats
 
 
 class Estimator(BaseEstimator):
@@ -48,18 +56,21 @@ class Estimator(BaseEstimator):
         self
             If fitting fails or is interrupted, the estimator stays as it was.
         """
+        fitted = copy.copy(self)
+        for name in [name for name in vars(fitted) if name.endswith("_")]:
+            delattr(fitted, name)
+        fitted._fit_in_place(X, y, sample_weight)
+        self.__dict__ = fitted.__dict__
+        return self
+
+    def _fit_in_place(self, X: Any, y: Target, sample_weight: ArrayLike | None) -> Solved | None:
         check_number("tol", self.tol)
         check_count("max_iter", self.max_iter, 1)
         target = self._read_target(y)
         weight = as_weights(sample_weight, target)
         rows = np.flatnonzero(weight)
-        fitted = copy.copy(self)
-        for name in [name for name in vars(fitted) if name.endswith("_")]:
-            delattr(fitted, name)
-        fitted._study_target(target[rows], weight[rows])
-        fitted._fit(X, target, weight, rows)
-        self.__dict__ = fitted.__dict__
-        return self
+        self._study_target(target[rows], weight[rows])
+        return self._fit(X, target, weight, rows)
 
     def _read_target(self, y: Any) -> Target:
         """Check y, and return it in normal form. The caller's array must not change."""
@@ -68,7 +79,7 @@ class Estimator(BaseEstimator):
     def _study_target(self, y: Target, weight: Floats) -> None:
         """Refuse a target that has nothing to fit, and keep what `score` needs from it."""
 
-    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> None:
+    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> Solved | None:
         """Set the fitted attributes. Only `rows` have a positive weight."""
         raise NotImplementedError
 

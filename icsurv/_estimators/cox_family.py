@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from icsurv._estimators.additive import is_one_factor
-from icsurv._estimators.base import FIT_STACKLEVEL
+from icsurv._estimators.base import FIT_STACKLEVEL, Solved
 from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.multiplicative import MultiplicativeMixin
 from icsurv._estimators.parameters import check_option
@@ -23,7 +23,7 @@ class CoxFamily(MultiplicativeMixin, IntervalEstimator):
     def _additive_columns(self) -> Any:
         return None
 
-    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> None:
+    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> Solved:
         weight, additive = weight[rows], self._additive_columns()
         covariates, generators, whitening = self._learn_covariates(X, y, weight, rows, additive)
         y = y[rows]
@@ -48,6 +48,8 @@ class CoxFamily(MultiplicativeMixin, IntervalEstimator):
         self._record_solver(fit, whitening.columns_along(fit.flat))
         self._record_baseline(problem, fit, len(whitening.centre), self._box_["n_levels"])
         self._record_coefficients(problem, fit, whitening, covariates.columns())
+        self._record_uncertainty(problem, problem.layout, fit, whitening)
+        return Solved(problem, fit, whitening.basis)
 
     def _choose_baseline(self, step_is_consistent: bool) -> str:
         check_option("baseline", self.baseline, ("auto", "step", "sieve"))

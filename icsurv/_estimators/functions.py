@@ -1,6 +1,6 @@
 """Predicted curves, as matrices and as functions of time."""
 
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +8,8 @@ from sksurv.functions import StepFunction
 
 from icsurv._targets.columns import as_times
 from icsurv._typing import Floats, Ints
+
+Prediction: TypeAlias = np.ndarray | tuple[Floats, Floats, Floats]
 
 MAX_VALUES = 500_000_000
 

@@ -16,7 +16,7 @@ from icsurv._baselines.transition_knots import (
     TRANSITIONS,
     transition_knots,
 )
-from icsurv._estimators.base import FIT_STACKLEVEL, Estimator
+from icsurv._estimators.base import FIT_STACKLEVEL, Estimator, Solved
 from icsurv._estimators.covariates import Table, encode, learn_encoding
 from icsurv._estimators.parameters import check_count, check_number
 from icsurv._estimators.regression import RegressionMixin
@@ -171,7 +171,7 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
             "mixing": mixing_weight(weight),
         }
 
-    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> None:
+    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> Solved:
         self._check_regression_parameters()
         check_count("n_init", self.n_init, 1)
         table = Table(self, X, len(y), reset=True)
@@ -207,6 +207,7 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
         self._record_solver(fit, whitening.columns_along(fit.flat))
         self._record_coefficients(problem, fit, whitening, [Z])
         self._record_rates(problem, fit, whitening, expand.reshape(self._effects_.size, len(names)))
+        return Solved(problem, fit, whitening.basis)
 
     def _choose_knots(self, y: Target, weight: Floats) -> dict[str, Floats]:
         check_number("sieve_rate", self.sieve_rate, allow_zero=True, below=1)
@@ -280,6 +281,9 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
         names = [TRANSITIONS, self._encoding_["names"]]
         index = pd.MultiIndex.from_product(names, names=["transition", "covariate"])
         return index[used.ravel()], self.coef_[used], self.standard_errors_[used]
+
+    def _places(self) -> Ints:
+        return self._effects_[self._effects_ >= 0]
 
     def _held_out_terms(self, X: Any, y: Target) -> Floats:
         Z = self._centred(X, len(y))

@@ -3,18 +3,18 @@
 import warnings
 from typing import Any, Protocol
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import change_points
 from icsurv._estimators.base import FIT_STACKLEVEL, Estimator
-from icsurv._estimators.functions import Curves, predict_curves
+from icsurv._estimators.curve_limits import CurveMixin
+from icsurv._estimators.functions import Curves, Prediction
 from icsurv._inference.scoring import held_out_log_likelihood, learn_score_rule
 from icsurv._problems.base import Fit
 from icsurv._problems.interval import IntervalProblem
 from icsurv._targets.columns import check_lengths
-from icsurv._targets.interval import as_interval_target
+from icsurv._targets.interval import as_interval_target, require_events
 from icsurv._typing import Floats, Target
 
 
@@ -24,18 +24,14 @@ class ScoredCurves(Curves, Protocol):
     def smoothed_between(self, start: Floats, stop: Floats) -> Floats: ...
 
 
-class IntervalEstimator(Estimator):
+class IntervalEstimator(CurveMixin, Estimator):
     """Base class of the models of an `IntervalSurv` target."""
 
     def _read_target(self, y: Any) -> Target:
         return as_interval_target(y)
 
     def _study_target(self, y: Target, weight: Floats) -> None:
-        if not np.isfinite(y["right"]).any():
-            raise ValueError(
-                "y has no events: every row is right-censored. Check that right is finite for "
-                "the subjects who had the event."
-            )
+        require_events(y)
         self._score_rule_ = learn_score_rule(y, weight)
 
     def _held_out_terms(self, X: Any, y: Target) -> Floats:
@@ -64,8 +60,13 @@ class IntervalEstimator(Estimator):
             )
 
     def predict_survival_function(
-        self, X: Any = None, return_array: bool = False, *, times: ArrayLike | None = None
-    ) -> np.ndarray:
+        self,
+        X: Any = None,
+        return_array: bool = False,
+        *,
+        times: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
         """Predict the probability of being event-free after each time.
 
         A step baseline drops at the right end of each interval that holds mass, and is constant
@@ -80,24 +81,33 @@ class IntervalEstimator(Estimator):
             Return the values at `unique_times_` instead of functions.
         times : array-like of shape (n_times,), optional
             Return the values at these times, which may be in any order.
+        level : float, optional
+            Also return pointwise confidence limits at this level, by the delta method. This
+            needs a sieve, and implies `return_array`.
 
         Returns
         -------
         survival : ndarray
             Shape (n_samples, n_times) with `times` or `return_array`. Otherwise one
             `sksurv.functions.StepFunction` per row, which can be called at any time from 0 on.
+            With `level`, three arrays: the estimates, the lower limits and the upper.
         """
         check_is_fitted(self)
-        return predict_curves(self._hazards(X), self.unique_times_, return_array, times, True)
+        return self._predict_curves(X, return_array, times, level, True)
 
     def predict_cumulative_hazard_function(
-        self, X: Any = None, return_array: bool = False, *, times: ArrayLike | None = None
-    ) -> np.ndarray:
+        self,
+        X: Any = None,
+        return_array: bool = False,
+        *,
+        times: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
         """Predict minus the logarithm of the survival function: ``inf`` once that is 0.
 
         Parameters
         ----------
-        X, return_array, times
+        X, return_array, times, level
             As in `predict_survival_function`.
 
         Returns
@@ -106,4 +116,4 @@ class IntervalEstimator(Estimator):
             In the form that `predict_survival_function` returns.
         """
         check_is_fitted(self)
-        return predict_curves(self._hazards(X), self.unique_times_, return_array, times, False)
+        return self._predict_curves(X, return_array, times, level, False)

@@ -5,7 +5,6 @@ from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
@@ -18,6 +17,7 @@ from icsurv._inference.isotonic import PooledVisits
 from icsurv._inference.kernel_wald import wald_limits
 from icsurv._inference.pseudo_ratio import ratio_limits
 from icsurv._inference.subsampling import subsampling_limits
+from icsurv._inference.workers import Workers
 from icsurv._problems.panel import PanelProblem
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import tie_to
@@ -103,9 +103,9 @@ class MeanIntervalMixin:
             lower, upper = wald_limits(visits, when, level)
         else:
             seed = check_random_state(self.random_state).randint(2**31 - 1)
-            parallel = Parallel(n_jobs=self.n_jobs, verbose=self.verbose)
+            workers = Workers(self.n_jobs, self.verbose)
             rows, weight = visits.panel.ranks()[:, None].astype(float), visits.subject_weight
-            lower, upper = subsampling_limits(estimate, rows, weight, level, seed, parallel)
+            lower, upper = subsampling_limits(estimate, rows, weight, level, seed, workers)
         most = 1.0 if visits.one_jump else np.inf
         lower, upper = lower.clip(0, most), upper.clip(0, most)
         # These methods see no variation in an estimate at the edge of its range.

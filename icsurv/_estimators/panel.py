@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import change_points
 from icsurv._estimators.base import Estimator
-from icsurv._estimators.functions import predict_curves
+from icsurv._estimators.functions import Prediction
 from icsurv._estimators.mean_intervals import MeanIntervalMixin, Sample
 from icsurv._estimators.multiplicative import MultiplicativeMixin
 from icsurv._estimators.parameters import check_option
@@ -19,6 +19,7 @@ from icsurv._inference.scoring import ScoreRule, log_mean_level, mix, mixing_wei
 from icsurv._problems.panel import PanelProblem, count_rows
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.panel import as_panel, check_panel_target
+from icsurv._targets.panel_rows import Panel
 from icsurv._typing import Columns, Floats, Ints, Target
 
 
@@ -78,10 +79,10 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
     >>> model = PanelCountMean().fit(X, y)
     >>> model.summary()[["mean_ratio", "p_value"]].round(3)
                 mean_ratio  p_value
-    number           1.230    0.002
-    size             0.965    0.622
-    pyridoxine       1.069    0.852
-    thiotepa         0.451    0.007
+    number           1.230    0.016
+    size             0.965    0.673
+    pyridoxine       1.069    0.867
+    thiotepa         0.451    0.012
     >>> model.predict_mean_function(X[:1], times=[12, 36]).round(1)
     array([[1.9, 5. ]])
     """
@@ -134,8 +135,7 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
         check_option("method", self.method, ("likelihood", "pseudo"))
         check_option("baseline", self.baseline, ("step", "sieve"))
         panel, weight, pseudo = as_panel(y).take(rows), weight[rows], self.method == "pseudo"
-        if not panel.total.any():
-            raise ValueError("y has no events: every count is 0. Check the column of counts.")
+        panel.require_events()
         covariates, generators, whitening = self._learn_covariates(
             X, y, weight, rows, self.additive
         )
@@ -177,6 +177,7 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
             self._record_solver(fit, whitening.columns_along(fit.flat))
             self._baseline_ = problem.baseline(fit, len(whitening.centre), self._box_["n_levels"])
             self._record_coefficients(problem, fit, whitening, covariates.columns())
+            self._record_uncertainty(problem, problem.layout, fit, whitening)
         self.unique_times_ = change_points(self._baseline_, self.knots_)
 
     def _record_isotonic(self, visits: PooledVisits) -> None:
@@ -188,8 +189,13 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
         self.covariance_ = np.empty((0, 0))
 
     def predict_mean_function(
-        self, X: Any = None, return_array: bool = False, *, times: ArrayLike | None = None
-    ) -> np.ndarray:
+        self,
+        X: Any = None,
+        return_array: bool = False,
+        *,
+        times: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
         """Predict the mean number of events from time 0 up to each time.
 
         A step baseline is constant after the last visit, and a sieve keeps its last rate.
@@ -202,15 +208,19 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
             Return the values at `unique_times_` instead of functions.
         times : array-like of shape (n_times,), optional
             Return the values at these times, which may be in any order.
+        level : float, optional
+            Also return pointwise confidence limits at this level, by the delta method. This
+            needs a sieve, and implies `return_array`.
 
         Returns
         -------
         mean : ndarray
             Shape (n_samples, n_times) with `times` or `return_array`. Otherwise one
             `sksurv.functions.StepFunction` per row, which can be called at any time from 0 on.
+            With `level`, three arrays: the estimates, the lower limits and the upper.
         """
         check_is_fitted(self)
-        return predict_curves(self._hazards(X), self.unique_times_, return_array, times, False)
+        return self._predict_curves(X, return_array, times, level, False)
 
     def predict(self, X: Any = None) -> Floats:
         """Return a risk score that reflects every covariate: higher means more events.
@@ -230,15 +240,19 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
         check_is_fitted(self)
         return log_mean_level(self._hazards(X), self._score_rule_)
 
-    def _held_out_terms(self, X: Any, y: Target) -> Floats:
-        panel, rule = as_panel(y), self._score_rule_
-        hazards = self._hazards(X, len(y), warn=False)
-        check_lengths(X=hazards, y=y)
-
-        def poisson(mean: Floats) -> np.ndarray:
-            terms = xlogy(panel.new, mean) - mean - gammaln(panel.new + 1)
-            return np.bincount(panel.subject, terms)
-
+    def _held_out_means(self, X: Any, panel: Panel) -> tuple[Floats, Floats]:
+        """The mean count since each previous visit: of the smoothed fit, and at the crude rate."""
+        hazards = self._hazards(X, len(panel), warn=False)
+        check_lengths(X=hazards, y=panel)
         means = hazards.take(panel.subject).smoothed_between(panel.previous, panel.time)
-        constant = rule["rate"] * (panel.time - panel.previous)
-        return mix(poisson(means.clip(0, 1e300)), poisson(constant), rule["mixing"])
+        return means.clip(0, 1e300), self._score_rule_["rate"] * (panel.time - panel.previous)
+
+    def _held_out_terms(self, X: Any, y: Target) -> Floats:
+        panel = as_panel(y)
+        model, constant = (
+            np.add.reduceat(
+                xlogy(panel.new, mean) - mean - gammaln(panel.new + 1), panel.bounds[:-1]
+            )
+            for mean in self._held_out_means(X, panel)
+        )
+        return mix(model, constant, self._score_rule_["mixing"])

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel
 from scipy.special import ndtr, ndtri
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, check_random_state
@@ -14,8 +13,9 @@ from icsurv._estimators.base import FIT_STACKLEVEL
 from icsurv._estimators.parameters import check_count, check_number, check_option
 from icsurv._estimators.scaling import Whitening
 from icsurv._inference.covariance import VarianceError, bootstrap_estimates, profile_covariance
+from icsurv._inference.workers import Workers
 from icsurv._problems.base import Fit, Problem
-from icsurv._typing import Floats
+from icsurv._typing import Floats, Ints
 
 
 class RegressionMixin:
@@ -48,13 +48,13 @@ class RegressionMixin:
         basis = whitening.basis
         covariance, doubt = np.full_like(basis, np.nan), None
         if self.variance is not None and fit.converged and basis.size:
-            parallel = Parallel(n_jobs=self.n_jobs, verbose=self.verbose)
+            workers = Workers(self.n_jobs, self.verbose)
             try:
                 if self.variance == "profile":
-                    covariance, doubt = self._profile(problem, fit, whitening, parallel)
+                    covariance, doubt = self._profile(problem, fit, whitening, workers)
                     covariance = problem.robust(fit, covariance)
                 elif self.variance == "bootstrap":
-                    covariance, doubt = self._bootstrap(problem, covariates, parallel)
+                    covariance, doubt = self._bootstrap(problem, covariates, workers)
                 else:
                     covariance = problem.robust(fit, np.linalg.inv(fit.information))
             except VarianceError as error:
@@ -68,7 +68,7 @@ class RegressionMixin:
         self._coef_names_ = whitening.names
 
     def _profile(
-        self, problem: Problem, fit: Fit, whitening: Whitening, parallel: Parallel
+        self, problem: Problem, fit: Fit, whitening: Whitening, workers: Workers
     ) -> tuple[Floats, str | None]:
         covariance = profile_covariance(
             fit.objective,
@@ -78,7 +78,7 @@ class RegressionMixin:
             coef_max=self.coef_max,
             tol=problem.tol,
             max_iter=problem.max_iter,
-            parallel=parallel,
+            workers=workers,
         )
         basis = whitening.basis
         analytic = (basis @ np.linalg.solve(fit.information, basis.T)).diagonal()
@@ -92,11 +92,11 @@ class RegressionMixin:
         )
 
     def _bootstrap(
-        self, problem: Problem, covariates: list[np.ndarray], parallel: Parallel
+        self, problem: Problem, covariates: list[np.ndarray], workers: Workers
     ) -> tuple[Floats, str | None]:
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_bootstrap)
         rows = np.column_stack([problem.outcomes(), *covariates])
-        estimates = bootstrap_estimates(problem.refit, rows, problem.weight, seeds, parallel)
+        estimates = bootstrap_estimates(problem.refit, rows, problem.weight, seeds, workers)
         kept = estimates[~np.isnan(estimates).any(axis=1)]
         failures = f"{len(estimates) - len(kept)} of {len(estimates)} resamples have no maximum"
         if len(kept) <= len(estimates) / 2:
@@ -112,6 +112,10 @@ class RegressionMixin:
     def _estimates(self) -> tuple[Any, Floats, Floats]:
         """The rows of `summary`: their labels, coefficients and standard errors."""
         return self._coef_names_, self.coef_, self.standard_errors_
+
+    def _places(self) -> Ints:
+        """The free coefficient behind each row of `summary`."""
+        return np.arange(len(self.coef_))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with Wald intervals and tests.

@@ -1,7 +1,7 @@
 """The predictions of a fitted illness-death model."""
 
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,12 +16,10 @@ from icsurv._baselines.occupation import (
 )
 from icsurv._baselines.rates import RateGrid
 from icsurv._estimators.covariates import Encoding, Table, encode
-from icsurv._estimators.functions import check_size, predict_curves, read_times
+from icsurv._estimators.functions import Prediction, check_size, predict_curves, read_times
 from icsurv._estimators.parameters import check_number, check_option
 from icsurv._inference.delta import limits, standard_errors
 from icsurv._typing import Floats, Ints
-
-Prediction: TypeAlias = np.ndarray | tuple[Floats, Floats, Floats]
 
 
 class StatePredictionMixin:
@@ -233,12 +231,13 @@ class StatePredictionMixin:
         *,
         times: ArrayLike | None = None,
         endpoint: str = "overall",
-    ) -> np.ndarray:
+        level: float | None = None,
+    ) -> Prediction:
         """Predict minus the logarithm of overall or progression-free survival.
 
         Parameters
         ----------
-        X, return_array, times, endpoint
+        X, return_array, times, endpoint, level
             As in `predict_survival_function`.
 
         Returns
@@ -248,7 +247,18 @@ class StatePredictionMixin:
         """
         check_option("endpoint", endpoint, ("overall", "progression_free"))
         hazards = _EndpointHazards(self._occupation(self._centred(X)), endpoint)
-        return predict_curves(hazards, self.unique_times_, return_array, times, False)
+        if level is None:
+            return predict_curves(hazards, self.unique_times_, return_array, times, False)
+        estimate = predict_curves(hazards, self.unique_times_, True, times, False)
+        _, least, most = self.predict_survival_function(
+            X, times=times, endpoint=endpoint, level=level
+        )
+        with np.errstate(divide="ignore"):
+            return (
+                estimate,
+                np.minimum(-np.log(most), estimate),
+                np.maximum(-np.log(least), estimate),
+            )
 
     def predict(self, X: Any = None) -> Floats:
         """Return a risk score that reflects every transition: higher means earlier events.

@@ -151,8 +151,8 @@ class Turnbull(IntervalEstimator):
 
         With exact times or visits on a grid, the ratio is referred to χ². With continuous visit
         times the estimate converges more slowly and the limit is `icsurv.stats.D`. The critical
-        value moves between the two with the share of nearby innermost intervals that hold mass.
-        Each time takes about ten refits.
+        value moves between the two with the share of nearby innermost intervals that hold mass,
+        or of nearby jumps that are exact times. Each time takes about ten refits.
 
         Parameters
         ----------
@@ -196,7 +196,8 @@ class Turnbull(IntervalEstimator):
             )
         y, weight, asked = self._sample_["y"], self._sample_["weight"], read_times(times)
         when, back = np.unique(tie_to(asked, np.append(y["left"], y["right"])), return_inverse=True)
-        regularity = local_regularity(self.masses_ > 0, self.intervals_[:, 1].searchsorted(when))
+        opens, closes = self.intervals_.T
+        regularity = local_regularity(self.masses_ > 0, closes.searchsorted(when), opens == closes)
         critical = critical_values(level_at_each(level, when, simultaneous), regularity)
         estimate = self.predict_survival_function(times=when)[0]
         limits, converged = np.array([estimate, estimate]), True

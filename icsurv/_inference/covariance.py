@@ -4,9 +4,10 @@ from collections.abc import Callable
 from itertools import combinations_with_replacement
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 from scipy.linalg import LinAlgError
 
+from icsurv._inference.workers import Workers
 from icsurv._solvers.newton import Solution, maximise
 from icsurv._solvers.objective import Objective
 from icsurv._solvers.quadratic import QuadraticModel
@@ -42,7 +43,7 @@ def profile_covariance(
     coef_max: float,
     tol: float,
     max_iter: int,
-    parallel: Parallel,
+    workers: Workers,
 ) -> Floats:
     """Equations (4) and (5) of Boruvka and Cook (2015).
 
@@ -54,10 +55,11 @@ def profile_covariance(
     axes = axes * np.where(standardised < 0, -1, 1)
 
     def falls(steps: list[Floats]) -> Floats:
-        values = parallel(
+        jobs = (
             delayed(_profile_value)(objective, point.coef + step, point.increments, tol, max_iter)
             for step in steps
         )
+        values = workers.run("profile refits", jobs)
         if np.isnan(values).any():
             raise VarianceError("a refit of the profile likelihood did not converge")
         return point.value - np.array(values)
@@ -66,7 +68,7 @@ def profile_covariance(
     i, j = np.array(list(combinations_with_replacement(range(len(axes)), 2))).T
     apart = i != j
     least = np.maximum(np.abs(standardised), coef_typ)
-    with parallel:  # the two rounds of refits share workers and memory maps
+    with workers:
         ahead, behind = falls([*(probe * axes.T), *(-probe * axes.T)]).reshape(2, -1)
         third = 3 * (behind - ahead) / probe**3
         with np.errstate(divide="ignore"):
@@ -88,26 +90,34 @@ def profile_covariance(
     return axes @ np.linalg.solve(information, axes.T)
 
 
+def feasible_start(objective: Objective, coef: Floats, increments: Floats) -> Floats:
+    """Raise the increments if need be: other coefficients can leave an additive hazard at 0."""
+    lift = 1e-3 * increments.sum() + 1e-9
+    with np.errstate(all="ignore"):
+        while lift < 1e9 and not np.isfinite(objective.at(coef, increments).value):
+            increments = increments + objective.usable * (lift / objective.usable.sum())
+            lift *= 4
+    return increments
+
+
 def _profile_value(
     objective: Objective, coef: Floats, start: Floats, tol: float, max_iter: int
 ) -> float:
     held, constant = objective.profile(coef)
-    # In an additive model the step can leave an event no hazard, until the baseline makes it up.
-    lift = 1e-3 * start.sum() + 1e-9
-    with np.errstate(all="ignore"):
-        while lift < 1e9 and not np.isfinite(held.at(coef[:0], start).value):
-            start, lift = start + held.usable * (lift / held.usable.sum()), 4 * lift
+    start = feasible_start(held, coef[:0], start)
     # The error in the value is of the order of the gap squared, so a looser gap will do.
     solution = maximise(held, coef[:0], start, tol=max(tol, 1e-7), max_iter=max_iter)
     return solution.point.value + constant if solution.converged else np.nan
 
 
 def bootstrap_estimates(
-    refit: Callable[[Floats], Floats], rows: Floats, weight: Floats, seeds: Ints, parallel: Parallel
+    refit: Callable[[Floats], Floats], rows: Floats, weight: Floats, seeds: Ints, workers: Workers
 ) -> Floats:
     """Call `refit` with the weights of one resample of the subjects for each seed."""
     first, pooled = pool_subjects(rows, weight)
-    return np.array(parallel(delayed(_resample)(refit, len(rows), first, pooled, s) for s in seeds))
+    jobs = (delayed(_resample)(refit, len(rows), first, pooled, seed) for seed in seeds)
+    with workers:
+        return np.array(workers.run("bootstrap", jobs))
 
 
 def pool_subjects(rows: Floats, weight: Floats) -> tuple[Ints, np.ndarray]:

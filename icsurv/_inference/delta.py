@@ -1,11 +1,12 @@
 """The joint covariance of coefficients and rates, and pointwise limits by the delta method."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from icsurv._solvers.objective import Point
+from icsurv._solvers.objective import LargeCurvature, Point
 from icsurv._typing import Bools, Floats
 
 # The information below which a rate counts as undetermined. The unit is the rate itself, or the
@@ -29,9 +30,15 @@ class RateUncertainty:
         positive, size = point.increments > 0, len(point.increments)
         with np.errstate(all="ignore"):
             curvature = point.curvature(positive)
-        unit = np.maximum(point.increments, 1 / point.cost)[positive]
-        assert curvature.block is not None
-        values, vectors = np.linalg.eigh(curvature.block * np.outer(unit, unit))
+        unit, block = (
+            np.maximum(point.increments[positive], 1 / point.cost[positive]),
+            curvature.block,
+        )
+        if block is None:
+            block = np.array(
+                [cast(LargeCurvature, curvature).dot(row) for row in np.eye(len(unit))]
+            )
+        values, vectors = np.linalg.eigh(block * np.outer(unit, unit))
         undetermined = np.zeros(size, dtype=bool)
         undetermined[positive] = (vectors[:, values < _LEAST_INFORMATION] ** 2).sum(axis=1) > 0.01
         root = np.zeros((size, len(values)))
@@ -49,7 +56,7 @@ class RateUncertainty:
 
 def standard_errors(gradients: Floats, covariance: Floats) -> Floats:
     """Of quantities whose gradients lie along the last axis."""
-    flat = gradients.reshape(-1, len(covariance))
+    flat = gradients.reshape(np.prod(gradients.shape[:-1]), len(covariance))
     variance = np.einsum("ij,ij->i", flat @ covariance, flat)
     return np.sqrt(np.maximum(variance, 0)).reshape(gradients.shape[:-1])
 

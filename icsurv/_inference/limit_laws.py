@@ -9,7 +9,7 @@ from scipy.special import airy, expit, logit
 from scipy.stats import chi2, rv_continuous
 
 from icsurv._inference.d_table import FIRST_LOGIT, LOGIT_STEP, QUANTILES
-from icsurv._typing import Floats
+from icsurv._typing import Bools, Floats
 
 
 class _Chernoff(rv_continuous):
@@ -121,16 +121,21 @@ def tail_probability(statistic: float, regularity: float) -> float:
     return brentq(lambda p: critical_values(1 - p, share) - statistic, low, high, xtol=1e-14)
 
 
-def local_regularity(grows: np.ndarray, place: np.ndarray) -> Floats:
+def local_regularity(grows: np.ndarray, place: np.ndarray, exact: Bools | None = None) -> Floats:
     """How much a monotone estimate behaves as a root-n one, around some of its candidate jumps.
 
     With exact times or visits on a coarse grid, the estimate `grows` at every candidate and the
     likelihood ratio is χ². With continuous visits it grows at a vanishing share of them, and the
-    limit is D. This is the square root of that share, over the nearest eight gaps between jumps.
+    limit is D. This is the square root of that share, over the nearest eight gaps between jumps,
+    or the share of those jumps that are at `exact` times if that is larger.
     """
     jumps = np.append(-1, np.flatnonzero(grows))
     n_gaps = min(len(jumps) - 1, 8)
     if not n_gaps:
         return np.ones(len(place))
     first = np.clip(jumps.searchsorted(place) - 4, 0, len(jumps) - 1 - n_gaps)
-    return np.sqrt(n_gaps / (jumps[first + n_gaps] - jumps[first]))
+    share = np.sqrt(n_gaps / (jumps[first + n_gaps] - jumps[first]))
+    if exact is None:
+        return share
+    n_exact = np.append(0, exact[grows].cumsum())
+    return np.maximum(share, (n_exact[first + n_gaps] - n_exact[first]) / n_gaps)

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 
 from icsurv._inference.covariance import pool_subjects
+from icsurv._inference.workers import Workers
 from icsurv._typing import Floats, Ints
 
 # Block sizes are n to these powers. Any of them gives valid limits as n grows.
@@ -20,7 +21,7 @@ def subsampling_limits(
     weight: Floats,
     level: float,
     seed: int,
-    parallel: Parallel,
+    workers: Workers,
 ) -> Floats:
     """Lower and upper limits for `estimate`, a function of the subjects' whole-number weights.
 
@@ -34,9 +35,9 @@ def subsampling_limits(
 
     def batches(job: Callable[..., Floats], count: int, argument: Ints | int) -> Floats:
         jobs = (delayed(job)(argument, next(seeds)) for _ in range(count // _BATCH))
-        return np.concatenate(parallel(jobs))
+        return np.concatenate(workers.run(f"batches of {job.__name__}", jobs))
 
-    with parallel:
+    with workers:
         trials = batches(sampler.trials, _TRIALS, sizes)
         error = np.cbrt(n) * np.abs(trials[:, :1] - centre)
         roots = np.cbrt(sizes)[:, None] * np.abs(trials[:, 1:] - trials[:, :1])

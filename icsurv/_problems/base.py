@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from icsurv._inference.covariance import analytic_information
+from icsurv._inference.delta import RateUncertainty
 from icsurv._solvers.newton import Solution, maximise
 from icsurv._solvers.objective import Objective
 from icsurv._typing import Floats, Ints, Target
@@ -33,8 +34,8 @@ class Problem:
     weight: Floats
     Z: Floats
     penalty: Floats
-    tol: float
-    max_iter: int
+    tol: float = 1e-9
+    max_iter: int = 200
 
     def solve(self, verbose: bool = False) -> Fit:
         raise NotImplementedError
@@ -53,6 +54,13 @@ class Problem:
     def robust(self, fit: Fit, covariance: Floats) -> Floats:
         """Correct the inverse information, if the likelihood is only a working one."""
         return covariance
+
+    def joint_covariance(self, fit: Fit, coef_covariance: Floats, basis: Floats) -> Floats:
+        """Of θ, which is `basis` @ the solver's coefficients, and the positive increments."""
+        point = fit.solution.point
+        kept = np.append(np.ones(len(basis), dtype=bool), point.increments > 0)
+        joint = RateUncertainty.at(point).joint_covariance(coef_covariance, np.linalg.inv(basis))
+        return joint[kept][:, kept]
 
     def refit(self, weight: Floats) -> Floats:
         """The coefficients under other weights, or NaN if they have no maximum."""

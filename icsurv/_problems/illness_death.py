@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 
 from icsurv._baselines.rates import RateGrid
+from icsurv._inference.workers import Workers
 from icsurv._likelihoods.illness_death import IllnessDeathLikelihood
 from icsurv._likelihoods.paths import Histories
 from icsurv._problems.base import Fit, TimeProblem
@@ -40,7 +41,7 @@ class IllnessDeathProblem(TimeProblem):
         best = self.climb(objective, start, verbose)
         if self.seeds:
             restarts = (delayed(self._restart)(start, seed) for seed in self.seeds)
-            for other in Parallel(n_jobs=self.n_jobs, return_as="generator")(restarts):
+            for other in Workers(self.n_jobs, verbose).run("extra starts", restarts):
                 rise = (other.point.value - best.point.value) / objective.total_weight
                 if rise > (1e-10 if best.converged or not other.converged else -1e-10):
                     best = other

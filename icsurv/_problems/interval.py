@@ -11,7 +11,7 @@ from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._baselines.layout import Layout, lay_out
 from icsurv._likelihoods.interval import IntervalLikelihood
-from icsurv._problems.base import Fit, TimeProblem
+from icsurv._problems.base import Fit, Problem, TimeProblem
 from icsurv._solvers.objective import Objective
 from icsurv._typing import Bools, Floats, Ints, Target
 
@@ -74,13 +74,19 @@ class IntervalProblem(TimeProblem):
         return float(times.min()) if len(times) else None
 
 
-def without_covariates(y: Target, weight: Floats, tol: float, max_iter: int) -> IntervalProblem:
+def without_covariates(
+    y: Target,
+    weight: Floats,
+    tol: float = Problem.tol,
+    max_iter: int = Problem.max_iter,
+    generators: Generators | None = None,
+) -> IntervalProblem:
     """Turnbull's problem, in which an exact time contributes its probability."""
     return IntervalProblem(
         y=y,
         weight=weight,
         density=np.zeros(len(y), dtype=bool),
-        generators=Generators.single(len(y)),
+        generators=generators or Generators.single(len(y)),
         Z=np.empty((len(y), 0)),
         penalty=np.empty((0, 0)),
         knots=None,

@@ -5,9 +5,10 @@ visits, and the pseudo-likelihood does so for each interval from time 0 to a vis
 `IntervalLikelihood` with two kinds of row: events with the term log(d), and exposures with -d.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,10 +17,14 @@ from icsurv._baselines.generators import Generators
 from icsurv._baselines.layout import Layout, lay_out
 from icsurv._likelihoods.interval import IntervalLikelihood, IntervalPoint
 from icsurv._problems.base import Fit, Problem
+from icsurv._solvers.objective import Point
 from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import build_target
 from icsurv._typing import Floats, Ints, Target
+
+# A subject that alone decides a coefficient has no score to restore.
+_MOST_LEVERAGE = 0.75
 
 
 def count_rows(panel: Panel, weight: Floats, pseudo: bool) -> tuple[Target, Ints, Floats]:
@@ -56,17 +61,25 @@ class PanelProblem(Problem):
         exact = np.zeros(len(rows), dtype=bool)
         return lay_out(rows, weight, self.generators.take(subject), self.knots, exact)
 
-    def solve(self, verbose: bool = False) -> Fit:
+    @property
+    def start(self) -> Floats:
+        return self.layout.start * np.average(
+            self.panel.total[self.panel.last], weights=self.weight
+        )
+
+    @cached_property
+    def objective(self) -> IntervalLikelihood:
         _, subject, weight = self._rows
         event, share = self.layout.event, self.generators.share.take(subject, 1)
-        objective = IntervalLikelihood.build(
+        plain = IntervalLikelihood.build(
             self.layout, share, self.Z[subject], weight, event, self.penalty
         )
-        objective = replace(
-            objective, exposure=np.where(event, 0, weight), total_weight=self.count_events() or 1.0
+        return replace(
+            plain, exposure=np.where(event, 0, weight), total_weight=self.count_events() or 1.0
         )
-        level = self.weight @ self.panel.total[self.panel.last] / self.weight.sum()
-        return self.conclude(objective, self.climb(objective, level * self.layout.start, verbose))
+
+    def solve(self, verbose: bool = False) -> Fit:
+        return self.conclude(self.objective, self.climb(self.objective, self.start, verbose))
 
     def count_events(self) -> float:
         return float(self._rows[2] @ self.layout.event)
@@ -79,16 +92,55 @@ class PanelProblem(Problem):
             super().take(rows), panel=self.panel.take(rows), generators=self.generators.take(rows)
         )
 
-    def robust(self, fit: Fit, covariance: Floats) -> Floats:
-        """The sandwich of each subject's efficient score, since counts are seldom Poisson."""
-        point, subject = fit.solution.point, self._rows[1]
-        assert isinstance(point, IntervalPoint)
-        positive = point.increments > 0
-        slope = np.zeros((len(positive), len(point.coef)))
+    def _along(
+        self, point: Point, directions: Floats, by_row: Callable[[Any, Floats, Floats], Floats]
+    ) -> Floats:
+        """Add up, by subject, a derivative of each row along each of some directions.
+
+        A direction is a column, with the coefficients and then the positive increments.
+        """
+        p, increments = len(point.coef), np.zeros(len(point.increments))
+        totals = np.empty((directions.shape[1], len(self.weight)))
+        for total, direction in zip(totals, directions.T, strict=True):
+            increments[point.increments > 0] = direction[p:]
+            total[:] = np.bincount(self._rows[1], by_row(point, direction[:p], increments))
+        return totals
+
+    def _profile_directions(self, point: Point) -> Floats:
+        """A unit step in each coefficient, with the move of the increments that best offsets it."""
         with np.errstate(all="ignore"):
-            slope[positive] = QuadraticModel(fit.objective, point, positive).profile_slope()
-        totals = np.array([np.bincount(subject, own) for own in point.row_scores(slope)])
-        return covariance @ (totals / self.weight) @ totals.T @ covariance
+            slope = QuadraticModel(self.objective, point, point.increments > 0).profile_slope()
+        return np.vstack([np.eye(len(point.coef)), slope])
+
+    def efficient_scores(self, point: Point) -> Floats:
+        """Each subject's weighted score for θ, net of its effect through the baseline."""
+        return self._along(point, self._profile_directions(point), IntervalPoint.row_slopes)
+
+    def _sandwich(self, fit: Fit, directions: Floats) -> Floats:
+        """The variance of the scores along some directions, over subjects.
+
+        A fit bends towards a subject with a large mean count, and so shrinks its score. Dividing
+        by one minus its leverage undoes that, as a jackknife would.
+        """
+        point = fit.solution.point
+        assert isinstance(point, IntervalPoint)
+        mean = np.bincount(self._rows[1], point.row_exposure)
+        moves = self._along(point, self._profile_directions(point), IntervalPoint.exposure_slopes)
+        spread = (moves * np.linalg.solve(fit.information, moves)).sum(axis=0)
+        leverage = (spread / np.where(mean > 0, mean, 1) + mean / mean.sum()) / self.weight
+        scores = self._along(point, directions, IntervalPoint.row_slopes)
+        scores /= np.sqrt(self.weight) * (1 - np.minimum(leverage, _MOST_LEVERAGE))
+        return scores @ scores.T
+
+    def robust(self, fit: Fit, covariance: Floats) -> Floats:
+        """The sandwich, since counts are seldom Poisson."""
+        return self._sandwich(fit, self._profile_directions(fit.solution.point) @ covariance)
+
+    def joint_covariance(self, fit: Fit, coef_covariance: Floats, basis: Floats) -> Floats:
+        """The analytic sandwich, whichever method gave the covariance of θ."""
+        inverse = super().joint_covariance(fit, np.linalg.inv(fit.information), np.eye(len(basis)))
+        inverse[:, : len(basis)] = inverse[:, : len(basis)] @ basis.T
+        return self._sandwich(fit, inverse)
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
         strata = tabulate(self.layout, fit.solution.point.increments, n_strata, n_levels)

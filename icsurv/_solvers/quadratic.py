@@ -53,6 +53,11 @@ class QuadraticModel:
             step = self._by_pivoting(bound, damping)
         return np.where(step <= bound, lower, step * self.unit)
 
+    def solve(self, targets: Floats) -> Floats:
+        """Multiply each column by the inverse of the whole curvature."""
+        unit, free = self.unit[:, None], np.ones(len(self.unit), dtype=bool)
+        return unit * self._solve(free, targets * unit, LEAST_DAMPING, 1e-9)
+
     def profile_slope(self) -> Floats:
         """How the best increments move with the coefficients: one column for each."""
         unit = self.unit[self.n_coef :, None]

@@ -172,3 +172,11 @@ def as_interval_target(y: Any) -> Target:
         )
     np.maximum(target["left"], target["entry"], out=target["left"])
     return target
+
+
+def require_events(y: Target) -> None:
+    if not np.isfinite(y["right"]).any():
+        raise ValueError(
+            "y has no events: every row is right-censored. Check that right is finite for the "
+            "subjects who had the event."
+        )

@@ -116,7 +116,7 @@ def as_panel(y: Target) -> Panel:
 
 
 def _read_arrays(times: Any, counts: Any, cumulative: bool) -> Panel:
-    (when, sizes), (found, count_sizes) = _flatten(times, "times"), _flatten(counts, "counts")
+    (when, sizes), (found, count_sizes) = flatten(times, "times"), flatten(counts, "counts")
     check_lengths(times=sizes, counts=count_sizes)
     refuse_rows(
         sizes != count_sizes, "times and counts differ in length", "Give one count for each visit."
@@ -127,7 +127,7 @@ def _read_arrays(times: Any, counts: Any, cumulative: bool) -> Panel:
     return Panel.read(visits, found[real], cumulative)
 
 
-def _flatten(arrays: Any, name: str) -> tuple[Floats, Ints]:
+def flatten(arrays: Any, name: str) -> tuple[Floats, Ints]:
     """Join the subjects' arrays. Return the values, and how many each subject has."""
     if hasattr(arrays, "to_numpy"):
         arrays = arrays.to_numpy()

@@ -108,6 +108,10 @@ class Panel:
         kept = number[self.subject] >= 0
         return Panel(number[self.subject[kept]], self.time[kept], self.total[kept])
 
+    def require_events(self) -> None:
+        if not self.total.any():
+            raise ValueError("y has no events: every count is 0. Check the column of counts.")
+
     def ranks(self) -> Ints:
         """Number the distinct histories, in an order that does not depend on that of the rows."""
         visits = list(zip(self.time.tolist(), self.total.tolist(), strict=True))

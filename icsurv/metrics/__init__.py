@@ -1,0 +1,16 @@
+"""Measures of predictive performance, as functions and as scikit-learn scorers."""
+
+from icsurv.metrics._concordance import concordance_index
+from icsurv.metrics._panel import panel_deviance, panel_squared_error
+from icsurv.metrics._scorers import get_scorer
+from icsurv.metrics._survival import brier_score, integrated_brier_score, log_likelihood
+
+__all__ = [
+    "brier_score",
+    "concordance_index",
+    "get_scorer",
+    "integrated_brier_score",
+    "log_likelihood",
+    "panel_deviance",
+    "panel_squared_error",
+]

@@ -1,0 +1,125 @@
+"""The metrics as scikit-learn scorers."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from icsurv._estimators.functions import read_times
+from icsurv._estimators.interval import IntervalEstimator
+from icsurv._estimators.panel import PanelCountMean
+from icsurv._estimators.parameters import check_option
+from icsurv._targets.columns import as_weights
+from icsurv._targets.interval import as_interval_target, require_events
+from icsurv._targets.panel import as_panel, check_panel_target
+from icsurv._typing import Floats, Target
+from icsurv.metrics._concordance import concordance_index
+from icsurv.metrics._panel import deviance, panel_squared_error
+from icsurv.metrics._survival import brier_score, integrated_brier_score
+
+
+def get_scorer(name: str, *, times: ArrayLike | None = None) -> Callable[..., float]:
+    """Return a metric in the form that ``scoring=`` takes in scikit-learn. Higher is better.
+
+    The scorer accepts an icsurv estimator, or a Pipeline or search that ends in one.
+
+    Parameters
+    ----------
+    name : str
+        ``"log_likelihood"`` is the estimator's own ``score``. ``"concordance_index"``,
+        ``"neg_brier_score"`` and ``"neg_integrated_brier_score"`` are for interval-censored
+        times, and ``"neg_panel_deviance"`` and ``"neg_panel_squared_error"`` for panel counts.
+    times : array-like, optional
+        For the Brier scores: the times to average or integrate over. By default they are 20
+        even steps from the 10% to the 90% quantile of the ends of the event intervals being
+        scored, which are the same for every model.
+
+    Returns
+    -------
+    scorer : callable
+        Of ``(estimator, X, y, sample_weight=None)``.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from icsurv import CoxPHIC
+    >>> from icsurv.datasets import make_cox_aalen
+    >>> from icsurv.metrics import get_scorer
+    >>> X, y = make_cox_aalen(random_state=0)
+    >>> cross_val_score(CoxPHIC(), X, y, cv=3, scoring=get_scorer("concordance_index")).round(1)
+    array([0.8, 0.7, 0.7])
+    """
+    check_option("name", name, list(_SCORES))
+    if times is not None and "brier" not in name:
+        raise ValueError(f"times is only for the Brier scores, not for {name!r}.")
+    return partial(_score, name, None if times is None else read_times(times))
+
+
+def _score(
+    name: str,
+    times: Floats | None,
+    estimator: Any,
+    X: Any,
+    y: Target,
+    sample_weight: ArrayLike | None = None,
+) -> float:
+    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
+        if isinstance(estimator, Pipeline):
+            X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
+        else:
+            estimator = estimator.best_estimator_
+    check_is_fitted(estimator)
+    kind, function = _SCORES[name]
+    if not isinstance(estimator, kind):
+        raise TypeError(f"The scorer {name!r} does not apply to {type(estimator).__name__}.")
+    options = {"times": times} if "brier" in name else {}
+    return float(function(estimator, X, y, sample_weight, **options))
+
+
+def _brier(
+    metric: Callable[..., Any], model: IntervalEstimator, X: Any, y: Target, weight: Any, times: Any
+) -> float:
+    y = as_interval_target(y)
+    if times is None:
+        require_events(y)
+        weights, event = as_weights(weight, y), np.isfinite(y["right"])
+        left, right = y["left"][event], y["right"][event]
+        ends = np.append(np.where(left > y["entry"][event], left, right), right)
+        copies = np.tile(weights[event], 2)
+        first, last = np.quantile(ends, [0.1, 0.9], weights=copies, method="inverted_cdf")
+        times = np.unique(np.linspace(first, last, 21))
+        metric = metric if len(times) > 1 else brier_score
+    hazards = model._hazards(X, len(y), warn=False)
+    hazard, late = hazards.at(times), np.flatnonzero(y["entry"] > 0)
+    for part in np.array_split(late, -(-len(late) // 500)) if len(late) else []:
+        at_entry = hazards.take(part).at(y["entry"][part]).diagonal()[:, None]
+        with np.errstate(invalid="ignore"):
+            hazard[part] = np.where(np.isinf(at_entry), np.inf, (hazard[part] - at_entry).clip(0))
+    return -np.mean(metric(y, np.exp(-hazard), times, weight))
+
+
+def _deviance(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
+    panel = as_panel(check_panel_target(y))
+    fitted, constant = model._held_out_means(X, panel)
+    mixing = model._score_rule_["mixing"]
+    return -deviance(panel, (1 - mixing) * fitted + mixing * constant, as_weights(weight, y))
+
+
+def _squared_error(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
+    hazards = model._hazards(X, len(check_panel_target(y)), warn=False)
+    mean = [hazards.take(np.array([row])).at(times)[0] for row, times in enumerate(y["times"])]
+    return -panel_squared_error(y, mean, weight)
+
+
+_SCORES: dict[str, tuple[type, Callable[..., float]]] = {
+    "log_likelihood": (object, lambda model, X, y, weight: model.score(X, y, weight)),
+    "concordance_index": (object, lambda model, X, y, w: concordance_index(y, model.predict(X), w)),
+    "neg_brier_score": (IntervalEstimator, partial(_brier, brier_score)),
+    "neg_integrated_brier_score": (IntervalEstimator, partial(_brier, integrated_brier_score)),
+    "neg_panel_deviance": (PanelCountMean, _deviance),
+    "neg_panel_squared_error": (PanelCountMean, _squared_error),
+}

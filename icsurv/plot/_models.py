@@ -1,0 +1,182 @@
+"""Pictures for reporting, checking and tuning a model."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import _safe_indexing
+
+from icsurv._estimators.parameters import check_count
+from icsurv._estimators.turnbull import Turnbull
+from icsurv._targets.columns import check_lengths
+from icsurv._targets.interval import as_interval_target
+from icsurv._typing import Target
+from icsurv.plot._axes import axes, draw_curve, require, time_grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def forest(model: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """Draw each effect in the model's ``summary`` with its confidence interval.
+
+    Parameters
+    ----------
+    model : fitted regression
+    level : float, default=0.95
+        Confidence level.
+    ax : Axes, optional
+
+    Returns
+    -------
+    ax : Axes
+        Ratios are on a logarithmic axis.
+
+    Examples
+    --------
+    >>> from icsurv import CoxPHIC, plot
+    >>> from icsurv.datasets import load_psoriatic_arthritis
+    >>> ax = plot.forest(CoxPHIC().fit(*load_psoriatic_arthritis()))
+    """
+    require(model, "summary")
+    table, effect = model.summary(level), model._effect
+    ax = axes(ax, f"{effect.replace('_', ' ').capitalize()} ({100 * level:g}% interval)", "")
+    rows, is_ratio = np.arange(len(table)), effect.endswith("ratio")
+    ax.axvline(float(is_ratio), color="0.6", linewidth=0.8)
+    colour = ax.plot(table[effect], rows, "s")[0].get_color()
+    ax.hlines(rows, table[f"{effect}_lower"], table[f"{effect}_upper"], colors=colour)
+    labels = [f"{key[1]} ({key[0]})" if isinstance(key, tuple) else key for key in table.index]
+    ax.set_yticks(rows, labels)
+    ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
+    if is_ratio:
+        _plain_log_axis(ax)
+    return ax
+
+
+def risk_groups(
+    model: Any, X: Any, y: Target, *, n_groups: int = 2, ax: "Axes | None" = None
+) -> "Axes":
+    """Check a model against Turnbull's estimate, in groups cut at quantiles of its risk score.
+
+    This follows Figure 1 of Zeng, Cai and Shen (2006). The model's curve for a group is the mean
+    of its members' curves, since that is what Turnbull's estimates.
+
+    Parameters
+    ----------
+    model : fitted estimator of interval-censored times
+    X, y
+        The subjects to check it on.
+    n_groups : int, default=2
+        There are fewer if risk scores are tied.
+    ax : Axes, optional
+
+    Returns
+    -------
+    ax : Axes
+
+    Examples
+    --------
+    >>> from icsurv import CoxPHIC, plot
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> X, y = load_breast_cosmesis()
+    >>> ax = plot.risk_groups(CoxPHIC().fit(X, y), X, y)
+    """
+    require(model, "predict_survival_function")
+    check_count("n_groups", n_groups, 1)
+    y, risk, grid = as_interval_target(y), model.predict(X), time_grid(model, None)
+    check_lengths(X=risk, y=y)
+    group = np.floor(n_groups * (pd.Series(risk).rank().to_numpy() - 0.5) / len(y))
+    ax, present = axes(ax, "Time", "Survival probability"), np.unique(group)
+    for number, own in enumerate(present, 1):
+        rows = np.flatnonzero(group == own)
+        # Turnbull's curve is conditional on being event-free at the group's earliest entry.
+        entry = y["entry"][rows].min()
+        times = np.append(entry, grid[grid > entry])
+        mean = model.predict_survival_function(_safe_indexing(X, rows), times=times).mean(axis=0)
+        name = f"Risk group {number} of {len(present)}"
+        colour = draw_curve(ax, times, mean / (mean[0] if entry else 1), label=f"{name}: model")
+        times, values = np.array([entry, y["left"][rows].max()]), np.ones(2)
+        if np.isfinite(y["right"][rows]).any():
+            turnbull = Turnbull().fit(None, y[rows])
+            times = time_grid(turnbull, None)
+            times = np.append(entry, times[times > entry])
+            values = np.asarray(turnbull.predict_survival_function(times=times))[0]
+        draw_curve(ax, times, values, color=colour, linestyle="dashed", label=f"{name}: Turnbull")
+    ax.set_ylim(-0.02, 1.02)
+    ax.legend()
+    return ax
+
+
+def sieve_scores(
+    search: Any, parameter: str = "sieve_const", *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the cross-validated score against the size of the sieve.
+
+    Bars are one standard error of the difference from the best candidate, across the folds.
+
+    Parameters
+    ----------
+    search : fitted GridSearchCV or RandomizedSearchCV
+        With one metric, or with `refit` naming the one to draw.
+    parameter : str, default="sieve_const"
+        The searched parameter for the horizontal axis, with or without its Pipeline prefix. Each
+        setting of the others gets its own line.
+    ax : Axes, optional
+
+    Returns
+    -------
+    ax : Axes
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from icsurv import CoxPHIC, plot
+    >>> from icsurv.datasets import make_cox_aalen
+    >>> search = GridSearchCV(CoxPHIC(baseline="sieve"), {"sieve_const": [0.2, 1, 5]})
+    >>> ax = plot.sieve_scores(search.fit(*make_cox_aalen(random_state=0)))
+    """
+    if not hasattr(search, "cv_results_"):
+        raise TypeError(f"search must be a fitted GridSearchCV, not {type(search).__name__}.")
+    results, metric = search.cv_results_, search.refit if search.multimetric_ else "score"
+    if f"mean_test_{metric}" not in results:
+        raise ValueError("The search has several metrics. Set its refit to the one to draw.")
+    folds = np.array([results[f"split{k}_test_{metric}"] for k in range(search.n_splits_)])
+    means = folds.mean(axis=0)
+    errors = (folds - folds[:, [np.nanargmax(means)]]).std(axis=0) / np.sqrt(max(len(folds) - 1, 1))
+    lines: dict[str, list[tuple[Any, int]]] = {}
+    for candidate, settings in enumerate(results["params"]):
+        named = {key.rsplit("__", 1)[-1]: value for key, value in settings.items()}
+        value = named.pop(parameter.rsplit("__", 1)[-1], None)
+        if value is not None:
+            label = ", ".join(f"{key}={_short(other)}" for key, other in named.items())
+            lines.setdefault(label, []).append((value, candidate))
+    if not lines:
+        raise ValueError(f"The search did not vary {parameter!r}. Name a parameter of its grid.")
+    ax = axes(ax, parameter, "Mean held-out score")
+    values = [value for points in lines.values() for value, _ in points]
+    numeric = all(isinstance(value, int | float | np.number) for value in values)
+    for label, points in lines.items():
+        sizes, chosen = zip(*(sorted(points) if numeric else points), strict=True)
+        places = sizes if numeric else [_short(size) for size in sizes]
+        ax.errorbar(places, means[list(chosen)], errors[list(chosen)], marker="o", label=label)
+    if numeric and 0 < 5 * min(values) < max(values):
+        _plain_log_axis(ax)
+    if len(lines) > 1:
+        ax.legend()
+    return ax
+
+
+def _short(value: Any) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def _plain_log_axis(ax: "Axes") -> None:
+    """A logarithmic x axis whose ticks read 0.5, 1, 2 rather than as powers of ten."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high / low < 1000:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,162 @@
+"""Likelihood-ratio inference on regression coefficients."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import delayed
+from numpy.typing import ArrayLike
+from scipy.linalg import null_space
+from scipy.optimize import brentq
+from scipy.special import ndtri
+
+from icsurv._estimators.additive_hazards import AdditiveHazardsIC
+from icsurv._estimators.base import Solved
+from icsurv._estimators.cox import CoxPHIC
+from icsurv._estimators.cox_aalen import CoxAalenIC
+from icsurv._estimators.illness_death import IllnessDeathSieve
+from icsurv._estimators.panel import PanelCountMean
+from icsurv._estimators.parameters import check_number
+from icsurv._inference.covariance import feasible_start
+from icsurv._inference.workers import Workers
+from icsurv._solvers.restricted import Restricted
+from icsurv._targets.columns import listing
+from icsurv._typing import Floats, Target
+from icsurv.stats._refit import refit
+from icsurv.stats._result import Result, chi_square
+
+
+def likelihood_ratio_test(
+    model: Any, X: Any, y: Target, coefficients: Any, sample_weight: ArrayLike | None = None
+) -> Result:
+    """Test that some coefficients are all 0, by refitting without them on the same baseline.
+
+    Parameters
+    ----------
+    model : CoxPHIC, CoxAalenIC, AdditiveHazardsIC or IllnessDeathSieve
+        Gives the parameters. It need not be fitted, and is left as it is.
+    X, y, sample_weight
+        As in its ``fit``.
+    coefficients : label or list of labels
+        From the index of its ``summary()``. For illness-death a label is a pair such as
+        ``("01", "age")``, and a column's name stands for its effects on all transitions.
+
+    Returns
+    -------
+    result : named tuple
+        ``statistic`` is twice the fall in the log-likelihood, and ``pvalue`` its tail probability
+        under χ² with one degree of freedom for each coefficient.
+
+    Examples
+    --------
+    >>> from icsurv import CoxPHIC
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> from icsurv.stats import likelihood_ratio_test
+    >>> round(likelihood_ratio_test(CoxPHIC(), *load_breast_cosmesis(), "chemotherapy").pvalue, 3)
+    0.004
+    """
+    fitted, solved = _refit(model, X, y, sample_weight)
+    labels, places, chosen = list(fitted._estimates()[0]), fitted._places(), set()
+    for wanted in coefficients if isinstance(coefficients, list | pd.Index) else [coefficients]:
+        found = [
+            place
+            for label, place in zip(labels, places, strict=True)
+            if wanted == label or (isinstance(label, tuple) and wanted == label[1])
+        ]
+        if not found:
+            raise ValueError(f"Unknown coefficient {wanted!r}. Choose from {listing(labels)}.")
+        chosen.update(found)
+    if not chosen:
+        raise ValueError("coefficients is empty. Name at least one.")
+    rows = solved.basis[sorted(chosen)]
+    return chi_square(_Profile(solved, rows).ratio(np.zeros(len(rows))), len(rows))
+
+
+def profile_intervals(
+    model: Any, X: Any, y: Target, level: float = 0.95, sample_weight: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Give each coefficient's profile-likelihood interval, and its likelihood-ratio p-value.
+
+    Unlike the Wald intervals of ``summary``, these follow the shape of the likelihood, which
+    matters when events are few. The refits run under the model's `n_jobs`.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight
+        As in `likelihood_ratio_test`.
+    level : float, default=0.95
+        Confidence level.
+
+    Returns
+    -------
+    table : DataFrame
+        Indexed like ``summary()``, with the columns ``coef``, ``lower``, ``upper`` and
+        ``pvalue``. A limit is infinite if it lies over 100 standard errors away.
+
+    Examples
+    --------
+    >>> from icsurv import CoxPHIC
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> from icsurv.stats import profile_intervals
+    >>> profile_intervals(CoxPHIC(), *load_breast_cosmesis()).round(3)
+                   coef  lower  upper  pvalue
+    chemotherapy  0.819  0.266  1.397   0.004
+    """
+    check_number("level", level, below=1)
+    fitted, solved = _refit(model, X, y, sample_weight)
+    jobs = (delayed(_interval)(solved, row, ndtri((1 + level) / 2)) for row in solved.basis)
+    with Workers(fitted.n_jobs, fitted.verbose) as workers:
+        rows = np.reshape(workers.run("profile intervals", jobs), (-1, 4))
+    columns = ["coef", "lower", "upper", "pvalue"]
+    return pd.DataFrame(rows[fitted._places()], fitted._estimates()[0], columns)
+
+
+def _refit(model: Any, X: Any, y: Target, sample_weight: Any) -> tuple[Any, Solved]:
+    if isinstance(model, PanelCountMean):
+        raise TypeError(
+            "The likelihood of PanelCountMean is only a working one, so its ratio is not χ² for "
+            "overdispersed counts. Use its summary(), or panel_count_test."
+        )
+    kinds = (CoxPHIC, CoxAalenIC, AdditiveHazardsIC, IllnessDeathSieve)
+    return refit(model, kinds, X, y, sample_weight, variance=None)
+
+
+class _Profile:
+    """The likelihood ratio for ``rows @ coef == values``, in the solver's coefficients."""
+
+    def __init__(self, solved: Solved, rows: Floats) -> None:
+        self._solved, self._rows = solved, rows
+        self._free = null_space(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+        # Under a quadratic likelihood, the other coefficients would move along these.
+        moves = np.linalg.solve(solved.fit.information, rows.T)
+        self.covariance = rows @ moves
+        self._moves = np.linalg.solve(self.covariance, moves.T).T
+
+    def ratio(self, values: Floats) -> float:
+        fit, best = self._solved.fit, self._solved.fit.solution.point
+        origin = best.coef + self._moves @ (values - self._rows @ best.coef)
+        objective, start = (
+            Restricted(fit.objective, origin, self._free),
+            np.zeros(self._free.shape[1]),
+        )
+        increments = feasible_start(objective, start, best.increments)
+        solution = self._solved.problem.climb(objective, increments, False, start)
+        if not solution.gap < 1e-5:
+            raise ValueError("A restricted fit did not converge. Raise max_iter, or use summary().")
+        return 2 * max(best.value - solution.point.value, 0)
+
+
+def _interval(solved: Solved, row: Floats, reach: float) -> list[float]:
+    profile, estimate = _Profile(solved, row[None]), float(row @ solved.fit.solution.point.coef)
+    error, limits = np.sqrt(profile.covariance.item()), []
+
+    def excess(errors: float) -> float:
+        return np.sqrt(profile.ratio(np.array([estimate + errors * error]))) - reach
+
+    for side in (-1, 1):
+        inside, outside = 0.0, 1.1 * side * reach
+        while (short := excess(outside) < 0) and abs(outside) < 100:
+            inside, outside = outside, 2 * outside
+        limits.append(side * np.inf if short else brentq(excess, inside, outside, xtol=1e-6))
+    pvalue = chi_square(profile.ratio(np.zeros(1)), 1).pvalue
+    return [estimate, *(estimate + error * limit for limit in limits), pvalue]

@@ -1,0 +1,35 @@
+"""Fit a copy of the user's model, for a test that needs its likelihood."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from icsurv._estimators.base import Solved
+from icsurv._typing import Target
+
+
+def refit(
+    model: Any,
+    kinds: tuple[type, ...],
+    X: Any,
+    y: Target,
+    sample_weight: ArrayLike | None,
+    **parameters: Any,
+) -> tuple[Any, Solved]:
+    """The fitted copy and its maximum, once the model is known to suit a classical test."""
+    if not isinstance(model, kinds):
+        names = ", ".join(kind.__name__ for kind in kinds)
+        raise TypeError(
+            f"model must be one of {names}, not {type(model).__name__}. For a Pipeline, pass its "
+            "last step and the transformed X."
+        )
+    copy = clone(model).set_params(**parameters)
+    if copy.alpha:
+        raise ValueError("Tests do not hold their level under a ridge penalty. Set alpha=0.")
+    solved = copy._fit_in_place(X, y, sample_weight)
+    if not copy.converged_:
+        raise ValueError(
+            "The fit did not reach a maximum, so it cannot be tested. See the warning."
+        )
+    return copy, solved

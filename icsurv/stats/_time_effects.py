@@ -1,0 +1,139 @@
+"""Tests, on a sieve, of how effects change with time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from icsurv._estimators.cox import CoxPHIC
+from icsurv._estimators.cox_aalen import CoxAalenIC
+from icsurv._estimators.parameters import check_option
+from icsurv._inference.score_test import quadratic_form, tilt_scores
+from icsurv._problems.interval import IntervalProblem
+from icsurv._typing import Target
+from icsurv.stats._refit import refit
+from icsurv.stats._result import result_table
+
+
+def proportional_hazards_test(
+    model: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Test, for each multiplicative covariate, that its hazard ratio is constant in time.
+
+    This is the score test against a coefficient that changes linearly with the number of the
+    sieve's piece, that is, with the quantile of the event times. The other coefficients stay
+    constant.
+
+    Parameters
+    ----------
+    model : CoxPHIC or CoxAalenIC
+        Gives the parameters. A copy is fitted with ``baseline="sieve"``.
+    X, y, sample_weight
+        As in its ``fit``.
+
+    Returns
+    -------
+    table : DataFrame
+        One row per coefficient, with the χ² ``statistic``, its ``df`` and its ``pvalue``.
+
+    Examples
+    --------
+    >>> from icsurv import CoxPHIC
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> from icsurv.stats import proportional_hazards_test
+    >>> proportional_hazards_test(CoxPHIC(), *load_breast_cosmesis()).round(3)
+                  statistic  df  pvalue
+    chemotherapy        8.8   1   0.003
+    """
+    options = {"baseline": "sieve", "variance": None}
+    fitted, solved = refit(model, (CoxPHIC, CoxAalenIC), X, y, sample_weight, **options)
+    problem, point = solved.problem, solved.fit.solution.point
+    assert isinstance(problem, IntervalProblem)
+    _require_pieces(fitted, 2)
+    trend = (fitted.knots_.searchsorted(problem.layout.upper) - 0.5) / (
+        len(fitted.knots_) - 1
+    ) - 0.5
+    z = problem.Z @ np.linalg.inv(solved.basis)
+    z /= np.sqrt(np.average(z**2, axis=0, weights=problem.weight))
+    scores, information = tilt_scores(
+        solved.fit.objective, point, z, trend * point.increments, trend
+    )
+    least = 1e-8 * problem.weight.sum()
+    return result_table(
+        {
+            name: (quadratic_form(scores[[j]], information[[j]][:, [j]], least), 1)
+            for j, name in enumerate(fitted._coef_names_)
+        }
+    )
+
+
+def additive_effect_test(
+    model: CoxAalenIC,
+    X: Any,
+    y: Target,
+    null: str = "zero",
+    sample_weight: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Test, for each additive covariate, that its effect is zero, or constant in time.
+
+    These are Wald tests on the sieve. The covariate's cumulative regression function is averaged
+    over the earlier and over the later half of the inner knots. The two averages are 0 if there
+    is no effect, and in proportion to the times if it is constant.
+
+    Parameters
+    ----------
+    model : CoxAalenIC
+        Gives the parameters. A copy is fitted with ``baseline="sieve"``.
+    X, y, sample_weight
+        As in its ``fit``.
+    null : {"zero", "constant"}, default="zero"
+        The hypothesis.
+
+    Returns
+    -------
+    table : DataFrame
+        One row per additive column, with the χ² ``statistic``, its ``df`` and its ``pvalue``.
+        The levels of a factor, and the strata, are tested together.
+
+    Examples
+    --------
+    >>> from icsurv import CoxAalenIC
+    >>> from icsurv.datasets import make_cox_aalen
+    >>> from icsurv.stats import additive_effect_test
+    >>> additive_effect_test(CoxAalenIC(additive="w"), *make_cox_aalen(random_state=0)).round(3)
+       statistic  df  pvalue
+    w     27.466   2     0.0
+    """
+    check_option("null", null, ("zero", "constant"))
+    options = {"baseline": "sieve", "variance": "analytic"}
+    fitted, _ = refit(model, (CoxAalenIC,), X, y, sample_weight, **options)
+    box = fitted._box_
+    if not box["names"]:
+        raise ValueError("The model has no additive columns. Name them in additive.")
+    _require_pieces(fitted, 3)
+    times = fitted.knots_[1:-1]
+    halves = np.array([np.arange(len(times)) < len(times) // 2] * 2, dtype=float)
+    halves[1] = 1 - halves[1]
+    halves /= halves @ (times - fitted.knots_[0])[:, None]
+    contrasts = halves if null == "zero" else np.diff(halves, axis=0)
+
+    # At the strata's mean covariates, which keeps the test free of where their zero is.
+    parts = [fitted._regression_gradients(stratum, times) for stratum in range(len(box["low"]))]
+    values, gradients = (np.stack(own) for own in zip(*parts, strict=True))
+    covariance, statistics, first = fitted._known_uncertainty()["covariance"], {}, 1
+    for name, n_levels in zip(box["names"], box["n_levels"], strict=True):
+        own = slice(first, first := first + max(n_levels - 1, 1))
+        found = (values[:, own] @ contrasts.T).ravel()
+        slopes = (contrasts @ gradients[:, own]).reshape(len(found), -1)[np.isfinite(found)]
+        found = found[np.isfinite(found)]
+        statistics[name] = quadratic_form(found, slopes @ covariance @ slopes.T), len(found)
+    return result_table(statistics)
+
+
+def _require_pieces(fitted: Any, least: int) -> None:
+    if len(fitted.knots_) <= least:
+        raise ValueError(
+            f"The test needs a sieve of {least} or more pieces, and this one has "
+            f"{len(fitted.knots_) - 1}. Raise sieve_const, or give more knots."
+        )
