@@ -36,18 +36,15 @@ def counts(scenario, frailty=0):
 
 # How to draw the data, the time of interest, and the true mean there.
 DESIGNS = {
-    "Sen and Banerjee": (counts("mixed_case"), np.log(2), 0.5),
-    "The same, grid of 0.1": (lambda n, seed: on_a_grid(n, 0.1, seed), 1, 1 - np.exp(-1)),
-    "The same, grid of 0.5": (lambda n, seed: on_a_grid(n, 0.5, seed), 1, 1 - np.exp(-1)),
+    "One event, grid of 0.1": (lambda n, seed: on_a_grid(n, 0.1, seed), 1, 1 - np.exp(-1)),
+    "One event, grid of 0.5": (lambda n, seed: on_a_grid(n, 0.5, seed), 1, 1 - np.exp(-1)),
     "Poisson": (counts("poisson"), 5, 10),
     "Poisson, frailty 0.5": (counts("poisson", 0.5), 5, 10),
 }
 JOBS = [
-    *[("Sen and Banerjee", n, "pseudo", "lr") for n in (100, 500, 2000)],
-    *[("Sen and Banerjee", 500, "pseudo", method) for method in ("wald", "subsampling")],
-    *[(design, 500, "pseudo", "lr") for design in list(DESIGNS)[1:]],
+    *[(design, 500, "pseudo", "lr") for design in DESIGNS],
     *[("Poisson, frailty 0.5", 500, "pseudo", method) for method in ("wald", "subsampling")],
-    ("Poisson, frailty 0.5", 200, "likelihood", "subsampling"),
+    ("Poisson, frailty 0.5", 100, "likelihood", "subsampling"),
 ]
 
 
@@ -76,8 +73,9 @@ def main():
     row("Design", "n", "Estimator", "Interval", "Replicates", "Mean length", "Coverage")
     row("---", "--:", "---", "---", "--:", "--:", "--:")
     for job in JOBS:
-        # Subsampling the full likelihood takes seconds for each replicate.
-        used = seeds[: len(seeds) // 10] if job[2] == "likelihood" else seeds
+        # Subsampling takes thousands of refits for each replicate.
+        share = 1 if job[3] != "subsampling" else 2 if job[2] == "pseudo" else 20
+        used = seeds[: len(seeds) // share]
         length, coverage = np.mean(parallel(delayed(interval)(*job, seed) for seed in used), axis=0)
         row(*job, len(used), f"{length:.3f}", f"{coverage:.3f}")
 

@@ -84,7 +84,7 @@ class NumericTurnbull(NumericTarget, Turnbull):
         NumericCox(alpha=1.0),
         NumericCox(alpha=1.0, baseline="sieve"),
         NumericTurnbull(),
-        NumericAdditive(alpha=1.0),
+        NumericAdditive(alpha=1e4),  # its likelihood is unbounded on several of these data
         NumericPanel(alpha=1.0),
         NumericIllnessDeath(alpha=1.0, knots=[]),
     ]

@@ -9,6 +9,8 @@ from icsurv._baselines.intersections import hitting_set, maximal_intersections, 
 from icsurv._baselines.knots import sieve_piece
 from icsurv._typing import Bools, Floats, Ints, Target
 
+MAX_CELLS = 5_000_000
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -58,6 +60,11 @@ def lay_out(
 
     `density` marks the exact times that contribute a hazard rather than a probability.
     """
+    if knots is not None and generators.n_curves * (len(knots) - 1) > MAX_CELLS:
+        raise ValueError(
+            f"{generators.n_curves:,} baseline curves of {len(knots) - 1:,} pieces each exceed the "
+            f"limit of {MAX_CELLS:,} increments. Use fewer strata, additive columns or knots."
+        )
     shape = generators.curve.shape
     origin = np.zeros(shape, dtype=np.int32)
     places = np.zeros((4, *shape), dtype=np.int32 if knots is None else np.float64)

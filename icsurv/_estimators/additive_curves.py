@@ -68,7 +68,7 @@ class AdditiveHazards:
 
     def negative(self, start: Floats | float, stop: Floats | float) -> Bools:
         """Mark the subjects whose hazard is negative somewhere between their two times."""
-        grid = self._grid(self.covariates.function is None, np.asarray(stop))
+        grid = self._grid(self.covariates.function is None, np.asarray(stop), _EXTRA_POINTS // 10)
         grid = np.union1d(grid, [self.baseline["start"], np.max(stop, initial=0)])
         # Between the jumps of a step, the covariates alone make the hazard.
         levels = curve_values(self.baseline, 0, 0, grid) * self.baseline["sieve"]
@@ -82,7 +82,7 @@ class AdditiveHazards:
             before = after
         return found
 
-    def _grid(self, linear: bool, times: Floats) -> Floats:
-        extra = np.linspace(self.baseline["start"], self.baseline["stop"], _EXTRA_POINTS)
+    def _grid(self, linear: bool, times: Floats, size: int = _EXTRA_POINTS) -> Floats:
+        extra = np.linspace(self.baseline["start"], self.baseline["stop"], size)
         grid = self.changes if linear else np.union1d(self.changes, extra)
         return grid[grid < times.max(initial=0)]

@@ -96,7 +96,7 @@ class Estimator(BaseEstimator):
                 f"The data do not determine the coefficient of {listing(unidentified)}: it "
                 "separates early events from late ones or from none, or the baseline can take "
                 "its place, or it has wild outliers. Remove or correct the column, or set a ridge "
-                "penalty such as alpha=1.",
+                "penalty such as alpha=1, or a larger one.",
                 ConvergenceWarning,
                 stacklevel=FIT_STACKLEVEL,
             )

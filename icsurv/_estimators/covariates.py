@@ -19,6 +19,7 @@ from icsurv._targets.columns import (
 from icsurv._typing import Floats, Ints
 
 MAX_ADDITIVE = 200
+MAX_COLUMNS = 5000
 
 _ENCODE = "Encode a categorical column first, for example with OneHotEncoder(drop='first')."
 _FILL = "Impute the values, for example with SimpleImputer in a Pipeline, or remove the rows."
@@ -72,6 +73,11 @@ class Table:
         elif np.shape(X)[1:] != (0,):
             raise ValueError("The model was fitted without covariates. Pass X=None.")
         self._n_rows, n_columns = np.shape(X)
+        if n_columns > MAX_COLUMNS:
+            raise ValueError(
+                f"X has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}, since their "
+                "covariance is a dense matrix. Select some first, for example in a Pipeline."
+            )
         is_frame = hasattr(X, "columns")
         self._columns = [X[name] for name in X.columns] if is_frame else list(np.asarray(X).T)
         names = getattr(estimator, "feature_names_in_", None)

@@ -18,6 +18,7 @@ from icsurv._baselines.transition_knots import (
 )
 from icsurv._estimators.base import FIT_STACKLEVEL, Estimator, Solved
 from icsurv._estimators.covariates import Table, encode, learn_encoding
+from icsurv._estimators.functions import MAX_VALUES
 from icsurv._estimators.parameters import check_count, check_number
 from icsurv._estimators.regression import RegressionMixin
 from icsurv._estimators.scaling import Whitening
@@ -179,6 +180,11 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
         y, weight = y[rows], weight[rows]
         self._encoding_ = learn_encoding(table, None, None, rows)
         self._effects_ = assign_effects(table, self.transitions, self.shared)
+        if 3 * (self._effects_.max(initial=0) + 1) * max(len(y), len(table.names)) > MAX_VALUES / 5:
+            raise ValueError(
+                f"{len(y):,} subjects with {self._effects_.max() + 1:,} coefficients would not fit "
+                "in memory. Give each transition fewer columns, or share their effects."
+            )
         self.knots_ = self._choose_knots(y, weight)
         self.unique_times_ = np.unique(np.concatenate([[0], *self.knots_.values()]))
 

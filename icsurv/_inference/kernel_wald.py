@@ -4,6 +4,8 @@ They need the slope of the mean function and the density of visits. Both come fr
 kernels, reflected at the ends of the visits' range, with bandwidths chosen by cross-validation.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import xlogy
@@ -31,16 +33,18 @@ def wald_limits(visits: PooledVisits, times: Floats, level: float) -> Floats:
     return np.array([estimate - reach, estimate + reach])
 
 
+@cache
+def _kernels() -> Floats:
+    """One symmetric smoothing matrix for each bandwidth."""
+    return np.array([gaussian_filter1d(np.eye(_BINS), bandwidth) for bandwidth in _BANDWIDTHS])
+
+
 def _visits_per_bin(visits: PooledVisits, edges: Floats) -> Floats:
     """The smoothed number of visits, by least-squares cross-validation."""
     counts = np.histogram(visits.time, edges, weights=visits.weight)[0]
-
-    def loss(bandwidth: float) -> float:
-        smooth = gaussian_filter1d(counts, bandwidth)
-        own = gaussian_filter1d(np.eye(_BINS), bandwidth).diagonal()
-        return smooth @ smooth - 2 * counts @ (smooth - own)
-
-    return gaussian_filter1d(counts, min(_BANDWIDTHS, key=loss))
+    smooth = _kernels() @ counts
+    left_out = smooth - _kernels().diagonal(axis1=1, axis2=2)
+    return smooth[((smooth**2).sum(axis=1) - 2 * left_out @ counts).argmin()]
 
 
 def _growth(visits: PooledVisits, edges: Floats) -> Floats:
@@ -49,12 +53,12 @@ def _growth(visits: PooledVisits, edges: Floats) -> Floats:
     for held_out in _folds(visits):
         train = visits.reweighted(np.maximum(visits.subject_weight - held_out, 0))
         test, levels = visits.reweighted(held_out), train.mean_at(edges)
-        for k, bandwidth in enumerate(_BANDWIDTHS):
-            smooth = np.append(levels[0], gaussian_filter1d(np.diff(levels), bandwidth)).cumsum()
+        for k, growth in enumerate(_kernels() @ np.diff(levels)):
+            smooth = np.append(levels[0], growth).cumsum()
             # A trace of the overall mean keeps an early event from ruling out every bandwidth.
             mean = np.interp(visits.time, edges, smooth) + visits.mean[-1] / visits.weight.sum()
             scores[k] += (xlogy(test.total, mean) - test.weight * mean).sum()
-    return gaussian_filter1d(np.diff(visits.mean_at(edges)), _BANDWIDTHS[scores.argmax()])
+    return _kernels()[scores.argmax()] @ np.diff(visits.mean_at(edges))
 
 
 def _folds(visits: PooledVisits) -> Floats:

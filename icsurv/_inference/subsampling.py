@@ -1,6 +1,7 @@
 """Limits for an estimate that converges at the rate n^(1/3), from subsamples of the subjects."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from joblib import delayed
@@ -55,6 +56,8 @@ class _Sampler:
         self._estimate, self._n_rows = estimate, len(rows)
         self._first, pooled = pool_subjects(rows, weight)
         self._copies = pooled.astype(np.int64)
+        # Drawing by count is the faster way, but it lists every subject.
+        self._method: Any = "count" if pooled.sum() < 1e6 else "marginals"
 
     def _at(self, copies: Ints) -> Floats:
         weight = np.zeros(self._n_rows)
@@ -65,10 +68,14 @@ class _Sampler:
         """Estimates from some bootstrap samples, each followed by one subsample of each size."""
         rng, n, found = np.random.default_rng(seed), self._copies.sum(), []
         for sample in rng.multinomial(n, self._copies / n, size=_BATCH):
-            parts = [rng.multivariate_hypergeometric(sample, size) for size in sizes]
+            parts = [
+                rng.multivariate_hypergeometric(sample, size, method=self._method) for size in sizes
+            ]
             found.append([self._at(copies) for copies in (sample, *parts)])
         return np.array(found)
 
     def subsamples(self, size: int, seed: np.random.SeedSequence) -> Floats:
-        draws = np.random.default_rng(seed).multivariate_hypergeometric(self._copies, size, _BATCH)
+        draws = np.random.default_rng(seed).multivariate_hypergeometric(
+            self._copies, size, _BATCH, self._method
+        )
         return np.array([self._at(copies) for copies in draws])

@@ -7,6 +7,7 @@ import numpy as np
 from icsurv._likelihoods.additive import AdditiveLikelihood
 from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._problems.interval import IntervalProblem
+from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective
 from icsurv._typing import Floats
 
@@ -22,3 +23,13 @@ class AdditiveProblem(IntervalProblem):
         none, share = np.empty((len(weight), 0)), self.generators.share
         alone = IntervalLikelihood.build(self.layout, share, none, weight, self.density, none[:0])
         return AdditiveLikelihood.build(alone, self.Z, self.penalty)
+
+    def _is_runaway(self, solution: Solution, information: Floats) -> bool:
+        """The likelihood rewards survival above 1, without limit if only a penalty checks it."""
+        point = solution.point
+        grown = np.cumsum(point.increments)
+        baseline = np.diff(
+            np.interp(self.layout.survived[:, 0], np.arange(len(grown)), grown), axis=0
+        )
+        gained = self.weight @ np.maximum(-baseline[0] - self.Z[:, 0] @ point.coef, 0)
+        return gained > max(self.count_events(), 1) or super()._is_runaway(solution, information)

@@ -102,7 +102,18 @@ class Problem:
         if not self.penalty.any():
             least += 1e-6 * self.count_events()
         values, vectors = np.linalg.eigh(information)
+        if (values > least).all() and self._is_runaway(solution, information):
+            return coef[:, None]
         return vectors[:, values <= least]
+
+    def _is_runaway(self, solution: Solution, information: Floats) -> bool:
+        """Whether θ is absurd, yet within three standard errors of 0: separation all but holds."""
+        coef = solution.point.coef
+        if self.penalty.any() or not 0 < coef @ information @ coef < 9:
+            return False
+        predictor = (self.Z @ coef).reshape(len(self.weight), -1)
+        middle = np.quantile(predictor, [0.25, 0.75], 0, weights=self.weight, method="inverted_cdf")
+        return bool(np.diff(middle, axis=0).max() > 15)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,16 +1,23 @@
 """Read one column of user input, with errors that name the rows at fault."""
 
+import re
 import unicodedata
 import warnings
 from collections.abc import Iterable
+from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from icsurv._targets.durations import Unit, in_unit, is_duration, seconds_in
 from icsurv._typing import Bools, Floats
 
 _MOST_SHOWN = 5
+_SUBTRACT = (
+    "Subtract each subject's start date and state the unit, as in "
+    "(date - start) / pd.Timedelta(days=1)."
+)
 
 
 def listing(items: Iterable[Any]) -> str:
@@ -53,6 +60,18 @@ def named_column(data: Any, name: Any) -> Any:
     return data[name]
 
 
+def number_column(data: Any, name: Any, unit: Unit = None) -> Floats:
+    return as_numbers(named_column(data, name), f"Column {name!r}", unit=unit)
+
+
+def time_column(data: Any, name: Any, unit: Unit) -> Floats:
+    return as_times(named_column(data, name), f"Column {name!r}", unit)
+
+
+def flag_column(data: Any, name: Any) -> Bools:
+    return as_flags(named_column(data, name), f"Column {name!r}")
+
+
 def as_vector(values: Any, name: str) -> np.ndarray:
     """Convert to a one-dimensional array, without interpreting the values."""
     if np.ma.isMaskedArray(values):
@@ -63,31 +82,36 @@ def as_vector(values: Any, name: str) -> np.ndarray:
     return vector
 
 
-def as_numbers(values: Any, name: str, remedy: str = "") -> Floats:
+def as_numbers(values: Any, name: str, remedy: str = "", unit: Unit = None) -> Floats:
     """Copy a column to floats. Missing values become NaN; anything unreadable is refused."""
     vector = as_vector(values, name)
+    if unit is not None:
+        seconds_in(unit)  # a mistyped unit is an error even where none is needed
     if vector.dtype.kind in "biuf":
         return vector.astype(np.float64)
     kind = pd.api.types.infer_dtype(vector, skipna=True)
     if kind in ("date", "datetime", "datetime64", "period"):
-        raise ValueError(
-            f"{name} holds dates. Subtract each subject's start date and state the unit, "
-            "as in (date - start) / pd.Timedelta(days=1)."
-        )
-    if kind in ("timedelta", "timedelta64"):
-        raise ValueError(
-            f"{name} holds timedeltas. State the unit, as in values / pd.Timedelta(days=1)."
-        )
+        raise ValueError(f"{name} holds dates. {_SUBTRACT}")
+    if kind.startswith("timedelta") or (vector.dtype == object and any(map(is_duration, vector))):
+        vector = in_unit(vector, name, unit)
     if kind == "complex":
         raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
     vector = vector.astype(object)
     vector[pd.isna(vector)] = None
     try:
         return vector.astype(np.float64)
-    except ValueError:
+    except (TypeError, ValueError):
         parsed = [parse_number(value) for value in vector]
+    unreadable = np.array([number is None for number in parsed])
+    first = vector[unreadable.argmax()]
+    if isinstance(first, date) or re.match(
+        r"\s*(\d{4}([-/.])\d\d?\2\d|\d\d?([-/.])\d\d?\3\d\d)", str(first)
+    ):
+        raise ValueError(f"{name} holds dates, such as {first!r}. {_SUBTRACT}")
+    if isinstance(first, dict | set):
+        raise TypeError(f"Each argument must be a string or a number, but {name} holds {first!r}.")
     refuse_rows(
-        np.array([number is None for number in parsed]),
+        unreadable,
         f"{name} cannot be read as a number",
         "Write numbers with a decimal point and no unit or separator (for decimal commas, "
         f"read the file with decimal=','). {remedy}".strip(),
@@ -130,9 +154,9 @@ def as_flags(values: Any, name: str) -> Bools:
     return numbers == 1
 
 
-def as_times(values: Any, name: str) -> Floats:
+def as_times(values: Any, name: str, unit: Unit = None) -> Floats:
     """Read a column of times that must all be known."""
-    times = as_numbers(values, name)
+    times = as_numbers(values, name, unit=unit)
     refuse_rows(
         ~np.isfinite(times) | (times < 0),
         f"{name} is missing, infinite or negative",

@@ -12,9 +12,13 @@ from icsurv._targets.columns import (
     as_numbers,
     as_times,
     check_lengths,
+    flag_column,
     named_column,
+    number_column,
     refuse_rows,
+    time_column,
 )
+from icsurv._targets.durations import Unit
 from icsurv._targets.times import build_target, fields_of, merge_rounding, read_ends, refuse_target
 from icsurv._targets.transition_rows import read_transition_rows
 from icsurv._targets.visits import Visits
@@ -56,6 +60,8 @@ class IllnessDeathSurv:
         time: ArrayLike,
         death: ArrayLike,
         entry: ArrayLike | None = None,
+        *,
+        unit: Unit = None,
     ) -> Target:
         """Build the target from one array per field.
 
@@ -73,6 +79,9 @@ class IllnessDeathSurv:
         entry : array-like of shape (n_samples,), optional
             Delayed entry: the subject is in the sample only because it was alive and
             progression-free at this time.
+        unit : str or timedelta, optional
+            The unit in which to count any timedeltas: "seconds", "minutes", "hours", "days",
+            "weeks", "months" (30.4375 days) or "years" (365.25 days). Numbers stay as they are.
 
         Returns
         -------
@@ -84,7 +93,9 @@ class IllnessDeathSurv:
         >>> IllnessDeathSurv.from_arrays([78], [81], [85], [True], entry=[70]).tolist()
         [(78.0, 81.0, 85.0, True, 70.0)]
         """
-        lower, upper, start, end = read_ends(left, right, entry, time=as_times(time, "time"))
+        lower, upper, start, end = read_ends(
+            left, right, entry, unit, time=as_times(time, "time", unit)
+        )
         died = as_flags(death, "death")
         check_lengths(left=lower, death=died)
         follow_up = "time is that of death, or the last time known to be alive"
@@ -100,7 +111,14 @@ class IllnessDeathSurv:
 
     @staticmethod
     def from_dataframe(
-        left: str, right: str, time: str, death: str, data: Any, entry: str | None = None
+        left: str,
+        right: str,
+        time: str,
+        death: str,
+        data: Any,
+        entry: str | None = None,
+        *,
+        unit: Unit = None,
     ) -> Target:
         """Build the target from a table with one row per subject.
 
@@ -112,6 +130,8 @@ class IllnessDeathSurv:
             The table.
         entry : str, optional
             Column that holds the entry times.
+        unit : str or timedelta, optional
+            For timedeltas, as in `from_arrays`.
 
         Returns
         -------
@@ -126,16 +146,22 @@ class IllnessDeathSurv:
         [(1.0, 2.0, 5.0, False, 0.0)]
         """
         return IllnessDeathSurv.from_arrays(
-            as_numbers(named_column(data, left), f"Column {left!r}"),
-            as_numbers(named_column(data, right), f"Column {right!r}"),
-            as_times(named_column(data, time), f"Column {time!r}"),
-            as_flags(named_column(data, death), f"Column {death!r}"),
-            None if entry is None else as_times(named_column(data, entry), f"Column {entry!r}"),
+            number_column(data, left, unit),
+            number_column(data, right, unit),
+            time_column(data, time, unit),
+            flag_column(data, death),
+            None if entry is None else time_column(data, entry, unit),
         )
 
     @staticmethod
     def from_visits(
-        data: Any, *, subject: str, time: str, state: str, covariates: Sequence[str] = ()
+        data: Any,
+        *,
+        subject: str,
+        time: str,
+        state: str,
+        covariates: Sequence[str] = (),
+        unit: Unit = None,
     ) -> tuple[pd.DataFrame, Target]:
         """Build ``(X, y)`` from a table with one row per visit or death, in any order.
 
@@ -152,6 +178,8 @@ class IllnessDeathSurv:
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing in some of its rows.
+        unit : str or timedelta, optional
+            For timedeltas, as in `from_arrays`.
 
         Returns
         -------
@@ -170,7 +198,7 @@ class IllnessDeathSurv:
         >>> y.tolist()
         [(1.0, 2.0, 5.0, True, 0.0), (3.0, inf, 4.0, False, 0.0)]
         """
-        visits = Visits.read(data, subject, time)
+        visits = Visits.read(data, subject, time, unit)
         remedy = "Code progression-free as 0, progressed as 1 and dead as 2."
         found = as_numbers(named_column(data, state), f"Column {state!r}", remedy)
         valid = np.isin(found, (0, 1, 2)) | np.isnan(found)
@@ -202,6 +230,7 @@ class IllnessDeathSurv:
         stop: str = "stop",
         status: str = "status",
         covariates: Sequence[str] = (),
+        unit: Unit = None,
     ) -> tuple[pd.DataFrame, Target]:
         """Build ``(X, y)`` from a table with one row per transition at risk, in any order.
 
@@ -226,6 +255,8 @@ class IllnessDeathSurv:
             Column that is 1 if the transition happened exactly at `stop`, and otherwise 0.
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject.
+        unit : str or timedelta, optional
+            For timedeltas, as in `from_arrays`.
 
         Returns
         -------
@@ -246,7 +277,7 @@ class IllnessDeathSurv:
         [(1.0, 2.0, 5.0, True, 0.0)]
         """
         rows, fields = read_transition_rows(
-            data, subject, from_state, to_state, start, stop, status
+            data, subject, from_state, to_state, start, stop, status, unit
         )
         return rows.covariates(data, covariates), IllnessDeathSurv.from_arrays(*fields)
 

@@ -8,11 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icsurv._targets.columns import (
-    as_flags,
-    as_numbers,
     as_times,
-    named_column,
+    flag_column,
+    number_column,
+    time_column,
 )
+from icsurv._targets.durations import Unit
 from icsurv._targets.times import build_target, fields_of, merge_rounding, read_ends, refuse_target
 from icsurv._targets.visits import Visits
 from icsurv._typing import Target
@@ -42,7 +43,9 @@ class IntervalSurv:
     """
 
     @staticmethod
-    def from_arrays(left: ArrayLike, right: ArrayLike, entry: ArrayLike | None = None) -> Target:
+    def from_arrays(
+        left: ArrayLike, right: ArrayLike, entry: ArrayLike | None = None, *, unit: Unit = None
+    ) -> Target:
         """Build the target from the ends of the intervals.
 
         Parameters
@@ -52,6 +55,9 @@ class IntervalSurv:
         entry : array-like of shape (n_samples,), optional
             Delayed entry: the subject is in the sample only because it was still event-free
             at this time. An entry of 0 is no delay.
+        unit : str or timedelta, optional
+            The unit in which to count any timedeltas: "seconds", "minutes", "hours", "days",
+            "weeks", "months" (30.4375 days) or "years" (365.25 days). Numbers stay as they are.
 
         Returns
         -------
@@ -70,11 +76,13 @@ class IntervalSurv:
         array([(4., inf, 0.), (0.,  9., 0.)],
               dtype=[('left', '<f8'), ('right', '<f8'), ('entry', '<f8')])
         """
-        lower, upper, start = read_ends(left, right, entry)
+        lower, upper, start = read_ends(left, right, entry, unit)
         return build_target(left=lower, right=upper, entry=start)
 
     @staticmethod
-    def from_dataframe(left: str, right: str, data: Any, entry: str | None = None) -> Target:
+    def from_dataframe(
+        left: str, right: str, data: Any, entry: str | None = None, *, unit: Unit = None
+    ) -> Target:
         """Build the target from a table with one row per subject.
 
         Parameters
@@ -85,6 +93,8 @@ class IntervalSurv:
             The table.
         entry : str, optional
             Column that holds the entry times.
+        unit : str or timedelta, optional
+            For timedeltas, as in `from_arrays`.
 
         Returns
         -------
@@ -99,14 +109,20 @@ class IntervalSurv:
         array([ 3., inf])
         """
         return IntervalSurv.from_arrays(
-            as_numbers(named_column(data, left), f"Column {left!r}"),
-            as_numbers(named_column(data, right), f"Column {right!r}"),
-            None if entry is None else as_times(named_column(data, entry), f"Column {entry!r}"),
+            number_column(data, left, unit),
+            number_column(data, right, unit),
+            None if entry is None else time_column(data, entry, unit),
         )
 
     @staticmethod
     def from_visits(
-        data: Any, *, subject: str, time: str, status: str, covariates: Sequence[str] = ()
+        data: Any,
+        *,
+        subject: str,
+        time: str,
+        status: str,
+        covariates: Sequence[str] = (),
+        unit: Unit = None,
     ) -> tuple[pd.DataFrame, Target]:
         """Build ``(X, y)`` from a table with one row per visit, in any order.
 
@@ -121,6 +137,8 @@ class IntervalSurv:
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing at some of its visits.
+        unit : str or timedelta, optional
+            For timedeltas, as in `from_arrays`.
 
         Returns
         -------
@@ -141,8 +159,8 @@ class IntervalSurv:
         >>> y["left"], y["right"]
         (array([3., 4.]), array([ 6., inf]))
         """
-        visits = Visits.read(data, subject, time)
-        happened = as_flags(named_column(data, status), f"Column {status!r}")
+        visits = Visits.read(data, subject, time, unit)
+        happened = flag_column(data, status)
         left, right = merge_rounding(np.stack([visits.last(~happened), visits.first(happened)]))
         visits.refuse_subjects(
             left >= right,

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icsurv._targets.columns import as_numbers, check_lengths, named_column, refuse_rows
+from icsurv._targets.columns import (
+    as_numbers,
+    check_lengths,
+    number_column,
+    refuse_rows,
+)
+from icsurv._targets.durations import Unit
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import fields_of, refuse_target
 from icsurv._targets.visits import Visits
@@ -30,7 +36,7 @@ class PanelCounts:
     """
 
     @staticmethod
-    def from_arrays(times: Any, counts: Any, *, cumulative: bool) -> Target:
+    def from_arrays(times: Any, counts: Any, *, cumulative: bool, unit: Unit = None) -> Target:
         """Build the target from one array of visits per subject.
 
         Parameters
@@ -41,6 +47,9 @@ class PanelCounts:
         cumulative : bool
             True if a count is the total since time 0, and False if it is the number of new
             events since the subject's previous visit.
+        unit : str or timedelta, optional
+            The unit in which to count any timedeltas: "seconds", "minutes", "hours", "days",
+            "weeks", "months" (30.4375 days) or "years" (365.25 days). Numbers stay as they are.
 
         Returns
         -------
@@ -53,7 +62,7 @@ class PanelCounts:
         >>> y["times"].tolist()
         [array([2., 5.]), array([3.])]
         """
-        return _read_arrays(times, counts, cumulative).to_target()
+        return _read_arrays(times, counts, cumulative, unit).to_target()
 
     @staticmethod
     def from_visits(
@@ -64,6 +73,7 @@ class PanelCounts:
         count: str,
         cumulative: bool,
         covariates: Sequence[str] = (),
+        unit: Unit = None,
     ) -> tuple[pd.DataFrame, Target]:
         """Build ``(X, y)`` from a table with one row per visit, in any order.
 
@@ -79,6 +89,8 @@ class PanelCounts:
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing at some of its visits.
+        unit : str or timedelta, optional
+            For timedeltas, as in `from_arrays`.
 
         Returns
         -------
@@ -97,8 +109,8 @@ class PanelCounts:
         >>> y["counts"].tolist()
         [array([1., 3.]), array([0.])]
         """
-        visits = Visits.read(data, subject, time)
-        counts = as_numbers(named_column(data, count), f"Column {count!r}")
+        visits = Visits.read(data, subject, time, unit)
+        counts = number_column(data, count)
         y = Panel.read(visits, counts, cumulative).to_target()
         return visits.covariates(data, covariates), y
 
@@ -115,8 +127,8 @@ def as_panel(y: Target) -> Panel:
     return _read_arrays(y["times"], y["counts"], True)
 
 
-def _read_arrays(times: Any, counts: Any, cumulative: bool) -> Panel:
-    (when, sizes), (found, count_sizes) = flatten(times, "times"), flatten(counts, "counts")
+def _read_arrays(times: Any, counts: Any, cumulative: bool, unit: Unit = None) -> Panel:
+    (when, sizes), (found, count_sizes) = flatten(times, "times", unit), flatten(counts, "counts")
     check_lengths(times=sizes, counts=count_sizes)
     refuse_rows(
         sizes != count_sizes, "times and counts differ in length", "Give one count for each visit."
@@ -127,12 +139,12 @@ def _read_arrays(times: Any, counts: Any, cumulative: bool) -> Panel:
     return Panel.read(visits, found[real], cumulative)
 
 
-def flatten(arrays: Any, name: str) -> tuple[Floats, Ints]:
+def flatten(arrays: Any, name: str, unit: Unit = None) -> tuple[Floats, Ints]:
     """Join the subjects' arrays. Return the values, and how many each subject has."""
     if hasattr(arrays, "to_numpy"):
         arrays = arrays.to_numpy()
     if isinstance(arrays, np.ndarray) and arrays.ndim == 2:
-        return as_numbers(arrays.ravel(), name), np.full(len(arrays), arrays.shape[1])
+        return as_numbers(arrays.ravel(), name, unit=unit), np.full(len(arrays), arrays.shape[1])
     try:
         arrays = list(arrays)
         sizes = np.fromiter(map(len, arrays), dtype=np.intp)
@@ -142,4 +154,4 @@ def flatten(arrays: Any, name: str) -> tuple[Floats, Ints]:
             f"{name} must hold one array per subject. For a table with one row per visit, use "
             "PanelCounts.from_visits."
         ) from None
-    return as_numbers(values, f"{name} (over all visits)"), sizes
+    return as_numbers(values, f"{name} (over all visits)", unit=unit), sizes

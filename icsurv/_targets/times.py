@@ -5,18 +5,26 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icsurv._targets.columns import as_numbers, as_times, check_lengths, refuse_rows
+from icsurv._targets.columns import (
+    as_numbers,
+    as_times,
+    check_lengths,
+    refuse_rows,
+)
+from icsurv._targets.durations import Unit
 from icsurv._typing import Floats, Target
 
 # Relative gap below which two times are taken to be one time, rounded in two ways.
 _ROUNDING = 1e-11
 
 
-def read_ends(left: ArrayLike, right: ArrayLike, entry: ArrayLike | None, **more: Floats) -> Floats:
+def read_ends(
+    left: ArrayLike, right: ArrayLike, entry: ArrayLike | None, unit: Unit, **more: Floats
+) -> Floats:
     """Check an interval and its entry time. Return them, and any `more` times, with ties merged."""
-    lower, upper = as_numbers(left, "left"), as_numbers(right, "right")
+    lower, upper = as_numbers(left, "left", unit=unit), as_numbers(right, "right", unit=unit)
     check_lengths(left=lower, right=upper, **more)
-    start = np.zeros(len(lower)) if entry is None else as_times(entry, "entry")
+    start = np.zeros(len(lower)) if entry is None else as_times(entry, "entry", unit)
     check_lengths(left=lower, entry=start)
     refuse_rows(
         np.isnan(lower) & np.isnan(upper),

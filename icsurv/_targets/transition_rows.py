@@ -4,21 +4,32 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._targets.columns import as_flags, as_numbers, as_times, named_column, refuse_rows
+from icsurv._targets.columns import (
+    as_times,
+    flag_column,
+    number_column,
+    refuse_rows,
+)
+from icsurv._targets.durations import Unit
 from icsurv._targets.times import merge_rounding
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Floats
 
 
 def read_transition_rows(
-    data: Any, subject: str, from_state: str, to_state: str, start: str, stop: str, status: str
+    data: Any,
+    subject: str,
+    from_state: str,
+    to_state: str,
+    start: str,
+    stop: str,
+    status: str,
+    unit: Unit,
 ) -> tuple[Visits, list[np.ndarray]]:
     """Return the rows' subjects, and each subject's left, right, time, death and entry."""
-    source, target, begins, ends = (
-        as_numbers(named_column(data, name), f"Column {name!r}")
-        for name in (from_state, to_state, start, stop)
-    )
-    happened = as_flags(named_column(data, status), f"Column {status!r}")
+    source, target = number_column(data, from_state), number_column(data, to_state)
+    begins, ends = number_column(data, start, unit), number_column(data, stop, unit)
+    happened = flag_column(data, status)
     unknown = np.isnan(source)
     kinds = [(source == 0) & (target == 1), (source == 0) & (target == 2)]
     kinds.append(((source == 1) | unknown) & (target == 2))

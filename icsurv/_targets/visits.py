@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from icsurv._targets.columns import (
-    as_times,
     as_vector,
     listing,
     named_column,
     refuse_rows,
+    time_column,
     warn_of_look_alikes,
 )
+from icsurv._targets.durations import Unit
 from icsurv._typing import Bools, Floats, Ints
 
 
@@ -27,8 +28,8 @@ class Visits:
     time: Floats
 
     @classmethod
-    def read(cls, data: Any, subject: Any, time: Any) -> "Visits":
-        return cls.at(data, subject, as_times(named_column(data, time), f"Column {time!r}"))
+    def read(cls, data: Any, subject: Any, time: Any, unit: Unit) -> "Visits":
+        return cls.at(data, subject, time_column(data, time, unit))
 
     @classmethod
     def at(cls, data: Any, subject: Any, times: Floats) -> "Visits":
