@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint docs benchmark clean
 
 # Runs the Python example in the README.
 demo: .venv-demo/installed
@@ -14,14 +14,16 @@ lint: .venv-test/installed
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 
+docs: .venv-test/installed
+	.venv-test/bin/sphinx-build -q -W --keep-going docs docs/_build
+
 benchmark: .venv-benchmark/installed
 	.venv-benchmark/bin/python benchmarks/speed.py
-	.venv-benchmark/bin/python benchmarks/inference.py
 
 clean:
-	rm -rf .venv-demo .venv-test .venv-benchmark
+	rm -rf .venv-demo .venv-test .venv-benchmark docs/_build
 
-.venv-test/installed: EXTRAS = [test,lint]
+.venv-test/installed: EXTRAS = [test,lint,docs]
 .venv-benchmark/installed: EXTRAS = [benchmark]
 
 .venv-%/installed: pyproject.toml

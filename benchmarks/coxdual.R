@@ -1,6 +1,6 @@
 # Usage: Rscript coxdual.R DATA.csv
-# Prints the best time and the log-likelihood, then each transition's knots on a line. Prints
-# nothing if coxinterval is not installed.
+# Prints what report.R does, then each transition's knots on a line. Prints nothing if coxinterval
+# is not installed.
 if (!suppressWarnings(suppressMessages(require(coxinterval)))) quit()
 wide <- read.csv(commandArgs(trailingOnly = TRUE)[1])
 wide$id <- seq_len(nrow(wide))
@@ -22,7 +22,6 @@ fit <- function() coxdual(
     I(z * (from %in% 0 & to == 2)) + I(z * (from %in% c(NA, 1) & to == 2)),
   data = long, iter.max = 50000
 )
-times <- c()
-for (run in 1:2) times <- c(times, system.time(model <- fit())[["elapsed"]])
-cat(min(times), format(tail(model$loglik, 1), digits = 15), "\n")
+source("report.R")
+model <- report(fit, function(model) tail(model$loglik, 1))
 for (knots in split(model$basehaz$time, model$basehaz$trans)) cat(format(knots, digits = 17), "\n")

@@ -63,6 +63,7 @@ def main():
         (0, "likelihood", "analytic"),
         (1, "likelihood", "analytic"),
         (1, "likelihood", "profile"),
+        (0.5, "pseudo", "analytic"),
         (1, "pseudo", "analytic"),
     ]:
         fits = parallel(delayed(regression)(*method, frailty, seed) for seed in seeds)

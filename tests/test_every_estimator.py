@@ -203,7 +203,11 @@ def as_dates(column):
         (lambda table: pd.read_csv(saved(with_times(table, as_dates))), "holds dates.*Subtract"),
         (lambda table: with_times(table, as_timedeltas), "holds timedeltas.*unit='days'"),
         (lambda table: pd.read_csv(saved(table, sep=";", decimal=","), sep=";"), "decimal=','"),
-        (lambda table: pd.read_csv(saved(table, sep=";")), "Unknown column"),
+        (lambda table: pd.read_csv(saved(table, sep=";")), "Unknown column.*with its separator"),
+        (
+            lambda table: table.rename(columns={"left": "Left", "time": "time "}),
+            "spaces or capitals",
+        ),
         (
             lambda table: with_times(table, lambda column: column.mask(column.index == 3, -1)),
             "negative in row 3",

@@ -216,3 +216,10 @@ def test_a_turnbull_fit_of_format_1_asks_to_be_fitted_again():
     saved = pickle.loads((Path(__file__).with_name("stored") / "format-1.pkl").read_bytes())
     with pytest.raises(ValueError, match="Fit it again"):
         saved["fitted"][0][0].confidence_interval([1])
+
+
+def test_events_at_time_zero_have_a_binomial_interval():
+    y = IntervalSurv.from_arrays([0] * 5 + [1] * 15, [0] * 5 + [2] * 15)
+    estimate, *ends = Turnbull().fit(None, y).confidence_interval([0]).iloc[0]
+    ratio = [2 * (15 * np.log(estimate / end) + 5 * np.log(0.25 / (1 - end))) for end in ends]
+    assert_allclose(ratio, chi2.ppf(0.95, 1), rtol=1e-4)

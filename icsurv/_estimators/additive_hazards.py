@@ -18,7 +18,7 @@ from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.parameters import check_option
 from icsurv._estimators.regression import RegressionMixin
 from icsurv._estimators.scaling import Whitening
-from icsurv._estimators.sieve import choose_knots
+from icsurv._estimators.sieve import check_sieve, choose_knots
 from icsurv._inference.delta import standard_errors
 from icsurv._inference.sieve_limits import Uncertainty, ramps
 from icsurv._problems.additive import AdditiveProblem
@@ -136,7 +136,8 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         covariates, names = self._learn_covariates(X, y, rows)
         y, weight = y[rows], weight[rows]
         self.baseline_ = self.baseline
-        self.knots_ = choose_knots(self, self.baseline_, y, weight, weight.sum())
+        check_sieve(self)
+        self.knots_ = choose_knots(self, y, weight, weight.sum())
         whitening = self._whiten(covariates, weight, names)
         growth, spans = self._growth(covariates, y)
         self.reference_ = _choose_reference(growth, spans, weight)

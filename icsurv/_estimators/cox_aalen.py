@@ -83,7 +83,7 @@ class CoxAalenIC(CoxFamily):
     unique_times_ : ndarray
         0, the jumps or knots of Λ, and the last observed time.
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Present if X had string column names.
 
     See Also

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._estimators.additive import is_one_factor
 from icsurv._estimators.base import FIT_STACKLEVEL, Solved
+from icsurv._estimators.box import is_one_factor
 from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.multiplicative import MultiplicativeMixin
 from icsurv._estimators.parameters import check_option
-from icsurv._estimators.sieve import choose_knots
+from icsurv._estimators.sieve import check_sieve, choose_knots
 from icsurv._problems.interval import IntervalProblem
 from icsurv._typing import Floats, Ints, Target
 
@@ -30,7 +30,8 @@ class CoxFamily(MultiplicativeMixin, IntervalEstimator):
         exact = y["left"] == y["right"]
         step_is_consistent = not exact.any() or is_one_factor(self._box_, covariates)
         self.baseline_ = self._choose_baseline(step_is_consistent)
-        self.knots_ = choose_knots(self, self.baseline_, y, weight, weight.sum())
+        check_sieve(self)
+        self.knots_ = choose_knots(self, y, weight, weight.sum())
         if whitening.names:
             self._warn_of_small_strata(y, weight, covariates.stratum)
         problem = IntervalProblem(

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import Baseline, Hazards
 from icsurv._baselines.generators import Generators
-from icsurv._estimators.additive import (
+from icsurv._estimators.box import (
     learn_box,
     place_in_box,
     regression_functions,

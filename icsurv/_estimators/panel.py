@@ -13,7 +13,7 @@ from icsurv._estimators.functions import Prediction
 from icsurv._estimators.mean_intervals import MeanIntervalMixin, Sample
 from icsurv._estimators.multiplicative import MultiplicativeMixin
 from icsurv._estimators.parameters import check_option
-from icsurv._estimators.sieve import choose_knots
+from icsurv._estimators.sieve import check_sieve, choose_knots
 from icsurv._inference.isotonic import PooledVisits
 from icsurv._inference.scoring import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
 from icsurv._problems.panel import PanelProblem, count_rows
@@ -142,16 +142,15 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
         if pseudo and self._box_["names"]:
             raise ValueError("additive columns need method='likelihood'. Use that, or strata.")
 
-        intervals, _, counts = count_rows(panel, weight, pseudo=False)
-        self._score_rule_ = ScoreRule(
-            grid=score_grid(intervals, counts, weight.sum()),
-            rate=float(weight @ panel.total[panel.last] / (weight @ panel.time[panel.last])),
-            mixing=mixing_weight(weight),
-        )
         self.baseline_ = self.baseline
-        self.knots_ = choose_knots(self, self.baseline_, intervals, counts, weight.sum())
-        self._sample_ = None
-        if not self.n_features_in_ and self.knots_ is None:
+        check_sieve(self)
+        if self.n_features_in_ or self.baseline_ == "sieve":
+            intervals, _, counts = count_rows(panel, weight, pseudo=False)
+            self.knots_, self._sample_ = choose_knots(self, intervals, counts, weight.sum()), None
+            grid = score_grid(intervals, counts, weight.sum())
+        else:
+            # The grid serves only the risk score, which is the same for everyone here.
+            self.knots_, grid = None, np.array([0, panel.time.max()])
             self._sample_ = Sample(
                 subject=panel.subject,
                 time=panel.time,
@@ -159,6 +158,8 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
                 weight=weight,
                 pseudo=pseudo,
             )
+        rate = float(weight @ panel.total[panel.last] / (weight @ panel.time[panel.last]))
+        self._score_rule_ = ScoreRule(grid=grid, rate=rate, mixing=mixing_weight(weight))
         if self._sample_ and pseudo:
             self._record_isotonic(PooledVisits.of(panel, weight))
         else:

@@ -9,18 +9,20 @@ from icsurv._estimators.parameters import check_number
 from icsurv._typing import Floats, Target
 
 
-def choose_knots(
-    estimator: Any, baseline: str, y: Target, weight: Floats, n_subjects: float
-) -> Floats | None:
-    """The knots for the weighted intervals in y, or None for a step baseline."""
+def check_sieve(estimator: Any) -> None:
+    """Check the parameters, once `baseline_` is chosen."""
     check_number("sieve_rate", estimator.sieve_rate, allow_zero=True, below=1)
     check_number("sieve_const", estimator.sieve_const)
-    if baseline == "step":
-        if estimator.knots is not None:
-            warnings.warn(
-                "knots are ignored by a step baseline. Set baseline='sieve' to use them.",
-                stacklevel=FIT_STACKLEVEL,
-            )
+    if estimator.baseline_ == "step" and estimator.knots is not None:
+        warnings.warn(
+            "knots are ignored by a step baseline. Set baseline='sieve' to use them.",
+            stacklevel=FIT_STACKLEVEL,
+        )
+
+
+def choose_knots(estimator: Any, y: Target, weight: Floats, n_subjects: float) -> Floats | None:
+    """The knots for the weighted intervals in y, or None for a step baseline."""
+    if estimator.baseline_ == "step":
         return None
     if estimator.knots is not None:
         return given_knots(estimator.knots, y)

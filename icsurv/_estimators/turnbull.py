@@ -201,7 +201,7 @@ class Turnbull(IntervalEstimator):
         critical = critical_values(level_at_each(level, when, simultaneous), regularity)
         estimate = self.predict_survival_function(times=when)[0]
         limits, converged = np.array([estimate, estimate]), True
-        for k in np.flatnonzero(when > y["entry"].min()):
+        for k in np.flatnonzero((when > y["entry"].min()) | (estimate < 1)):
             for side in (0, 1):
                 profile = SurvivalProfile(y, weight, when[k], bool(side), self.tol, self.max_iter)
                 limits[side, k] = profile.limit(self.log_likelihood_, critical[k])

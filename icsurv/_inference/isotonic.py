@@ -27,7 +27,7 @@ class PooledVisits:
 
     @classmethod
     def of(cls, panel: Panel, weight: Floats) -> "PooledVisits":
-        later = panel.time > 0
+        later = slice(None) if panel.time.all() else panel.time > 0
         time, slot = np.unique(panel.time[later], return_inverse=True)
         return cls(panel, weight, panel.subject[later], panel.total[later], time, slot)
 

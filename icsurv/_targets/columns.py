@@ -54,10 +54,23 @@ def named_column(data: Any, name: Any) -> Any:
         raise TypeError(f"data must be a data frame, not {type(data).__name__}.")
     names = list(data.columns)
     if name not in names:
-        raise ValueError(f"Unknown column {name!r}. Choose from {names}.")
+        raise ValueError(
+            f"Unknown column {name!r}. Choose from {names}.{_header_hint(name, names)}"
+        )
     if names.count(name) > 1:
         raise ValueError(f"Several columns are named {name!r}. Rename all but one.")
     return data[name]
+
+
+def _header_hint(name: Any, names: list[Any]) -> str:
+    """Name the likely cause, if the header of a file was read wrongly."""
+    wanted = str(name).strip().casefold()
+    for other in map(str, names):
+        if other.strip().casefold() == wanted:
+            return f" {other!r} differs from it only in spaces or capitals."
+        if wanted in re.split(r"\s*[;,|\t]\s*", other.casefold()):
+            return " The header is all in one column: read the file with its separator, as sep=';'."
+    return ""
 
 
 def number_column(data: Any, name: Any, unit: Unit = None) -> Floats:
@@ -76,7 +89,10 @@ def as_vector(values: Any, name: str) -> np.ndarray:
     """Convert to a one-dimensional array, without interpreting the values."""
     if np.ma.isMaskedArray(values):
         values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
-    vector = np.asarray(values)
+    try:
+        vector = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} must be one-dimensional, but holds lists.") from None
     if vector.ndim != 1:
         raise ValueError(f"{name} must be one-dimensional, but has shape {vector.shape}.")
     return vector

@@ -63,10 +63,14 @@ class Visits:
             column = named_column(data, name)
             values = column.array if isinstance(column, pd.Series) else np.asarray(column)
             by_subject = pd.Series(values).groupby(self.subject)
-            self.refuse_subjects(
-                by_subject.nunique().to_numpy() > 1,
-                f"Covariate {name!r} changes between visits",
-                "Covariates must be fixed: use the value at the first visit.",
-            )
+            changes = by_subject.nunique().to_numpy() > 1
+            if changes.any():
+                found = listing(by_subject.get_group(changes.argmax()).dropna().unique())
+                self.refuse_subjects(
+                    changes,
+                    f"Covariate {name!r} changes between visits",
+                    f"The first has {found}. Covariates must be fixed: use the value at the "
+                    "first visit.",
+                )
             table[name] = by_subject.first().array
         return table

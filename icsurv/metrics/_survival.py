@@ -25,7 +25,8 @@ def log_likelihood(
 
     This is the rule of the estimators' ``score``, so a model from another library, such as one
     fitted to imputed times, can be compared with them. The cumulative hazard is interpolated
-    linearly from 0 through the given times, and goes on at its mean rate after them.
+    linearly from 0 through the given times, and goes on at its mean rate after them. A fall to
+    a probability of 0 is read as one by the factor 1 / (n + 1), for n training subjects.
 
     Parameters
     ----------
@@ -62,7 +63,11 @@ def log_likelihood(
     refuse_rows(
         np.any(np.diff(chances) > 1e-9, axis=1), "survival rises", "Give survival, not risk."
     )
-    levels = -np.log(np.column_stack([np.ones(len(y)), np.maximum(chances, 1e-300)]))
+    rule = learn_score_rule(train, np.ones(len(train)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        growth = -np.diff(np.log(chances), prepend=0)
+    growth[~np.isfinite(growth)] = -np.log(rule["mixing"])
+    levels = np.column_stack([np.zeros(len(y)), growth.cumsum(axis=1)])
     knots, rows = np.append(0, when), np.arange(len(y))
 
     def hazard(t: Floats) -> Floats:
@@ -71,7 +76,6 @@ def log_likelihood(
         inside = (1 - share) * levels[rows, piece] + share * levels[rows, piece + 1]
         return np.where(t > when[-1], levels[:, -1] * t / when[-1], inside)
 
-    rule = learn_score_rule(train, np.ones(len(train)))
     terms = held_out_log_likelihood(lambda s, t: np.maximum(hazard(t) - hazard(s), 0), y, rule)
     return float(np.average(terms, weights=weight))
 

@@ -62,5 +62,5 @@ def censoring_intervals(y: Target, *, ax: "Axes | None" = None) -> "Axes":
                 time[chosen], row[chosen], marker, color=colour, markersize=2 + width, label=label
             )
     ax.locator_params(axis="y", integer=True)
-    ax.legend(loc="best" if has_death else "lower right")
+    ax.legend(loc="lower right")
     return ax

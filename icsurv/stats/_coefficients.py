@@ -57,7 +57,9 @@ def likelihood_ratio_test(
     """
     fitted, solved = _refit(model, X, y, sample_weight)
     labels, places, chosen = list(fitted._estimates()[0]), fitted._places(), set()
-    for wanted in coefficients if isinstance(coefficients, list | pd.Index) else [coefficients]:
+    for wanted in (
+        coefficients if isinstance(coefficients, list | pd.Index | np.ndarray) else [coefficients]
+    ):
         found = [
             place
             for label, place in zip(labels, places, strict=True)

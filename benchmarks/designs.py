@@ -1,0 +1,43 @@
+"""The data that fits are timed on."""
+
+import numpy as np
+import pandas as pd
+
+from icsurv import IntervalSurv, PanelCounts
+from icsurv.datasets import make_additive_hazards, make_illness_death
+from icsurv.datasets._simulate import bracket, event_times
+
+
+def intervals(n, n_additive=0, exact=0.0):
+    """Boruvka and Cook's first scenario, with the mean of the additive columns as its w."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"z1": rng.normal(size=n), "z2": rng.integers(2, size=n)})
+    W = rng.random((n, n_additive))
+    X[[f"w{k}" for k in range(n_additive)]] = W
+    risk = 2 ** (X["z1"] - X["z2"]).to_numpy()
+    times = event_times(rng, W.sum(axis=1) / max(n_additive, 1), risk)
+    left, right = bracket(rng, times, 8, 0.1)
+    seen = rng.random(n) < exact
+    left[seen] = right[seen] = times[seen]
+    return X, IntervalSurv.from_arrays(left, right)
+
+
+def panel(n, covariates=True):
+    """Eight visits each, at continuous times, and a Poisson process."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"z1": rng.normal(size=n), "z2": rng.integers(2, size=n)})
+    times = np.sort(rng.uniform(0, 10, (n, 8)))
+    rate = np.exp(0.5 * X[["z1"]].to_numpy() - X[["z2"]].to_numpy()) if covariates else 1
+    counts = rng.poisson(rate * np.diff(times, prepend=0))
+    return X if covariates else None, PanelCounts.from_arrays(times, counts, cumulative=False)
+
+
+def additive(n):
+    return make_additive_hazards(n, random_state=0)
+
+
+def illness_death(n):
+    X, y = make_illness_death(n, random_state=0)
+    # coxdual's format cannot hold a progression that is found at the end of follow-up.
+    y["right"][y["right"] == y["time"]] = np.inf
+    return X, y
