@@ -76,7 +76,7 @@ def figures(results, line):
 
     if " over " in line.method:
         top, bottom = draws(line.method.split()[0])[0], draws("SMLE")[0]
-        return {"bias": top.mean(1) / bottom.mean(1), "sd": top.std(1) / bottom.std(1)}
+        return {"bias": top.mean(1) - bottom.mean(1), "sd": top.std(1) / bottom.std(1)}
     first, second = draws(line.method)
     if line.length:
         return {"length": first.mean(1), "coverage": second.mean(1)}
@@ -101,12 +101,23 @@ def compare(values, published, count, published_count):
     return f"**{cell}**" if differs else cell, differs
 
 
+def read_published():
+    """A ratio of two biases near 0 has no stable value, so each is turned into a difference."""
+    table = pd.read_csv(HERE / "published.csv", dtype=str, keep_default_na=False)
+    own = table.query("method == 'SMLE' and design == '1'").set_index(["table", "n", "parameter"])
+    for line in table[table["method"].str.contains(" over ")].itertuples():
+        base = float(own["bias"][f"{line.table[:-1]}2", line.n, line.parameter])
+        table.loc[line.Index, "bias"] = f"{(float(line.bias) - 1) * base:.4f}"
+    return table
+
+
 def print_table(name, lines, count, folder):
     study = next(study for start, study in STUDIES.items() if name.startswith(start))
     statistics = [key for key in NAMES if lines[key].any()]
     print(f"\n## {name.rsplit(' ', 1)[0]}, Table {name.rsplit(' ', 1)[1]}\n")
-    ratio = " ratio" if " over " in lines["method"].iloc[0] else ""
-    row("Design", "n", "Method", "Parameter", *(NAMES[key] + ratio for key in statistics))
+    ratio = " over " in lines["method"].iloc[0]
+    headings = ["Change in bias", "SD ratio"] if ratio else [NAMES[key] for key in statistics]
+    row("Design", "n", "Method", "Parameter", *headings)
     row("---", "--:", "---", "---", *["--:"] * len(statistics))
     n_apart = 0
     for (design, n), cell_lines in lines.groupby(["design", "n"], sort=False):
@@ -161,8 +172,7 @@ def main():
     )
     options, folder = parser.parse_args(), cache_folder()
     print(INTRODUCTION.format(options.replicates, options.replicates * 2 // 5))
-    published = pd.read_csv(HERE / "published.csv", dtype=str, keep_default_na=False)
-    for name, lines in sorted(published.groupby("table")):
+    for name, lines in sorted(read_published().groupby("table")):
         if options.only in name:
             print_table(name, lines, options.replicates, folder)
     if options.only in "Sen and Banerjee 2":

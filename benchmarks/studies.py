@@ -18,7 +18,6 @@ from icsurv import (
     impute,
 )
 from icsurv.datasets._simulate import event_times
-from icsurv.datasets._simulate_illness_death import transition_times
 
 HALF = np.log(0.5)
 EFFECTS = {"01": HALF, "02": HALF, "12": 0}
@@ -79,12 +78,10 @@ def thesis_right(design, n, seed):
     found = sieves(X, y, design, {"SMLE": 2 / 5, "4/15": 4 / 15, "1/3": 1 / 3})
     pfs = impute.progression_free_survival(y, unknown="censor")
     found |= errors("PFS", CoxPHIC().fit(X, pfs), {"z": HALF})
-    # y does not record a dropout that follows progression, so this comparator draws its own.
-    rng, z = np.random.default_rng([seed, 1]), X["z"].to_numpy()
-    progression, death = transition_times(rng, z)
-    drops = rng.random(n) < {"1": 1 / 4, "2": 9 / 10, "3": 1 / 4 + z / 12}[design]
-    end = np.minimum(np.where(drops, rng.exponential(size=n), 2), 2)
-    return found | three_cox_fits("Censored", X, progression, np.minimum(death, end), death <= end)
+    # Whoever drops out before progression is censored there; the others are followed to the end.
+    unknown = np.isinf(y["right"]) & (y["left"] < y["time"])
+    time, death = np.where(unknown, y["left"], y["time"]), y["death"] & ~unknown
+    return found | three_cox_fits("Censored", X, y["right"], time, death)
 
 
 def thesis_interval(design, n, seed):

@@ -53,7 +53,7 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
     baseline : {"sieve", "step"}, default="sieve"
         A piecewise-constant λ, or the step function Λ of [1]_. The step is there to reproduce
         that estimator. It takes no exact times, and is badly biased in ordinary samples: on the
-        paper's study I its mean estimate of 0.2 is about 0 at n = 200.
+        paper's study I its mean estimate of 0.2 is 0.02 at n = 200.
     sieve_rate, sieve_const, knots
         The pieces of a sieve.
     alpha : float, default=0
