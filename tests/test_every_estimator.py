@@ -67,7 +67,7 @@ def table_for(name):
 
 
 def read(table, **options):
-    if "count" in table.columns:
+    if "count" in " ".join(table.columns):
         names = {"subject": "id", "time": "time", "count": "count", "covariates": ["a", "b"]}
         return PanelCounts.from_visits(table, cumulative=True, **names, **options)
     if "death" in table.columns:
