@@ -157,6 +157,7 @@ def test_turnbull_on_right_censored_data_gives_thomas_and_grunkemeiers_interval(
 
 
 @pytest.mark.parametrize("options", [{}, {"grid": True}, {"exact": 0.3, "delayed": 0.3}])
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from older SLSQP
 def test_turnbull_limits_agree_with_a_constrained_optimiser(options):
     _, y = simulate(30, **options)
     model, time = Turnbull().fit(None, y), 0.9
