@@ -366,8 +366,8 @@ def test_requests_beyond_memory_are_refused(name):
     model = clone(MODELS[name])
     with pytest.raises(ValueError, match="exceeds the limit"):
         curves(model.fit(X, y), X.iloc[np.zeros(10_000, dtype=int)], np.arange(1e5))
-    with pytest.raises(ValueError, match="the limit is 5,000"):
-        model.fit(np.zeros((len(y), 6000)), y)
+    with pytest.raises(ValueError, match="the limit is 20,000"):
+        model.fit(np.zeros((len(y), 21_000)), y)
     if name != "illness-death":
         model.set_params(baseline="sieve")
     with pytest.raises(ValueError, match=r"pieces; the limit is"):
@@ -375,8 +375,8 @@ def test_requests_beyond_memory_are_refused(name):
 
 
 def test_too_many_increments_or_illness_death_effects_are_refused():
-    X, y = simulate(2000)
-    with pytest.raises(ValueError, match="limit of 5,000,000 increments"):
+    X, y = simulate(6000)
+    with pytest.raises(ValueError, match="limit of 50,000,000 increments"):
         CoxPHIC(strata="id", baseline="sieve", knots=np.linspace(0, 2, 9000)).fit(
             X[[]].assign(id=X.index), y
         )

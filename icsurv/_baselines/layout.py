@@ -9,7 +9,7 @@ from icsurv._baselines.intersections import hitting_set, maximal_intersections, 
 from icsurv._baselines.knots import sieve_piece
 from icsurv._typing import Bools, Floats, Ints, Target
 
-MAX_CELLS = 5_000_000
+MAX_CELLS = 50_000_000
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from icsurv._targets.columns import (
 from icsurv._typing import Floats, Ints
 
 MAX_ADDITIVE = 200
-MAX_COLUMNS = 5000
+MAX_COLUMNS = 20_000
 
 _ENCODE = "Encode a categorical column first, for example with OneHotEncoder(drop='first')."
 _FILL = "Impute the values, for example with SimpleImputer in a Pipeline, or remove the rows."
