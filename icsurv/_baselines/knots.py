@@ -18,15 +18,21 @@ def automatic_knots(y: Target, weight: Floats, size: float) -> Floats:
     # The margin keeps 1000 ** (1 / 3) at 10 however it is rounded.
     n_pieces = np.ceil(size * (1 - 1e-9))
     check_pieces(n_pieces, MAX_PIECES, "Lower sieve_const or sieve_rate.")
-    event = np.isfinite(y["right"])
-    left, right = y["left"][event], y["right"][event]
-    ends = np.concatenate([np.where(left > y["entry"][event], left, right), right])
+    ends, copies = event_ends(y, weight)
     order = np.argsort(ends)
-    share = np.cumsum(np.tile(weight[event], 2)[order])
+    share = np.cumsum(copies[order])
     wanted = np.arange(1, n_pieces) / n_pieces * share[-1] * (1 - 1e-12)
     inner = ends[order[np.searchsorted(share, wanted)]]
     # A piece that starts after the last event-free visit would get an infinite rate.
     return add_ends(inner[inner < y["left"].max()], y)
+
+
+def event_ends(y: Target, weight: Floats) -> tuple[Floats, Floats]:
+    """Both ends of each event's interval, and their weights. Entry does not count as an end."""
+    event = np.isfinite(y["right"])
+    left, right = y["left"][event], y["right"][event]
+    ends = np.concatenate([np.where(left > y["entry"][event], left, right), right])
+    return ends, np.tile(weight[event], 2)
 
 
 def given_knots(knots: ArrayLike, y: Target, limit: int = MAX_PIECES) -> Floats:

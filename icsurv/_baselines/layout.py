@@ -93,9 +93,9 @@ def lay_out(
 
     survived, failed = places[:2], places[2:]
     event = np.isfinite(y["right"])
-    lived_in = _coverage(*_cells_touched(origin, survived), n_cells) > 0
+    lived_in = coverage(*_cells_touched(origin, survived), n_cells) > 0
     first, stop = _cells_touched(origin, failed)
-    infinite = (_coverage(first[:, event], stop[:, event], n_cells) > 0) & ~lived_in
+    infinite = (coverage(first[:, event], stop[:, event], n_cells) > 0) & ~lived_in
     n_infinite = np.r_[0, np.cumsum(infinite)]
     certain = event & (n_infinite[stop] > n_infinite[first]).any(axis=0)
     if (certain & density).any():
@@ -104,10 +104,10 @@ def lay_out(
             "the sieve in which nobody spent any time. Use fewer knots, or baseline='step'."
         )
     copies = np.tile(weight[certain], shape[0])
-    absorbed = infinite * _coverage(first[:, certain], stop[:, certain], n_cells, copies)
+    absorbed = infinite * coverage(first[:, certain], stop[:, certain], n_cells, copies)
     event &= ~certain
     first, stop = first[:, event], stop[:, event]
-    usable = _coverage(first, stop, n_cells) > 0
+    usable = coverage(first, stop, n_cells) > 0
 
     start = usable if knots is not None else _first_support(first, stop, usable, curves)
     return Layout(
@@ -159,7 +159,7 @@ def _cells_touched(origin: Ints, stretch: np.ndarray) -> tuple[Ints, Ints]:
     return first, np.where(stretch[1] > stretch[0], stop, first)
 
 
-def _coverage(first: Ints, stop: Ints, size: int, weight: Floats | None = None) -> np.ndarray:
+def coverage(first: Ints, stop: Ints, size: int, weight: Floats | None = None) -> np.ndarray:
     """How many of the ranges hold each cell."""
     starts, stops = (np.bincount(end.ravel(), weight, size + 1) for end in (first, stop))
     return np.cumsum(starts - stops)[:-1]

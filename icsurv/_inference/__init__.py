@@ -1,1 +1,1 @@
-"""Covariance of the coefficients, and the held-out score."""
+"""Covariances, confidence limits, test statistics and the held-out score."""

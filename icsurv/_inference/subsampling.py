@@ -32,10 +32,10 @@ def subsampling_limits(
     sampler = _Sampler(estimate, rows, weight)
     n, centre = weight.sum(), estimate(weight)
     sizes = np.maximum(np.round(n ** np.array(_POWERS)), 2).astype(int)
-    seeds = iter(np.random.SeedSequence(seed).spawn(_TRIALS + len(sizes) * _SUBSAMPLES))
+    seeds = np.random.SeedSequence(seed)
 
     def batches(job: Callable[..., Floats], count: int, argument: Ints | int) -> Floats:
-        jobs = (delayed(job)(argument, next(seeds)) for _ in range(count // _BATCH))
+        jobs = (delayed(job)(argument, own) for own in seeds.spawn(count // _BATCH))
         return np.concatenate(workers.run(f"batches of {job.__name__}", jobs))
 
     with workers:

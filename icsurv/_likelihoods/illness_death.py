@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from icsurv._baselines.layout import coverage
 from icsurv._baselines.rates import RateGrid
 from icsurv._likelihoods.path_curvature import DenseCurvature, PathCurvature
 from icsurv._likelihoods.paths import Histories, Paths
@@ -110,8 +111,7 @@ def _pieces_with_events(grid: RateGrid, seen: Histories) -> tuple[Bools, Bools]:
     ill = seen.n_cells > 0
     first = grid.piece[0, seen.first_cell[ill]]
     last = grid.piece[0, (seen.first_cell + seen.n_cells - 1)[ill]]
-    opened, closed = (np.bincount(end, minlength=grid.size + 1) for end in (first, last + 1))
-    possible, certain = np.cumsum(opened - closed)[:-1] > 0, np.zeros(grid.size, dtype=bool)
+    possible, certain = coverage(first, last + 1, grid.size) > 0, np.zeros(grid.size, dtype=bool)
     certain[first[(first == last) & ~seen.well[ill]]] = True
     for piece, may, may_not in zip(grid.piece[1:], (seen.well, ill), (ill, seen.well), strict=True):
         possible[piece[seen.last_cell[seen.death & may]]] = True

@@ -116,16 +116,17 @@ class PanelProblem(Problem):
         """Each subject's weighted score for θ, net of its effect through the baseline."""
         return self._along(point, self._profile_directions(point), IntervalPoint.row_slopes)
 
-    def _sandwich(self, fit: Fit, directions: Floats) -> Floats:
+    def _sandwich(self, fit: Fit, profile: Floats, directions: Floats) -> Floats:
         """The variance of the scores along some directions, over subjects.
 
         A fit bends towards a subject with a large mean count, and so shrinks its score. Dividing
-        by one minus its leverage undoes that, as a jackknife would.
+        by one minus its leverage undoes that, as a jackknife would. The leverage is taken along
+        `profile`, the fit's profile directions.
         """
         point = fit.solution.point
         assert isinstance(point, IntervalPoint)
         mean = np.bincount(self._rows[1], point.row_exposure)
-        moves = self._along(point, self._profile_directions(point), IntervalPoint.exposure_slopes)
+        moves = self._along(point, profile, IntervalPoint.exposure_slopes)
         spread = (moves * np.linalg.solve(fit.information, moves)).sum(axis=0)
         leverage = (spread / np.where(mean > 0, mean, 1) + mean / mean.sum()) / self.weight
         scores = self._along(point, directions, IntervalPoint.row_slopes)
@@ -134,13 +135,14 @@ class PanelProblem(Problem):
 
     def robust(self, fit: Fit, covariance: Floats) -> Floats:
         """The sandwich, since counts are seldom Poisson."""
-        return self._sandwich(fit, self._profile_directions(fit.solution.point) @ covariance)
+        profile = self._profile_directions(fit.solution.point)
+        return self._sandwich(fit, profile, profile @ covariance)
 
     def joint_covariance(self, fit: Fit, coef_covariance: Floats, basis: Floats) -> Floats:
         """The analytic sandwich, whichever method gave the covariance of θ."""
         inverse = super().joint_covariance(fit, np.linalg.inv(fit.information), np.eye(len(basis)))
         inverse[:, : len(basis)] = inverse[:, : len(basis)] @ basis.T
-        return self._sandwich(fit, inverse)
+        return self._sandwich(fit, self._profile_directions(fit.solution.point), inverse)
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
         strata = tabulate(self.layout, fit.solution.point.increments, n_strata, n_levels)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._baselines.knots import event_ends
 from icsurv._estimators.functions import read_times
 from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.panel import PanelCountMean
@@ -86,10 +87,7 @@ def _brier(
     y = as_interval_target(y)
     if times is None:
         require_events(y)
-        weights, event = as_weights(weight, y), np.isfinite(y["right"])
-        left, right = y["left"][event], y["right"][event]
-        ends = np.append(np.where(left > y["entry"][event], left, right), right)
-        copies = np.tile(weights[event], 2)
+        ends, copies = event_ends(y, as_weights(weight, y))
         first, last = np.quantile(ends, [0.1, 0.9], weights=copies, method="inverted_cdf")
         times = np.unique(np.linspace(first, last, 21))
         metric = metric if len(times) > 1 else brier_score
