@@ -7,7 +7,7 @@ generally biased, and their standard errors too small.
 import numpy as np
 from sksurv.util import Surv
 
-from icsurv._estimators.parameters import check_number, check_option
+from icsurv._support.parameters import check_number, check_option
 from icsurv._targets.columns import refuse_rows
 from icsurv._targets.illness_death import as_illness_death_target
 from icsurv._targets.interval import as_interval_target

@@ -9,6 +9,7 @@ import icsurv
 
 LAYERS = [
     "_typing",
+    "_support",
     "_targets",
     "_baselines",
     "_likelihoods",
@@ -23,7 +24,7 @@ LAYERS = [
 ]
 
 
-@pytest.mark.parametrize("layer", LAYERS[1:])
+@pytest.mark.parametrize("layer", LAYERS[2:])
 def test_imports_point_down(layer):
     sources = "".join(
         p.read_text("utf-8") for p in Path(icsurv.__file__).parent.glob(f"{layer}/*.py")

@@ -15,13 +15,13 @@ from icsurv._estimators.base import FIT_STACKLEVEL, Solved
 from icsurv._estimators.covariates import Table, encode, learn_encoding
 from icsurv._estimators.integrated import Integrated
 from icsurv._estimators.interval import IntervalEstimator
-from icsurv._estimators.parameters import check_option
 from icsurv._estimators.regression import RegressionMixin
 from icsurv._estimators.scaling import Whitening
 from icsurv._estimators.sieve import check_sieve, choose_knots
 from icsurv._inference.delta import standard_errors
 from icsurv._inference.sieve_limits import Uncertainty, ramps
 from icsurv._problems.additive import AdditiveProblem
+from icsurv._support.parameters import check_option
 from icsurv._targets.columns import check_lengths, listing, refuse_rows
 from icsurv._typing import Bools, Floats, Ints, Target
 

@@ -11,8 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._estimators.parameters import check_count, check_number
 from icsurv._problems.base import Fit, Problem
+from icsurv._support.parameters import check_count, check_number
 from icsurv._targets.columns import as_weights, listing
 from icsurv._typing import Floats, Ints, Target
 

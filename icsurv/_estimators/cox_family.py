@@ -9,9 +9,9 @@ from icsurv._estimators.base import FIT_STACKLEVEL, Solved
 from icsurv._estimators.box import is_one_factor
 from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.multiplicative import MultiplicativeMixin
-from icsurv._estimators.parameters import check_option
 from icsurv._estimators.sieve import check_sieve, choose_knots
 from icsurv._problems.interval import IntervalProblem
+from icsurv._support.parameters import check_option
 from icsurv._typing import Floats, Ints, Target
 
 

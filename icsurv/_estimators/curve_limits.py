@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from icsurv._baselines.layout import Layout
 from icsurv._estimators.functions import Curves, Prediction, check_size, predict_curves, read_times
-from icsurv._estimators.parameters import check_number
 from icsurv._estimators.scaling import Whitening
 from icsurv._inference.delta import limits
 from icsurv._inference.sieve_limits import MAX_INCREMENTS, Uncertainty
 from icsurv._problems.base import Fit, Problem
+from icsurv._support.parameters import check_number
 from icsurv._typing import Floats
 
 

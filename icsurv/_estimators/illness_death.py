@@ -19,7 +19,6 @@ from icsurv._baselines.transition_knots import (
 from icsurv._estimators.base import FIT_STACKLEVEL, Estimator, Solved
 from icsurv._estimators.covariates import Table, encode, learn_encoding
 from icsurv._estimators.functions import MAX_VALUES
-from icsurv._estimators.parameters import check_count, check_number
 from icsurv._estimators.regression import RegressionMixin
 from icsurv._estimators.scaling import Whitening
 from icsurv._estimators.state_predictions import StatePredictionMixin
@@ -34,6 +33,7 @@ from icsurv._inference.scoring import mix, mixing_weight
 from icsurv._likelihoods.paths import subject_log_likelihoods
 from icsurv._problems.base import Fit
 from icsurv._problems.illness_death import IllnessDeathProblem, crude_rates
+from icsurv._support.parameters import check_count, check_number
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.illness_death import as_illness_death_target
 from icsurv._typing import Columns, Floats, Ints, Target

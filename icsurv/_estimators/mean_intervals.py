@@ -11,7 +11,6 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 from icsurv._baselines.curves import curve_values
 from icsurv._baselines.generators import Generators
 from icsurv._estimators.functions import read_times
-from icsurv._estimators.parameters import check_option
 from icsurv._estimators.pointwise import interval_table, level_at_each
 from icsurv._inference.isotonic import PooledVisits
 from icsurv._inference.kernel_wald import wald_limits
@@ -19,6 +18,7 @@ from icsurv._inference.pseudo_ratio import ratio_limits
 from icsurv._inference.subsampling import subsampling_limits
 from icsurv._inference.workers import Workers
 from icsurv._problems.panel import PanelProblem
+from icsurv._support.parameters import check_option
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import tie_to
 from icsurv._typing import Floats, Ints

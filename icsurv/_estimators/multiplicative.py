@@ -19,11 +19,11 @@ from icsurv._estimators.box import (
 from icsurv._estimators.covariates import Covariates, Table, encode, learn_encoding, stratum_labels
 from icsurv._estimators.curve_limits import CurveMixin
 from icsurv._estimators.functions import read_times
-from icsurv._estimators.parameters import check_number
 from icsurv._estimators.regression import RegressionMixin
 from icsurv._estimators.scaling import Whitening
 from icsurv._inference.delta import limits, standard_errors
 from icsurv._inference.sieve_limits import Uncertainty, multiplicative_errors, ramps
+from icsurv._support.parameters import check_number
 from icsurv._targets.columns import check_lengths
 from icsurv._typing import Floats, Ints, Target
 

@@ -12,11 +12,11 @@ from icsurv._estimators.base import Estimator
 from icsurv._estimators.functions import Prediction
 from icsurv._estimators.mean_intervals import MeanIntervalMixin, Sample
 from icsurv._estimators.multiplicative import MultiplicativeMixin
-from icsurv._estimators.parameters import check_option
 from icsurv._estimators.sieve import check_sieve, choose_knots
 from icsurv._inference.isotonic import PooledVisits
 from icsurv._inference.scoring import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
 from icsurv._problems.panel import PanelProblem, count_rows
+from icsurv._support.parameters import check_option
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._targets.panel_rows import Panel

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from icsurv._estimators.parameters import check_number
+from icsurv._support.parameters import check_number
 from icsurv._typing import Floats
 
 

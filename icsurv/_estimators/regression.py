@@ -10,11 +10,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._estimators.base import FIT_STACKLEVEL
-from icsurv._estimators.parameters import check_count, check_number, check_option
 from icsurv._estimators.scaling import Whitening
 from icsurv._inference.covariance import VarianceError, bootstrap_estimates, profile_covariance
 from icsurv._inference.workers import Workers
 from icsurv._problems.base import Fit, Problem
+from icsurv._support.parameters import check_count, check_number, check_option
 from icsurv._typing import Floats, Ints
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from icsurv._baselines.knots import automatic_knots, given_knots
 from icsurv._estimators.base import FIT_STACKLEVEL
-from icsurv._estimators.parameters import check_number
+from icsurv._support.parameters import check_number
 from icsurv._typing import Floats, Target
 
 

@@ -17,8 +17,8 @@ from icsurv._baselines.occupation import (
 from icsurv._baselines.rates import RateGrid
 from icsurv._estimators.covariates import Encoding, Table, encode
 from icsurv._estimators.functions import Prediction, check_size, predict_curves, read_times
-from icsurv._estimators.parameters import check_number, check_option
 from icsurv._inference.delta import limits, standard_errors
+from icsurv._support.parameters import check_number, check_option
 from icsurv._typing import Floats, Ints
 
 

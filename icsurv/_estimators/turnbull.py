@@ -14,11 +14,11 @@ from icsurv._baselines.curves import Hazards
 from icsurv._baselines.generators import Generators
 from icsurv._estimators.functions import read_times
 from icsurv._estimators.interval import IntervalEstimator
-from icsurv._estimators.parameters import check_option
 from icsurv._estimators.pointwise import interval_table, level_at_each
 from icsurv._inference.limit_laws import critical_values, local_regularity
 from icsurv._problems.interval import without_covariates
 from icsurv._problems.survival_limits import SurvivalProfile
+from icsurv._support.parameters import check_option
 from icsurv._targets.columns import as_numbers, check_lengths
 from icsurv._targets.times import tie_to
 from icsurv._typing import Floats, Ints, Target

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from icsurv._estimators.parameters import check_count
+from icsurv._support.parameters import check_count
 from icsurv._targets.interval import IntervalSurv
 from icsurv._typing import Floats, Target
 

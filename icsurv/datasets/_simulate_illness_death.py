@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from icsurv._estimators.parameters import check_option
+from icsurv._support.parameters import check_option
 from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._typing import Floats, Target
 from icsurv.datasets._simulate import VISITS, Seed, bracket, check_scenario, start_simulation

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from icsurv._estimators.parameters import check_number, check_option
+from icsurv._support.parameters import check_number, check_option
 from icsurv._targets.panel import PanelCounts
 from icsurv._typing import Target
 from icsurv.datasets._simulate import Seed, start_simulation

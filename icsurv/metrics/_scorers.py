@@ -13,7 +13,7 @@ from icsurv._baselines.knots import event_ends
 from icsurv._estimators.functions import read_times
 from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.parameters import check_option
+from icsurv._support.parameters import check_option
 from icsurv._targets.columns import as_weights
 from icsurv._targets.interval import as_interval_target, require_events
 from icsurv._targets.panel import as_panel, check_panel_target

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import _safe_indexing
 
-from icsurv._estimators.parameters import check_count
 from icsurv._estimators.turnbull import Turnbull
+from icsurv._support.parameters import check_count
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.interval import as_interval_target
 from icsurv._typing import Target

@@ -16,10 +16,10 @@ from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
 from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.parameters import check_number
 from icsurv._inference.covariance import feasible_start
 from icsurv._inference.workers import Workers
 from icsurv._solvers.restricted import Restricted
+from icsurv._support.parameters import check_number
 from icsurv._targets.columns import listing
 from icsurv._typing import Floats, Target
 from icsurv.stats._refit import refit

@@ -3,8 +3,8 @@
 import numpy as np
 
 from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.parameters import check_number
 from icsurv._inference.pseudo_ratio import ratio_test
+from icsurv._support.parameters import check_number
 from icsurv._targets.times import tie_to
 from icsurv.stats._result import Result
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
-from icsurv._estimators.parameters import check_option
 from icsurv._inference.score_test import quadratic_form, tilt_scores
 from icsurv._problems.interval import IntervalProblem
+from icsurv._support.parameters import check_option
 from icsurv._typing import Target
 from icsurv.stats._refit import refit
 from icsurv.stats._result import result_table

@@ -1,0 +1,1 @@
+"""Checks on parameters, warnings, and the use of the machine."""
