@@ -7,7 +7,7 @@ demo: .venv-demo/installed
 	@sed -n '/^```python$$/,/^```$$/p' README.md | grep -v '^```' | .venv-demo/bin/python -
 
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest
+	.venv-test/bin/python -m pytest -n auto
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .

@@ -2,8 +2,8 @@
 
     python benchmarks/speed.py [--only WORD]
 
-Everything runs on one core, and fits include standard errors (icenReg's do not). A time is the
-best of several fits. Where a peer runs, the two log-likelihoods must agree.
+Thread settings are left as users have them. Fits include standard errors (icenReg's do not). A
+time is the best of several fits. Where a peer runs, the two log-likelihoods must agree.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import numpy as np
 from designs import additive, illness_death, intervals, panel
 from inference import row
 from sklearn.base import clone
+from threadpoolctl import threadpool_limits
 from timing import allocated, alone, best_time, coxdual, icenreg, ours, surpyval_cox, surpyval_panel
 
 from icsurv import (
@@ -86,6 +87,17 @@ def against_fit(model, design, n, other, other_design, name, goal):
     return f"{runs[0].seconds:.3g} s, {ratio:.1f}x {name}", f"at most {goal}x", ratio <= goal
 
 
+def against_one_thread(model, design, n, goal):
+    """The two settings take turns, so that a change in the machine's load hits both."""
+    data, default, pinned = design(n), [], []
+    for _ in range(3):
+        default.append(ours(model, *data).seconds)
+        with threadpool_limits(1):
+            pinned.append(ours(model, *data).seconds)
+    ratio = min(default) / min(pinned)
+    return f"{min(default):.3g} s, {ratio:.2f}x with one thread", f"at most {goal}x", ratio <= goal
+
+
 def limits_against_clock(model, design, n, goal):
     model.fit(*design(n))
     seconds, _ = best_time(lambda: model.confidence_interval(np.linspace(0.1, 9.9, 100)))
@@ -98,6 +110,8 @@ INTERVAL_MODELS = [
     ("Turnbull", Turnbull(), intervals),
 ]
 GOALS = [
+    ("Cox, default threads", against_one_thread, CoxPHIC(), intervals, 30_000, 1.1),
+    ("Cox-Aalen, default threads", against_one_thread, AALEN, ONE_ADDITIVE, 30_000, 1.1),
     ("Cox", against_clock, CoxPHIC(), intervals, 10**6, 10, 1.5),
     ("Cox-Aalen", against_clock, AALEN, ONE_ADDITIVE, 10**6, 10, 1.5),
     (

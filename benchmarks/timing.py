@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import xlogy
-from threadpoolctl import threadpool_limits
 
 
 class Run(NamedTuple):
@@ -31,11 +30,10 @@ class Run(NamedTuple):
 def best_time(run):
     """Return the shortest of at least two runs, repeated for two seconds, and the last result."""
     times = []
-    with threadpool_limits(1):
-        while len(times) < 2 or sum(times) < 2:
-            start = time.perf_counter()
-            result = run()
-            times.append(time.perf_counter() - start)
+    while len(times) < 2 or sum(times) < 2:
+        start = time.perf_counter()
+        result = run()
+        times.append(time.perf_counter() - start)
     return min(times), result
 
 

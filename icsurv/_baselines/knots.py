@@ -38,11 +38,12 @@ def event_ends(y: Target, weight: Floats) -> tuple[Floats, Floats]:
 def given_knots(knots: ArrayLike, y: Target, limit: int = MAX_PIECES) -> Floats:
     """Check the user's knots, and keep those inside the span of the data."""
     inner = as_times(knots, "knots")
-    check_pieces(len(inner) - 1, limit, "Give fewer knots.")
     if (np.diff(inner) <= 0).any():
         raise ValueError("knots must be strictly increasing. Sort them and remove repeats.")
     # A knot copied from a printout must not move the event that it names into the next piece.
-    return add_ends(tie_to(inner, np.concatenate([y[field] for field in _times(y)])), y)
+    ends = add_ends(tie_to(inner, np.concatenate([y[field] for field in _times(y)])), y)
+    check_pieces(max(len(inner), len(ends)) - 1, limit, "Give fewer knots.")
+    return ends
 
 
 def sieve_piece(knots: Floats, time: Floats, entry: Floats) -> Ints:

@@ -1,6 +1,5 @@
 """The additive hazards model."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._estimators.additive_curves import AdditiveHazards
-from icsurv._estimators.base import FIT_STACKLEVEL, Solved
+from icsurv._estimators.base import Solved
 from icsurv._estimators.covariates import Table, encode, learn_encoding
 from icsurv._estimators.integrated import Integrated
 from icsurv._estimators.interval import IntervalEstimator
@@ -21,6 +20,7 @@ from icsurv._estimators.sieve import check_sieve, choose_knots
 from icsurv._inference.delta import standard_errors
 from icsurv._inference.sieve_limits import Uncertainty, ramps
 from icsurv._problems.additive import AdditiveProblem
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import check_lengths, listing, refuse_rows
 from icsurv._typing import Bools, Floats, Ints, Target
@@ -208,7 +208,7 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         parts = self._baseline_, self.unique_times_, covariates, self.coef_, self.reference_
         return AdditiveHazards(*parts)
 
-    def _hazards(self, X: Any, n_rows: int = 1, warn: bool = True) -> AdditiveHazards:
+    def _hazards(self, X: Any, n_rows: int = 1, alert: bool = True) -> AdditiveHazards:
         table = Table(self, X, n_rows, reset=False)
         rows = np.arange(len(table))
         if self._function_ is None:
@@ -216,12 +216,12 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         else:
             given = X if hasattr(X, "columns") else np.asarray(X)
             curves = self._curves(Integrated(given, self._function_, len(self.coef_)))
-        if warn:
+        if alert:
             _warn_of_negative(curves.negative(0, self._baseline_["stop"]), rows)
         return curves
 
     def _curve_errors(self, X: Any, times: Floats, uncertainty: Uncertainty) -> Floats:
-        covariates, start = self._hazards(X, warn=False).covariates, self._baseline_["start"]
+        covariates, start = self._hazards(X, alert=False).covariates, self._baseline_["start"]
         errors, initial = np.empty((len(covariates), len(times))), covariates.at(start)
         for k, accrued in enumerate(ramps(uncertainty, times, self._baseline_["stop"])):
             time = max(times[k], start)
@@ -244,7 +244,7 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         """
         check_is_fitted(self)
         start, stop = self._baseline_["start"], self._baseline_["stop"]
-        covariates = self._hazards(X, warn=False).covariates
+        covariates = self._hazards(X, alert=False).covariates
         return (covariates.at(stop) - covariates.at(start)) @ self.coef_ / (stop - start)
 
 
@@ -261,9 +261,8 @@ def _choose_reference(growth: Floats, spans: Floats, weight: Floats) -> Floats:
 
 def _warn_of_negative(negative: Bools, rows: Ints) -> None:
     if negative.any():
-        warnings.warn(
+        warn(
             f"The fitted hazard is negative at some times for rows {listing(rows[negative])}. "
             "Their predicted survival stays level there instead of rising. If this affects many, "
-            "use fewer knots, or a model that cannot do this, such as CoxAalenIC.",
-            stacklevel=FIT_STACKLEVEL,
+            "use fewer knots, or a model that cannot do this, such as CoxAalenIC."
         )

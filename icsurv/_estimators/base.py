@@ -1,7 +1,6 @@
 """What all estimators share: fitting as a whole or not at all, scoring, and being saved."""
 
 import copy
-import warnings
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,15 +11,17 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._problems.base import Fit, Problem
+from icsurv._support.alerts import ridge_advice, warn
 from icsurv._support.parameters import check_count, check_number
+from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights, listing
 from icsurv._typing import Floats, Ints, Target
 
 # The layout of a fitted estimator's attributes. A change needs a migration in __setstate__.
 _FORMAT = 3
 
-# From a warning in a method that _fit calls, up to the caller of fit.
-FIT_STACKLEVEL = 5
+# Above this many columns the dense algebra gains from the BLAS threads.
+_WIDE = 500
 
 
 class Solved(NamedTuple):
@@ -59,7 +60,8 @@ class Estimator(BaseEstimator):
         fitted = copy.copy(self)
         for name in [name for name in vars(fitted) if name.endswith("_")]:
             delattr(fitted, name)
-        fitted._fit_in_place(X, y, sample_weight)
+        with frugal(threads=getattr(X, "shape", (0,))[1:] > (_WIDE,)):
+            fitted._fit_in_place(X, y, sample_weight)
         self.__dict__ = fitted.__dict__
         return self
 
@@ -92,23 +94,22 @@ class Estimator(BaseEstimator):
         self.log_likelihood_, self.converged_ = fit.log_likelihood, fit.converged
         self.n_iter_, self.optimality_gap_ = fit.solution.n_iter, fit.solution.gap
         if unidentified:
-            warnings.warn(
+            warn(
                 f"The data do not determine the coefficient of {listing(unidentified)}: it "
                 "separates early events from late ones or from none, or the baseline can take "
-                "its place, or it has wild outliers. Remove or correct the column, or set a ridge "
-                "penalty such as alpha=1, or a larger one.",
+                "its place, or it has wild outliers. Remove or correct the column, or "
+                f"{ridge_advice(getattr(self, 'alpha', 0))}.",
                 ConvergenceWarning,
-                stacklevel=FIT_STACKLEVEL,
             )
         elif not self.converged_:
             remedy = "Raise max_iter" if self.n_iter_ == self.max_iter else "Raise tol"
-            warnings.warn(
+            warn(
                 f"The fit stopped short of the maximum at iteration {self.n_iter_}: the optimality "
                 f"gap is {self.optimality_gap_:.1e} and tol is {self.tol:g}. {remedy}.",
                 ConvergenceWarning,
-                stacklevel=FIT_STACKLEVEL,
             )
 
+    @frugal()
     def score(self, X: Any, y: Target, sample_weight: ArrayLike | None = None) -> float:
         """Return the mean log-likelihood per subject: higher is better, and always finite.
 

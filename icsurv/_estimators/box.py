@@ -1,6 +1,5 @@
 """The additive covariates W: their box, and the cumulative regression functions Λ."""
 
-import warnings
 from typing import TypedDict
 
 import numpy as np
@@ -9,6 +8,7 @@ from icsurv._baselines.curves import Baseline, curve_is_infinite, curve_values
 from icsurv._baselines.generators import Generators, curve_groups
 from icsurv._estimators.covariates import Covariates, Encoding
 from icsurv._estimators.scaling import Whitening
+from icsurv._support.alerts import warn
 from icsurv._targets.columns import listing, refuse_rows
 from icsurv._typing import Bools, Floats
 
@@ -41,7 +41,9 @@ def learn_box(covariates: Covariates, encoding: Encoding, weight: Floats) -> tup
             own = [values == level for level in range(1, levels)] or [values]
             contrasts += own
             owners += [name] * len(own)
-        Whitening.learn(np.array(contrasts, dtype=float).T, stratum, weight, 0, owners, "")
+        Whitening.learn(
+            np.array(contrasts, dtype=float).T, stratum, weight, 0, owners, penalised=False
+        )
     box = Box(names=names, n_levels=n_levels, low=low, high=high, seen=np.empty(0, dtype=bool))
     generators = _generators(box, covariates)
     box["seen"] = np.bincount(generators.curve.ravel(), minlength=generators.n_curves) > 0
@@ -56,7 +58,7 @@ def is_one_factor(box: Box, covariates: Covariates) -> bool:
     return bool(box["n_levels"][0] or (at_end[0] | at_end[1]).all())
 
 
-def place_in_box(box: Box, covariates: Covariates, *, warn: bool) -> Generators:
+def place_in_box(box: Box, covariates: Covariates, *, alert: bool) -> Generators:
     """Generators for new subjects. One outside the box is moved to its nearest edge."""
     generators = _generators(box, covariates)
     refuse_rows(
@@ -67,13 +69,12 @@ def place_in_box(box: Box, covariates: Covariates, *, warn: bool) -> Generators:
     low, high = box["low"][covariates.stratum], box["high"][covariates.stratum]
     margin = 1e-9 * (high - low)
     outside = (low - margin > covariates.W) | (high + margin < covariates.W)
-    if warn and outside.any():
+    if alert and outside.any():
         names = np.array(box["names"])[outside.any(axis=0)]
-        warnings.warn(
+        warn(
             f"Additive column {listing(names)} is outside its training range in rows "
             f"{listing(np.flatnonzero(outside.any(axis=1)))}. The fitted hazard may be negative "
-            "there, so the nearest value in the range is used.",
-            stacklevel=5,
+            "there, so the nearest value in the range is used."
         )
     return generators
 

@@ -1,16 +1,16 @@
 """Fitting the hazard W'Λ(t) exp(Z'θ), of which Cox's is the case W = 1."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from icsurv._estimators.base import FIT_STACKLEVEL, Solved
+from icsurv._estimators.base import Solved
 from icsurv._estimators.box import is_one_factor
 from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.multiplicative import MultiplicativeMixin
 from icsurv._estimators.sieve import check_sieve, choose_knots
 from icsurv._problems.interval import IntervalProblem
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._typing import Floats, Ints, Target
 
@@ -57,11 +57,10 @@ class CoxFamily(MultiplicativeMixin, IntervalEstimator):
         if self.baseline == "auto":
             return "step" if step_is_consistent else "sieve"
         if self.baseline == "step" and not step_is_consistent:
-            warnings.warn(
+            warn(
                 "With exact times and an additive part that is more than one factor, the step "
                 "baseline is inconsistent: its bias does not shrink with the sample size. "
-                "Use baseline='sieve'.",
-                stacklevel=FIT_STACKLEVEL,
+                "Use baseline='sieve'."
             )
         return self.baseline
 
@@ -71,9 +70,8 @@ class CoxFamily(MultiplicativeMixin, IntervalEstimator):
         partial = self.knots_ is None and (y["left"] == y["right"])[event].all()
         n_strata, n_events = np.count_nonzero(np.bincount(stratum[event])), weight @ event
         if not partial and n_strata >= 10 and n_events < 20 * n_strata:
-            warnings.warn(
+            warn(
                 f"{n_strata} strata have only {n_events / n_strata:.3g} events each on average. "
                 "Fitting so many baselines biases the coefficients away from 0, and more strata "
-                "do not cure it. Merge strata, or adjust for them by covariates.",
-                stacklevel=FIT_STACKLEVEL,
+                "do not cure it. Merge strata, or adjust for them by covariates."
             )

@@ -12,6 +12,7 @@ from icsurv._inference.delta import limits
 from icsurv._inference.sieve_limits import MAX_INCREMENTS, Uncertainty
 from icsurv._problems.base import Fit, Problem
 from icsurv._support.parameters import check_number
+from icsurv._support.resources import frugal
 from icsurv._typing import Floats
 
 
@@ -23,7 +24,7 @@ class CurveMixin:
     # Fits with a step baseline have none, and neither have those saved before format 3.
     _uncertainty_: Uncertainty | None = None
 
-    def _hazards(self, X: Any, n_rows: int = 1, warn: bool = True) -> Curves:
+    def _hazards(self, X: Any, n_rows: int = 1, alert: bool = True) -> Curves:
         """The fitted curves of the rows of X, or of `n_rows` subjects if there is no X."""
         raise NotImplementedError
 
@@ -53,6 +54,7 @@ class CurveMixin:
             )
         return self._uncertainty_
 
+    @frugal()
     def _predict_curves(
         self,
         X: Any,

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sksurv.functions import StepFunction
 
+from icsurv._support.resources import frugal, require_memory
 from icsurv._targets.columns import as_times
 from icsurv._typing import Floats, Ints
 
@@ -37,6 +38,7 @@ def check_size(n_rows: int, n_times: int, values_each: int = 1) -> None:
             f"Predicting {n_rows:,} rows at {n_times:,} times exceeds the limit of "
             f"{MAX_VALUES:,} values. Pass fewer times, or predict in batches."
         )
+    require_memory(2 * n_rows * n_times * values_each, "This prediction")
 
 
 def predict_curves(
@@ -50,6 +52,7 @@ def predict_curves(
     return (curve_matrix if return_array else curve_functions)(curves, grid, survival)
 
 
+@frugal()
 def curve_matrix(hazards: Curves, times: Floats, survival: bool) -> Floats:
     """Survival probabilities or cumulative hazards, with one row per subject."""
     check_size(len(hazards), len(times))

@@ -1,6 +1,5 @@
 """The illness-death model."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from icsurv._baselines.transition_knots import (
     TRANSITIONS,
     transition_knots,
 )
-from icsurv._estimators.base import FIT_STACKLEVEL, Estimator, Solved
+from icsurv._estimators.base import Estimator, Solved
 from icsurv._estimators.covariates import Table, encode, learn_encoding
 from icsurv._estimators.functions import MAX_VALUES
 from icsurv._estimators.regression import RegressionMixin
@@ -33,6 +32,7 @@ from icsurv._inference.scoring import mix, mixing_weight
 from icsurv._likelihoods.paths import subject_log_likelihoods
 from icsurv._problems.base import Fit
 from icsurv._problems.illness_death import IllnessDeathProblem, crude_rates
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_count, check_number
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.illness_death import as_illness_death_target
@@ -268,18 +268,16 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
         for key, block in zip(TRANSITIONS, grid.blocks, strict=True):
             pieces, knots = np.flatnonzero(undetermined[block]), self.knots_[key]
             if len(pieces):
-                warnings.warn(
+                warn(
                     f"The data do not determine the rate of transition '{key}' between times "
                     f"{knots[pieces[0]]:g} and {knots[pieces[-1] + 1]:g}, so predictions that "
-                    "involve it are unreliable. Give it fewer knots, or a lower sieve_const.",
-                    stacklevel=FIT_STACKLEVEL,
+                    "involve it are unreliable. Give it fewer knots, or a lower sieve_const."
                 )
             elif key in _MEANING and not self._rates_[block].any():
-                warnings.warn(
+                warn(
                     f"The estimated rate of transition '{key}' ({_MEANING[key]}) is 0 throughout: "
                     "no death is known to be of that kind. Effects on it cannot be estimated, "
-                    f"so set transitions={{'{key}': []}} if there are any.",
-                    stacklevel=FIT_STACKLEVEL,
+                    f"so set transitions={{'{key}': []}} if there are any."
                 )
 
     def _estimates(self) -> tuple[Any, Floats, Floats]:

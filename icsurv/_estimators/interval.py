@@ -1,18 +1,18 @@
 """What all estimators of an interval-censored time share: curves and the score."""
 
-import warnings
 from typing import Any, Protocol
 
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import change_points
-from icsurv._estimators.base import FIT_STACKLEVEL, Estimator
+from icsurv._estimators.base import Estimator
 from icsurv._estimators.curve_limits import CurveMixin
 from icsurv._estimators.functions import Curves, Prediction
 from icsurv._inference.scoring import held_out_log_likelihood, learn_score_rule
 from icsurv._problems.base import Fit
 from icsurv._problems.interval import IntervalProblem
+from icsurv._support.alerts import warn
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.interval import as_interval_target, require_events
 from icsurv._typing import Floats, Target
@@ -35,11 +35,11 @@ class IntervalEstimator(CurveMixin, Estimator):
         self._score_rule_ = learn_score_rule(y, weight)
 
     def _held_out_terms(self, X: Any, y: Target) -> Floats:
-        hazards = self._hazards(X, len(y), warn=False)
+        hazards = self._hazards(X, len(y), alert=False)
         check_lengths(X=hazards, y=y)
         return held_out_log_likelihood(hazards.smoothed_between, y, self._score_rule_)
 
-    def _hazards(self, X: Any, n_rows: int = 1, warn: bool = True) -> ScoredCurves:
+    def _hazards(self, X: Any, n_rows: int = 1, alert: bool = True) -> ScoredCurves:
         """The fitted hazards of the rows of X, or of `n_rows` subjects if there is no X."""
         raise NotImplementedError
 
@@ -51,12 +51,11 @@ class IntervalEstimator(CurveMixin, Estimator):
         self.unique_times_ = change_points(self._baseline_, problem.knots)
         dead_end = problem.first_dead_end()
         if dead_end is not None:
-            warnings.warn(
+            warn(
                 f"The estimate is degenerate: survival falls to 0 by time {dead_end:g}, because "
                 "nobody was seen to live through it, yet subjects enter later. Start from a time "
                 "when more are at risk: drop those whose follow-up ends before it, and raise "
-                "earlier entry and left times to it. A coarse sieve baseline also helps.",
-                stacklevel=FIT_STACKLEVEL,
+                "earlier entry and left times to it. A coarse sieve baseline also helps."
             )
 
     def predict_survival_function(

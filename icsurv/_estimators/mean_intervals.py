@@ -19,6 +19,7 @@ from icsurv._inference.subsampling import subsampling_limits
 from icsurv._inference.workers import Workers
 from icsurv._problems.panel import PanelProblem
 from icsurv._support.parameters import check_option
+from icsurv._support.resources import frugal
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import tie_to
 from icsurv._typing import Floats, Ints
@@ -47,6 +48,7 @@ class MeanIntervalMixin:
     verbose: int
     _sample_: Sample | None
 
+    @frugal()
     def confidence_interval(
         self,
         times: ArrayLike,

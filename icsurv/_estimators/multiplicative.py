@@ -53,15 +53,17 @@ class MultiplicativeMixin(RegressionMixin, CurveMixin):
         table = Table(self, X, n_rows, reset=False)
         return encode(table, self._encoding_, np.arange(len(table)))
 
-    def _hazards(self, X: Any, n_rows: int = 1, warn: bool = True) -> Hazards:
+    def _hazards(self, X: Any, n_rows: int = 1, alert: bool = True) -> Hazards:
         covariates = self._covariates(X, n_rows)
         predictor = (covariates.Z - self._centre_[covariates.stratum]) @ self.coef_
-        return Hazards(self._baseline_, place_in_box(self._box_, covariates, warn=warn), predictor)
+        return Hazards(
+            self._baseline_, place_in_box(self._box_, covariates, alert=alert), predictor
+        )
 
     def _curve_errors(self, X: Any, times: Floats, uncertainty: Uncertainty) -> Floats:
         covariates = self._covariates(X)
         centred = covariates.Z - self._centre_[covariates.stratum]
-        return multiplicative_errors(uncertainty, self._hazards(X, warn=False), centred, times)
+        return multiplicative_errors(uncertainty, self._hazards(X, alert=False), centred, times)
 
     def _regression_gradients(self, stratum: int, times: Floats) -> tuple[Floats, Floats]:
         """Λ at the stratum's mean Z, and along one more axis its gradient in the parameters."""

@@ -243,7 +243,7 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
 
     def _held_out_means(self, X: Any, panel: Panel) -> tuple[Floats, Floats]:
         """The mean count since each previous visit: of the smoothed fit, and at the crude rate."""
-        hazards = self._hazards(X, len(panel), warn=False)
+        hazards = self._hazards(X, len(panel), alert=False)
         check_lengths(X=hazards, y=panel)
         means = hazards.take(panel.subject).smoothed_between(panel.previous, panel.time)
         return means.clip(0, 1e300), self._score_rule_["rate"] * (panel.time - panel.previous)

@@ -1,6 +1,5 @@
 """What regression models share: the variance methods and the summary table."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ from scipy.special import ndtr, ndtri
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from icsurv._estimators.base import FIT_STACKLEVEL
 from icsurv._estimators.scaling import Whitening
 from icsurv._inference.covariance import VarianceError, bootstrap_estimates, profile_covariance
 from icsurv._inference.workers import Workers
 from icsurv._problems.base import Fit, Problem
+from icsurv._support.alerts import ridge_advice, warn
 from icsurv._support.parameters import check_count, check_number, check_option
 from icsurv._typing import Floats, Ints
 
@@ -60,7 +59,7 @@ class RegressionMixin:
             except VarianceError as error:
                 doubt = f"The standard errors are NaN, because {error}. Use variance='analytic'."
         if doubt:
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=FIT_STACKLEVEL)
+            warn(doubt, ConvergenceWarning)
         covariance = basis @ covariance @ basis.T
         self.coef_ = basis @ fit.solution.point.coef
         self.covariance_ = (covariance + covariance.T) / 2
@@ -106,7 +105,7 @@ class RegressionMixin:
             return covariance, None
         return covariance, (
             f"{failures} and are left out, so the bootstrap standard errors may be too small. "
-            "A ridge penalty such as alpha=1 gives every resample a maximum."
+            f"To give every resample a maximum, {ridge_advice(self.alpha)}."
         )
 
     def _estimates(self) -> tuple[Any, Floats, Floats]:

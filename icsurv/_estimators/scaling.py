@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from icsurv._support.alerts import ridge_advice
+from icsurv._support.resources import require_memory
 from icsurv._targets.columns import listing
 from icsurv._typing import Floats, Ints
 
@@ -30,10 +32,12 @@ class Whitening:
         weight: Floats,
         alpha: float,
         names: list[str],
-        remedy: str = ", or set a ridge penalty such as alpha=1",
+        penalised: bool = True,
         copies: int = 1,
     ) -> "Whitening":
         """Each subject has `copies` rows, in as many strata, if it has several hazards."""
+        require_memory(8 * len(names) ** 2 + 4 * Z.size, f"A fit of {len(names):,} coefficients")
+        remedy = f", or {ridge_advice(alpha)}" if penalised else ""
         sizes = np.bincount(stratum, weight)
         centre = np.empty((len(sizes), len(names)))
         for out, column in zip(centre.T, Z.T, strict=True):

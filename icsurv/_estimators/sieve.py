@@ -1,10 +1,9 @@
 """Turn an estimator's sieve parameters into knots."""
 
-import warnings
 from typing import Any
 
 from icsurv._baselines.knots import automatic_knots, given_knots
-from icsurv._estimators.base import FIT_STACKLEVEL
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number
 from icsurv._typing import Floats, Target
 
@@ -14,10 +13,7 @@ def check_sieve(estimator: Any) -> None:
     check_number("sieve_rate", estimator.sieve_rate, allow_zero=True, below=1)
     check_number("sieve_const", estimator.sieve_const)
     if estimator.baseline_ == "step" and estimator.knots is not None:
-        warnings.warn(
-            "knots are ignored by a step baseline. Set baseline='sieve' to use them.",
-            stacklevel=FIT_STACKLEVEL,
-        )
+        warn("knots are ignored by a step baseline. Set baseline='sieve' to use them.")
 
 
 def choose_knots(estimator: Any, y: Target, weight: Floats, n_subjects: float) -> Floats | None:

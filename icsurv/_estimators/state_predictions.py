@@ -19,6 +19,7 @@ from icsurv._estimators.covariates import Encoding, Table, encode
 from icsurv._estimators.functions import Prediction, check_size, predict_curves, read_times
 from icsurv._inference.delta import limits, standard_errors
 from icsurv._support.parameters import check_number, check_option
+from icsurv._support.resources import frugal
 from icsurv._typing import Floats, Ints
 
 
@@ -41,6 +42,7 @@ class StatePredictionMixin:
     def _occupation(self, Z: Floats) -> Occupation:
         return Occupation(RateGrid(list(self.knots_.values())), self._rates_, Z @ self.coef_.T)
 
+    @frugal()
     def _predict(
         self,
         X: Any,

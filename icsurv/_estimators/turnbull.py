@@ -1,6 +1,5 @@
 """The nonparametric estimator of a survival function."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,9 @@ from icsurv._estimators.pointwise import interval_table, level_at_each
 from icsurv._inference.limit_laws import critical_values, local_regularity
 from icsurv._problems.interval import without_covariates
 from icsurv._problems.survival_limits import SurvivalProfile
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
+from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_numbers, check_lengths
 from icsurv._targets.times import tie_to
 from icsurv._typing import Floats, Ints, Target
@@ -96,7 +97,7 @@ class Turnbull(IntervalEstimator):
             self.intervals_ = np.vstack([self.intervals_, [last_seen, np.inf]])
             self.masses_ = np.append(self.masses_, survival[-1])
 
-    def _hazards(self, X: Any, n_rows: int = 1, warn: bool = True) -> Hazards:
+    def _hazards(self, X: Any, n_rows: int = 1, alert: bool = True) -> Hazards:
         n = _count_rows(X, n_rows)
         return Hazards(self._baseline_, Generators.single(n), np.zeros(n))
 
@@ -139,6 +140,7 @@ class Turnbull(IntervalEstimator):
         times = self.intervals_[holds_mass, 1].take(reached, mode="clip")
         return times if np.ndim(q) else float(times[0])
 
+    @frugal()
     def confidence_interval(
         self,
         times: ArrayLike,
@@ -207,11 +209,10 @@ class Turnbull(IntervalEstimator):
                 limits[side, k] = profile.limit(self.log_likelihood_, critical[k])
                 converged &= profile.converged
         if not converged:
-            warnings.warn(
+            warn(
                 "A refit stopped short of its maximum, so some intervals may be too narrow. "
                 "Raise max_iter.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return interval_table(asked, estimate[back], *limits[:, back])
 

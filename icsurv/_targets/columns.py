@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable
 from datetime import date
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from icsurv._support.alerts import warn
 from icsurv._targets.durations import Unit, in_unit, is_duration, seconds_in
 from icsurv._typing import Bools, Floats
 
@@ -155,10 +155,9 @@ def warn_of_look_alikes(labels: Iterable[Any], name: str) -> None:
             spellings.setdefault(plain, []).append(label)
     alike = [label for group in spellings.values() if len(group) > 1 for label in group]
     if alike:
-        warnings.warn(
+        warn(
             f"{name} has labels that look alike: {listing(alike)}. They count as different; "
-            "if they are not, spell them in one way.",
-            stacklevel=2,
+            "if they are not, spell them in one way."
         )
 
 

@@ -91,7 +91,7 @@ def _brier(
         first, last = np.quantile(ends, [0.1, 0.9], weights=copies, method="inverted_cdf")
         times = np.unique(np.linspace(first, last, 21))
         metric = metric if len(times) > 1 else brier_score
-    hazards = model._hazards(X, len(y), warn=False)
+    hazards = model._hazards(X, len(y), alert=False)
     hazard, late = hazards.at(times), np.flatnonzero(y["entry"] > 0)
     for part in np.array_split(late, -(-len(late) // 500)) if len(late) else []:
         at_entry = hazards.take(part).at(y["entry"][part]).diagonal()[:, None]
@@ -108,7 +108,7 @@ def _deviance(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
 
 
 def _squared_error(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
-    hazards = model._hazards(X, len(check_panel_target(y)), warn=False)
+    hazards = model._hazards(X, len(check_panel_target(y)), alert=False)
     mean = [hazards.take(np.array([row])).at(times)[0] for row, times in enumerate(y["times"])]
     return -panel_squared_error(y, mean, weight)
 

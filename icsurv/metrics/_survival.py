@@ -8,6 +8,7 @@ from icsurv._baselines.generators import Generators
 from icsurv._estimators.functions import read_times
 from icsurv._inference.scoring import held_out_log_likelihood, learn_score_rule
 from icsurv._problems.interval import without_covariates
+from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights, refuse_rows
 from icsurv._targets.interval import as_interval_target, require_events
 from icsurv._targets.times import tie_to
@@ -80,6 +81,7 @@ def log_likelihood(
     return float(np.average(terms, weights=weight))
 
 
+@frugal()
 def brier_score(
     y: Target, survival: ArrayLike, times: ArrayLike, sample_weight: ArrayLike | None = None
 ) -> Floats:

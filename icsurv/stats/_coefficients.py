@@ -20,12 +20,14 @@ from icsurv._inference.covariance import feasible_start
 from icsurv._inference.workers import Workers
 from icsurv._solvers.restricted import Restricted
 from icsurv._support.parameters import check_number
+from icsurv._support.resources import frugal
 from icsurv._targets.columns import listing
 from icsurv._typing import Floats, Target
 from icsurv.stats._refit import refit
 from icsurv.stats._result import Result, chi_square
 
 
+@frugal()
 def likelihood_ratio_test(
     model: Any, X: Any, y: Target, coefficients: Any, sample_weight: ArrayLike | None = None
 ) -> Result:
@@ -74,6 +76,7 @@ def likelihood_ratio_test(
     return chi_square(_Profile(solved, rows).ratio(np.zeros(len(rows))), len(rows))
 
 
+@frugal()
 def profile_intervals(
     model: Any, X: Any, y: Target, level: float = 0.95, sample_weight: ArrayLike | None = None
 ) -> pd.DataFrame:

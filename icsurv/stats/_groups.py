@@ -11,6 +11,7 @@ from icsurv._inference.score_test import quadratic_form, tilt_scores
 from icsurv._problems.interval import without_covariates
 from icsurv._problems.panel import PanelProblem
 from icsurv._solvers.newton import Solution
+from icsurv._support.resources import frugal
 from icsurv._targets.columns import (
     as_vector,
     as_weights,
@@ -26,6 +27,7 @@ from icsurv.stats._result import Result, chi_square
 _MOST_GROUPS = 200
 
 
+@frugal()
 def logrank_test(y: Target, groups: ArrayLike, sample_weight: ArrayLike | None = None) -> Result:
     """Test whether two or more groups have the same survival function (Sun, 1996).
 
@@ -68,6 +70,7 @@ def logrank_test(y: Target, groups: ArrayLike, sample_weight: ArrayLike | None =
     return chi_square(quadratic_form(scores, information, 1e-8 * weight.sum()), z.shape[1])
 
 
+@frugal()
 def panel_count_test(
     y: Target, groups: ArrayLike, sample_weight: ArrayLike | None = None
 ) -> Result:

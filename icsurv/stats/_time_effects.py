@@ -11,11 +11,13 @@ from icsurv._estimators.cox_aalen import CoxAalenIC
 from icsurv._inference.score_test import quadratic_form, tilt_scores
 from icsurv._problems.interval import IntervalProblem
 from icsurv._support.parameters import check_option
+from icsurv._support.resources import frugal
 from icsurv._typing import Target
 from icsurv.stats._refit import refit
 from icsurv.stats._result import result_table
 
 
+@frugal()
 def proportional_hazards_test(
     model: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
 ) -> pd.DataFrame:
@@ -68,6 +70,7 @@ def proportional_hazards_test(
     )
 
 
+@frugal()
 def additive_effect_test(
     model: CoxAalenIC,
     X: Any,

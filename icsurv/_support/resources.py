@@ -1,0 +1,78 @@
+"""Threads and memory."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_SMALLER = "Use fewer columns, knots or strata, or predict fewer rows and times at once."
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request that this machine cannot hold. It is also a ValueError, as the size limits are."""
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _OneThread:
+    """The setting belongs to the whole process, so the last of overlapping calls restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._depth:
+                self._limit = _blas().limit(limits=1)
+            self._depth += 1
+
+    def __exit__(self, *error: Any) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth:
+                self._limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
+@contextmanager
+def frugal(threads: bool = False) -> Iterator[None]:
+    """Run with one BLAS thread, and explain a failure to get memory.
+
+    Our matrix products are thin, so waking more threads costs more than they gain.
+    """
+    try:
+        with nullcontext() if threads else _ONE_THREAD:
+            yield
+    except TooLargeError:
+        raise
+    except MemoryError as error:
+        raise TooLargeError(f"This request does not fit in the memory. {_SMALLER}") from error
+
+
+@cache
+def _total_memory() -> float:
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):  # a container's own limit
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def require_memory(n_floats: float, what: str) -> None:
+    """Refuse early: the system may grant what it does not have, and then end the process."""
+    if 8 * n_floats > _total_memory():
+        raise TooLargeError(
+            f"{what} needs about {8 * n_floats / 1e9:,.1f} GB of memory, and this machine has "
+            f"{_total_memory() / 1e9:,.1f} GB. {_SMALLER}"
+        )
