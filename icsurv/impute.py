@@ -7,9 +7,10 @@ generally biased, and their standard errors too small.
 import numpy as np
 from sksurv.util import Surv
 
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number, check_option
-from icsurv._targets.columns import refuse_rows
-from icsurv._targets.illness_death import as_illness_death_target
+from icsurv._targets.columns import listing, refuse_rows
+from icsurv._targets.illness_death import as_illness_death_target, enters_ill
 from icsurv._targets.interval import as_interval_target
 from icsurv._typing import Bools, Floats, Target
 
@@ -109,6 +110,11 @@ def progression_free_survival(
     """
     check_option("unknown", unknown, ("carry_forward", "censor", "backdate"))
     y = as_illness_death_target(y)
+    if enters_ill(y).any() and not y["entry"].any():
+        warn(
+            f"Rows {listing(np.flatnonzero(enters_ill(y)))} had progressed by time 0, and become "
+            "events at that time. To study those who start progression-free, remove them."
+        )
     ill, time = np.isfinite(y["right"]), np.minimum(y["right"], y["time"])
     gap = time - y["left"]
     carried = _within(gap, "carry_limit", carry_limit) & ((unknown != "censor") | (gap == 0))

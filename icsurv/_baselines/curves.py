@@ -8,6 +8,7 @@ import numpy as np
 
 from icsurv._baselines.generators import Generators, curve_groups
 from icsurv._baselines.layout import Layout
+from icsurv._targets.times import INSTANT, from_instant
 from icsurv._typing import Bools, Floats, Ints
 
 
@@ -70,13 +71,14 @@ def _share_evenly(size: Floats, groups: list[range]) -> None:
 def change_points(baseline: Baseline, knots: Floats | None) -> Floats:
     """0, the jumps or knots, and the last observed time."""
     changes = [stratum["upper"] for stratum in baseline["strata"]] if knots is None else [knots]
-    return np.unique(np.concatenate([[0, baseline["stop"]], *changes]))
+    return np.setdiff1d(np.concatenate([[0, baseline["stop"]], *changes]), [INSTANT])
 
 
 def curve_values(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Floats:
     """The finite part of one curve. A sieve keeps its last rate after the last knot."""
     table = baseline["strata"][stratum]
     lower, upper = table["lower"][curve], table["upper"]
+    times = from_instant(times, upper)
     size = np.where(table["infinite"][curve], 0, table["size"][curve])
     if not baseline["sieve"]:
         return np.append(0, size.cumsum())[upper.searchsorted(times, side="right")]
@@ -88,7 +90,7 @@ def curve_values(baseline: Baseline, stratum: int, curve: int, times: Floats) ->
 def curve_is_infinite(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Bools:
     """Whether the curve has become infinite by each of the times."""
     table = baseline["strata"][stratum]
-    infinite = table["infinite"][curve]
+    infinite, times = table["infinite"][curve], from_instant(times, table["upper"])
     if baseline["sieve"]:
         return times > table["lower"][curve][infinite].min(initial=np.inf)
     return times >= table["upper"][infinite].min(initial=np.inf)
@@ -103,7 +105,7 @@ def smoothed_values(baseline: Baseline, stratum: int, curve: int, times: Floats)
     if not baseline["sieve"] and len(size):
         # Neighbouring jumps share the gap between them. An exact time closes its own stretch.
         midway = (upper + np.maximum(np.append(lower[1:], stop), upper)) / 2
-        upper = np.maximum(np.where(lower == upper, upper, midway), start)
+        upper = np.maximum(np.where((lower == upper) | (upper == INSTANT), upper, midway), start)
         lower = np.append(start, upper[:-1])
     beyond = size.sum() * (np.maximum(times - stop, 0) / (stop - start))
     return np.where(times > start, _ramps(lower, upper, size, times) + beyond, 0)

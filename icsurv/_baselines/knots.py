@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._targets.columns import as_times
-from icsurv._targets.times import fields_of, tie_to
+from icsurv._targets.times import INSTANT, fields_of, tie_to
 from icsurv._typing import Floats, Ints, Target
 
 MAX_PIECES = 10_000
@@ -69,6 +69,8 @@ def add_ends(inner: Floats, y: Target) -> Floats:
     start, stop = time_span(y)
     if stop <= start:
         raise ValueError(f"Every time in y is {start:g}, so there is no follow-up to model.")
+    if "time" not in fields_of(y) and (y["right"] == INSTANT).any():
+        inner = np.append(inner, INSTANT)  # events found at time 0 get a piece of their own
     return np.r_[start, np.unique(inner[(inner > start) & (inner < stop)]), stop]
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from icsurv._baselines.intersections import maximal_intersections, open_ends
 from icsurv._baselines.knots import add_ends, check_pieces
+from icsurv._targets.illness_death import progressions
 from icsurv._typing import Floats, Target
 
 TRANSITIONS = ("01", "02", "12")
@@ -39,7 +40,7 @@ def transition_knots(
 
 def _progression_support(y: Target, weight: Floats) -> tuple[Floats, Floats]:
     """Right ends of the maximal intersections. An exact time counts once for each subject."""
-    seen = np.isfinite(y["right"])
+    seen = progressions(y)
     y, weight = y[seen], weight[seen]
     exact = y["left"] == y["right"]
     _, times = maximal_intersections(np.empty(0), open_ends(y)[1], y["right"], np.zeros_like(exact))

@@ -35,10 +35,14 @@ from icsurv._problems.illness_death import IllnessDeathProblem, crude_rates
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_count, check_number
 from icsurv._targets.columns import check_lengths
-from icsurv._targets.illness_death import as_illness_death_target
+from icsurv._targets.illness_death import as_illness_death_target, progressions
 from icsurv._typing import Columns, Floats, Ints, Target
 
 _MEANING = {"02": "death without progression", "12": "death after progression"}
+_FLAG_CODING = (
+    "Equal left and right mean a progression at exactly that time. SmoothHazard writes them so for "
+    "no event, with a separate flag: where that flag is 0, set right to inf."
+)
 
 
 class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
@@ -161,11 +165,13 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
         return as_illness_death_target(y)
 
     def _study_target(self, y: Target, weight: Floats) -> None:
-        if not np.isfinite(y["right"]).any():
+        if not progressions(y).any():
             raise ValueError(
-                "Nobody was seen to progress, so transitions '01' and '12' cannot be estimated. "
+                "Nobody was seen to progress after entry, so transition '01' cannot be estimated. "
                 "Check that right is finite for those who progressed, or model death with CoxPHIC."
             )
+        if _looks_flag_coded(y):
+            warn(f"Every subject in y has progressed. {_FLAG_CODING}")
         add_ends(np.empty(0), y)  # refuses data with no follow-up
         self._score_rule_: dict[str, Any] = {
             "rates": crude_rates(y, weight),
@@ -237,11 +243,13 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
         for key, own in zip(
             np.array(TRANSITIONS)[~possible], self._effects_[~possible], strict=True
         ):
+            remedy = f"Set transitions={{'{key}': []}} to fit it with a rate of 0."
+            if key == "02" and _looks_flag_coded(problem.y):
+                remedy = _FLAG_CODING
             if not self.alpha and not np.isin(own[own >= 0], self._effects_[possible]).all():
                 raise ValueError(
                     f"No subject can have made transition '{key}' ({_MEANING[key]}), so the "
-                    f"effects on it cannot be estimated. Set transitions={{'{key}': []}} to fit "
-                    "it with a rate of 0."
+                    f"effects on it cannot be estimated. {remedy}"
                 )
 
     def _record_rates(
@@ -273,6 +281,8 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
                     f"{knots[pieces[0]]:g} and {knots[pieces[-1] + 1]:g}, so predictions that "
                     "involve it are unreliable. Give it fewer knots, or a lower sieve_const."
                 )
+            elif key == "02" and _looks_flag_coded(problem.y):
+                continue  # the likely cause has been named
             elif key in _MEANING and not self._rates_[block].any():
                 warn(
                     f"The estimated rate of transition '{key}' ({_MEANING[key]}) is 0 throughout: "
@@ -298,3 +308,7 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
         whole, rule = RateGrid([np.array([0.0, 1.0])] * 3), self._score_rule_
         constant = subject_log_likelihoods(y, whole, np.zeros((3, len(y))), rule["rates"])
         return mix(model, constant, rule["mixing"])
+
+
+def _looks_flag_coded(y: Target) -> bool:
+    return bool(np.isfinite(y["right"]).all() and (y["left"] == y["right"]).mean() > 0.1)

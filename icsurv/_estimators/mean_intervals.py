@@ -122,8 +122,9 @@ class MeanIntervalMixin:
         check_is_fitted(self)
         if self._sample_ is None:
             raise ValueError(
-                "Pointwise intervals and tests need a step baseline and no covariates. Fit "
-                "PanelCountMean(method='pseudo') to each group with X=None."
+                "Pointwise intervals and tests need a step baseline and no covariates or delayed "
+                "entry. Fit PanelCountMean(method='pseudo') to each group with X=None, or fit a "
+                "sieve and pass level= to predict_mean_function."
             )
         sample = self._sample_
         if not sample["pseudo"] and method != "subsampling":

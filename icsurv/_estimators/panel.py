@@ -144,7 +144,7 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
 
         self.baseline_ = self.baseline
         check_sieve(self)
-        if self.n_features_in_ or self.baseline_ == "sieve":
+        if self.n_features_in_ or self.baseline_ == "sieve" or panel.start.any():
             intervals, _, counts = count_rows(panel, weight, pseudo=False)
             self.knots_, self._sample_ = choose_knots(self, intervals, counts, weight.sum()), None
             grid = score_grid(intervals, counts, weight.sum())
@@ -158,7 +158,9 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
                 weight=weight,
                 pseudo=pseudo,
             )
-        rate = float(weight @ panel.total[panel.last] / (weight @ panel.time[panel.last]))
+        rate = float(
+            weight @ panel.total[panel.last] / (weight @ (panel.time[panel.last] - panel.start))
+        )
         self._score_rule_ = ScoreRule(grid=grid, rate=rate, mixing=mixing_weight(weight))
         if self._sample_ and pseudo:
             self._record_isotonic(PooledVisits.of(panel, weight))
@@ -199,7 +201,8 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
     ) -> Prediction:
         """Predict the mean number of events from time 0 up to each time.
 
-        A step baseline is constant after the last visit, and a sieve keeps its last rate.
+        A step baseline is constant after the last visit, and a sieve keeps its last rate. With
+        delayed entry, the count runs from the earliest entry.
 
         Parameters
         ----------

@@ -21,7 +21,7 @@ from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_numbers, check_lengths
-from icsurv._targets.times import tie_to
+from icsurv._targets.times import INSTANT, tie_to
 from icsurv._typing import Floats, Ints, Target
 
 
@@ -96,6 +96,7 @@ class Turnbull(IntervalEstimator):
         if last_seen >= layout.upper[-1]:
             self.intervals_ = np.vstack([self.intervals_, [last_seen, np.inf]])
             self.masses_ = np.append(self.masses_, survival[-1])
+        self.intervals_[self.intervals_ == INSTANT] = 0
 
     def _hazards(self, X: Any, n_rows: int = 1, alert: bool = True) -> Hazards:
         n = _count_rows(X, n_rows)
@@ -199,7 +200,9 @@ class Turnbull(IntervalEstimator):
         y, weight, asked = self._sample_["y"], self._sample_["weight"], read_times(times)
         when, back = np.unique(tie_to(asked, np.append(y["left"], y["right"])), return_inverse=True)
         opens, closes = self.intervals_.T
-        regularity = local_regularity(self.masses_ > 0, closes.searchsorted(when), opens == closes)
+        regularity = local_regularity(
+            self.masses_ > 0, closes.searchsorted(when - INSTANT), opens == closes
+        )
         critical = critical_values(level_at_each(level, when, simultaneous), regularity)
         estimate = self.predict_survival_function(times=when)[0]
         limits, converged = np.array([estimate, estimate]), True

@@ -6,6 +6,7 @@ import numpy as np
 
 from icsurv._baselines.curves import Hazards
 from icsurv._inference.delta import standard_errors
+from icsurv._targets.times import from_instant
 from icsurv._typing import Floats, Ints
 
 # The covariance is a dense matrix, which every fit with a sieve computes and keeps.
@@ -27,7 +28,7 @@ class Uncertainty(TypedDict):
 def ramps(uncertainty: Uncertainty, times: Floats, stop: float) -> Floats:
     """The share of each increment that has accrued by each time. The last piece has no end."""
     lower, upper = uncertainty["lower"], uncertainty["upper"]
-    shares = (times[:, None] - lower) / (upper - lower)
+    shares = (from_instant(times, upper)[:, None] - lower) / (upper - lower)
     return shares.clip(0, np.where(upper == stop, np.inf, 1))
 
 

@@ -109,10 +109,11 @@ class IllnessDeathPoint:
 def _pieces_with_events(grid: RateGrid, seen: Histories) -> tuple[Bools, Bools]:
     """Mark the pieces in which some event may lie, and those in which one must."""
     ill = seen.n_cells > 0
-    first = grid.piece[0, seen.first_cell[ill]]
-    last = grid.piece[0, (seen.first_cell + seen.n_cells - 1)[ill]]
+    new = ill & ~seen.prevalent
+    first = grid.piece[0, seen.first_cell[new]]
+    last = grid.piece[0, (seen.first_cell + seen.n_cells - 1)[new]]
     possible, certain = coverage(first, last + 1, grid.size) > 0, np.zeros(grid.size, dtype=bool)
-    certain[first[(first == last) & ~seen.well[ill]]] = True
+    certain[first[(first == last) & ~seen.well[new]]] = True
     for piece, may, may_not in zip(grid.piece[1:], (seen.well, ill), (ill, seen.well), strict=True):
         possible[piece[seen.last_cell[seen.death & may]]] = True
         certain[piece[seen.last_cell[seen.death & ~may_not]]] = True

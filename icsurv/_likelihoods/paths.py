@@ -13,6 +13,7 @@ from scipy.special import exprel
 
 from icsurv._baselines.knots import sieve_piece
 from icsurv._baselines.rates import RateGrid
+from icsurv._targets.illness_death import enters_ill
 from icsurv._typing import Bools, Floats, Ints, Target
 
 # A later progression adds to the time in state 0, and takes from the time in state 1.
@@ -24,9 +25,9 @@ class Histories:
     """Subjects, along the last axis, placed on a `RateGrid`.
 
     Progression may lie in `n_cells` cells from `first_cell` on, between `left` and `right`, and
-    if `well` holds there may have been none. Each transition's hazard runs between the
-    progression and a fixed time (entry, or for 1 to 2 the end of follow-up), which lies
-    `fixed_into` after the start of `fixed_piece`.
+    if `well` holds there may have been none. If `prevalent` holds it came before entry, and is
+    taken as given. Each transition's hazard runs between the progression and a fixed time (entry,
+    or for 1 to 2 the end of follow-up), which lies `fixed_into` after the start of `fixed_piece`.
     """
 
     left: Floats
@@ -34,6 +35,7 @@ class Histories:
     time: Floats
     death: Bools
     well: Bools
+    prevalent: Bools
     first_cell: Ints
     n_cells: Ints
     last_cell: Ints
@@ -56,6 +58,7 @@ class Histories:
             time=time,
             death=y["death"],
             well=well,
+            prevalent=enters_ill(y),
             first_cell=first,
             n_cells=np.where(exact | (left < right), closing - first + 1, 0),
             last_cell=sieve_piece(grid.edges, time, entry),
@@ -147,6 +150,7 @@ class Paths:
         self.event[0, unprogressed], self.event[1, unprogressed] = grid.size, dying[0, well]
         progresses, dies = self.event < grid.size
         self.count = np.stack([progresses, dies & ~progresses, dies & progresses])
+        self.event[0, starts[seen.prevalent]], self.count[0, starts[seen.prevalent]] = grid.size, 0
         return begin, end
 
     def repeat(self, values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from icsurv._likelihoods.illness_death import IllnessDeathLikelihood
 from icsurv._likelihoods.paths import Histories
 from icsurv._problems.base import Fit, TimeProblem
 from icsurv._solvers.newton import Solution
+from icsurv._targets.illness_death import progressions
 from icsurv._typing import Floats, Target
 
 
@@ -45,9 +46,8 @@ class IllnessDeathProblem(TimeProblem):
                 rise = (other.point.value - best.point.value) / objective.total_weight
                 if rise > (1e-10 if best.converged or not other.converged else -1e-10):
                     best = other
-        densities = self.weight @ self.y["death"] + self.weight @ (
-            self.y["left"] == self.y["right"]
-        )
+        exact = progressions(self.y) & (self.y["left"] == self.y["right"])
+        densities = self.weight @ self.y["death"] + self.weight @ exact
         return self.conclude(objective, best, -float(densities * np.log(self.unit)))
 
     def _restart(self, start: Floats, seed: int) -> Solution:
@@ -57,14 +57,14 @@ class IllnessDeathProblem(TimeProblem):
         return self.climb(self.objective, start * np.exp(noise), False, coef)
 
     def count_events(self) -> float:
-        return float(self.weight @ (np.isfinite(self.y["right"]) | self.y["death"]))
+        return float(self.weight @ (progressions(self.y) | self.y["death"]))
 
 
 def crude_rates(y: Target, weight: Floats) -> Floats:
     """Positive constant rates of about the right size, as if progressions were at midpoints."""
     ill = np.isfinite(y["right"])
     leaves = np.where(ill, (y["left"] + y["right"]) / 2, y["time"])
-    events = np.array([ill, y["death"] & ~ill, y["death"] & ill]) @ weight
+    events = np.array([progressions(y), y["death"] & ~ill, y["death"] & ill]) @ weight
     exposure = np.array([leaves - y["entry"], leaves - y["entry"], y["time"] - leaves]) @ weight
     # Half an event in half the span of the data keeps each rate finite and positive.
     share = min(float(weight.sum()), 1) / 2

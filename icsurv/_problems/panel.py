@@ -1,7 +1,7 @@
 """Panel counts under the mean function W'Λ(t) exp(Z'θ).
 
 The Poisson likelihood adds N log(d) - d for the count N and the mean d of each interval between
-visits, and the pseudo-likelihood does so for each interval from time 0 to a visit. So each is an
+visits, and the pseudo-likelihood does so for each interval from entry to a visit. So each is an
 `IntervalLikelihood` with two kinds of row: events with the term log(d), and exposures with -d.
 """
 
@@ -32,12 +32,12 @@ def count_rows(panel: Panel, weight: Floats, pseudo: bool) -> tuple[Target, Ints
     counts = panel.total if pseudo else panel.new
     events = np.flatnonzero(counts)
     ends = np.arange(len(counts)) if pseudo else panel.last
-    start = np.zeros(len(events)) if pseudo else panel.previous[events]
+    start = panel.start[panel.subject[events]] if pseudo else panel.previous[events]
     subject = panel.subject[np.concatenate([events, ends])]
     rows = build_target(
         left=np.concatenate([start, panel.time[ends]]),
         right=np.concatenate([panel.time[events], np.full(len(ends), np.inf)]),
-        entry=np.zeros(len(subject)),
+        entry=panel.start[subject],
     )
     return rows, subject, weight[subject] * np.concatenate([counts[events], np.ones(len(ends))])
 
@@ -146,5 +146,5 @@ class PanelProblem(Problem):
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
         strata = tabulate(self.layout, fit.solution.point.increments, n_strata, n_levels)
-        stop = float(self.panel.time.max())
-        return Baseline(strata=strata, sieve=self.knots is not None, start=0.0, stop=stop)
+        start, stop = float(self.panel.start.min()), float(self.panel.time.max())
+        return Baseline(strata=strata, sieve=self.knots is not None, start=start, stop=stop)

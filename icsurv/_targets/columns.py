@@ -16,8 +16,14 @@ from icsurv._typing import Bools, Floats
 _MOST_SHOWN = 5
 _SUBTRACT = (
     "Subtract each subject's start date and state the unit, as in "
-    "(date - start) / pd.Timedelta(days=1)."
+    "(date - start) / pd.Timedelta(days=1). For a table of visits, give from_visits an origin."
 )
+BEFORE_ORIGIN = (
+    "A negative time lies before the origin, so check the dates, and any code for 'missing'."
+)
+_DATE = re.compile(r"\s*(\d{4}([-/.])\d\d?\2\d|\d\d?([-/.])\d\d?\3\d\d)")
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d.]+,[\d,.]+\s*")
+_LEADING_NUMBER = re.compile(r"\W*\d")
 
 
 def listing(items: Iterable[Any]) -> str:
@@ -46,43 +52,6 @@ def check_lengths(**columns: Any) -> None:
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ValueError(f"Lengths differ: {found}. Give one row per subject in each.")
-
-
-def named_column(data: Any, name: Any) -> Any:
-    """Return the one column of a data frame that has this name."""
-    if not hasattr(data, "columns"):
-        raise TypeError(f"data must be a data frame, not {type(data).__name__}.")
-    names = list(data.columns)
-    if name not in names:
-        raise ValueError(
-            f"Unknown column {name!r}. Choose from {names}.{_header_hint(name, names)}"
-        )
-    if names.count(name) > 1:
-        raise ValueError(f"Several columns are named {name!r}. Rename all but one.")
-    return data[name]
-
-
-def _header_hint(name: Any, names: list[Any]) -> str:
-    """Name the likely cause, if the header of a file was read wrongly."""
-    wanted = str(name).strip().casefold()
-    for other in map(str, names):
-        if other.strip().casefold() == wanted:
-            return f" {other!r} differs from it only in spaces or capitals."
-        if wanted in re.split(r"\s*[;,|\t]\s*", other.casefold()):
-            return " The header is all in one column: read the file with its separator, as sep=';'."
-    return ""
-
-
-def number_column(data: Any, name: Any, unit: Unit = None) -> Floats:
-    return as_numbers(named_column(data, name), f"Column {name!r}", unit=unit)
-
-
-def time_column(data: Any, name: Any, unit: Unit) -> Floats:
-    return as_times(named_column(data, name), f"Column {name!r}", unit)
-
-
-def flag_column(data: Any, name: Any) -> Bools:
-    return as_flags(named_column(data, name), f"Column {name!r}")
 
 
 def as_vector(values: Any, name: str) -> np.ndarray:
@@ -120,20 +89,39 @@ def as_numbers(values: Any, name: str, remedy: str = "", unit: Unit = None) -> F
         parsed = [parse_number(value) for value in vector]
     unreadable = np.array([number is None for number in parsed])
     first = vector[unreadable.argmax()]
-    if isinstance(first, date) or re.match(
-        r"\s*(\d{4}([-/.])\d\d?\2\d|\d\d?([-/.])\d\d?\3\d\d)", str(first)
-    ):
+    if is_date(first):
         raise ValueError(f"{name} holds dates, such as {first!r}. {_SUBTRACT}")
     if isinstance(first, dict | set):
         raise TypeError(f"Each argument must be a string or a number, but {name} holds {first!r}.")
     refuse_rows(
         unreadable,
         f"{name} cannot be read as a number",
-        "Write numbers with a decimal point and no unit or separator (for decimal commas, "
-        f"read the file with decimal=','). {remedy}".strip(),
+        f"{why_no_number(first)} {remedy}".strip(),
         vector,
     )
     return np.array(parsed, dtype=np.float64)
+
+
+def is_date(value: Any) -> bool:
+    return isinstance(value, date | np.datetime64) or bool(_DATE.match(str(value)))
+
+
+def has_decimal_comma(value: Any) -> bool:
+    return bool(_DECIMAL_COMMA.fullmatch(str(value)))
+
+
+def why_no_number(value: Any) -> str:
+    if has_decimal_comma(value):
+        return (
+            "For decimal commas, read the file with decimal=','; if they mark thousands, with "
+            "thousands=','."
+        )
+    if _LEADING_NUMBER.match(str(value)):
+        return "Write numbers with a decimal point and no unit or separator."
+    return (
+        "It holds words: map them to numbers, as with Series.map, or list those that mean "
+        "'missing' in read_csv's na_values."
+    )
 
 
 def parse_number(value: Any) -> float | None:
@@ -175,7 +163,7 @@ def as_times(values: Any, name: str, unit: Unit = None) -> Floats:
     refuse_rows(
         ~np.isfinite(times) | (times < 0),
         f"{name} is missing, infinite or negative",
-        "Give the time since the origin.",
+        f"Give the time since the origin.{' ' + BEFORE_ORIGIN if (times < 0).any() else ''}",
         times,
     )
     return times

@@ -7,22 +7,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._targets.columns import (
-    as_flags,
-    as_numbers,
-    as_times,
-    check_lengths,
+from icsurv._targets.columns import as_flags, as_numbers, as_times, check_lengths, refuse_rows
+from icsurv._targets.durations import Unit
+from icsurv._targets.suspects import warn_of_codes
+from icsurv._targets.tables import (
+    check_table,
     flag_column,
     named_column,
     number_column,
-    refuse_rows,
     time_column,
 )
-from icsurv._targets.durations import Unit
 from icsurv._targets.times import build_target, fields_of, merge_rounding, read_ends, refuse_target
 from icsurv._targets.transition_rows import read_transition_rows
 from icsurv._targets.visits import Visits
-from icsurv._typing import Target
+from icsurv._typing import Bools, Target
 
 
 class IllnessDeathSurv:
@@ -38,6 +36,7 @@ class IllnessDeathSurv:
     Found at a visit               last seen progression-free first seen progressed
     At a known time                that time                  that time
     Found at the end of follow-up  last seen progression-free ``time``
+    Before entry                   0 or missing               ``entry`` or earlier
     Known not to have happened     ``time``                   ``inf`` or missing
     Unknown after the last visit   last seen progression-free ``inf`` or missing
     ============================== ========================== =====================
@@ -77,8 +76,9 @@ class IllnessDeathSurv:
         death : array-like of shape (n_samples,)
             1 or True if the subject died at `time`, 0 or False if not.
         entry : array-like of shape (n_samples,), optional
-            Delayed entry: the subject is in the sample only because it was alive and
-            progression-free at this time.
+            Delayed entry: the subject is in the sample only because it was alive at this
+            time. One whose `right` is no later enters progressed, and informs only the death rate
+            after progression. Any other enters progression-free.
         unit : str or timedelta, optional
             The unit in which to count any timedeltas: "seconds", "minutes", "hours", "days",
             "weeks", "months" (30.4375 days) or "years" (365.25 days). Numbers stay as they are.
@@ -93,21 +93,9 @@ class IllnessDeathSurv:
         >>> IllnessDeathSurv.from_arrays([78], [81], [85], [True], entry=[70]).tolist()
         [(78.0, 81.0, 85.0, True, 70.0)]
         """
-        lower, upper, start, end = read_ends(
-            left, right, entry, unit, time=as_times(time, "time", unit)
-        )
-        died = as_flags(death, "death")
-        check_lengths(left=lower, death=died)
-        follow_up = "time is that of death, or the last time known to be alive"
-        refuse_rows(
-            np.isfinite(upper) & (upper > end),
-            "right is after time",
-            f"Nobody is seen to progress after death or censoring: {follow_up}. If no progression "
-            "was seen, write right as inf.",
-        )
-        refuse_rows(lower > end, "left is after time", f"Correct one of them: {follow_up}.")
-        refuse_rows(start > end, "entry is after time", f"Correct one of them: {follow_up}.")
-        return build_target(left=lower, right=upper, time=end, death=died, entry=start)
+        y = _checked(left, right, time, death, entry, unit)
+        warn_of_codes(np.concatenate([y["left"], y["right"], y["time"]]))
+        return y
 
     @staticmethod
     def from_dataframe(
@@ -145,6 +133,7 @@ class IllnessDeathSurv:
         >>> IllnessDeathSurv.from_dataframe("well", "ill", "end", "dead", table).tolist()
         [(1.0, 2.0, 5.0, False, 0.0)]
         """
+        check_table(data, left, time)
         return IllnessDeathSurv.from_arrays(
             number_column(data, left, unit),
             number_column(data, right, unit),
@@ -161,6 +150,8 @@ class IllnessDeathSurv:
         time: str,
         state: str,
         covariates: Sequence[str] = (),
+        entry: str | float | None = None,
+        origin: str | None = None,
         unit: Unit = None,
     ) -> tuple[pd.DataFrame, Target]:
         """Build ``(X, y)`` from a table with one row per visit or death, in any order.
@@ -174,10 +165,18 @@ class IllnessDeathSurv:
         state : str
             Column that is 0 if the subject was found progression-free, 1 if found progressed,
             and 2 at the exact time of death. A missing state means alive but not examined. If
-            the status at death is known, add a row with 0 or 1 at the time of death.
+            the status at death is known, add a row with 0 or 1 at the time of death. A subject
+            found progressed at or before its entry enters in state 1.
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing in some of its rows.
+        entry : str, optional
+            Delayed entry: each subject is in the sample given its state at this time. Name a
+            column, or give ``"first_visit"`` for the subject's first examination, or a number for
+            all. Without it, follow-up runs from the origin, and there is a warning if that seems
+            wrong.
+        origin : str, optional
+            Column that holds each subject's time zero. With it and `unit`, times may be dates.
         unit : str or timedelta, optional
             For timedeltas, as in `from_arrays`.
 
@@ -198,11 +197,13 @@ class IllnessDeathSurv:
         >>> y.tolist()
         [(1.0, 2.0, 5.0, True, 0.0), (3.0, inf, 4.0, False, 0.0)]
         """
-        visits = Visits.read(data, subject, time, unit)
         remedy = "Code progression-free as 0, progressed as 1 and dead as 2."
         found = as_numbers(named_column(data, state), f"Column {state!r}", remedy)
         valid = np.isin(found, (0, 1, 2)) | np.isnan(found)
         refuse_rows(~valid, f"Column {state!r} is not 0, 1 or 2", remedy, found)
+        visits = Visits.read(
+            data, subject, time, found, examined=found < 2, entry=entry, origin=origin, unit=unit
+        )
         ends = visits.last(found == 0), visits.first(found == 1)
         left, right, alive, died = merge_rounding(
             np.stack([*ends, visits.last(found != 2), visits.first(found == 2)])
@@ -215,8 +216,18 @@ class IllnessDeathSurv:
         visits.refuse_subjects(
             alive > died, "There is a visit after death", "Correct its time or remove it."
         )
-        death = np.isfinite(died)
-        y = IllnessDeathSurv.from_arrays(left, right, np.where(death, died, alive), death)
+        death, start = (
+            np.isfinite(died),
+            np.zeros(len(died)) if visits.entry is None else visits.entry,
+        )
+        visits.refuse_subjects(
+            died < start,
+            "Death comes before the origin or the entry",
+            "Correct the times, or remove these subjects, who were never followed.",
+        )
+        visits.check_for_entry(np.minimum(found, 1), once=True)
+        left, right, end = np.maximum([left, right, np.where(death, died, alive)], start)
+        y = _checked(left, right, end, death, start)
         return visits.covariates(data, covariates), y
 
     @staticmethod
@@ -238,7 +249,8 @@ class IllnessDeathSurv:
         the rows 0 to 1 and 0 to 2, which run from entry to the last time known to be
         progression-free. A row from 1 to 2 runs from the first time known to have progressed to
         the end of follow-up. If the subject was followed further with its status unknown, the
-        row that ends follow-up has no `from_state` instead.
+        row that ends follow-up has no `from_state` instead. A subject who enters progressed has
+        only the row from 1 to 2.
 
         Parameters
         ----------
@@ -282,12 +294,48 @@ class IllnessDeathSurv:
         return rows.covariates(data, covariates), IllnessDeathSurv.from_arrays(*fields)
 
 
+def _checked(
+    left: ArrayLike,
+    right: ArrayLike,
+    time: ArrayLike,
+    death: ArrayLike,
+    entry: ArrayLike | None,
+    unit: Unit = None,
+) -> Target:
+    lower, upper, start, end = read_ends(
+        left, right, entry, unit, time=as_times(time, "time", unit)
+    )
+    died = as_flags(death, "death")
+    check_lengths(left=lower, death=died)
+    follow_up = "time is that of death, or the last time known to be alive"
+    refuse_rows(
+        np.isfinite(upper) & (upper > end),
+        "right is after time",
+        f"Nobody is seen to progress after death or censoring: {follow_up}. If no progression "
+        "was seen, write right as inf.",
+    )
+    refuse_rows(lower > end, "left is after time", f"Correct one of them: {follow_up}.")
+    refuse_rows(start > end, "entry is after time", f"Correct one of them: {follow_up}.")
+    return build_target(left=lower, right=upper, time=end, death=died, entry=start)
+
+
+def enters_ill(y: Target) -> Bools:
+    """Mark the subjects who have progressed by their entry, so that it is no new event."""
+    return y["right"] <= y["entry"]
+
+
+def progressions(y: Target) -> Bools:
+    """Mark the subjects who were seen to progress during follow-up."""
+    return np.isfinite(y["right"]) & ~enters_ill(y)
+
+
 def as_illness_death_target(y: Any) -> Target:
-    """Check an `IllnessDeathSurv` array, and return a copy in which left is at least entry."""
+    """Check an `IllnessDeathSurv` array, and return a copy in which no end is before entry."""
     fields = fields_of(y)
     if fields - {"entry"} != {"left", "right", "time", "death"}:
         refuse_target(y, "IllnessDeathSurv.from_arrays(left, right, time, death)")
     entry = y["entry"] if "entry" in fields else None
-    target = IllnessDeathSurv.from_arrays(y["left"], y["right"], y["time"], y["death"], entry)
-    np.maximum(target["left"], target["entry"], out=target["left"])
+    target = _checked(y["left"], y["right"], y["time"], y["death"], entry)
+    for end in ("left", "right"):
+        np.maximum(target[end], target["entry"], out=target[end])
     return target

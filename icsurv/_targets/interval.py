@@ -7,14 +7,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._targets.columns import (
-    as_times,
-    flag_column,
-    number_column,
-    time_column,
-)
+from icsurv._support.alerts import warn
+from icsurv._targets.columns import as_numbers, as_times, listing, refuse_rows
 from icsurv._targets.durations import Unit
-from icsurv._targets.times import build_target, fields_of, merge_rounding, read_ends, refuse_target
+from icsurv._targets.suspects import warn_of_codes
+from icsurv._targets.tables import check_table, named_column, number_column, time_column
+from icsurv._targets.times import (
+    INSTANT,
+    build_target,
+    fields_of,
+    merge_rounding,
+    read_ends,
+    refuse_target,
+)
 from icsurv._targets.visits import Visits
 from icsurv._typing import Target
 
@@ -76,8 +81,18 @@ class IntervalSurv:
         array([(4., inf, 0.), (0.,  9., 0.)],
               dtype=[('left', '<f8'), ('right', '<f8'), ('entry', '<f8')])
         """
-        lower, upper, start = read_ends(left, right, entry, unit)
-        return build_target(left=lower, right=upper, entry=start)
+        lower = as_numbers(left, "left", unit=unit)
+        y = _checked(lower, right, entry, unit)
+        warn_of_codes(np.append(y["left"], y["right"]))
+        at_origin = y["right"] == 0
+        if at_origin.any() and ((lower == 0) & ~at_origin & np.isfinite(y["right"])).any():
+            warn(
+                f"Rows {listing(np.flatnonzero(at_origin))} had the event at time 0. Other rows "
+                "have left = 0, which means never seen event-free, so their events may be put at "
+                "time 0 too. If they were examined then, build y with from_visits. If not, write "
+                "their left as missing."
+            )
+        return y
 
     @staticmethod
     def from_dataframe(
@@ -108,6 +123,7 @@ class IntervalSurv:
         >>> IntervalSurv.from_dataframe("negative", "positive", table)["right"]
         array([ 3., inf])
         """
+        check_table(data, left, right)
         return IntervalSurv.from_arrays(
             number_column(data, left, unit),
             number_column(data, right, unit),
@@ -122,6 +138,8 @@ class IntervalSurv:
         time: str,
         status: str,
         covariates: Sequence[str] = (),
+        entry: str | float | None = None,
+        origin: str | None = None,
         unit: Unit = None,
     ) -> tuple[pd.DataFrame, Target]:
         """Build ``(X, y)`` from a table with one row per visit, in any order.
@@ -134,9 +152,17 @@ class IntervalSurv:
             Columns that identify the subject and give the visit's time since the origin.
         status : str
             Column that is 1 (or True) once the event has happened and 0 (or False) before.
+            A missing status means not examined. Visits before the origin must be event-free.
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing at some of its visits.
+        entry : str, optional
+            Delayed entry: each subject is in the sample given its state at this time. Name a
+            column, or give ``"first_visit"`` for the subject's first examination, or a number for
+            all. Without it, follow-up runs from the origin, and there is a warning if that seems
+            wrong.
+        origin : str, optional
+            Column that holds each subject's time zero. With it and `unit`, times may be dates.
         unit : str or timedelta, optional
             For timedeltas, as in `from_arrays`.
 
@@ -159,15 +185,45 @@ class IntervalSurv:
         >>> y["left"], y["right"]
         (array([3., 4.]), array([ 6., inf]))
         """
-        visits = Visits.read(data, subject, time, unit)
-        happened = flag_column(data, status)
-        left, right = merge_rounding(np.stack([visits.last(~happened), visits.first(happened)]))
+        remedy = "Code it as 0 and 1, or as False and True, and leave it missing if not examined."
+        found = as_numbers(named_column(data, status), f"Column {status!r}", remedy)
+        examined = ~np.isnan(found)
+        refuse_rows(
+            examined & ~np.isin(found, (0, 1)), f"Column {status!r} is not 0 or 1", remedy, found
+        )
+        visits = Visits.read(
+            data, subject, time, found, examined=examined, entry=entry, origin=origin, unit=unit
+        )
+        left, right = merge_rounding(np.stack([visits.last(found == 0), visits.first(found == 1)]))
         visits.refuse_subjects(
             left >= right,
             f"Column {status!r} is 0 at or after a visit where it is 1",
             "The status must stay 1 after the event: correct or remove the conflicting visits.",
         )
-        return visits.covariates(data, covariates), IntervalSurv.from_arrays(left, right)
+        visits.refuse_subjects(
+            right < 0,
+            f"Column {status!r} is 1 at a negative time",
+            "The event came before the origin, so they were never at risk. Correct the times, or "
+            "remove these subjects.",
+        )
+        start = np.zeros(len(left)) if visits.entry is None else visits.entry
+        visits.refuse_subjects(
+            (right <= start) & (start > 0),
+            f"Column {status!r} is already 1 at entry",
+            "Being in the sample given that state, they say nothing of when events happen: remove "
+            "them. If the sample was drawn whatever the status, leave out entry instead.",
+        )
+        visits.check_for_entry(found, once=True)
+        if (right == 0).any():
+            left[left == 0], right[right == 0] = INSTANT, INSTANT
+        return visits.covariates(data, covariates), _checked(np.maximum(left, start), right, start)
+
+
+def _checked(
+    left: ArrayLike, right: ArrayLike, entry: ArrayLike | None, unit: Unit = None
+) -> Target:
+    lower, upper, start = read_ends(left, right, entry, unit)
+    return build_target(left=lower, right=upper, entry=start)
 
 
 def as_interval_target(y: Any) -> Target:
@@ -178,11 +234,11 @@ def as_interval_target(y: Any) -> Target:
     fields = fields_of(y)
     if fields - {"entry"} == {"left", "right"}:
         entry = y["entry"] if "entry" in fields else None
-        target = IntervalSurv.from_arrays(y["left"], y["right"], entry)
+        target = _checked(y["left"], y["right"], entry)
     elif len(fields) == 2 and y.dtype[0].kind == "b":
         event, duration = y.dtype.names
         time = as_times(y[duration], f"Field {duration!r} of y")
-        target = IntervalSurv.from_arrays(time, np.where(y[event], time, np.inf))
+        target = _checked(time, np.where(y[event], time, np.inf), None)
     else:
         refuse_target(
             y,

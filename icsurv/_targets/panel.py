@@ -1,20 +1,19 @@
 """The target for recurrent events that are counted at visits."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from icsurv._targets.columns import (
-    as_numbers,
-    check_lengths,
-    number_column,
-    refuse_rows,
-)
+from icsurv._targets.columns import as_numbers, as_times, check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
 from icsurv._targets.panel_rows import Panel
-from icsurv._targets.times import fields_of, refuse_target
+from icsurv._targets.suspects import warn_of_codes
+from icsurv._targets.tables import number_column
+from icsurv._targets.times import fields_of, merge_rounding, refuse_target
 from icsurv._targets.visits import Visits
 from icsurv._typing import Floats, Ints, Target
 
@@ -26,6 +25,7 @@ class PanelCounts:
     fields. ``times`` holds an array of the subject's visit times, in order, and ``counts`` the
     cumulative number of events from time 0 up to each. Visits that found no new event carry
     information, so include them. A status of 0 or 1 at each visit is a cumulative count.
+    With delayed entry there is a float field ``entry`` too, and ``counts`` runs from that time.
 
     Examples
     --------
@@ -36,7 +36,14 @@ class PanelCounts:
     """
 
     @staticmethod
-    def from_arrays(times: Any, counts: Any, *, cumulative: bool, unit: Unit = None) -> Target:
+    def from_arrays(
+        times: Any,
+        counts: Any,
+        *,
+        cumulative: bool,
+        entry: ArrayLike | None = None,
+        unit: Unit = None,
+    ) -> Target:
         """Build the target from one array of visits per subject.
 
         Parameters
@@ -47,6 +54,9 @@ class PanelCounts:
         cumulative : bool
             True if a count is the total since time 0, and False if it is the number of new
             events since the subject's previous visit.
+        entry : array-like of shape (n_samples,), optional
+            Delayed entry: the subject's events are counted from this time, not from 0. If it has
+            a visit then, the events found up to that one are left out.
         unit : str or timedelta, optional
             The unit in which to count any timedeltas: "seconds", "minutes", "hours", "days",
             "weeks", "months" (30.4375 days) or "years" (365.25 days). Numbers stay as they are.
@@ -62,7 +72,9 @@ class PanelCounts:
         >>> y["times"].tolist()
         [array([2., 5.]), array([3.])]
         """
-        return _read_arrays(times, counts, cumulative, unit).to_target()
+        panel = _read_arrays(times, counts, cumulative, entry, unit)
+        warn_of_codes(panel.time)
+        return panel.to_target()
 
     @staticmethod
     def from_visits(
@@ -73,6 +85,8 @@ class PanelCounts:
         count: str,
         cumulative: bool,
         covariates: Sequence[str] = (),
+        entry: str | float | None = None,
+        origin: str | None = None,
         unit: Unit = None,
     ) -> tuple[pd.DataFrame, Target]:
         """Build ``(X, y)`` from a table with one row per visit, in any order.
@@ -83,12 +97,19 @@ class PanelCounts:
             The table.
         subject, time, count : str
             Columns that identify the subject, and give the visit's time since the origin and
-            its count.
+            its count. A missing cumulative count means not examined.
         cumulative : bool
             As in `from_arrays`.
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing at some of its visits.
+        entry : str, optional
+            Delayed entry: events are counted from this time, as in `from_arrays`. Name a column,
+            or give ``"first_visit"`` for the subject's first examination, or a number for
+            all. Without it, follow-up runs from the origin, and there is a warning if that seems
+            wrong.
+        origin : str, optional
+            Column that holds each subject's time zero. With it and `unit`, times may be dates.
         unit : str or timedelta, optional
             For timedeltas, as in `from_arrays`.
 
@@ -109,25 +130,39 @@ class PanelCounts:
         >>> y["counts"].tolist()
         [array([1., 3.]), array([0.])]
         """
-        visits = Visits.read(data, subject, time, unit)
         counts = number_column(data, count)
-        y = Panel.read(visits, counts, cumulative).to_target()
+        examined = ~np.isnan(counts)
+        visits = Visits.read(
+            data, subject, time, counts, examined=examined, entry=entry, origin=origin, unit=unit
+        )
+        # A missing number of new events is refused later: the next count may or may not hold them.
+        held = (examined | (not cumulative)) & ~np.isnan(visits.time)
+        when = np.where(counts == 0, visits.time.clip(0), visits.time)
+        panel = Panel.read(
+            replace(visits, subject=visits.subject[held], time=when[held]), counts[held], cumulative
+        )
+        replace(visits, subject=panel.subject, time=panel.time).check_for_entry(
+            panel.total, once=False
+        )
+        y = panel.to_target()
         return visits.covariates(data, covariates), y
 
 
 def check_panel_target(y: Any) -> Target:
     """Refuse anything but an array with the fields of `PanelCounts`."""
-    if fields_of(y) != {"times", "counts"}:
+    if fields_of(y) - {"entry"} != {"times", "counts"}:
         refuse_target(y, "PanelCounts.from_arrays(times, counts, cumulative=...)")
     return y
 
 
 def as_panel(y: Target) -> Panel:
     """Check a `PanelCounts` array, and return its visits."""
-    return _read_arrays(y["times"], y["counts"], True)
+    return _read_arrays(
+        y["times"], y["counts"], True, y["entry"] if "entry" in fields_of(y) else None
+    )
 
 
-def _read_arrays(times: Any, counts: Any, cumulative: bool, unit: Unit = None) -> Panel:
+def _read_arrays(times: Any, counts: Any, cumulative: bool, entry: Any, unit: Unit = None) -> Panel:
     (when, sizes), (found, count_sizes) = flatten(times, "times", unit), flatten(counts, "counts")
     check_lengths(times=sizes, counts=count_sizes)
     refuse_rows(
@@ -135,7 +170,11 @@ def _read_arrays(times: Any, counts: Any, cumulative: bool, unit: Unit = None) -
     )
     real = ~(np.isnan(when) & np.isnan(found))
     subject = np.arange(len(sizes)).repeat(sizes)
-    visits = Visits(pd.RangeIndex(len(sizes)), subject[real], when[real])
+    if entry is not None:
+        entry = as_times(entry, "entry", unit)
+        check_lengths(times=sizes, entry=entry)
+        when, entry = np.split(merge_rounding(np.append(when, entry)), [len(when)])
+    visits = Visits(pd.RangeIndex(len(sizes)), subject[real], when[real], entry)
     return Panel.read(visits, found[real], cumulative)
 
 

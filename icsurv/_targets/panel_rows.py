@@ -13,11 +13,15 @@ from icsurv._typing import Bools, Floats, Ints, Target
 
 @dataclass(frozen=True)
 class Panel:
-    """Visits in order of subject and time, at least one each. `total` is the cumulative count."""
+    """Visits in order of subject and time, at least one each.
+
+    `total` is the count since the subject's `entry`, or since time 0 if there is none.
+    """
 
     subject: Ints
     time: Floats
     total: Floats
+    entry: Floats | None = None
 
     @classmethod
     def read(cls, visits: Visits, counts: Floats, cumulative: bool) -> "Panel":
@@ -34,7 +38,7 @@ class Panel:
         refuse(
             ~np.isfinite(time) | (time < 0),
             "A visit time is missing, infinite or negative",
-            "Give the time since the origin.",
+            "Give the time since the origin. A visit before the origin must have found no events.",
         )
         refuse(
             ~np.isfinite(counts) | (counts < 0),
@@ -42,9 +46,10 @@ class Panel:
             "Write 0 if there was no event, and remove a visit at which nothing was counted.",
         )
         refuse(
-            (time == 0) & (counts > 0),
+            (time == 0) & (counts > 0) & (visits.entry is None),
             "A count at time 0 is positive",
-            "Events are counted from time 0: make a count at baseline a covariate.",
+            "Events are counted from time 0: make a count at baseline a covariate, or leave it out "
+            "with entry=0.",
         )
         time = merge_rounding(time)
         onward = np.diff(subject)
@@ -69,7 +74,29 @@ class Panel:
         else:
             running = pd.Series(counts).groupby(subject)
             counts = running.cumsum().groupby(subject).cummax().to_numpy()
-        return cls(subject[~repeated], time[~repeated], counts[~repeated])
+        panel = cls(subject[~repeated], time[~repeated], counts[~repeated])
+        return panel if visits.entry is None else panel._from_entry(visits, visits.entry)
+
+    def _from_entry(self, visits: Visits, entry: Floats) -> "Panel":
+        """Leave out what was found up to each subject's entry."""
+        start = entry[self.subject]
+        at_entry, early = self.time == start, self.time < start
+        known = np.bincount(self.subject, at_entry) > 0
+        visits.refuse_subjects(
+            (np.bincount(self.subject, early * self.total) > 0) & ~known,
+            "Events were counted before entry, but there is no visit at entry,",
+            "The next count mixes events from before and after it. Move the entry to a visit.",
+        )
+        visits.refuse_subjects(
+            early[self.last], "Every visit is before entry", "Correct it, or remove the subject."
+        )
+        total = self.total - np.bincount(self.subject, at_entry * self.total)[self.subject]
+        return Panel(self.subject[~early], self.time[~early], total[~early], entry)
+
+    @property
+    def start(self) -> Floats:
+        """The time from which each subject's events are counted."""
+        return np.zeros(len(self)) if self.entry is None else self.entry
 
     @cached_property
     def bounds(self) -> Ints:
@@ -79,15 +106,15 @@ class Panel:
     def __len__(self) -> int:
         return len(self.bounds) - 1
 
-    def _before(self, values: Floats) -> Floats:
+    def _before(self, values: Floats, initial: Floats | float = 0) -> Floats:
         shifted = np.roll(values, 1)
-        shifted[self.bounds[:-1]] = 0
+        shifted[self.bounds[:-1]] = initial
         return shifted
 
     @cached_property
     def previous(self) -> Floats:
-        """The time of the subject's previous visit, or 0."""
-        return self._before(self.time)
+        """The time of the subject's previous visit, or of its entry."""
+        return self._before(self.time, self.start)
 
     @cached_property
     def new(self) -> Floats:
@@ -106,7 +133,8 @@ class Panel:
         number = np.full(len(self), -1)
         number[rows] = np.arange(len(rows))
         kept = number[self.subject] >= 0
-        return Panel(number[self.subject[kept]], self.time[kept], self.total[kept])
+        entry = None if self.entry is None else self.entry[rows]
+        return Panel(number[self.subject[kept]], self.time[kept], self.total[kept], entry)
 
     def require_events(self) -> None:
         if not self.total.any():
@@ -115,7 +143,8 @@ class Panel:
     def ranks(self) -> Ints:
         """Number the distinct histories, in an order that does not depend on that of the rows."""
         visits = list(zip(self.time.tolist(), self.total.tolist(), strict=True))
-        histories = [tuple(visits[own]) for own in self._slices()]
+        starts = zip(self.start.tolist(), self._slices(), strict=True)
+        histories = [(start, *visits[own]) for start, own in starts]
         rank = {history: number for number, history in enumerate(sorted(set(histories)))}
         return np.array([rank[history] for history in histories])
 
@@ -125,7 +154,8 @@ class Panel:
             np.fromiter((values[own] for own in slices), dtype=object, count=len(slices))
             for values in (self.time, self.total)
         )
-        return build_target(times=times, counts=counts)
+        delayed = {} if self.entry is None else {"entry": self.entry}
+        return build_target(times=times, counts=counts, **delayed)
 
     def _slices(self) -> list[slice]:
         return list(map(slice, self.bounds[:-1].tolist(), self.bounds[1:].tolist()))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._targets.columns import (
+    BEFORE_ORIGIN,
     as_numbers,
     as_times,
     check_lengths,
@@ -17,11 +18,18 @@ from icsurv._typing import Floats, Target
 # Relative gap below which two times are taken to be one time, rounded in two ways.
 _ROUNDING = 1e-11
 
+# Where a visit at time 0 is put if it found events: a left end of 0 means "never seen event-free",
+# so it cannot also mean "event-free at 0". Fitted curves take this to be time 0.
+INSTANT = 1e-100
+
 
 def read_ends(
     left: ArrayLike, right: ArrayLike, entry: ArrayLike | None, unit: Unit, **more: Floats
 ) -> Floats:
-    """Check an interval and its entry time. Return them, and any `more` times, with ties merged."""
+    """Check an interval and its entry time. Return them, and any `more` times, with ties merged.
+
+    With more times the subject is followed past its event, so it may enter after that.
+    """
     lower, upper = as_numbers(left, "left", unit=unit), as_numbers(right, "right", unit=unit)
     check_lengths(left=lower, right=upper, **more)
     start = np.zeros(len(lower)) if entry is None else as_times(entry, "entry", unit)
@@ -34,8 +42,9 @@ def read_ends(
     lower[np.isnan(lower) | (lower == -np.inf)] = 0
     upper[np.isnan(upper)] = np.inf
     open_ends = "Write an open left end as 0 and an open right end as inf."
-    refuse_rows(lower < 0, "left is negative", open_ends, lower)
-    refuse_rows(upper < 0, "right is negative", open_ends, upper)
+    screening = "If it is an event-free screening visit, set it to 0."
+    refuse_rows(lower < 0, "left is negative", f"{BEFORE_ORIGIN} {screening} {open_ends}", lower)
+    refuse_rows(upper < 0, "right is negative", f"{BEFORE_ORIGIN} {open_ends}", upper)
     refuse_rows(lower == np.inf, "left is infinite", "Give the last time seen event-free.")
 
     times = merge_rounding(np.stack([lower, upper, start, *more.values()]))
@@ -45,11 +54,18 @@ def read_ends(
         "left is greater than right",
         f"The event lies in (left, right]: check the order of the ends. {open_ends}",
     )
+    before = (upper <= start) & (start > lower)
     refuse_rows(
-        ((lower > 0) & (start > lower)) | ((start >= upper) & (start > lower)),
+        before & (not more),
         "entry is after left",
-        "A subject is event-free at entry, so entry <= left, and right must be later "
-        "unless the time is exact. Set left to the entry time if no later visit was negative.",
+        "It is not before right either, and a subject who has had the event by its entry says "
+        "nothing of when events happen. Remove it, or correct the entry.",
+    )
+    refuse_rows(
+        (lower > 0) & (start > lower) & ~before,
+        "entry is after left",
+        "A subject is event-free at entry, so entry <= left. Set left to the entry time if no "
+        "later visit was negative.",
     )
     return times
 
@@ -68,9 +84,14 @@ def merge_rounding(times: Floats) -> Floats:
     return merged
 
 
+def from_instant(times: Floats, observed: Floats) -> Floats:
+    """Read time 0 as `INSTANT`, if that is among the observed times."""
+    return np.maximum(times, INSTANT) if (observed == INSTANT).any() else times
+
+
 def tie_to(times: Floats, observed: Floats) -> Floats:
     """Replace each time by an observed one that differs from it only by rounding, if any."""
-    observed = np.append(np.sort(observed), np.inf)
+    observed, times = np.append(np.sort(observed), np.inf), from_instant(times, observed)
     nearest = observed[observed.searchsorted(times * (1 - _ROUNDING))]
     return np.where(nearest <= times * (1 + _ROUNDING), nearest, times)
 

@@ -4,13 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._targets.columns import (
-    as_times,
-    flag_column,
-    number_column,
-    refuse_rows,
-)
+from icsurv._targets.columns import as_times, refuse_rows
 from icsurv._targets.durations import Unit
+from icsurv._targets.tables import check_table, flag_column, number_column
 from icsurv._targets.times import merge_rounding
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Floats
@@ -27,6 +23,7 @@ def read_transition_rows(
     unit: Unit,
 ) -> tuple[Visits, list[np.ndarray]]:
     """Return the rows' subjects, and each subject's left, right, time, death and entry."""
+    check_table(data, subject, to_state)
     source, target = number_column(data, from_state), number_column(data, to_state)
     begins, ends = number_column(data, start, unit), number_column(data, stop, unit)
     happened = flag_column(data, status)
@@ -45,11 +42,12 @@ def read_transition_rows(
 
     rows = Visits.at(data, subject, ends)
     counts = np.array([np.bincount(rows.subject[kind], minlength=len(rows.ids)) for kind in kinds])
+    prevalent = ~counts[:2].any(axis=0) & (np.bincount(rows.subject, source == 1) > 0)
     rows.refuse_subjects(
-        (counts[:2] != 1).any(axis=0) | (counts[2] > 1),
+        ((counts[:2] != 1).any(axis=0) & ~prevalent) | (counts[2] > 1),
         "A transition is missing or repeated",
-        "Each subject needs one row from 0 to 1, one from 0 to 2, and at most one more. Subjects "
-        "who enter after progression are not supported.",
+        "Each subject needs one row from 0 to 1, one from 0 to 2, and at most one more. One who "
+        "enters progressed has only the row from 1 to 2.",
     )
 
     def spread(values: Floats | Bools) -> Floats:
@@ -60,6 +58,9 @@ def read_transition_rows(
 
     (entry, entry_too, resumed), (left, left_too, end) = spread(begins), spread(ends)
     progressed, died_well, died_later = spread(happened) == 1
+    for times in (entry, entry_too, left, left_too):
+        times[prevalent] = resumed[prevalent]
+    progressed |= prevalent
     followed, ill = counts[2] == 1, spread(source)[2] == 1
     rows.refuse_subjects(
         (entry != entry_too) | (left != left_too),

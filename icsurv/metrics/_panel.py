@@ -25,7 +25,8 @@ def panel_deviance(y: Target, mean: Any, sample_weight: ArrayLike | None = None)
         From `PanelCounts`.
     mean : sequence of length n_samples
         Each subject's predicted cumulative mean: a function of time, as from
-        ``predict_mean_function``, or an array of its values at the subject's visits.
+        ``predict_mean_function``, or an array of its values at the subject's visits. With delayed
+        entry, an array must count from the subject's entry, as ``y`` does.
     sample_weight : array-like of shape (n_samples,), optional
         Frequency weights.
 
@@ -87,8 +88,8 @@ def _read(y: Target, mean: Any) -> tuple[Panel, Panel]:
     panel = as_panel(check_panel_target(y))
     check_lengths(y=y, mean=mean)
     at_visits = [
-        np.atleast_1d(own(times)) if callable(own) else own
-        for own, times in zip(mean, y["times"], strict=True)
+        np.atleast_1d(own(times)) - (own(start) if start else 0) if callable(own) else own
+        for own, times, start in zip(mean, y["times"], panel.start, strict=True)
     ]
     values, sizes = flatten(at_visits, "mean")
     refuse_rows(sizes != np.diff(panel.bounds), "mean has the wrong length", "Give one per visit.")

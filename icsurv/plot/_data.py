@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from icsurv._targets.illness_death import as_illness_death_target
+from icsurv._targets.illness_death import as_illness_death_target, enters_ill
 from icsurv._targets.interval import as_interval_target
 from icsurv._targets.times import fields_of
 from icsurv._typing import Target
@@ -38,11 +38,13 @@ def censoring_intervals(y: Target, *, ax: "Axes | None" = None) -> "Axes":
     y = y[np.lexsort((y["left"], np.where(np.isinf(y["right"]), y["left"], y["right"])))]
     ax, row = axes(ax, "Time", "Subject"), np.arange(1, len(y) + 1)
     seen, exact = np.isfinite(y["right"]), y["left"] == y["right"]
+    if has_death:
+        exact &= ~enters_ill(y)
     name, end = ("Progression", y["time"]) if has_death else ("Event", y["left"])
     died = y["death"] if has_death else np.zeros(len(y), dtype=bool)
     lines: list[tuple[Any, ...]] = [
         (y["entry"] < y["left"], y["entry"], y["left"], "0.75", "solid", f"{name}-free"),
-        (seen & ~exact, y["left"], y["right"], "C0", "solid", f"{name} in here"),
+        (seen & (y["left"] < y["right"]), y["left"], y["right"], "C0", "solid", f"{name} in here"),
         (~seen & (y["left"] < end), y["left"], end, "C0", "dotted", "Status unknown"),
         (y["right"] < end, y["right"], end, "C1", "solid", "Progressed"),
     ]

@@ -1,0 +1,49 @@
+"""Turn the dates of a visit table into times since each subject's origin."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icsurv._targets.columns import as_numbers, is_date, refuse_rows
+from icsurv._targets.durations import Unit, seconds_in
+from icsurv._typing import Floats
+
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+def as_moments(column: pd.Series, name: str, unit: Unit) -> pd.Series:
+    """Dates as timestamps, and anything else as numbers."""
+    known = column.dropna()
+    if not len(known) or not is_date(known.iloc[0]):
+        return pd.Series(as_numbers(column, name, unit=unit))
+    column = column.reset_index(drop=True)
+    if column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    text = column.astype(object).map(str, na_action="ignore").str.strip().replace("", None)
+    # 01/02/2024 is a different day on the two sides of the Atlantic, so only ISO text is read.
+    zoned = text.str.contains(r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$", na=False).any()
+    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=bool(zoned))
+    refuse_rows(
+        (text.notna() & (dates.isna() | ~text.str.match(_ISO, na=False))).to_numpy(),
+        f"{name} is not a date of the form 2024-12-31",
+        "Convert it and state its form, as in pd.to_datetime(column, format='%d/%m/%Y').",
+        text.to_numpy(),
+    )
+    return dates
+
+
+def elapsed(moments: pd.Series, origin: pd.Series, names: tuple[Any, Any], unit: Unit) -> Floats:
+    """The time from `origin` to `moments`, row by row."""
+    dated = [column.dtype.kind == "M" for column in (moments, origin)]
+    if not any(dated):
+        return (moments - origin).to_numpy()
+    both = "Columns {!r} and {!r}".format(*names)
+    if not all(dated):
+        raise ValueError(f"{both} must both hold dates, or both hold numbers. Convert one.")
+    if (moments.dt.tz is None) != (origin.dt.tz is None):
+        raise ValueError(f"{both} must both have a time zone, or neither. Use dt.tz_localize.")
+    if unit is None:
+        raise ValueError(f"{both} hold dates. State the unit of time, as in unit='days'.")
+    return np.asarray((moments - origin) / pd.Timedelta(seconds=1) / seconds_in(unit), dtype=float)

@@ -1,0 +1,117 @@
+"""Read pandas, polars and Arrow tables alike, and recognise files that were read wrongly."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icsurv._support.alerts import warn
+from icsurv._targets.columns import as_flags, as_numbers, as_times, refuse_rows
+from icsurv._targets.durations import Unit
+from icsurv._typing import Bools, Floats
+
+
+def is_table(data: Any) -> bool:
+    return hasattr(data, "column_names") or hasattr(data, "columns")
+
+
+def column_names(data: Any) -> list[Any]:
+    if not is_table(data):
+        raise TypeError(f"data must be a data frame, not {type(data).__name__}.")
+    return list(data.column_names if hasattr(data, "column_names") else data.columns)
+
+
+def as_series(column: Any) -> pd.Series:
+    """The same values in pandas. Categories keep their meaning and any declared order."""
+    if isinstance(column, pd.Series):
+        if not isinstance(column.dtype, pd.ArrowDtype) or not _is_dictionary(column):
+            return column
+        column = column.array.__arrow_array__()
+    if hasattr(column, "to_pandas") and hasattr(column, "type"):  # Arrow
+        return column.to_pandas()
+    kind, values = type(column.dtype).__name__, column.to_numpy()
+    if kind in ("Enum", "Categorical"):
+        declared = column.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Series(pd.Categorical(values, declared))
+    series = pd.Series(values)
+    return series.dt.tz_localize("UTC") if getattr(column.dtype, "time_zone", None) else series
+
+
+def _is_dictionary(column: pd.Series) -> bool:
+    return hasattr(column.dtype.pyarrow_dtype, "index_type")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A table whose columns have distinct names, in pandas."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    return pd.DataFrame(
+        {name: as_series(data[name]) for name in column_names(data)}, pd.RangeIndex(len(data))
+    )
+
+
+def named_column(data: Any, name: Any) -> pd.Series:
+    """Return the one column of a data frame that has this name."""
+    names = column_names(data)
+    if name not in names:
+        raise ValueError(f"Unknown column {name!r}. Choose from {names}.{_header_hint(name, data)}")
+    if names.count(name) > 1:
+        raise ValueError(f"Several columns are named {name!r}. Rename all but one.")
+    return as_series(data[name])
+
+
+def number_column(data: Any, name: Any, unit: Unit = None) -> Floats:
+    return as_numbers(named_column(data, name), f"Column {name!r}", unit=unit)
+
+
+def time_column(data: Any, name: Any, unit: Unit) -> Floats:
+    return as_times(named_column(data, name), f"Column {name!r}", unit)
+
+
+def flag_column(data: Any, name: Any) -> Bools:
+    return as_flags(named_column(data, name), f"Column {name!r}")
+
+
+def check_table(data: Any, *used: Any) -> None:
+    """Refuse blank rows, and warn of shifted columns. `used` names columns that must exist."""
+    blank = np.logical_and.reduce([named_column(data, name).isna().to_numpy() for name in used])
+    if blank.any() and len(set(names := column_names(data))) == len(names) > len(used):
+        refuse_rows(
+            as_frame(data).isna().all(axis=1).to_numpy(),
+            "The table is blank",
+            "A spreadsheet leaves such rows at its end. Remove them with dropna(how='all').",
+        )
+    if isinstance(data, pd.DataFrame) and len(data) > 1 and not any(data.index.names):
+        counted = data.index.nlevels == 1 and data.index[0] == 0 and data.index.dtype.kind == "i"
+        if not counted and data.iloc[:, -1].isna().all():
+            warn(
+                f"The last column, {data.columns[-1]!r}, is empty and the index is not the row "
+                "number, so the columns may be shifted: read_csv does that when the lines of data "
+                "end in a comma. Read the file with index_col=False. If the columns are right, "
+                "call reset_index(drop=True) on the table."
+            )
+
+
+def _header_hint(name: Any, data: Any) -> str:
+    """Name the likely cause, if the header of a file was read wrongly."""
+    wanted, names = str(name).strip().casefold(), list(map(str, column_names(data)))
+
+    def holds_it(text: Any) -> bool:
+        return wanted in re.split(r"\s*[;,|\t]\s*", str(text).strip().casefold())
+
+    if names and names[0].lstrip("\ufeff").casefold().startswith("sep="):
+        return " The file starts with a sep= line: read it with skiprows=1 and that separator."
+    for other in names:
+        if other.strip().casefold() == wanted:
+            return f" {other!r} differs from it only in spaces or capitals."
+        if holds_it(other):
+            return " The header is all in one column: read the file with its separator, as sep=';'."
+    if len(set(names)) == len(names):
+        for row, (index, *values) in enumerate(as_frame(data[:10]).itertuples()):
+            if any(map(holds_it, [*values, *(index if isinstance(index, tuple) else [index])])):
+                return (
+                    f" It is in row {row} of the data, so the file has a title above its header: "
+                    f"read it with header={row + 1}, or skip those lines with skiprows."
+                )
+    return ""
