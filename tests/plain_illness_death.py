@@ -66,6 +66,8 @@ def log_likelihood(row, knots, rates):
     def progresses(s):
         return well(s) * rate(0, s) * np.exp(-total(2, s, time)) * rate(2, time) ** row["death"]
 
+    if right <= entry:  # enters progressed
+        return -total(2, entry, time) + np.log(rate(2, time) ** row["death"])
     if left == right:
         return np.log(progresses(left))
     cuts = np.unique(np.concatenate([[left, time, right], *knots]).clip(left, min(right, time)))

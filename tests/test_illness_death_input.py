@@ -19,8 +19,8 @@ INF = np.inf
     [
         ((1, 4, 3, 1, 0), "right is after time"),
         ((4, INF, 3, 0, 0), "left is after time"),
-        ((1, 2, 3, 1, 2.5), "entry is after left"),
-        ((0, 2, 3, 1, 2), "entry is after left"),
+        ((1, 2, 3, 1, 1.5), "entry is after left"),
+        ((1, 2, 3, 1, 3.5), "entry is after time"),
         ((0, INF, 3, 1, 4), "entry is after time"),
         ((2, 1, 3, 1, 0), "left is greater than right"),
         ((1, 2, 3, 2, 0), "death is not 0 or 1"),
@@ -100,7 +100,7 @@ def test_transition_rows_with_delayed_entry():
     ("rows", "message"),
     [
         ([(1, 2, 0, 1, 0), (1, 3, 0, 1, 0)], "Number the states from 0"),
-        ([(1, 2, 1, 2, 1)], "missing or repeated for subject 'a'"),
+        ([(None, 2, 1, 2, 1)], "missing or repeated for subject 'a'"),
         ([(0, 1, 0, 1, 0), (0, 2, 0, 2, 0)], "cover different times"),
         ([(0, 1, 0, 1, 1), (0, 2, 0, 1, 1)], "contradict"),
         ([(0, 1, 0, 1, 0), (0, 2, 0, 1, 1), (1, 2, 2, 3, 1)], "contradict"),

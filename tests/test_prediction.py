@@ -39,7 +39,7 @@ def test_functions_arrays_and_times_agree(fitted):
     assert_allclose(np.exp(-model.predict_cumulative_hazard_function(X[:3], times=times)), matrix)
     array = model.predict_survival_function(X[:3], return_array=True)
     assert_allclose(array, [function(model.unique_times_) for function in functions])
-    assert_allclose(array[0], functions[0].y)
+    assert_allclose(array[0], functions[0].y[np.isin(functions[0].x, model.unique_times_)])
 
 
 def test_bad_times_are_refused(fitted):

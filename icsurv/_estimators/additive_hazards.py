@@ -176,9 +176,8 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         if function is None:
             self._encoding_ = learn_encoding(table, None, None, rows)
             return Integrated(encode(table, self._encoding_, rows).Z), table.names
-        given = X if hasattr(X, "columns") else np.asarray(X)
-        names = Integrated(given, function).names()
-        return Integrated(given, function, len(names)).take(rows), names
+        names = Integrated(table.given, function).names()
+        return Integrated(table.given, function, len(names)).take(rows), names
 
     def _whiten(self, covariates: Integrated, weight: Floats, names: list[str]) -> Whitening:
         """Compare subjects over common windows: a function of time alone is part of Λ."""
@@ -214,8 +213,7 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         if self._function_ is None:
             curves = self._curves(Integrated(encode(table, self._encoding_, rows).Z))
         else:
-            given = X if hasattr(X, "columns") else np.asarray(X)
-            curves = self._curves(Integrated(given, self._function_, len(self.coef_)))
+            curves = self._curves(Integrated(table.given, self._function_, len(self.coef_)))
         if alert:
             _warn_of_negative(curves.negative(0, self._baseline_["stop"]), rows)
         return curves

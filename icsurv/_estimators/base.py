@@ -1,7 +1,7 @@
 """What all estimators share: fitting as a whole or not at all, scoring, and being saved."""
 
 import copy
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._problems.base import Fit, Problem
-from icsurv._support.alerts import ridge_advice, warn
+from icsurv._support.alerts import callers, module_of, ridge_advice, warn
 from icsurv._support.parameters import check_count, check_number
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights, listing
@@ -34,6 +34,10 @@ class Solved(NamedTuple):
 
 class Estimator(BaseEstimator):
     """Base class. Fitted attributes end in an underscore and hold only arrays and built-ins."""
+
+    # Weights describe the data, so under metadata routing they are wanted without being asked for.
+    __metadata_request__fit: ClassVar = {"sample_weight": True}
+    __metadata_request__score: ClassVar = {"sample_weight": True}
 
     tol: float
     max_iter: int
@@ -60,8 +64,9 @@ class Estimator(BaseEstimator):
         fitted = copy.copy(self)
         for name in [name for name in vars(fitted) if name.endswith("_")]:
             delattr(fitted, name)
-        with frugal(threads=getattr(X, "shape", (0,))[1:] > (_WIDE,)):
+        with frugal(threads=getattr(X, "shape", ())[1:] > (_WIDE,)):
             fitted._fit_in_place(X, y, sample_weight)
+        _refuse_selection_by_coefficients(fitted)
         self.__dict__ = fitted.__dict__
         return self
 
@@ -135,7 +140,7 @@ class Estimator(BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
+        tags.target_tags.required = tags.input_tags.sparse = True
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
@@ -146,3 +151,19 @@ class Estimator(BaseEstimator):
         if state.pop("_format") > _FORMAT:
             raise ValueError("This estimator was saved by a later icsurv. Upgrade to open it.")
         super().__setstate__(state)
+
+
+def _refuse_selection_by_coefficients(model: Any) -> None:
+    """RFE and SelectFromModel pair `coef_` with the columns by position, and never check."""
+    if not hasattr(model, "coef_") or model.coef_.shape[-1] == model.n_features_in_:
+        return
+    for frame in callers():
+        if module_of(frame).startswith("sklearn.feature_selection"):
+            selector = frame.f_locals.get("self")
+            if getattr(selector, "importance_getter", None) in ("auto", "coef_"):
+                raise ValueError(
+                    f"{type(selector).__name__} needs one coefficient for each column, but this "
+                    f"model has {model.coef_.shape[-1]} for {model.n_features_in_} columns, so the "
+                    "wrong ones would be dropped. Select among the multiplicative numeric columns "
+                    "first, with a model that has no additive, strata or cluster columns."
+                )

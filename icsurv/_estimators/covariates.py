@@ -1,21 +1,24 @@
 """Read X, and split its columns into multiplicative covariates, additive ones and strata."""
 
-import re
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
+from icsurv._support.resources import require_memory
 from icsurv._targets.columns import (
     as_numbers,
+    has_decimal_comma,
     listing,
     parse_number,
     refuse_rows,
     warn_of_look_alikes,
 )
+from icsurv._targets.tables import as_frame, as_series, column_names, is_table
 from icsurv._typing import Floats, Ints
 
 MAX_ADDITIVE = 200
@@ -57,6 +60,7 @@ class Table:
 
     def __init__(self, estimator: Any, X: Any, n_rows: int, *, reset: bool) -> None:
         """`n_rows` is used only if there is no X. With `reset`, the estimator learns the names."""
+        given = X
         if X is None:
             if reset:
                 estimator.n_features_in_ = 0
@@ -64,11 +68,7 @@ class Table:
                 raise ValueError("X is None, but the model was fitted with covariates. Pass them.")
             X = np.empty((n_rows, 0))
         elif reset or estimator.n_features_in_:
-            if not hasattr(X, "columns"):
-                rows = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
-                X = check_array(rows, dtype=None, ensure_all_finite=False, input_name="X")
-            elif len(set(X.columns)) < len(X.columns):
-                raise ValueError(f"X has columns of the same name: {list(X.columns)}. Rename them.")
+            X = _frame_or_array(X)
             validate_data(estimator, X, reset=reset, skip_check_array=True)
         elif np.shape(X)[1:] != (0,):
             raise ValueError("The model was fitted without covariates. Pass X=None.")
@@ -78,8 +78,10 @@ class Table:
                 f"X has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}, since their "
                 "covariance is a dense matrix. Select some first, for example in a Pipeline."
             )
-        is_frame = hasattr(X, "columns")
-        self._columns = [X[name] for name in X.columns] if is_frame else list(np.asarray(X).T)
+        is_frame, self.given = isinstance(X, pd.DataFrame), given if is_table(given) else X
+        self._columns = (
+            [as_series(X[name]) for name in X.columns] if is_frame else list(np.asarray(X).T)
+        )
         names = getattr(estimator, "feature_names_in_", None)
         self.named = names is not None
         self.names = [f"x{j}" for j in range(n_columns)] if names is None else list(names)
@@ -91,7 +93,7 @@ class Table:
         return self._columns[j]
 
     def is_categorical(self, j: int) -> bool:
-        return str(self.column(j).dtype).lower().startswith(("categor", "enum"))
+        return isinstance(self.column(j).dtype, pd.CategoricalDtype)
 
     def label(self, j: int) -> str:
         return f"Column {self.names[j]!r} of X"
@@ -126,6 +128,19 @@ class Table:
         values = np.asarray(self.column(j))
         refuse_rows(pd.isna(values), f"{self.label(j)} is missing (NaN)", _FILL)
         return values.astype("M8[us]").astype(str) if values.dtype.kind == "M" else values
+
+
+def _frame_or_array(X: Any) -> Any:
+    if sparse.issparse(X):
+        require_memory(2 * np.prod(X.shape, dtype=float), "The dense form of X")
+        X = X.toarray()
+    if not is_table(X):
+        rows = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
+        return check_array(rows, dtype=None, ensure_all_finite=False, input_name="X")
+    names = column_names(X)
+    if len(set(names)) < len(names):
+        raise ValueError(f"X has columns of the same name: {names}. Rename them.")
+    return as_frame(X)
 
 
 def learn_encoding(table: Table, additive: Any, strata: Any, rows: Ints) -> Encoding:
@@ -211,7 +226,7 @@ def _is_factor(table: Table, j: int) -> bool:
     readable = [parse_number(text) is not None for text in texts]
     if all(readable):
         return False
-    if any(readable) or any(re.fullmatch(r"\s*[-+]?[\d.]+,[\d,.]+\s*", text) for text in texts):
+    if any(readable) or any(map(has_decimal_comma, texts)):
         unreadable = [text for text, fine in zip(texts, readable, strict=True) if not fine]
         raise ValueError(
             f"{table.label(j)} looks numeric, but holds {listing(unreadable)}. Correct it (for "

@@ -1,5 +1,7 @@
 """Predicted curves, as matrices and as functions of time."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, Self, TypeAlias
 
 import numpy as np
@@ -13,6 +15,9 @@ from icsurv._typing import Floats, Ints
 Prediction: TypeAlias = np.ndarray | tuple[Floats, Floats, Floats]
 
 MAX_VALUES = 500_000_000
+
+# How far a curve may move between two of its `x`. Above a value of 10 it grows in proportion.
+_STEP, _REFINEMENTS = 0.008, 6
 
 
 class Curves(Protocol):
@@ -64,20 +69,69 @@ def curve_matrix(hazards: Curves, times: Floats, survival: bool) -> Floats:
 
 def curve_functions(hazards: Curves, times: Floats, survival: bool) -> np.ndarray:
     """One callable per subject."""
-    values = curve_matrix(hazards, times, survival)
-    functions = np.empty(len(hazards), dtype=object)
+    grid, functions = _Grid(hazards, times, survival), np.empty(len(hazards), dtype=object)
     for row in range(len(hazards)):
-        functions[row] = _Curve(times, values[row], hazards.take(np.array([row])), survival)
+        functions[row] = _Curve(grid, row)
     return functions
 
 
-class _Curve(StepFunction):
-    """A StepFunction that is exact at any time: between a sieve's knots, and after the last."""
+@dataclass(frozen=True)
+class _Grid:
+    """Times that all the curves share, so close that steps between them follow each curve."""
 
-    def __init__(self, x: Floats, y: Floats, hazards: Curves, survival: bool) -> None:
-        super().__init__(x, y, domain=(0, np.inf))
-        self._hazards, self._survival = hazards, survival
+    curves: Curves
+    changes: Floats
+    survival: bool
+
+    @cached_property
+    def times(self) -> Floats:
+        times = self.changes
+        for _ in range(_REFINEMENTS):
+            parts = np.ceil(self._errors(times).clip(1, 100)).astype(np.intp)
+            if not (parts > 1).any():
+                break
+            places = np.append(0, np.repeat(1 / parts, parts).cumsum())
+            whole = np.abs(places - places.round()) < 1e-6
+            places[whole] = places[whole].round()
+            times = np.unique(np.interp(places, np.arange(len(times)), times))
+        return times
+
+    def _errors(self, times: Floats) -> Floats:
+        """The most that a curve moves within each step, over what is allowed."""
+        ends = np.append(times[:-1], np.nextafter(times[1:], 0))
+        errors, size = np.zeros(len(times) - 1), max(2_000_000 // max(len(ends), 1), 1)
+        for first in range(0, len(self.curves), size):
+            some = self.curves.take(np.arange(first, min(first + size, len(self.curves))))
+            before, after = np.split(curve_matrix(some, ends, self.survival), 2, axis=1)
+            with np.errstate(invalid="ignore"):
+                moves = np.abs(after - before) / (_STEP * np.maximum(after / 10, 1))
+            errors = np.fmax(errors, np.fmax.reduce(moves, axis=0))
+        return errors
+
+
+class _Curve(StepFunction):
+    """A StepFunction that is exact at any time: between a sieve's knots, and after the last.
+
+    Few callers read `x` and `y`, which are large, so they are found on demand.
+    """
+
+    domain = (0.0, np.inf)
+
+    def __init__(self, grid: _Grid, row: int) -> None:
+        self._grid, self._row, self.a, self.b = grid, row, 1.0, 0.0
+
+    @cached_property
+    def x(self) -> Floats:
+        return self._grid.times
+
+    @cached_property
+    def y(self) -> Floats:
+        return self._at(self.x)
+
+    def _at(self, times: Floats) -> Floats:
+        own = self._grid.curves.take(np.array([self._row]))
+        return curve_matrix(own, times, self._grid.survival)[0]
 
     def __call__(self, x: ArrayLike) -> Floats | float:
-        values = self.a * curve_matrix(self._hazards, read_times(x), self._survival)[0] + self.b
+        values = self.a * self._at(read_times(x)) + self.b
         return values[0] if len(values) == 1 else values

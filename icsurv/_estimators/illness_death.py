@@ -167,8 +167,9 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
     def _study_target(self, y: Target, weight: Floats) -> None:
         if not progressions(y).any():
             raise ValueError(
-                "Nobody was seen to progress after entry, so transition '01' cannot be estimated. "
-                "Check that right is finite for those who progressed, or model death with CoxPHIC."
+                "Nobody was seen to progress after entry, so transitions '01' and '12' cannot be "
+                "estimated. Check that right is finite for those who progressed, or model death "
+                "with CoxPHIC."
             )
         if _looks_flag_coded(y):
             warn(f"Every subject in y has progressed. {_FLAG_CODING}")

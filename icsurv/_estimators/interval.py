@@ -49,6 +49,12 @@ class IntervalEstimator(CurveMixin, Estimator):
         """Store the baseline, and warn if it is degenerate."""
         self._baseline_ = problem.baseline(fit, n_strata, n_levels)
         self.unique_times_ = change_points(self._baseline_, problem.knots)
+        if problem.inflates_time_zero(fit):
+            warn(
+                "Some subjects had the event at time 0, and the fit has put others there too, as "
+                "left = 0 means never seen event-free. If they were examined at time 0, build y "
+                "with from_visits, which keeps that."
+            )
         dead_end = problem.first_dead_end()
         if dead_end is not None:
             warn(

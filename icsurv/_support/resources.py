@@ -10,6 +10,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+_SETTING = threading.Lock()
 _SMALLER = "Use fewer columns, knots or strata, or predict fewer rows and times at once."
 
 
@@ -22,26 +23,17 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _OneThread:
-    """The setting belongs to the whole process, so the last of overlapping calls restores it."""
-
-    def __init__(self) -> None:
-        self._lock, self._depth = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._depth:
-                self._limit = _blas().limit(limits=1)
-            self._depth += 1
-
-    def __exit__(self, *error: Any) -> None:
-        with self._lock:
-            self._depth -= 1
-            if not self._depth:
-                self._limit.restore_original_limits()
-
-
-_ONE_THREAD = _OneThread()
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The setting belongs to the whole process, so of overlapping calls only the first has it."""
+    if not _SETTING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _SETTING.release()
 
 
 @contextmanager
@@ -51,7 +43,7 @@ def frugal(threads: bool = False) -> Iterator[None]:
     Our matrix products are thin, so waking more threads costs more than they gain.
     """
     try:
-        with nullcontext() if threads else _ONE_THREAD:
+        with nullcontext() if threads else _one_thread():
             yield
     except TooLargeError:
         raise

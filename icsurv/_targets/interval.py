@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._support.alerts import warn
-from icsurv._targets.columns import as_numbers, as_times, listing, refuse_rows
+from icsurv._targets.columns import as_numbers, as_times, refuse_rows
 from icsurv._targets.durations import Unit
 from icsurv._targets.suspects import warn_of_codes
 from icsurv._targets.tables import check_table, named_column, number_column, time_column
@@ -81,17 +80,8 @@ class IntervalSurv:
         array([(4., inf, 0.), (0.,  9., 0.)],
               dtype=[('left', '<f8'), ('right', '<f8'), ('entry', '<f8')])
         """
-        lower = as_numbers(left, "left", unit=unit)
-        y = _checked(lower, right, entry, unit)
+        y = _checked(left, right, entry, unit)
         warn_of_codes(np.append(y["left"], y["right"]))
-        at_origin = y["right"] == 0
-        if at_origin.any() and ((lower == 0) & ~at_origin & np.isfinite(y["right"])).any():
-            warn(
-                f"Rows {listing(np.flatnonzero(at_origin))} had the event at time 0. Other rows "
-                "have left = 0, which means never seen event-free, so their events may be put at "
-                "time 0 too. If they were examined then, build y with from_visits. If not, write "
-                "their left as missing."
-            )
         return y
 
     @staticmethod

@@ -97,7 +97,7 @@ class PanelCounts:
             The table.
         subject, time, count : str
             Columns that identify the subject, and give the visit's time since the origin and
-            its count. A missing cumulative count means not examined.
+            its count.
         cumulative : bool
             As in `from_arrays`.
         covariates : sequence of str
@@ -135,12 +135,8 @@ class PanelCounts:
         visits = Visits.read(
             data, subject, time, counts, examined=examined, entry=entry, origin=origin, unit=unit
         )
-        # A missing number of new events is refused later: the next count may or may not hold them.
-        held = (examined | (not cumulative)) & ~np.isnan(visits.time)
         when = np.where(counts == 0, visits.time.clip(0), visits.time)
-        panel = Panel.read(
-            replace(visits, subject=visits.subject[held], time=when[held]), counts[held], cumulative
-        )
+        panel = Panel.read(replace(visits, time=when), counts, cumulative)
         replace(visits, subject=panel.subject, time=panel.time).check_for_entry(
             panel.total, once=False
         )

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.knots import event_ends
@@ -14,6 +14,7 @@ from icsurv._estimators.functions import read_times
 from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.panel import PanelCountMean
 from icsurv._support.parameters import check_option
+from icsurv._support.wrappers import last_step
 from icsurv._targets.columns import as_weights
 from icsurv._targets.interval import as_interval_target, require_events
 from icsurv._targets.panel import as_panel, check_panel_target
@@ -26,7 +27,8 @@ from icsurv.metrics._survival import brier_score, integrated_brier_score
 def get_scorer(name: str, *, times: ArrayLike | None = None) -> Callable[..., float]:
     """Return a metric in the form that ``scoring=`` takes in scikit-learn. Higher is better.
 
-    The scorer accepts an icsurv estimator, or a Pipeline or search that ends in one.
+    The scorer accepts an icsurv estimator, or a Pipeline, search or FrozenEstimator that ends in
+    one.
 
     Parameters
     ----------
@@ -42,7 +44,8 @@ def get_scorer(name: str, *, times: ArrayLike | None = None) -> Callable[..., fl
     Returns
     -------
     scorer : callable
-        Of ``(estimator, X, y, sample_weight=None)``.
+        Of ``(estimator, X, y, sample_weight=None)``. Under metadata routing it requests
+        ``sample_weight``, unless its ``set_score_request`` says otherwise.
 
     Examples
     --------
@@ -57,28 +60,41 @@ def get_scorer(name: str, *, times: ArrayLike | None = None) -> Callable[..., fl
     check_option("name", name, list(_SCORES))
     if times is not None and "brier" not in name:
         raise ValueError(f"times is only for the Brier scores, not for {name!r}.")
-    return partial(_score, name, None if times is None else read_times(times))
+    return _Scorer(name, None if times is None else read_times(times))
 
 
-def _score(
-    name: str,
-    times: Floats | None,
-    estimator: Any,
-    X: Any,
-    y: Target,
-    sample_weight: ArrayLike | None = None,
-) -> float:
-    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
-        if isinstance(estimator, Pipeline):
-            X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
-        else:
-            estimator = estimator.best_estimator_
-    check_is_fitted(estimator)
-    kind, function = _SCORES[name]
-    if not isinstance(estimator, kind):
-        raise TypeError(f"The scorer {name!r} does not apply to {type(estimator).__name__}.")
-    options = {"times": times} if "brier" in name else {}
-    return float(function(estimator, X, y, sample_weight, **options))
+class _Scorer:
+    def __init__(self, name: str, times: Floats | None) -> None:
+        self._name, self._times = name, times
+        self._weights: bool | str | None = True
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
+    ) -> float:
+        model, X = last_step(estimator, X)
+        check_is_fitted(model)
+        kind, function = _SCORES[self._name]
+        if not isinstance(model, kind):
+            raise TypeError(f"The scorer {self._name!r} does not apply to {type(model).__name__}.")
+        options = {"times": self._times} if "brier" in self._name else {}
+        return float(function(model, X, y, sample_weight, **options))
+
+    def __repr__(self) -> str:
+        return f"get_scorer({self._name!r})"
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Say whether, or under which name, to receive weights, as for scikit-learn's scorers."""
+        self._weights = sample_weight
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=repr(self))
+        request.score.add_request(param="sample_weight", alias=self._weights)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        """A search with several metrics asks this of each, when routing is off."""
+        return True
 
 
 def _brier(
@@ -109,8 +125,12 @@ def _deviance(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
 
 def _squared_error(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
     hazards = model._hazards(X, len(check_panel_target(y)), alert=False)
-    mean = [hazards.take(np.array([row])).at(times)[0] for row, times in enumerate(y["times"])]
+    mean = [partial(_of_row, hazards, row) for row in range(len(y))]
     return -panel_squared_error(y, mean, weight)
+
+
+def _of_row(curves: Any, row: int, times: Any) -> Floats:
+    return curves.take(np.array([row])).at(np.atleast_1d(times))[0]
 
 
 _SCORES: dict[str, tuple[type, Callable[..., float]]] = {

@@ -48,12 +48,23 @@ def time_grid(model: Any, times: ArrayLike | None) -> Floats:
 
 def draw_curve(ax: "Axes", times: Floats, values: Any, band: Any = None, **style: Any) -> Any:
     """Draw a line, and a band given as times, lower limits and upper. Return its colour."""
+    style["label"] = literal(style.get("label"))
     colour = ax.plot(times, values, **style)[0].get_color()
     if band is not None:
         ax.fill_between(*band, color=colour, alpha=0.15, linewidth=0)
     return colour
 
 
-def show_legend(ax: "Axes") -> None:
+def literal(text: Any) -> str | None:
+    """A label that matplotlib neither reads as a formula nor leaves out of a legend."""
+    if text is None:
+        return None
+    return " " * str(text).startswith("_") + str(text).replace("$", r"\$")
+
+
+def show_legend(ax: "Axes", **options: Any) -> None:
     if ax.get_legend_handles_labels()[0]:
-        ax.legend()
+        for entry in ax.legend(**options).get_texts():
+            text = entry.get_text()
+            if r"\$" in text or text.startswith(" _"):
+                entry.set(text=text.replace(r"\$", "$").removeprefix(" "), parse_math=False)

@@ -11,7 +11,7 @@ from icsurv._support.parameters import check_count
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.interval import as_interval_target
 from icsurv._typing import Target
-from icsurv.plot._axes import axes, draw_curve, require, time_grid
+from icsurv.plot._axes import axes, draw_curve, literal, require, show_legend, time_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +46,7 @@ def forest(model: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axe
     colour = ax.plot(table[effect], rows, "s")[0].get_color()
     ax.hlines(rows, table[f"{effect}_lower"], table[f"{effect}_upper"], colors=colour)
     labels = [f"{key[1]} ({key[0]})" if isinstance(key, tuple) else key for key in table.index]
-    ax.set_yticks(rows, labels)
+    ax.set_yticks(rows, labels, parse_math=False)
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
     if is_ratio:
         _plain_log_axis(ax)
@@ -157,12 +157,14 @@ def sieve_scores(
     numeric = all(isinstance(value, int | float | np.number) for value in values)
     for label, points in lines.items():
         sizes, chosen = zip(*(sorted(points) if numeric else points), strict=True)
-        places = sizes if numeric else [_short(size) for size in sizes]
-        ax.errorbar(places, means[list(chosen)], errors[list(chosen)], marker="o", label=label)
+        places: Any = sizes if numeric else [literal(_short(size)) for size in sizes]
+        ax.errorbar(
+            places, means[list(chosen)], errors[list(chosen)], marker="o", label=literal(label)
+        )
     if numeric and 0 < 5 * min(values) < max(values):
         _plain_log_axis(ax)
     if len(lines) > 1:
-        ax.legend()
+        show_legend(ax)
     return ax
 
 
