@@ -18,7 +18,7 @@ docs: .venv-test/installed
 	.venv-test/bin/sphinx-build -q -W --keep-going docs docs/_build
 
 benchmark: .venv-benchmark/installed
-	.venv-benchmark/bin/python benchmarks/speed.py
+	.venv-benchmark/bin/python -m benchmarks.speed
 
 clean:
 	rm -rf .venv-demo .venv-test .venv-benchmark docs/_build

@@ -9,16 +9,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
-from icsurv._estimators.additive_curves import AdditiveHazards
+from icsurv._design.encoding import Table, encode, learn_encoding
+from icsurv._design.integrated import Integrated
+from icsurv._design.whitening import Whitening
 from icsurv._estimators.base import Solved
-from icsurv._estimators.covariates import Table, encode, learn_encoding
-from icsurv._estimators.integrated import Integrated
-from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.regression import RegressionMixin
-from icsurv._estimators.scaling import Whitening
 from icsurv._estimators.sieve import check_sieve, choose_knots
+from icsurv._estimators.survival import IntervalEstimator
 from icsurv._inference.delta import standard_errors
-from icsurv._inference.sieve_limits import Uncertainty, ramps
+from icsurv._predictions.additive import AdditiveHazards
+from icsurv._predictions.increments import Uncertainty, ramps
 from icsurv._problems.additive import AdditiveProblem
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option

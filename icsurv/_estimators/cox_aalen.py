@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._estimators.cox_family import CoxFamily
-from icsurv._inference.scoring import log_mean_level
+from icsurv._predictions.held_out import log_mean_level
 from icsurv._typing import Columns, Floats
 
 

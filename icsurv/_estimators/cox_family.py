@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from icsurv._design.box import is_one_factor
 from icsurv._estimators.base import Solved
-from icsurv._estimators.box import is_one_factor
-from icsurv._estimators.interval import IntervalEstimator
-from icsurv._estimators.multiplicative import MultiplicativeMixin
 from icsurv._estimators.sieve import check_sieve, choose_knots
+from icsurv._estimators.survival import IntervalEstimator
+from icsurv._predictions.multiplicative import MultiplicativeMixin
 from icsurv._problems.interval import IntervalProblem
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option

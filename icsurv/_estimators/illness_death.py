@@ -15,21 +15,21 @@ from icsurv._baselines.transition_knots import (
     TRANSITIONS,
     transition_knots,
 )
-from icsurv._estimators.base import Estimator, Solved
-from icsurv._estimators.covariates import Table, encode, learn_encoding
-from icsurv._estimators.functions import MAX_VALUES
-from icsurv._estimators.regression import RegressionMixin
-from icsurv._estimators.scaling import Whitening
-from icsurv._estimators.state_predictions import StatePredictionMixin
-from icsurv._estimators.transition_effects import (
+from icsurv._design.encoding import Table, encode, learn_encoding
+from icsurv._design.transition_effects import (
     assign_effects,
     by_transition,
     effect_names,
     expansion,
 )
+from icsurv._design.whitening import Whitening
+from icsurv._estimators.base import Estimator, Solved
+from icsurv._estimators.regression import RegressionMixin
 from icsurv._inference.delta import RateUncertainty
-from icsurv._inference.scoring import mix, mixing_weight
 from icsurv._likelihoods.paths import subject_log_likelihoods
+from icsurv._predictions.functions import MAX_VALUES
+from icsurv._predictions.held_out import mix, mixing_weight
+from icsurv._predictions.states import StatePredictionMixin
 from icsurv._problems.base import Fit
 from icsurv._problems.illness_death import IllnessDeathProblem, crude_rates
 from icsurv._support.alerts import warn

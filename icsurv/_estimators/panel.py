@@ -9,12 +9,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import change_points
 from icsurv._estimators.base import Estimator
-from icsurv._estimators.functions import Prediction
-from icsurv._estimators.mean_intervals import MeanIntervalMixin, Sample
-from icsurv._estimators.multiplicative import MultiplicativeMixin
 from icsurv._estimators.sieve import check_sieve, choose_knots
-from icsurv._inference.isotonic import PooledVisits
-from icsurv._inference.scoring import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
+from icsurv._pointwise.isotonic import PooledVisits
+from icsurv._pointwise.mean import MeanIntervalMixin, Sample
+from icsurv._predictions.functions import Prediction
+from icsurv._predictions.held_out import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
+from icsurv._predictions.multiplicative import MultiplicativeMixin
 from icsurv._problems.panel import PanelProblem, count_rows
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import check_lengths

@@ -8,8 +8,8 @@ from scipy.special import ndtr, ndtri
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from icsurv._estimators.scaling import Whitening
-from icsurv._inference.covariance import VarianceError, bootstrap_estimates, profile_covariance
+from icsurv._design.whitening import Whitening
+from icsurv._inference.refits import VarianceError, bootstrap_estimates, profile_covariance
 from icsurv._inference.workers import Workers
 from icsurv._problems.base import Fit, Problem
 from icsurv._support.alerts import ridge_advice, warn

@@ -11,12 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import Hazards
 from icsurv._baselines.generators import Generators
-from icsurv._estimators.functions import read_times
-from icsurv._estimators.interval import IntervalEstimator
-from icsurv._estimators.pointwise import interval_table, level_at_each
-from icsurv._inference.limit_laws import critical_values, local_regularity
+from icsurv._estimators.survival import IntervalEstimator
+from icsurv._pointwise.limit_laws import critical_values, local_regularity
+from icsurv._pointwise.survival_ratio import SurvivalProfile
+from icsurv._pointwise.table import interval_table, level_at_each
+from icsurv._predictions.functions import read_times
 from icsurv._problems.interval import without_covariates
-from icsurv._problems.survival_limits import SurvivalProfile
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal

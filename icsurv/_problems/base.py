@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from icsurv._inference.covariance import analytic_information
 from icsurv._inference.delta import RateUncertainty
+from icsurv._inference.refits import analytic_information
 from icsurv._solvers.newton import Solution, maximise
 from icsurv._solvers.objective import Objective
 from icsurv._typing import Floats, Ints, Target

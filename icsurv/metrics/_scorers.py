@@ -10,9 +10,9 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.knots import event_ends
-from icsurv._estimators.functions import read_times
-from icsurv._estimators.interval import IntervalEstimator
 from icsurv._estimators.panel import PanelCountMean
+from icsurv._estimators.survival import IntervalEstimator
+from icsurv._predictions.functions import read_times
 from icsurv._support.parameters import check_option
 from icsurv._support.wrappers import last_step
 from icsurv._targets.columns import as_weights

@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from icsurv._baselines.curves import Hazards
 from icsurv._baselines.generators import Generators
-from icsurv._estimators.functions import read_times
-from icsurv._inference.scoring import held_out_log_likelihood, learn_score_rule
+from icsurv._predictions.functions import read_times
+from icsurv._predictions.held_out import held_out_log_likelihood, learn_score_rule
 from icsurv._problems.interval import without_covariates
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights, refuse_rows

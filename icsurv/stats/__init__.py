@@ -1,6 +1,6 @@
 """Hypothesis tests, and the limit distributions of monotone estimates."""
 
-from icsurv._inference.limit_laws import D, chernoff
+from icsurv._pointwise.limit_laws import D, chernoff
 from icsurv.stats._coefficients import likelihood_ratio_test, profile_intervals
 from icsurv.stats._groups import logrank_test, panel_count_test
 from icsurv.stats._mean import mean_function_test

@@ -16,7 +16,7 @@ from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
 from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.panel import PanelCountMean
-from icsurv._inference.covariance import feasible_start
+from icsurv._inference.refits import feasible_start
 from icsurv._inference.workers import Workers
 from icsurv._solvers.restricted import Restricted
 from icsurv._support.parameters import check_number

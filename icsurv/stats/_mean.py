@@ -3,7 +3,7 @@
 import numpy as np
 
 from icsurv._estimators.panel import PanelCountMean
-from icsurv._inference.pseudo_ratio import ratio_test
+from icsurv._pointwise.pseudo_ratio import ratio_test
 from icsurv._support.parameters import check_number
 from icsurv._targets.times import tie_to
 from icsurv.stats._result import Result

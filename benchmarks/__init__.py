@@ -1,0 +1,1 @@
+"""Timings and simulations. Run each from the root of the repository, with python -m."""

@@ -1,0 +1,1 @@
+"""Bias, coverage and the size of tests."""

@@ -1,0 +1,31 @@
+"""What the benchmarks share: the command line, quiet fits and rows of tables."""
+
+import argparse
+import warnings
+
+import numpy as np
+
+
+def replicates(description):
+    """The seeds that the command line asks for."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("--replicates", type=int, default=1000)
+    return range(parser.parse_args().replicates)
+
+
+def run_quietly(model, X, y):
+    """Fit, and return whether there was a warning."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.fit(X, y)
+    return len(caught) > 0
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def wald_cells(coef, error, truth):
+    """Bias, SD, mean standard error and coverage. A missing standard error counts as a miss."""
+    covered = np.abs(coef - truth) <= 1.959964 * error
+    columns = coef.mean(0) - truth, coef.std(0, ddof=1), np.nanmean(error, 0), covered.mean(0)
+    return [", ".join(f"{value:.3f}" for value in column) for column in columns]

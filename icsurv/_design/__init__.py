@@ -1,0 +1,1 @@
+"""From X to arrays: the roles of the columns, factors and scaling."""

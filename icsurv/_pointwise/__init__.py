@@ -1,0 +1,1 @@
+"""Limits for step estimates: likelihood ratios, Wald limits and subsampling."""

@@ -1,0 +1,155 @@
+"""Saved estimators and targets keep opening.
+
+Each file in stored/ is written once, by ``python -m tests.estimators.test_storage FAMILY``, and
+never changed.
+"""
+
+import io
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from icsurv import (
+    AdditiveHazardsIC,
+    CoxAalenIC,
+    CoxPHIC,
+    IllnessDeathSieve,
+    PanelCountMean,
+    Turnbull,
+)
+from icsurv._estimators.base import _FORMAT
+from icsurv.datasets import make_additive_hazards, make_panel_counts
+from tests.helpers import plain_illness_death
+from tests.helpers.designs import simulate
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def outputs(model, X, y):
+    if isinstance(model, PanelCountMean):
+        X = X if model.n_features_in_ else None
+        found = {"mean": model.predict_mean_function(X, times=[1, 5]), "score": model.score(X, y)}
+        if model._uncertainty_:
+            found["bands"] = model.predict_mean_function(X, times=[1, 5], level=0.9)
+        if X is None:
+            return found | {"limits": model.confidence_interval([1, 5]).to_numpy()}
+        return found | {"risk": model.predict(X), "summary": model.summary().to_numpy()}
+    found = {
+        "survival": model.predict_survival_function(X, times=[0.3, 1, 5]),
+        "risk": model.predict(X),
+        "score": model.score(X, y),
+    }
+    if getattr(model, "_uncertainty_", None):
+        found["bands"] = model.predict_survival_function(X, times=[0.3, 1, 5], level=0.9)
+    if isinstance(model, Turnbull):
+        limits = model.confidence_interval([1]).to_numpy() if model._sample_ else None
+        return found | {"median": model.quantile(), "limits": limits}
+    if isinstance(model, IllnessDeathSieve):
+        chances = model.predict_state_probabilities(X, [0.3, 1, 5], level=0.9)
+        return found | {"summary": model.summary().to_numpy(), "chances": chances}
+    if isinstance(model, AdditiveHazardsIC):
+        return found | {"summary": model.summary().to_numpy()}
+    functions = model.cumulative_regression_functions()
+    return found | {"summary": model.summary().to_numpy(), "functions": functions.to_numpy()}
+
+
+def interval_models():
+    X, y = simulate(120, n_additive=1, exact=0.2, delayed=0.1)
+    X["site"] = np.array(["a", "b", "c"])[X["site"]]
+    models = [
+        Turnbull(),
+        CoxPHIC(strata="site"),
+        CoxAalenIC(additive=["w0", "site"]),
+        CoxAalenIC(additive="z2", strata="site", variance="profile"),
+    ]
+    return X, y, models
+
+
+def illness_death_models():
+    X, y = plain_illness_death.simulate(150, delayed=0.1)
+    models = [
+        IllnessDeathSieve(),
+        IllnessDeathSieve(transitions={"12": "a"}, shared="b", knots=[1]),
+    ]
+    return pd.DataFrame(X, columns=["a", "b"]), y, models
+
+
+def panel_models():
+    X, y = make_panel_counts(60, scenario="regression", random_state=0)
+    sieve = PanelCountMean(method="pseudo", baseline="sieve", strata="z2")
+    return X, y, [PanelCountMean(additive="z2"), sieve, PanelCountMean(method="pseudo")]
+
+
+def additive_models():
+    X, y = make_additive_hazards(400, random_state=0)
+    return X[["z1"]], y, [AdditiveHazardsIC(), AdditiveHazardsIC(baseline="step")]
+
+
+FAMILIES = {
+    "additive": additive_models,
+    "format": interval_models,
+    "illness-death": illness_death_models,
+    "panel": panel_models,
+}
+
+
+def snapshot(family):
+    X, y, models = FAMILIES[family]()
+    fitted = []
+    for model in models:
+        nonparametric = model.get_params() == PanelCountMean(method="pseudo").get_params()
+        model.fit(None if nonparametric else X, y)
+        fitted.append((model, outputs(model, X[:10], y[:10])))
+    return pickle.dumps({"X": X[:10].to_dict("list"), "y": y[:10], "fitted": fitted}, protocol=4)
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module == "icsurv" or module.split(".")[0] == "numpy", f"{module}.{name}"
+        return super().find_class(module, name)
+
+
+def assert_opens_whole(data, corrected=()):
+    saved = PublicOnly(io.BytesIO(data)).load()
+    for model, expected in saved["fitted"]:
+        found = outputs(model, pd.DataFrame(saved["X"]), saved["y"])
+        # Limits are found by a search, which a later solver may end at another point.
+        for name in expected.keys() - corrected:
+            assert_allclose(
+                found[name],
+                expected[name],
+                rtol=1e-10,
+                atol=1e-6 if name == "limits" else 1e-12,
+                err_msg=name,
+            )
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_new_pickle_holds_only_arrays_built_ins_and_public_classes(family):
+    assert_opens_whole(snapshot(family))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_stored_pickles(family):
+    paths = list(STORED.glob(f"{family}-*.pkl"))
+    assert paths
+    for path in paths:
+        # That file's limits for Turnbull used a critical value too small for exact times.
+        assert_opens_whole(path.read_bytes(), ["limits"] if path.name == "format-2.pkl" else [])
+
+
+def test_a_later_format_is_refused():
+    model = Turnbull()
+    with pytest.raises(ValueError, match="later icsurv"):
+        model.__setstate__(model.__getstate__() | {"_format": 10**6})
+
+
+if __name__ == "__main__":
+    data = snapshot(sys.argv[1])
+    with (STORED / f"{sys.argv[1]}-{_FORMAT}.pkl").open("xb") as file:
+        file.write(data)

@@ -1,0 +1,131 @@
+"""Pictures show the numbers that the models give."""
+
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+
+from icsurv import (
+    CoxAalenIC,
+    CoxPHIC,
+    IllnessDeathSieve,
+    IntervalSurv,
+    PanelCountMean,
+    Turnbull,
+    plot,
+)
+from icsurv.datasets import make_illness_death, make_panel_counts
+from tests.helpers.designs import simulate
+
+plt.switch_backend("agg")
+X, y = simulate(200, n_additive=1)
+
+
+@pytest.fixture
+def ax():
+    figure, axes = plt.subplots()
+    yield axes
+    figure.canvas.draw()
+    plt.close("all")
+
+
+def heights(collection, x):
+    vertices = collection.get_paths()[0].vertices
+    return np.unique(vertices[vertices[:, 0] == x, 1])
+
+
+def test_importing_the_package_does_not_need_matplotlib():
+    code = "import sys; sys.modules['matplotlib'] = None; import icsurv; icsurv.plot.forest"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_censoring_intervals(ax):
+    assert plot.censoring_intervals(IntervalSurv.from_arrays([2, 0, 1], [5, 3, None]), ax=ax) is ax
+    intervals = next(own for own in ax.collections if own.get_label() == "Event in here")
+    assert_allclose(intervals.get_segments(), [[(0, 2), (3, 2)], [(2, 3), (5, 3)]])
+    labels = plot.censoring_intervals(
+        make_illness_death(40, random_state=0)[1]
+    ).get_legend_handles_labels()[1]
+    assert {"Status unknown", "Progressed", "Death"} < set(labels)
+
+
+def test_survival_curves_with_bands(ax):
+    model = CoxPHIC(baseline="sieve").fit(X, y)
+    assert (
+        plot.survival_curves(model, X[:2], level=0.9, labels=["a", "b"], times=[2, 1], ax=ax) is ax
+    )
+    estimate, lower, upper = model.predict_survival_function(X[:2], times=[1, 2], level=0.9)
+    assert_allclose([line.get_ydata() for line in ax.lines], estimate)
+    assert_allclose(heights(ax.collections[1], 2), [lower[1, 1], upper[1, 1]])
+
+
+def test_turnbulls_undetermined_regions(ax):
+    model = Turnbull().fit(None, IntervalSurv.from_arrays([0, 1, 4, 6], [2, 3, 5, None]))
+    plot.survival_curves(model, level=0.95, times=[3, 6], ax=ax)
+    band, first, second = ax.collections
+    assert_allclose(heights(band, 3), model.confidence_interval([3]).iloc[0, 1:])
+    assert_allclose([heights(first, 1), heights(second, 5)], [[0.5, 1], [0.25, 0.5]], atol=1e-8)
+
+
+def test_mean_curves_jump_at_the_fitted_times(ax):
+    model = PanelCountMean(method="pseudo").fit(*make_panel_counts(50, random_state=0))
+    times, values = plot.mean_curves(model, level=0.95, ax=ax).lines[0].get_data()
+    assert_allclose(values, model.predict_mean_function(times=times)[0])
+    assert np.diff(times)[np.diff(values) > 0].max() < 1e-9
+
+
+def test_regression_functions_by_stratum(ax):
+    model = CoxAalenIC(additive="w0", strata="z2", baseline="sieve").fit(X, y)
+    plot.regression_functions(model, ["w0"], level=0.9, times=[0.5, 1], ax=ax)
+    assert [line.get_label() for line in ax.lines[1:]] == ["w0, 0", "w0, 1"]
+    assert_allclose(
+        ax.lines[2].get_ydata(), model.cumulative_regression_functions([0.5, 1])["w0"][1]
+    )
+
+
+def test_state_probabilities_and_forest(ax):
+    X, y = make_illness_death(200, random_state=0)
+    model = IllnessDeathSieve().fit(X, y)
+    plot.state_probabilities(model, X, times=[0, 1], ax=ax)
+    chances = model.predict_state_probabilities(X, [1]).mean(axis=0)[0]
+    assert_allclose(heights(ax.collections[1], 1), chances.cumsum()[:2])
+    forest = plot.forest(model)
+    assert [label.get_text() for label in forest.get_yticklabels()] == [
+        "z (01)",
+        "z (02)",
+        "z (12)",
+    ]
+    assert_allclose(
+        np.array(forest.collections[0].get_segments())[..., 0], model.summary().iloc[:, 3:5]
+    )
+
+
+def test_risk_groups(ax):
+    model = CoxPHIC().fit(X, y)
+    high = model.predict(X) > np.median(model.predict(X))
+    fitted, observed = plot.risk_groups(model, X, y, ax=ax).lines[2:]
+    expected = model.predict_survival_function(X[high], times=fitted.get_xdata()).mean(axis=0)
+    assert_allclose(fitted.get_ydata(), expected)
+    turnbull = Turnbull().fit(None, y[high])
+    assert_allclose(
+        observed.get_ydata(), turnbull.predict_survival_function(times=observed.get_xdata())[0]
+    )
+
+
+def test_sieve_scores(ax):
+    grid = {"coxphic__sieve_const": [4, 0.5], "coxphic__sieve_rate": [0.2, 1 / 3]}
+    search = GridSearchCV(make_pipeline(CoxPHIC(baseline="sieve")), grid, cv=2).fit(X, y)
+    plot.sieve_scores(search, ax=ax)
+    assert ax.containers[1].get_label() == "sieve_rate=0.333"
+    assert_allclose(
+        ax.containers[1][0].get_ydata().astype(float), search.cv_results_["mean_test_score"][[3, 1]]
+    )
+    with pytest.raises(ValueError, match="did not vary 'alpha'"):
+        plot.sieve_scores(search, "alpha")
+    with pytest.raises(TypeError, match="last step"):
+        plot.forest(search.best_estimator_)

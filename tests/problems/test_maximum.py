@@ -1,0 +1,203 @@
+"""Fits reach the maximum, or say that they did not."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from qpsolvers import Solution
+from scipy.optimize import minimize
+from sklearn.exceptions import ConvergenceWarning
+
+from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull
+from icsurv._likelihoods import curvature
+from icsurv._solvers import quadratic
+from icsurv.datasets import make_cox_aalen
+from tests.helpers import awkward
+from tests.helpers.designs import simulate
+from tests.helpers.plain import audit, paper_algorithm
+
+
+@pytest.mark.parametrize("multiplicative", [["z1", "z2"], []])
+@pytest.mark.parametrize("n_additive", [1, 2, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_same_maximum_as_the_papers_algorithm(n_additive, multiplicative, seed):
+    X, y = simulate(80, n_additive=n_additive, seed=seed)
+    additive = [f"w{k}" for k in range(n_additive)]
+    X[additive] = 2 + 3 * X[additive]
+    model = CoxAalenIC(additive=additive).fit(X[multiplicative + additive], y)
+    log_likelihood, theta, times, functions = paper_algorithm(
+        X[additive].to_numpy(), X[multiplicative].to_numpy(float), y["left"], y["right"]
+    )
+    assert model.log_likelihood_ == pytest.approx(log_likelihood, abs=1e-6)
+    assert_allclose(model.coef_, theta, atol=1e-4)
+    # The data need not fix Λ at every time, but they fix each subject's hazard at its own visit.
+    W = np.column_stack([np.ones(len(y)), X[additive]])
+    expected = np.vstack([0 * functions[0], functions])[np.searchsorted(times, y["left"], "right")]
+    ours = model.cumulative_regression_functions(y["left"]).to_numpy()
+    assert_allclose((W * ours).sum(axis=1), (W * expected).sum(axis=1), atol=1e-3)
+
+
+def test_two_thousand_small_fits_all_reach_the_maximum():
+    for seed in range(2000):
+        X, y = make_cox_aalen(100, scenario=1 + seed % 3, random_state=seed)
+        model = CoxAalenIC(additive=["w"]).fit(X, y)
+        log_likelihood, violation = audit(model, X, y)
+        assert model.converged_, seed
+        assert violation < 1e-7, seed
+        assert model.log_likelihood_ == pytest.approx(log_likelihood, abs=1e-8), seed
+        assert np.isfinite(model.standard_errors_).all(), seed
+
+
+def test_awkward_data_are_fitted_or_flagged():
+    outcomes = Counter(awkward.check(*awkward.draw(seed)) for seed in range(500))
+    assert outcomes["verified"] > 250
+    assert outcomes["stopped short"] < 5
+
+
+def test_the_audit_detects_a_fit_that_stopped_early():
+    X, y = simulate(200)
+    with pytest.warns(ConvergenceWarning, match="iteration 2.*Raise max_iter"):
+        model = CoxPHIC(max_iter=2).fit(X, y)
+    assert not model.converged_
+    assert model.optimality_gap_ > 1e-4
+    assert np.isnan(model.standard_errors_).all()
+    assert audit(model, X, y)[1] > 1e-4
+
+
+def test_sieve_matches_a_general_optimiser():
+    X, y = simulate(300, n_additive=1, exact=0.3, delayed=0.3)
+    X = X.drop(columns="site")
+    model = CoxAalenIC(additive="w0", knots=[0.4, 1.0]).fit(X, y)
+    assert model.baseline_ == "sieve"
+    u = ((X["w0"] - X["w0"].min()) / np.ptp(X["w0"])).to_numpy()[:, None]
+    left, exact = np.maximum(y["left"], y["entry"]), y["left"] == y["right"]
+    censored, Z = np.isfinite(y["right"]) & ~exact, X[["z1", "z2"]].to_numpy()
+
+    def loss(x):
+        rates = (u * x[2:5] + (1 - u) * x[5:]) * np.exp(Z @ x[:2])[:, None]
+
+        def hazard(t):
+            return (rates * (t[:, None] - [0, 0.4, 1]).clip(0, [0.4, 0.6, 99])).sum(axis=1)
+
+        at_event = rates[exact, np.searchsorted([0.4, 1], left[exact])]
+        within = (hazard(y["right"]) - hazard(left))[censored]
+        lived = hazard(left) - hazard(y["entry"])
+        return lived.sum() - np.log(at_event).sum() - np.log(-np.expm1(-within)).sum()
+
+    bounds = [(None, None)] * 2 + [(1e-9, None)] * 6
+    best = minimize(loss, np.r_[0, 0, np.ones(6)], bounds=bounds, tol=1e-14, jac="3-point")
+    assert model.log_likelihood_ == pytest.approx(-best.fun, abs=1e-6)
+    assert_allclose(model.coef_, best.x[:2], atol=1e-5)
+
+
+def test_an_exact_time_lets_the_hazard_jump_right_after_it():
+    # The exact subject's term, log(a) - a, peaks at -1. The other is certain by time 2.
+    model = CoxPHIC().fit(None, IntervalSurv.from_arrays([1, 0], [1, 2]))
+    assert model.log_likelihood_ == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Turnbull(),
+        CoxPHIC(),
+        CoxPHIC(strata=["site"]),
+        CoxPHIC(baseline="sieve", sieve_const=40),
+        CoxAalenIC(additive=["w0"], strata=["site"], sieve_const=8),
+    ],
+    ids=repr,
+)
+def test_many_exact_times(model):
+    X, y = simulate(2000, n_additive=1, exact=0.5, delayed=0.2)
+    log_likelihood, violation = audit(model.fit(X, y), X, y)
+    assert model.log_likelihood_ == pytest.approx(log_likelihood, abs=1e-6)
+    assert violation < 1e-7
+
+
+@pytest.mark.parametrize("baseline", ["step", "sieve"])
+@pytest.mark.parametrize("additive", [[], ["w0"], ["w0", "w1"]])
+@pytest.mark.parametrize("strata", [[], ["site", "z2"]])
+@pytest.mark.parametrize("route", ["pivoting", "iterative"])
+def test_routes_for_large_problems_agree_with_daqp(monkeypatch, route, strata, additive, baseline):
+    X, y = simulate(400, n_additive=2, delayed=0.1)
+    options = {"additive": additive, "strata": strata, "baseline": baseline}
+    monkeypatch.setattr(quadratic, "_LARGEST_FOR_DAQP", 10_000)
+    monkeypatch.setattr(curvature, "_ALWAYS_DENSE", 10_000)
+    expected = CoxAalenIC(**options).fit(X, y)
+    monkeypatch.setattr(quadratic, "_LARGEST_FOR_DAQP", 0)
+    if route == "iterative":
+        monkeypatch.setattr(curvature, "_ALWAYS_DENSE", 0)
+        monkeypatch.setattr(curvature, "_LARGEST_DENSE", 0)
+    model = CoxAalenIC(**options).fit(X, y)
+    assert model.log_likelihood_ == pytest.approx(expected.log_likelihood_, abs=1e-8)
+    assert_allclose(model.coef_, expected.coef_, atol=1e-6)
+    assert_allclose(model.covariance_, expected.covariance_, atol=1e-7)
+
+
+def test_a_failure_of_daqp_falls_back_to_pivoting(monkeypatch):
+    X, y = simulate(200)
+    expected = CoxPHIC().fit(X, y).coef_
+    monkeypatch.setattr("qpsolvers.solve_problem", lambda problem, **_: Solution(problem))
+    assert_allclose(CoxPHIC().fit(X, y).coef_, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("baseline", ["step", "sieve"])
+@pytest.mark.parametrize("exact", [0, 1])
+@pytest.mark.parametrize("kind", ["no events in a group", "early against late", "perfect order"])
+def test_separation_is_named_and_a_penalty_cures_it(kind, exact, baseline):
+    X, y = simulate(200, exact=exact, grid=True)
+    X["culprit"] = {
+        "no events in a group": np.isinf(y["right"]) & (np.arange(200) % 2 == 0),
+        "early against late": y["right"] <= 0.4,
+        "perfect order": np.minimum(y["right"], 3),
+    }[kind]
+    if baseline == "sieve" and kind != "no events in a group":
+        options = {"baseline": "sieve", "knots": np.unique(y["right"])[:-1]}
+    else:
+        options = {"baseline": baseline}
+    with pytest.warns(ConvergenceWarning, match="'culprit'.*alpha"):
+        model = CoxPHIC(**options).fit(X, y)
+    assert not model.converged_
+    assert CoxPHIC(alpha=1, **options).fit(X, y).converged_
+
+
+def test_a_covariate_that_the_baseline_absorbs_is_named():
+    X, y = simulate(200)
+    with pytest.warns(ConvergenceWarning, match="coefficient of 'z2':"):
+        CoxAalenIC(additive="copy").fit(X.assign(copy=X["z2"]), y)
+
+
+def test_intervals_that_all_overlap_say_nothing_about_covariates():
+    y = IntervalSurv.from_arrays([0, 1, 2, 1], [5, 4, 3, np.inf])
+    assert_allclose(Turnbull().fit(None, y).masses_, [1])
+    with pytest.warns(ConvergenceWarning, match="'z'"):
+        CoxPHIC().fit(pd.DataFrame({"z": [0, 1, 2, 3]}), y)
+
+
+def test_a_gap_in_the_risk_set_is_reported():
+    y = IntervalSurv.from_arrays([1, 4, 5], [2, 5, np.inf], entry=[0, 3, 3])
+    with pytest.warns(UserWarning, match="degenerate.*by time 2"):
+        Turnbull().fit(None, y)
+
+
+@pytest.mark.parametrize("baseline", ["step", "sieve"])
+@pytest.mark.parametrize("strata", [None, "site"])
+def test_an_outlier_whose_event_is_certain_adds_nothing(strata, baseline):
+    X, y = simulate(300, delayed=0.3, grid=True)
+    y = np.append(y, IntervalSurv.from_arrays([0], [1.2]))
+    X.loc[300] = [3000, 0, 1]
+    options = {"strata": strata, "baseline": baseline}
+    if baseline == "sieve":
+        options["knots"] = [0.5, 1]
+    expected = CoxPHIC(**options).fit(X[:-1], y[:-1])
+    assert_allclose(CoxPHIC(**options).fit(X, y).coef_, expected.coef_, atol=1e-6)
+
+
+def test_many_small_strata_are_reported_unless_the_likelihood_is_partial():
+    X, y = simulate(300)
+    X["site"] = np.arange(300) // 5
+    with pytest.warns(UserWarning, match="strata have only.*biases"):
+        CoxPHIC(strata="site").fit(X, y)
+    assert CoxPHIC(strata="site").fit(X, simulate(300, exact=1)[1]).converged_
