@@ -1,15 +1,14 @@
-"""Fitted baseline curves, and the cumulative hazards that they give to subjects."""
+"""Fitted baseline curves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import TypedDict
 
 import numpy as np
 
-from icsurv._baselines.generators import Generators, curve_groups
+from icsurv._baselines.generators import curve_groups
 from icsurv._baselines.layout import Layout
 from icsurv._targets.times import INSTANT, from_instant
-from icsurv._typing import Bools, Floats, Ints
+from icsurv._typing import Bools, Floats
 
 
 class Stratum(TypedDict):
@@ -114,58 +113,6 @@ def smoothed_values(baseline: Baseline, stratum: int, curve: int, times: Floats)
 def _ramps(lower: Floats, upper: Floats, size: Floats, times: Floats) -> Floats:
     """A curve that rises linearly by `size` over each of some ordered intervals."""
     if not len(size):
-        return np.zeros(len(times))
+        return np.zeros(times.shape)
     levels = np.repeat(np.append(0, size.cumsum()), 2)[1:-1]
     return np.interp(times, np.column_stack([lower, upper]).ravel(), levels)
-
-
-@dataclass(frozen=True)
-class Hazards:
-    """The cumulative hazards W'Λ(t) exp(predictor) of some subjects."""
-
-    baseline: Baseline
-    generators: Generators
-    predictor: Floats
-
-    def __len__(self) -> int:
-        return len(self.predictor)
-
-    def take(self, rows: Ints) -> "Hazards":
-        return replace(self, generators=self.generators.take(rows), predictor=self.predictor[rows])
-
-    def at(self, times: Floats) -> Floats:
-        """Every subject at every time."""
-        hazard = np.zeros((len(self), len(times)))
-        for curve, rows, slot in self.generators.members():
-            place = self._locate(curve)
-            values = curve_values(self.baseline, *place, times)
-            values[curve_is_infinite(self.baseline, *place, times)] = np.inf
-            hazard[rows] += self.generators.share[slot, rows, None] * values
-        with np.errstate(over="ignore"):
-            hazard *= self.risk()[:, None]
-        return hazard
-
-    def mean_smoothed_baseline(self, times: Floats) -> Floats:
-        """Each subject's smoothed W'Λ, averaged over the times."""
-        mean = np.zeros(len(self))
-        for curve, rows, slot in self.generators.members():
-            values = smoothed_values(self.baseline, *self._locate(curve), times)
-            mean[rows] += self.generators.share[slot, rows] * values.mean()
-        return mean
-
-    def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
-        """The smoothed hazard that each subject gathers between its own two times."""
-        growth = np.zeros(len(self))
-        for curve, rows, slot in self.generators.members():
-            ends = np.concatenate([start[rows], stop[rows]])
-            before, after = np.split(smoothed_values(self.baseline, *self._locate(curve), ends), 2)
-            growth[rows] += self.generators.share[slot, rows] * np.maximum(after - before, 0)
-        with np.errstate(over="ignore"):
-            return growth * self.risk()
-
-    def _locate(self, curve: int) -> tuple[int, int]:
-        return divmod(curve, len(self.baseline["strata"][0]["size"]))
-
-    def risk(self) -> Floats:
-        # Finite and positive, so that a baseline of 0 or inf stays so.
-        return np.exp(self.predictor.clip(-700, 700))

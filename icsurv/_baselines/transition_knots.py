@@ -13,11 +13,8 @@ TRANSITIONS = ("01", "02", "12")
 MAX_TRANSITION_PIECES = 500
 
 
-def transition_knots(
-    y: Target, weight: Floats, transition: str, rate: float, const: float
-) -> Floats:
-    """Cut follow-up into pieces that each hold a share 1 / (const * n**rate) of the support."""
-    n_pieces = const * weight.sum() ** rate
+def transition_knots(y: Target, weight: Floats, transition: str, n_pieces: float) -> Floats:
+    """Cut follow-up into pieces that each hold a share 1 / n_pieces of the support."""
     check_pieces(n_pieces, MAX_TRANSITION_PIECES, "Lower sieve_const or sieve_rate.")
     if transition == "01":
         times, counts = _progression_support(y, weight)
@@ -33,9 +30,7 @@ def transition_knots(
             break
         inner.append(times[last])
         used = passed[last]
-    knots = add_ends(np.array(inner), y)
-    at_risk = (y["right"], y["time"]) if transition == "12" else (y["entry"], y["left"])
-    return _merge_unwatched(knots, *at_risk)
+    return merge_unwatched(add_ends(np.array(inner), y), y, transition)
 
 
 def _progression_support(y: Target, weight: Floats) -> tuple[Floats, Floats]:
@@ -61,11 +56,12 @@ def _death_support(
     return times, np.bincount(which, weight[chosen]).astype(float)
 
 
-def _merge_unwatched(knots: Floats, start: Floats, stop: Floats) -> Floats:
+def merge_unwatched(knots: Floats, y: Target, transition: str) -> Floats:
     """Join to a neighbour each piece in which nobody is known to be at risk.
 
     Nothing would keep the rate of such a piece finite.
     """
+    start, stop = (y["right"], y["time"]) if transition == "12" else (y["entry"], y["left"])
     start, stop = np.sort(start[start < stop]), np.sort(stop[start < stop])
     watched = start.searchsorted(knots[1:], "left") > stop.searchsorted(knots[:-1], "right")
     return np.r_[knots[0], knots[1:][watched][:-1], knots[-1]]

@@ -1,11 +1,10 @@
-"""The additive covariates W: their box, and the cumulative regression functions Λ."""
+"""The additive covariates W, and the box of values that they were seen to take."""
 
 from typing import TypedDict
 
 import numpy as np
 
-from icsurv._baselines.curves import Baseline, curve_is_infinite, curve_values
-from icsurv._baselines.generators import Generators, curve_groups
+from icsurv._baselines.generators import Generators
 from icsurv._design.encoding import Covariates, Encoding
 from icsurv._design.whitening import Whitening
 from icsurv._support.alerts import warn
@@ -84,37 +83,3 @@ def _generators(box: Box, covariates: Covariates) -> Generators:
     scaled = (covariates.W.clip(low, high) - low) / np.where(high > low, high - low, 1)
     additive = np.where(np.array(box["n_levels"], dtype=bool), covariates.W, scaled)
     return Generators.build(covariates.stratum, len(box["low"]), additive, box["n_levels"])
-
-
-def regression_recipe(box: Box, stratum: int) -> Floats:
-    """Each cumulative regression function of a stratum, as a linear combination of its curves."""
-    groups = curve_groups(box["n_levels"])
-    unit = np.eye(groups[-1].stop)
-    intercept, effects = unit[[group.start for group in groups]].sum(axis=0), []
-    ranges = zip(groups, box["n_levels"], box["low"][stratum], box["high"][stratum], strict=False)
-    for group, n_levels, low, high in ranges:
-        contrasts = unit[group[1:]] - unit[group.start]
-        if not n_levels:
-            contrasts /= high - low if high > low else np.nan
-            intercept = intercept - low * np.nan_to_num(contrasts[0])
-        effects += list(contrasts)
-    return np.array([intercept, *effects])
-
-
-def regression_functions(baseline: Baseline, box: Box, stratum: int, times: Floats) -> Floats:
-    """Λ of one stratum: a row for the intercept, and one per numeric column or further level."""
-    groups = curve_groups(box["n_levels"])
-    size = groups[-1].stop
-    values = np.array([curve_values(baseline, stratum, c, times) for c in range(size)])
-    infinite = np.array([curve_is_infinite(baseline, stratum, c, times) for c in range(size)])
-    seen = box["seen"][stratum * size : (stratum + 1) * size]
-    recipe = regression_recipe(box, stratum)
-    functions = recipe @ values
-
-    # Once every subject's hazard is infinite, the intercept alone carries that, as in the paper.
-    everyone = np.any([(infinite | ~seen[:, None])[group].all(axis=0) for group in groups], axis=0)
-    rises, falls = (side @ (infinite & ~everyone) for side in (recipe > 0, recipe < 0))
-    functions[rises], functions[falls], functions[rises & falls] = np.inf, -np.inf, np.nan
-    functions[0, everyone] = np.inf
-    functions[(recipe != 0) @ ~seen] = np.nan
-    return functions

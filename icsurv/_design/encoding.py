@@ -1,51 +1,47 @@
-"""Read X, and split its columns into multiplicative covariates, additive ones and strata."""
+"""The roles of the columns of X, and their conversion to numbers."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from sklearn.utils.validation import check_array, validate_data
 
+from icsurv._design.table import MAX_COLUMNS, Table
 from icsurv._support.resources import require_memory
 from icsurv._targets.columns import (
-    as_numbers,
     has_decimal_comma,
+    is_date,
     listing,
     parse_number,
     refuse_rows,
     warn_of_look_alikes,
 )
-from icsurv._targets.tables import as_frame, as_series, column_names, is_table
 from icsurv._typing import Floats, Ints
 
 MAX_ADDITIVE = 200
-MAX_COLUMNS = 20_000
-
-_ENCODE = "Encode a categorical column first, for example with OneHotEncoder(drop='first')."
-_FILL = "Impute the values, for example with SimpleImputer in a Pipeline, or remove the rows."
 
 
 class Encoding(TypedDict):
     """The role of each column, by position. Part of the pickle format.
 
-    `levels` holds the categories of each stratum column and additive factor, and `combinations`
-    one row of level codes for each stratum.
+    `levels` holds the categories of each stratum column and factor, and `combinations` one row of
+    level codes for each stratum. A factor in `as_number` has two levels, which enter by their
+    value.
     """
 
     names: list[str]
     multiplicative: list[int]
     additive: list[int]
     strata: list[int]
+    cluster: list[int]
     levels: dict[int, list[Any]]
+    as_number: list[int]
     combinations: Ints
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """X as numbers. An additive factor is held as its level codes."""
+    """X as numbers. `Z` has one column per term, and `W` holds a factor as its level codes."""
 
     Z: Floats
     W: Floats
@@ -55,113 +51,44 @@ class Covariates:
         return [self.stratum, self.W, self.Z]
 
 
-class Table:
-    """Column-wise access to a data frame, an array or None."""
+def learn_encoding(
+    table: Table,
+    rows: Ints,
+    n_subjects: float,
+    *,
+    additive: Any = None,
+    strata: Any = None,
+    cluster: Any = None,
+    covariates: bool = True,
+) -> Encoding:
+    """Assign the columns their roles, and find the categories that occur in `rows`.
 
-    def __init__(self, estimator: Any, X: Any, n_rows: int, *, reset: bool) -> None:
-        """`n_rows` is used only if there is no X. With `reset`, the estimator learns the names."""
-        given = X
-        if X is None:
-            if reset:
-                estimator.n_features_in_ = 0
-            elif estimator.n_features_in_:
-                raise ValueError("X is None, but the model was fitted with covariates. Pass them.")
-            X = np.empty((n_rows, 0))
-        elif reset or estimator.n_features_in_:
-            X = _frame_or_array(X)
-            validate_data(estimator, X, reset=reset, skip_check_array=True)
-        elif np.shape(X)[1:] != (0,):
-            raise ValueError("The model was fitted without covariates. Pass X=None.")
-        self._n_rows, n_columns = np.shape(X)
-        if n_columns > MAX_COLUMNS:
-            raise ValueError(
-                f"X has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}, since their "
-                "covariance is a dense matrix. Select some first, for example in a Pipeline."
-            )
-        is_frame, self.given = isinstance(X, pd.DataFrame), given if is_table(given) else X
-        self._columns = (
-            [as_series(X[name]) for name in X.columns] if is_frame else list(np.asarray(X).T)
-        )
-        names = getattr(estimator, "feature_names_in_", None)
-        self.named = names is not None
-        self.names = [f"x{j}" for j in range(n_columns)] if names is None else list(names)
-
-    def __len__(self) -> int:
-        return self._n_rows
-
-    def column(self, j: int) -> Any:
-        return self._columns[j]
-
-    def is_categorical(self, j: int) -> bool:
-        return isinstance(self.column(j).dtype, pd.CategoricalDtype)
-
-    def label(self, j: int) -> str:
-        return f"Column {self.names[j]!r} of X"
-
-    def positions(self, chosen: Any, parameter: str) -> list[int]:
-        """Resolve one name or position, or a list of them."""
-        if chosen is None:
-            return []
-        found = []
-        for key in chosen if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]:
-            is_position = isinstance(key, Integral) and not isinstance(key, bool)
-            if is_position and -len(self.names) <= int(key) < len(self.names):
-                found.append(int(key) % len(self.names))
-            elif isinstance(key, str) and self.named and key in self.names:
-                found.append(self.names.index(key))
-            else:
-                remedy = (
-                    f"Give one of {self.names}, or its position."
-                    if self.named
-                    else f"X has {len(self.names)} columns and no names, so give positions. In a "
-                    "Pipeline, set_output(transform='pandas') keeps the names."
-                )
-                raise ValueError(f"Unknown column {key!r} in {parameter}. {remedy}")
-        return found
-
-    def numbers(self, j: int) -> Floats:
-        values = as_numbers(self.column(j), self.label(j), _ENCODE)
-        refuse_rows(~np.isfinite(values), f"{self.label(j)} is NaN or infinite", _FILL)
-        return values
-
-    def categories(self, j: int) -> np.ndarray:
-        values = np.asarray(self.column(j))
-        refuse_rows(pd.isna(values), f"{self.label(j)} is missing (NaN)", _FILL)
-        return values.astype("M8[us]").astype(str) if values.dtype.kind == "M" else values
-
-
-def _frame_or_array(X: Any) -> Any:
-    if sparse.issparse(X):
-        require_memory(2 * np.prod(X.shape, dtype=float), "The dense form of X")
-        X = X.toarray()
-    if not is_table(X):
-        rows = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
-        return check_array(rows, dtype=None, ensure_all_finite=False, input_name="X")
-    names = column_names(X)
-    if len(set(names)) < len(names):
-        raise ValueError(f"X has columns of the same name: {names}. Rename them.")
-    return as_frame(X)
-
-
-def learn_encoding(table: Table, additive: Any, strata: Any, rows: Ints) -> Encoding:
-    """Assign the columns their roles, and find the categories that occur in `rows`."""
-    in_additive, in_strata = (
-        table.positions(additive, "additive"),
-        table.positions(strata, "strata"),
-    )
+    Without `covariates`, the columns that have no other role are left unread.
+    """
+    in_additive = table.positions(additive, "additive")
+    in_strata, in_cluster = table.positions(strata, "strata"), table.positions(cluster, "cluster")
+    if len(in_cluster) > 1:
+        raise ValueError(f"cluster must name one column, not {cluster!r}. Use the widest grouping.")
     special = in_additive + in_strata
     repeated = [table.names[j] for j in sorted(set(special)) if special.count(j) > 1]
     if repeated:
         raise ValueError(
             f"Column {listing(repeated)} is listed twice in additive and strata. Give it one role."
         )
-    multiplicative = [j for j in range(len(table.names)) if j not in special]
-    for j in multiplicative:
-        # Categories coded 1, 2, 3 would otherwise pass for a linear trend.
-        if table.is_categorical(j) and len(_levels(table, j, rows)) > 2:
-            raise ValueError(f"{table.label(j)} is categorical. {_ENCODE}")
-    factors = in_strata + [j for j in in_additive if _is_factor(table, j)]
-    levels = {j: _levels(table, j, rows) for j in factors}
+    taken = {*special, *in_cluster}
+    multiplicative = [j for j in range(len(table.names)) if covariates and j not in taken]
+    factors = in_strata + [j for j in in_additive + multiplicative if _is_factor(table, j)]
+    levels, as_number = {j: _levels(table, j, rows) for j in factors}, []
+    for j in sorted(levels.keys() - taken):
+        numeric = all(parse_number(level) is not None for level in levels[j])
+        if table.is_categorical(j) and numeric and len(levels[j]) <= 2:
+            # Its coefficient is per unit. A third value is refused only if it is a declared level.
+            if len(table.column(j).dtype.categories) > 2:
+                as_number.append(j)
+            else:
+                del levels[j]
+        else:
+            _check_factor(table, j, levels[j], max(len(rows), n_subjects))
     n_additive = sum(len(levels[j]) - 1 if j in levels else 1 for j in in_additive)
     if n_additive > MAX_ADDITIVE:
         raise ValueError(
@@ -177,42 +104,100 @@ def learn_encoding(table: Table, additive: Any, strata: Any, rows: Ints) -> Enco
         multiplicative=multiplicative,
         additive=in_additive,
         strata=in_strata,
+        cluster=in_cluster,
         levels=levels,
+        as_number=as_number,
         combinations=combinations,
     )
 
 
+def term_names(encoding: Encoding, j: int) -> list[str]:
+    """A column's name, or ``column=level`` for each level of a factor after the first."""
+    name, levels = encoding["names"][j], encoding["levels"].get(j, [])
+    return [f"{name}={level}" for level in levels[1:] if j not in encoding["as_number"]] or [name]
+
+
+def terms(encoding: Encoding) -> tuple[list[str], Ints]:
+    """The names of the columns of Z, and the column of X that each comes from."""
+    pairs = [(name, j) for j in encoding["multiplicative"] for name in term_names(encoding, j)]
+    return [name for name, _ in pairs], np.array([j for _, j in pairs], dtype=np.intp)
+
+
 def encode(table: Table, encoding: Encoding, rows: Ints) -> Covariates:
     """Convert the chosen rows to numbers."""
-    levels = encoding["levels"]
+    levels, source = encoding["levels"], terms(encoding)[1]
 
-    def matrix(columns: list[int]) -> Floats:
-        values = np.empty((len(rows), len(columns)), order="F")
-        for out, j in zip(values.T, columns, strict=True):
-            out[:] = _codes(table, j, levels[j], rows) if j in levels else table.numbers(j)[rows]
-        return values
+    def values(j: int) -> np.ndarray:
+        return _codes(table, j, levels[j], rows) if j in levels else table.numbers(j)[rows]
+
+    require_memory(len(rows) * len(source), f"X, with its {len(source):,} terms,")
+    Z, W = (np.empty((len(rows), len(own)), order="F") for own in (source, encoding["additive"]))
+    for j in encoding["multiplicative"]:
+        first, stop = source.searchsorted([j, j + 1])
+        if j in encoding["as_number"]:
+            Z[:, first] = np.array(levels[j], dtype=object).astype(float)[values(j)]
+        elif j in levels:
+            Z[:, first:stop] = values(j)[:, None] == 1 + np.arange(stop - first)
+        else:
+            Z[:, first] = values(j)
+    for out, j in zip(W.T, encoding["additive"], strict=True):
+        out[:] = values(j)
 
     stratum = np.zeros(len(rows), dtype=np.intp)
     if encoding["strata"]:
         known = pd.MultiIndex.from_arrays(encoding["combinations"].T)
-        codes = matrix(encoding["strata"]).astype(np.intp)
-        stratum = known.get_indexer(pd.MultiIndex.from_arrays(codes.T))
+        stratum = known.get_indexer(
+            pd.MultiIndex.from_arrays(list(map(values, encoding["strata"])))
+        )
         names = [table.names[j] for j in encoding["strata"]]
         refuse_rows(
             stratum < 0,
             f"The combination of strata {names} was not seen in fit",
             "An unseen stratum has no baseline: merge rare strata, or keep each in every fold.",
         )
-    return Covariates(matrix(encoding["multiplicative"]), matrix(encoding["additive"]), stratum)
+    return Covariates(Z, W, stratum)
 
 
-def stratum_labels(encoding: Encoding) -> list[tuple[Any, ...]]:
-    """The categories that define each stratum."""
-    levels = [encoding["levels"][j] for j in encoding["strata"]]
-    return [
-        tuple(known[code] for known, code in zip(levels, codes, strict=True))
-        for codes in encoding["combinations"]
-    ]
+def read_clusters(table: Table, encoding: Encoding, rows: Ints) -> Ints | None:
+    """Number the clusters of the chosen rows, if there are any."""
+    if not encoding["cluster"]:
+        return None
+    j = encoding["cluster"][0]
+    values, label = np.asarray(table.column(j)), f"The cluster column {table.names[j]!r}"
+    refuse_rows(
+        pd.isna(values) | _is_blank(values),
+        f"{label} is missing",
+        "Give every row a cluster. A subject who is independent of the others gets its own.",
+    )
+    codes, distinct = pd.factorize(values[rows], sort=True)
+    warn_of_look_alikes(distinct, label)
+    if len(distinct) < 2:
+        raise ValueError(
+            f"{label} has a single cluster, so there is no variation between clusters to measure. "
+            "Name a finer grouping, or remove the column and leave out cluster."
+        )
+    return codes
+
+
+def _is_blank(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind not in "OU":
+        return np.zeros(len(values), dtype=bool)
+    blanks = [text for text in pd.unique(values) if isinstance(text, str) and not text.strip()]
+    return pd.Series(values).isin(blanks).to_numpy()
+
+
+def _check_factor(table: Table, j: int, levels: list[Any], n_subjects: float) -> None:
+    refuse_rows(
+        _is_blank(table.categories(j)),
+        f"{table.label(j)} is blank",
+        "Impute the values, give them a level such as 'unknown', or remove the rows.",
+    )
+    if len(levels) > min(max(n_subjects / 2, 5), MAX_COLUMNS):
+        raise ValueError(
+            f"{table.label(j)} is a factor with {len(levels):,} levels in {n_subjects:,.0f} rows, "
+            "which are too many to estimate. If it identifies subjects, remove it or name it as "
+            "cluster. Otherwise merge rare levels."
+        )
 
 
 def _is_factor(table: Table, j: int) -> bool:
@@ -222,17 +207,22 @@ def _is_factor(table: Table, j: int) -> bool:
     values = np.asarray(table.column(j))
     if values.dtype.kind in "biuf" or pd.api.types.infer_dtype(values) != "string":
         return False
-    texts = [str(text) for text in pd.unique(table.categories(j).astype(object))]
-    readable = [parse_number(text) is not None for text in texts]
-    if all(readable):
-        return False
-    if any(readable) or any(map(has_decimal_comma, texts)):
-        unreadable = [text for text, fine in zip(texts, readable, strict=True) if not fine]
-        raise ValueError(
-            f"{table.label(j)} looks numeric, but holds {listing(unreadable)}. Correct it (for "
-            "decimal commas, read the file with decimal=','), or give it the dtype 'category'."
-        )
-    return True
+    texts = [str(text) for text in pd.unique(values) if isinstance(text, str) and text.strip()]
+    # Reading these as numbers names the rows at fault.
+    return not any(_looks_numeric(text) for text in texts)
+
+
+def _looks_numeric(text: str) -> bool:
+    return parse_number(text) is not None or has_decimal_comma(text) or is_date(text)
+
+
+def stratum_labels(encoding: Encoding) -> list[tuple[Any, ...]]:
+    """The categories that define each stratum."""
+    levels = [encoding["levels"][j] for j in encoding["strata"]]
+    return [
+        tuple(known[code] for known, code in zip(levels, codes, strict=True))
+        for codes in encoding["combinations"]
+    ]
 
 
 def _levels(table: Table, j: int, rows: Ints) -> list[Any]:

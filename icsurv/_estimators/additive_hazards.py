@@ -1,5 +1,7 @@
 """The additive hazards model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -9,27 +11,30 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
-from icsurv._design.encoding import Table, encode, learn_encoding
+from icsurv._design.encoding import terms
 from icsurv._design.integrated import Integrated
+from icsurv._design.regression import Design, Sample, read_covariates
 from icsurv._design.whitening import Whitening
-from icsurv._estimators.base import Solved
-from icsurv._estimators.regression import RegressionMixin
-from icsurv._estimators.sieve import check_sieve, choose_knots
-from icsurv._estimators.survival import IntervalEstimator
-from icsurv._inference.delta import standard_errors
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.cox_family import warn_of_small_strata
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.steps import Solved, choose_knots, control, interval_baseline, solve
+from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._predictions.additive import AdditiveHazards
-from icsurv._predictions.increments import Uncertainty, ramps
+from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.held_out import ScoreRule, learn_score_rule
 from icsurv._problems.additive import AdditiveProblem
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
-from icsurv._targets.columns import check_lengths, listing, refuse_rows
-from icsurv._typing import Bools, Floats, Ints, Target
+from icsurv._targets.columns import listing, refuse_rows
+from icsurv._typing import Bools, Columns, Floats, Ints, Target
 
 # Zero counts as a value of a covariate if it is within this share of the range from one end.
 _NEAR = 0.1
 
 
-class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
+@shared_docs
+class AdditiveHazardsIC(SurvivalEstimator):
     r"""Additive hazards regression for interval-censored times.
 
     The hazard and the cumulative hazard are
@@ -41,8 +46,6 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
     other subjects may not be. There is then a warning, and predicted cumulative hazards stay
     level instead of falling.
 
-    The attributes, and the parameters not described here, are those of `CoxAalenIC`.
-
     Parameters
     ----------
     integrated_covariates : callable, optional
@@ -50,26 +53,26 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         per row of X, at that row's own time in the array t. X is passed on as it was given, and
         the column names of a returned DataFrame are kept. By default the columns of X are fixed
         covariates, so that ``Z = X * t[:, None]``.
+    <<strata>> <<cluster>>
     baseline : {"sieve", "step"}, default="sieve"
         A piecewise-constant λ, or the step function Λ of [1]_. The step is there to reproduce
         that estimator. It takes no exact times, and is badly biased in ordinary samples: on the
         paper's study I its mean estimate of 0.2 is 0.02 at n = 200.
-    sieve_rate, sieve_const, knots
-        The pieces of a sieve.
-    alpha : float, default=0
-        Ridge penalty on β, which depends on the units of both the covariates and time.
-    variance, n_bootstrap, coef_typ, coef_max, n_jobs, random_state
-        How standard errors are found. `coef_typ` and `coef_max` are multiples of the crude event
-        rate.
-    max_iter, tol, verbose
-        Control of the solver.
+    <<sieve>> <<penalty>> <<variance>> <<solver>>
 
     Attributes
     ----------
+    <<coefficients>>
     reference_ : ndarray of shape (n_covariates,)
         The covariate values whose hazard is kept nonnegative. This is 0, as in [1]_, except that
         a covariate whose values all lie far from 0 has its mean. Extrapolated to age 0, say,
         even a correct model can have a negative hazard.
+    <<baseline>> <<state>> <<features>>
+
+    Notes
+    -----
+    The ridge penalty depends on the unit of time too. `coef_typ` and `coef_max` are multiples of
+    the crude event rate.
 
     References
     ----------
@@ -87,12 +90,13 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
     z2               0.20            0.03
     """
 
-    _effect = "hazard_difference"
-
     def __init__(
         self,
         *,
         integrated_covariates: Callable[[Any, Floats], Any] | None = None,
+        strata: Columns = None,
+        cluster: str | int | None = None,
+        weight_type: str = "frequency",
         baseline: str = "sieve",
         sieve_rate: float = 1 / 3,
         sieve_const: float = 1.0,
@@ -108,125 +112,83 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         tol: float = 1e-9,
         verbose: int = 0,
     ) -> None:
-        self.integrated_covariates = integrated_covariates
-        self.baseline = baseline
-        self.sieve_rate = sieve_rate
-        self.sieve_const = sieve_const
-        self.knots = knots
-        self.alpha = alpha
-        self.variance = variance
-        self.n_bootstrap = n_bootstrap
-        self.coef_typ = coef_typ
-        self.coef_max = coef_max
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.max_iter = max_iter
-        self.tol = tol
-        self.verbose = verbose
+        self._take(locals())
 
-    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> Solved:
-        self._check_regression_parameters()
+    def _fit(self, X: Any, sample: Sample) -> Solved:
+        y, weight, function = sample.y, sample.weight, self.integrated_covariates
+        score_rule, exact = learn_score_rule(y, weight), y["left"] == y["right"]
         check_option("baseline", self.baseline, ("sieve", "step"))
         if self.baseline == "step":
             refuse_rows(
-                (y["left"] == y["right"]) & (weight > 0),
+                np.isin(np.arange(sample.n_given), sample.rows[exact]),
                 "The time is exact",
                 "A step baseline has no hazard for the covariates to add to. Use baseline='sieve'.",
             )
-        covariates, names = self._learn_covariates(X, y, rows)
-        y, weight = y[rows], weight[rows]
-        self.baseline_ = self.baseline
-        check_sieve(self)
-        self.knots_ = choose_knots(self, y, weight, weight.sum())
-        whitening = self._whiten(covariates, weight, names)
-        growth, spans = self._growth(covariates, y)
-        self.reference_ = _choose_reference(growth, spans, weight)
-        growth -= spans[..., None] * self.reference_
-        problem = AdditiveProblem(
-            y=y,
-            weight=weight,
-            density=y["left"] == y["right"],
-            generators=Generators.single(len(y)),
-            Z=np.tensordot(growth, whitening.basis, 1),
-            penalty=whitening.penalty,
-            knots=self.knots_,
-            tol=self.tol,
-            max_iter=self.max_iter,
-        )
-        fit = problem.solve(bool(self.verbose))
-        self._record_solver(fit, whitening.columns_along(fit.flat))
-        self._record_baseline(problem, fit, n_strata=1, n_levels=[])
-        self._record_coefficients(problem, fit, whitening, [growth[:, 0], growth[:, 1]])
-        if self.converged_:
-            last = np.where(np.isfinite(y["right"]), y["right"], y["left"])
-            _warn_of_negative(self._curves(covariates).negative(y["entry"], last), rows)
-        self._record_uncertainty(problem, problem.layout, fit, whitening)
-        return Solved(problem, fit, whitening.basis)
-
-    def _learn_covariates(self, X: Any, y: Target, rows: Ints) -> tuple[Integrated, list[str]]:
-        function = self.integrated_covariates
         if not (function is None or (callable(function) and X is not None)):
             raise ValueError(
                 f"integrated_covariates must be a function (X, t), with an X to pass to it, not "
                 f"{function!r}."
             )
-        table = Table(self, X, len(y), reset=True)
-        check_lengths(X=table, y=y)
-        self._function_ = function
-        if function is None:
-            self._encoding_ = learn_encoding(table, None, None, rows)
-            return Integrated(encode(table, self._encoding_, rows).Z), table.names
-        names = Integrated(table.given, function).names()
-        return Integrated(table.given, function, len(names)).take(rows), names
+        design = Design.learn(self, X, sample, covariates=function is None)
+        covariates, names = _integrate(design, function, sample.rows)
+        stratum = design.covariates.stratum
+        whitening = _whiten(covariates, stratum, weight, names, score_rule, self.alpha)
 
-    def _whiten(self, covariates: Integrated, weight: Floats, names: list[str]) -> Whitening:
-        """Compare subjects over common windows: a function of time alone is part of Λ."""
-        grid, n = self._score_rule_["grid"], len(weight)
-        edges = np.linspace(grid[0], grid[-1], 2 if covariates.function is None else 5)
-        levels = [covariates.at(edge) for edge in edges]
-        rates = np.concatenate(np.diff(levels, axis=0)) / (edges[1] - edges[0])
-        copies = len(edges) - 1
-        window, weights = np.arange(copies).repeat(n), np.tile(weight, copies)
-        return Whitening.learn(
-            rates / self._score_rule_["rate"], window, weights, self.alpha, names, copies=copies
+        knots = choose_knots(self, self.baseline, y, weight, weight.sum())
+        warn_of_small_strata(y, weight, stratum, step=False)
+        growth, spans = _growth(covariates, y, knots)
+        reference = _choose_reference(growth, spans, weight)
+        growth -= spans[..., None] * reference
+        problem = AdditiveProblem(
+            y=y,
+            weight=weight,
+            density=exact,
+            generators=Generators.build(stratum, design.n_strata, design.covariates.W, []),
+            Z=np.tensordot(growth, whitening.basis, 1),
+            penalty=whitening.penalty,
+            knots=knots,
+            **control(self),
         )
+        solved = solve(self, problem, whitening, design, [stratum, growth[:, 0], growth[:, 1]])
+        self._keep(
+            **solved.attributes,
+            **interval_baseline(problem, solved.fit, design.n_strata, n_levels=[]),
+            baseline_=self.baseline,
+            knots_=knots,
+            reference_=reference,
+            _entry_=design.earliest(y["entry"]),
+            _function_=function,
+            _score_rule_=score_rule,
+            _uncertainty_=solved.uncertainty(problem.layout, knots),
+        )
+        if self.converged_:
+            last = np.where(np.isfinite(y["right"]), y["right"], y["left"])
+            _warn_of_negative(
+                self._curves(covariates, stratum).negative(y["entry"], last), sample.rows
+            )
+        return solved
 
-    def _growth(self, covariates: Integrated, y: Target) -> tuple[Floats, Floats]:
-        """The growth of Z, and of time, over each subject's two stretches."""
-        ends = [y["entry"], y["left"], np.where(np.isfinite(y["right"]), y["right"], y["left"])]
-        growth = np.diff(np.stack([covariates.at(end) for end in ends], axis=1), axis=1)
-        spans, exact = np.diff(np.column_stack(ends)), y["left"] == y["right"]
-        if exact.any():
-            assert self.knots_ is not None
-            widths = np.diff(self.knots_)[sieve_piece(self.knots_, y["left"], y["entry"])]
-            rates = covariates.rate(y["left"], y["entry"], 1e-7 * time_span(y)[1])
-            growth[exact, 1], spans[exact, 1] = (rates * widths[:, None])[exact], widths[exact]
-        return growth, spans
+    def _curves(self, covariates: Integrated, stratum: Ints) -> AdditiveHazards:
+        fitted = self.coef_, self.reference_, self._uncertainty_
+        return AdditiveHazards(self._baseline_, self.unique_times_, covariates, stratum, *fitted)
 
-    def _curves(self, covariates: Integrated) -> AdditiveHazards:
-        parts = self._baseline_, self.unique_times_, covariates, self.coef_, self.reference_
-        return AdditiveHazards(*parts)
-
-    def _hazards(self, X: Any, n_rows: int = 1, alert: bool = True) -> AdditiveHazards:
-        table = Table(self, X, n_rows, reset=False)
-        rows = np.arange(len(table))
+    def _read(self, X: Any, n_rows: int = 1) -> tuple[Integrated, Ints]:
+        table, found = read_covariates(self, X, n_rows)
         if self._function_ is None:
-            curves = self._curves(Integrated(encode(table, self._encoding_, rows).Z))
-        else:
-            curves = self._curves(Integrated(table.given, self._function_, len(self.coef_)))
-        if alert:
-            _warn_of_negative(curves.negative(0, self._baseline_["stop"]), rows)
-        return curves
+            return Integrated(found.Z), found.stratum
+        return Integrated(table.given, self._function_, len(self.coef_)), found.stratum
 
-    def _curve_errors(self, X: Any, times: Floats, uncertainty: Uncertainty) -> Floats:
-        covariates, start = self._hazards(X, alert=False).covariates, self._baseline_["start"]
-        errors, initial = np.empty((len(covariates), len(times))), covariates.at(start)
-        for k, accrued in enumerate(ramps(uncertainty, times, self._baseline_["stop"])):
-            time = max(times[k], start)
-            in_coef = covariates.at(time) - initial - self.reference_ * (time - start)
-            gradients = np.column_stack([in_coef, np.tile(accrued, (len(covariates), 1))])
-            errors[:, k] = standard_errors(gradients, uncertainty["covariance"])
-        return errors
+    def _forecast(self, X: Any, n_rows: int = 1, alert: bool = True) -> Forecast:
+        curves = self._curves(*self._read(X, n_rows))
+        if alert:
+            span = (np.full(len(curves), end) for end in (0, self._baseline_["stop"]))
+            _warn_of_negative(curves.negative(*span), np.arange(len(curves)))
+        return Forecast.of_model(self, curves, curves.stratum)
+
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self, "hazard_difference")
+
+    summary = summary
 
     def predict(self, X: Any = None) -> Floats:
         """Return β'z: the subject's excess hazard, averaged over the span of the training data.
@@ -242,8 +204,46 @@ class AdditiveHazardsIC(RegressionMixin, IntervalEstimator):
         """
         check_is_fitted(self)
         start, stop = self._baseline_["start"], self._baseline_["stop"]
-        covariates = self._hazards(X, alert=False).covariates
+        covariates = self._read(X)[0]
         return (covariates.at(stop) - covariates.at(start)) @ self.coef_ / (stop - start)
+
+
+def _integrate(design: Design, function: Any, rows: Ints) -> tuple[Integrated, list[str]]:
+    """The integrated covariates of the rows, and their names."""
+    if function is None:
+        return Integrated(design.covariates.Z), terms(design.encoding)[0]
+    names = Integrated(design.table.given, function).names()
+    return Integrated(design.table.given, function, len(names)).take(rows), names
+
+
+def _whiten(
+    covariates: Integrated,
+    stratum: Ints,
+    weight: Floats,
+    names: list[str],
+    rule: ScoreRule,
+    alpha: float,
+) -> Whitening:
+    """Compare subjects over common windows: a function of time alone is part of Λ."""
+    edges = np.linspace(rule["grid"][0], rule["grid"][-1], 2 if covariates.function is None else 5)
+    levels = [covariates.at(edge) for edge in edges]
+    rates = np.concatenate(np.diff(levels, axis=0)) / (edges[1] - edges[0]) / rule["rate"]
+    copies = len(edges) - 1
+    window = (copies * stratum + np.arange(copies)[:, None]).ravel()
+    return Whitening.learn(rates, window, np.tile(weight, copies), alpha, names, copies=copies)
+
+
+def _growth(covariates: Integrated, y: Target, knots: Floats | None) -> tuple[Floats, Floats]:
+    """The growth of Z, and of time, over each subject's two stretches."""
+    ends = [y["entry"], y["left"], np.where(np.isfinite(y["right"]), y["right"], y["left"])]
+    growth = np.diff(np.stack([covariates.at(end) for end in ends], axis=1), axis=1)
+    spans, exact = np.diff(np.column_stack(ends)), y["left"] == y["right"]
+    if exact.any():
+        assert knots is not None
+        widths = np.diff(knots)[sieve_piece(knots, y["left"], y["entry"])]
+        rates = covariates.rate(y["left"], y["entry"], 1e-7 * time_span(y)[1])
+        growth[exact, 1], spans[exact, 1] = (rates * widths[:, None])[exact], widths[exact]
+    return growth, spans
 
 
 def _choose_reference(growth: Floats, spans: Floats, weight: Floats) -> Floats:

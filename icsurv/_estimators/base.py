@@ -1,35 +1,26 @@
 """What all estimators share: fitting as a whole or not at all, scoring, and being saved."""
 
+from __future__ import annotations
+
 import copy
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._problems.base import Fit, Problem
-from icsurv._support.alerts import callers, module_of, ridge_advice, warn
-from icsurv._support.parameters import check_count, check_number
+from icsurv._design.regression import Sample
+from icsurv._estimators.steps import Solved, check_parameters, scale_weights
+from icsurv._estimators.storage import FORMAT, migrate
+from icsurv._support.alerts import callers, module_of
 from icsurv._support.resources import frugal
-from icsurv._targets.columns import as_weights, listing
-from icsurv._typing import Floats, Ints, Target
-
-# The layout of a fitted estimator's attributes. A change needs a migration in __setstate__.
-_FORMAT = 3
+from icsurv._targets.columns import as_weights
+from icsurv._typing import Floats, Target
 
 # Above this many columns the dense algebra gains from the BLAS threads.
 _WIDE = 500
-
-
-class Solved(NamedTuple):
-    """What a regression's `_fit` leaves for tests. Its coefficients are `basis` @ the solver's."""
-
-    problem: Problem
-    fit: Fit
-    basis: Floats
 
 
 class Estimator(BaseEstimator):
@@ -39,8 +30,12 @@ class Estimator(BaseEstimator):
     __metadata_request__fit: ClassVar = {"sample_weight": True}
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
-    tol: float
-    max_iter: int
+    def _keep(self, **attributes: Any) -> None:
+        self.__dict__.update(attributes)
+
+    def _take(self, arguments: dict[str, Any]) -> None:
+        """Keep a constructor's `locals` as the parameters."""
+        self._keep(**{name: value for name, value in arguments.items() if name != "self"})
 
     def fit(self, X: Any, y: Target, sample_weight: ArrayLike | None = None) -> Self:
         """Maximise the likelihood.
@@ -54,7 +49,7 @@ class Estimator(BaseEstimator):
             scikit-survival ``(event, time)`` array.
         sample_weight : array-like of shape (n_samples,), optional
             Frequency weights: a weight of 3 equals three copies of the row, in the standard
-            errors too.
+            errors too. For survey weights, set the regression's ``weight_type="sampling"``.
 
         Returns
         -------
@@ -71,48 +66,24 @@ class Estimator(BaseEstimator):
         return self
 
     def _fit_in_place(self, X: Any, y: Target, sample_weight: ArrayLike | None) -> Solved | None:
-        check_number("tol", self.tol)
-        check_count("max_iter", self.max_iter, 1)
+        check_parameters(self)
         target = self._read_target(y)
         weight = as_weights(sample_weight, target)
         rows = np.flatnonzero(weight)
-        self._study_target(target[rows], weight[rows])
-        return self._fit(X, target, weight, rows)
+        kept = target if len(rows) == len(target) else target.take(rows)
+        return self._fit(X, Sample(kept, scale_weights(self, weight[rows]), rows, len(target)))
 
-    def _read_target(self, y: Any) -> Target:
+    def _read_target(self, y: Any) -> Any:
         """Check y, and return it in normal form. The caller's array must not change."""
         raise NotImplementedError
 
-    def _study_target(self, y: Target, weight: Floats) -> None:
-        """Refuse a target that has nothing to fit, and keep what `score` needs from it."""
-
-    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> Solved | None:
-        """Set the fitted attributes. Only `rows` have a positive weight."""
+    def _fit(self, X: Any, sample: Sample) -> Solved | None:
+        """Set the fitted attributes. A regression returns what tests and checks need."""
         raise NotImplementedError
 
-    def _held_out_terms(self, X: Any, y: Target) -> Floats:
+    def _held_out_terms(self, X: Any, y: Any) -> Floats:
         """Each subject's part in `score`."""
         raise NotImplementedError
-
-    def _record_solver(self, fit: Fit, unidentified: list[str]) -> None:
-        """Store the state of the solver, and warn unless it reached a maximum."""
-        self.log_likelihood_, self.converged_ = fit.log_likelihood, fit.converged
-        self.n_iter_, self.optimality_gap_ = fit.solution.n_iter, fit.solution.gap
-        if unidentified:
-            warn(
-                f"The data do not determine the coefficient of {listing(unidentified)}: it "
-                "separates early events from late ones or from none, or the baseline can take "
-                "its place, or it has wild outliers. Remove or correct the column, or "
-                f"{ridge_advice(getattr(self, 'alpha', 0))}.",
-                ConvergenceWarning,
-            )
-        elif not self.converged_:
-            remedy = "Raise max_iter" if self.n_iter_ == self.max_iter else "Raise tol"
-            warn(
-                f"The fit stopped short of the maximum at iteration {self.n_iter_}: the optimality "
-                f"gap is {self.optimality_gap_:.1e} and tol is {self.tol:g}. {remedy}.",
-                ConvergenceWarning,
-            )
 
     @frugal()
     def score(self, X: Any, y: Target, sample_weight: ArrayLike | None = None) -> float:
@@ -144,13 +115,10 @@ class Estimator(BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format": _FORMAT}
+        return {**super().__getstate__(), "_format": FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if state.pop("_format") > _FORMAT:
-            raise ValueError("This estimator was saved by a later icsurv. Upgrade to open it.")
-        super().__setstate__(state)
+        super().__setstate__(migrate(type(self), state))
 
 
 def _refuse_selection_by_coefficients(model: Any) -> None:

@@ -1,42 +1,45 @@
 """The proportional hazards model."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._estimators.cox_family import CoxFamily
+from icsurv._design.regression import read_covariates
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.cox_family import fit_hazards, forecast_hazards
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._predictions.regression_functions import cumulative_regression_functions
 from icsurv._typing import Columns, Floats
 
 
-class CoxPHIC(CoxFamily):
+@shared_docs
+class CoxPHIC(SurvivalEstimator):
     r"""Cox proportional hazards regression for interval-censored times.
 
     The cumulative hazard is
 
     .. math:: H(t \mid Z) = \Lambda(t) \exp(Z^\top \theta),
 
-    where Z holds the columns of X that are not `strata`, and Λ is any nondecreasing function.
+    where Z holds the columns of X that have no other role, and Λ is any nondecreasing function.
     On right-censored data the step baseline gives Breslow's estimates.
-
-    The attributes, and the parameters not described here, are those of `CoxAalenIC`.
 
     Parameters
     ----------
-    strata : str, int or list of them, optional
-        Names or positions of columns whose combinations each get their own Λ.
+    <<strata>> <<cluster>>
     baseline : {"step", "sieve", "auto"}, default="step"
         The semiparametric maximum likelihood estimator, or a piecewise-constant rate.
         ``"auto"`` is the step.
-    sieve_rate, sieve_const, knots
-        The pieces of a sieve.
-    alpha : float, default=0
-        Ridge penalty, on the scale of scikit-survival's ``CoxPHSurvivalAnalysis``.
-    variance, n_bootstrap, coef_typ, coef_max, n_jobs, random_state
-        How standard errors are found.
-    max_iter, tol, verbose
-        Control of the solver.
+    <<sieve>>
+    <<penalty>> <<variance>> <<solver>>
+
+    Attributes
+    ----------
+    <<coefficients>> <<baseline>> <<state>> <<features>>
 
     See Also
     --------
@@ -60,6 +63,8 @@ class CoxPHIC(CoxFamily):
         self,
         *,
         strata: Columns = None,
+        cluster: str | int | None = None,
+        weight_type: str = "frequency",
         baseline: str = "step",
         sieve_rate: float = 1 / 3,
         sieve_const: float = 1.0,
@@ -75,21 +80,15 @@ class CoxPHIC(CoxFamily):
         tol: float = 1e-9,
         verbose: int = 0,
     ) -> None:
-        self.strata = strata
-        self.baseline = baseline
-        self.sieve_rate = sieve_rate
-        self.sieve_const = sieve_const
-        self.knots = knots
-        self.alpha = alpha
-        self.variance = variance
-        self.n_bootstrap = n_bootstrap
-        self.coef_typ = coef_typ
-        self.coef_max = coef_max
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.max_iter = max_iter
-        self.tol = tol
-        self.verbose = verbose
+        self._take(locals())
+
+    _fit = fit_hazards
+    _forecast = forecast_hazards
+    summary = summary
+    cumulative_regression_functions = cumulative_regression_functions
+
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self, "hazard_ratio")
 
     def predict(self, X: Any = None) -> Floats:
         """Return the linear predictor Z'θ, which orders subjects within a stratum by risk.
@@ -104,4 +103,4 @@ class CoxPHIC(CoxFamily):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return self._covariates(X).Z @ self.coef_
+        return read_covariates(self, X)[1].Z @ self.coef_

@@ -1,17 +1,25 @@
 """The Cox-Aalen model."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._estimators.cox_family import CoxFamily
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.cox_family import fit_hazards, forecast_hazards
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._predictions.held_out import log_mean_level
+from icsurv._predictions.multiplicative import Hazards
+from icsurv._predictions.regression_functions import cumulative_regression_functions
 from icsurv._typing import Columns, Floats
 
 
-class CoxAalenIC(CoxFamily):
+@shared_docs
+class CoxAalenIC(SurvivalEstimator):
     r"""Cox-Aalen regression for interval-censored times.
 
     The cumulative hazard is
@@ -27,64 +35,17 @@ class CoxAalenIC(CoxFamily):
     ----------
     additive : str, int or list of them, optional
         Names or positions of the additive columns. A categorical or text column is a factor.
-    strata : str, int or list of them, optional
-        Names or positions of columns whose combinations each get their own Λ.
+    <<strata>> <<cluster>>
     baseline : {"auto", "step", "sieve"}, default="auto"
         ``"step"`` is the semiparametric maximum likelihood estimator, and ``"sieve"`` has
         piecewise-constant rates. ``"auto"`` is the step, unless there are exact times and the
         additive part is more than one factor or binary column: the step is then inconsistent.
-    sieve_rate, sieve_const : float, default=1/3 and 1
-        A sieve has up to ``ceil(sieve_const * n ** sieve_rate)`` pieces, with equal shares of
-        the events. A step baseline ignores both.
-    knots : array-like, optional
-        Increasing times at which the sieve's rates change, in place of the rule above.
-    alpha : float, default=0
-        Ridge penalty: ``alpha / 2 * sum(coef_ ** 2)`` is taken from the total log-likelihood.
-        It depends on the covariates' units, so standardise them first.
-    variance : {"analytic", "profile", "bootstrap"} or None, default="analytic"
-        The exact curvature of the profile likelihood; its finite differences, as in [1]_;
-        resampling of subjects; or no standard errors.
-    n_bootstrap : int, default=200
-        Number of resamples for ``variance="bootstrap"``.
-    coef_typ, coef_max : float, default=1 and 10
-        Typical and largest size of a coefficient of a standardised covariate. They bound the
-        steps of ``variance="profile"``.
-    n_jobs : int, optional
-        Number of joblib workers for the refits of the variance methods.
-    random_state : int or RandomState, optional
-        Seeds the bootstrap. Nothing else is random.
-    max_iter : int, default=200
-        Limit on the Newton iterations.
-    tol : float, default=1e-9
-        The fit stops when `optimality_gap_` is at most this.
-    verbose : int, default=0
-        If positive, print each iteration and the progress of refits.
+    <<sieve>>
+    <<penalty>> <<variance>> <<solver>>
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_multiplicative,)
-        θ, in the order of the columns of X.
-    standard_errors_ : ndarray of shape (n_multiplicative,)
-        NaN if ``variance=None`` or the fit did not converge.
-    covariance_ : ndarray of shape (n_multiplicative, n_multiplicative)
-    log_likelihood_ : float
-        The total at the estimate, without the penalty.
-    converged_ : bool
-        Whether the first-order conditions hold and the data determine θ. If not, `fit` issues
-        a ConvergenceWarning.
-    n_iter_ : int
-    optimality_gap_ : float
-        The largest violation of the first-order conditions, over θ and every possible increment
-        of Λ, on a scale free of units and of the sample size.
-    baseline_ : {"step", "sieve"}
-        The baseline that was fitted.
-    knots_ : ndarray or None
-        The ends of the sieve's pieces, from the earliest entry to the last observed time.
-    unique_times_ : ndarray
-        0, the jumps or knots of Λ, and the last observed time.
-    n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features,)
-        Present if X had string column names.
+    <<coefficients>> <<baseline>> <<state>> <<features>>
 
     See Also
     --------
@@ -117,6 +78,8 @@ class CoxAalenIC(CoxFamily):
         *,
         additive: Columns = None,
         strata: Columns = None,
+        cluster: str | int | None = None,
+        weight_type: str = "frequency",
         baseline: str = "auto",
         sieve_rate: float = 1 / 3,
         sieve_const: float = 1.0,
@@ -132,25 +95,15 @@ class CoxAalenIC(CoxFamily):
         tol: float = 1e-9,
         verbose: int = 0,
     ) -> None:
-        self.additive = additive
-        self.strata = strata
-        self.baseline = baseline
-        self.sieve_rate = sieve_rate
-        self.sieve_const = sieve_const
-        self.knots = knots
-        self.alpha = alpha
-        self.variance = variance
-        self.n_bootstrap = n_bootstrap
-        self.coef_typ = coef_typ
-        self.coef_max = coef_max
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.max_iter = max_iter
-        self.tol = tol
-        self.verbose = verbose
+        self._take(locals())
 
-    def _additive_columns(self) -> Columns:
-        return self.additive
+    _fit = fit_hazards
+    _forecast = forecast_hazards
+    summary = summary
+    cumulative_regression_functions = cumulative_regression_functions
+
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self, "hazard_ratio")
 
     def predict(self, X: Any = None) -> Floats:
         """Return a risk score that reflects every covariate: higher means earlier events.
@@ -169,4 +122,4 @@ class CoxAalenIC(CoxFamily):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return log_mean_level(self._hazards(X), self._score_rule_)
+        return log_mean_level(Hazards.of_model(self, X, 1, True)[0], self._score_rule_)

@@ -1,77 +1,85 @@
-"""Fitting the hazard W'Λ(t) exp(Z'θ), of which Cox's is the case W = 1."""
+"""The fit of the hazard W'Λ(t) exp(Z'θ), of which Cox's is the case W = 1."""
 
 from typing import Any
 
 import numpy as np
 
-from icsurv._design.box import is_one_factor
-from icsurv._estimators.base import Solved
-from icsurv._estimators.sieve import check_sieve, choose_knots
-from icsurv._estimators.survival import IntervalEstimator
-from icsurv._predictions.multiplicative import MultiplicativeMixin
+from icsurv._design.box import is_one_factor, learn_box
+from icsurv._design.regression import Design, Sample
+from icsurv._estimators.steps import Solved, choose_knots, control, interval_baseline, solve
+from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.held_out import learn_score_rule
+from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.interval import IntervalProblem
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._typing import Floats, Ints, Target
 
 
-class CoxFamily(MultiplicativeMixin, IntervalEstimator):
-    """Base class of `CoxAalenIC` and `CoxPHIC`."""
+def fit_hazards(model: Any, X: Any, sample: Sample) -> Solved:
+    y, weight = sample.y, sample.weight
+    score_rule = learn_score_rule(y, weight)
+    design = Design.learn(model, X, sample)
+    box, generators = learn_box(design.covariates, design.encoding, weight)
+    whitening, Z = design.whiten(weight, model.alpha)
 
-    baseline: str
+    exact = y["left"] == y["right"]
+    kind = _choose_baseline(
+        model.baseline, not exact.any() or is_one_factor(box, design.covariates)
+    )
+    knots = choose_knots(model, kind, y, weight, weight.sum())
+    if whitening.names:
+        warn_of_small_strata(y, weight, design.covariates.stratum, knots is None)
+    problem = IntervalProblem(
+        y=y,
+        weight=weight,
+        density=exact,
+        generators=generators,
+        Z=Z,
+        penalty=whitening.penalty,
+        knots=knots,
+        **control(model),
+    )
+    solved = solve(model, problem, whitening, design)
+    model._keep(
+        **solved.attributes,
+        **interval_baseline(problem, solved.fit, design.n_strata, box["n_levels"]),
+        baseline_=kind,
+        knots_=knots,
+        _box_=box,
+        _centre_=whitening.centre,
+        _entry_=design.earliest(y["entry"]),
+        _score_rule_=score_rule,
+        _uncertainty_=solved.uncertainty(problem.layout, knots),
+    )
+    return solved
 
-    def _additive_columns(self) -> Any:
-        return None
 
-    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> Solved:
-        weight, additive = weight[rows], self._additive_columns()
-        covariates, generators, whitening = self._learn_covariates(X, y, weight, rows, additive)
-        y = y[rows]
-        exact = y["left"] == y["right"]
-        step_is_consistent = not exact.any() or is_one_factor(self._box_, covariates)
-        self.baseline_ = self._choose_baseline(step_is_consistent)
-        check_sieve(self)
-        self.knots_ = choose_knots(self, y, weight, weight.sum())
-        if whitening.names:
-            self._warn_of_small_strata(y, weight, covariates.stratum)
-        problem = IntervalProblem(
-            y=y,
-            weight=weight,
-            density=exact,
-            generators=generators,
-            Z=whitening.apply(covariates.Z, covariates.stratum),
-            penalty=whitening.penalty,
-            knots=self.knots_,
-            tol=self.tol,
-            max_iter=self.max_iter,
+def forecast_hazards(model: Any, X: Any, n_rows: int = 1, alert: bool = True) -> Forecast:
+    return Forecast.of_model(model, *Hazards.of_model(model, X, n_rows, alert))
+
+
+def _choose_baseline(kind: str, step_is_consistent: bool) -> str:
+    check_option("baseline", kind, ("auto", "step", "sieve"))
+    if kind == "auto":
+        return "step" if step_is_consistent else "sieve"
+    if kind == "step" and not step_is_consistent:
+        warn(
+            "With exact times and an additive part that is more than one factor, the step "
+            "baseline is inconsistent: its bias does not shrink with the sample size. "
+            "Use baseline='sieve'."
         )
-        fit = problem.solve(bool(self.verbose))
-        self._record_solver(fit, whitening.columns_along(fit.flat))
-        self._record_baseline(problem, fit, len(whitening.centre), self._box_["n_levels"])
-        self._record_coefficients(problem, fit, whitening, covariates.columns())
-        self._record_uncertainty(problem, problem.layout, fit, whitening)
-        return Solved(problem, fit, whitening.basis)
+    return kind
 
-    def _choose_baseline(self, step_is_consistent: bool) -> str:
-        check_option("baseline", self.baseline, ("auto", "step", "sieve"))
-        if self.baseline == "auto":
-            return "step" if step_is_consistent else "sieve"
-        if self.baseline == "step" and not step_is_consistent:
-            warn(
-                "With exact times and an additive part that is more than one factor, the step "
-                "baseline is inconsistent: its bias does not shrink with the sample size. "
-                "Use baseline='sieve'."
-            )
-        return self.baseline
 
-    def _warn_of_small_strata(self, y: Target, weight: Floats, stratum: Ints) -> None:
-        """Many small strata bias θ, unless the profile likelihood is Cox's partial likelihood."""
-        event = np.isfinite(y["right"])
-        partial = self.knots_ is None and (y["left"] == y["right"])[event].all()
-        n_strata, n_events = np.count_nonzero(np.bincount(stratum[event])), weight @ event
-        if not partial and n_strata >= 10 and n_events < 20 * n_strata:
-            warn(
-                f"{n_strata} strata have only {n_events / n_strata:.3g} events each on average. "
-                "Fitting so many baselines biases the coefficients away from 0, and more strata "
-                "do not cure it. Merge strata, or adjust for them by covariates."
-            )
+def warn_of_small_strata(y: Target, weight: Floats, stratum: Ints, step: bool) -> None:
+    """Many small strata bias θ, unless the profile likelihood is Cox's partial likelihood."""
+    event = np.isfinite(y["right"])
+    partial = step and (y["left"] == y["right"])[event].all()
+    n_strata, n_events = np.count_nonzero(np.bincount(stratum[event])), weight @ event
+    if not partial and n_strata >= 10 and n_events < 20 * n_strata:
+        warn(
+            f"{n_strata} strata have only {n_events / n_strata:.3g} events each on average. "
+            "Fitting so many baselines biases the coefficients away from 0, and more strata "
+            "do not cure it. Merge strata, or adjust for them by covariates."
+        )

@@ -1,51 +1,50 @@
 """The illness-death model."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_random_state
+from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from icsurv._baselines.knots import add_ends, given_knots
 from icsurv._baselines.rates import RateGrid
-from icsurv._baselines.transition_knots import (
-    MAX_TRANSITION_PIECES,
-    TRANSITIONS,
-    transition_knots,
+from icsurv._baselines.transition_knots import TRANSITIONS
+from icsurv._design.encoding import terms
+from icsurv._design.regression import Design, Sample, read_covariates
+from icsurv._design.transition_effects import assign_effects, whiten_effects
+from icsurv._estimators.base import Estimator
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.steps import Solved, control, solve
+from icsurv._estimators.transition_steps import (
+    check_histories,
+    choose_sieves,
+    fitted_rates,
+    refuse_effects_without_events,
 )
-from icsurv._design.encoding import Table, encode, learn_encoding
-from icsurv._design.transition_effects import (
-    assign_effects,
-    by_transition,
-    effect_names,
-    expansion,
-)
-from icsurv._design.whitening import Whitening
-from icsurv._estimators.base import Estimator, Solved
-from icsurv._estimators.regression import RegressionMixin
-from icsurv._inference.delta import RateUncertainty
 from icsurv._likelihoods.paths import subject_log_likelihoods
-from icsurv._predictions.functions import MAX_VALUES
+from icsurv._predictions.forecast import curve_covariance
+from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import mix, mixing_weight
-from icsurv._predictions.states import StatePredictionMixin
-from icsurv._problems.base import Fit
-from icsurv._problems.illness_death import IllnessDeathProblem, crude_rates
-from icsurv._support.alerts import warn
-from icsurv._support.parameters import check_count, check_number
-from icsurv._targets.columns import check_lengths
-from icsurv._targets.illness_death import as_illness_death_target, progressions
-from icsurv._typing import Columns, Floats, Ints, Target
-
-_MEANING = {"02": "death without progression", "12": "death after progression"}
-_FLAG_CODING = (
-    "Equal left and right mean a progression at exactly that time. SmoothHazard writes them so for "
-    "no event, with a separate flag: where that flag is 0, set right to inf."
+from icsurv._predictions.occupation import (
+    Occupation,
+    intensities,
+    progression_and_death,
+    time_in_states,
 )
+from icsurv._predictions.states import States
+from icsurv._problems.illness_death import IllnessDeathProblem, crude_rates
+from icsurv._targets.columns import check_lengths
+from icsurv._targets.illness_death import as_illness_death_target, enters_ill
+from icsurv._typing import Columns, Floats, Target
 
 
-class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
+@shared_docs
+class IllnessDeathSieve(Estimator):
     r"""Markov illness-death regression, for progression that is seen only at visits.
 
     Subjects move from state 0 to progression (state 1) or death (state 2), and from 1 to 2,
@@ -66,9 +65,11 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
     shared : list or dict, optional
         Columns with one coefficient for all the transitions that they act on. A dictionary
         names the transitions that share it, as in ``{"age": ["02", "12"]}``.
+    <<strata>> <<cluster>>
     sieve_rate : float, default=1/3
         Each transition gets about ``sieve_const * n ** sieve_rate`` pieces, with equal shares
-        of its events. With 0 and ``sieve_const=1`` the rates are constant.
+        of its events. With 0 and ``sieve_const=1`` the rates are constant. With `strata`, n is
+        their mean size.
     sieve_const : float, or a sequence or dict of three, default=1
         One value for all transitions, or one for each.
     knots : array-like or dict, optional
@@ -77,30 +78,18 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
     n_init : int, default=1
         Number of starting points. The likelihood is not concave, so with weak data it may have
         several local maxima. The first start has constant rates and the others are random.
-    alpha : float, default=0
-        Ridge penalty: ``alpha / 2`` times the sum of the squared coefficients, a shared one
-        counted once, is taken from the total log-likelihood.
-    variance, n_bootstrap, coef_typ, coef_max
-        How standard errors are found, as in `CoxAalenIC`.
-    n_jobs : int, optional
-        Number of joblib workers for the extra starts and for refits.
-    random_state : int or RandomState, optional
-        Seeds the extra starts and the bootstrap.
-    max_iter, tol, verbose
-        Control of the solver, as in `CoxAalenIC`.
+    <<penalty>> <<variance>> <<solver>>
 
     Attributes
     ----------
-    coef_, standard_errors_ : ndarray of shape (3, n_features)
-        In the order 01, 02, 12. Both are 0 where a column is left off a transition.
-    covariance_ : ndarray of shape (3 * n_features, 3 * n_features)
+    coef_, standard_errors_ : ndarray of shape (3, n_terms)
+        In the order 01, 02, 12. Both are 0 where a column is left off a transition. A factor has
+        one term for each level after its first, and strata and cluster columns have none.
+    covariance_ : ndarray of shape (3 * n_terms, 3 * n_terms)
         The covariance of ``coef_.ravel()``.
     knots_ : dict of ndarray
         The ends of each transition's pieces, from the earliest entry to the last time.
-    unique_times_ : ndarray
-        0 and the knots of all transitions.
-    log_likelihood_, converged_, n_iter_, optimality_gap_, n_features_in_, feature_names_in_
-        As in `CoxAalenIC`.
+    <<state>> <<features>>
 
     References
     ----------
@@ -129,6 +118,9 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
         *,
         transitions: Mapping[str, Columns] | None = None,
         shared: Columns | Mapping[str | int, Sequence[str]] = None,
+        strata: Columns = None,
+        cluster: str | int | None = None,
+        weight_type: str = "frequency",
         sieve_rate: float = 1 / 3,
         sieve_const: float | Sequence[float] | Mapping[str, float] = 1.0,
         knots: ArrayLike | Mapping[str, ArrayLike] | None = None,
@@ -144,172 +136,257 @@ class IllnessDeathSieve(StatePredictionMixin, RegressionMixin, Estimator):
         tol: float = 1e-9,
         verbose: int = 0,
     ) -> None:
-        self.transitions = transitions
-        self.shared = shared
-        self.sieve_rate = sieve_rate
-        self.sieve_const = sieve_const
-        self.knots = knots
-        self.n_init = n_init
-        self.alpha = alpha
-        self.variance = variance
-        self.n_bootstrap = n_bootstrap
-        self.coef_typ = coef_typ
-        self.coef_max = coef_max
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.max_iter = max_iter
-        self.tol = tol
-        self.verbose = verbose
+        self._take(locals())
 
     def _read_target(self, y: Any) -> Target:
         return as_illness_death_target(y)
 
-    def _study_target(self, y: Target, weight: Floats) -> None:
-        if not progressions(y).any():
-            raise ValueError(
-                "Nobody was seen to progress after entry, so transitions '01' and '12' cannot be "
-                "estimated. Check that right is finite for those who progressed, or model death "
-                "with CoxPHIC."
-            )
-        if _looks_flag_coded(y):
-            warn(f"Every subject in y has progressed. {_FLAG_CODING}")
-        add_ends(np.empty(0), y)  # refuses data with no follow-up
-        self._score_rule_: dict[str, Any] = {
-            "rates": crude_rates(y, weight),
-            "mixing": mixing_weight(weight),
-        }
+    def _fit(self, X: Any, sample: Sample) -> Solved:
+        y, weight = sample.y, sample.weight
+        check_histories(y)
+        design = Design.learn(self, X, sample)
+        stratum = design.covariates.stratum
+        effects = assign_effects(design.table, design.encoding, self.transitions, self.shared)
+        whitening, Z, centre = whiten_effects(design, effects, weight, self.alpha)
 
-    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> Solved:
-        self._check_regression_parameters()
-        check_count("n_init", self.n_init, 1)
-        table = Table(self, X, len(y), reset=True)
-        check_lengths(X=table, y=y)
-        y, weight = y[rows], weight[rows]
-        self._encoding_ = learn_encoding(table, None, None, rows)
-        self._effects_ = assign_effects(table, self.transitions, self.shared)
-        if 3 * (self._effects_.max(initial=0) + 1) * max(len(y), len(table.names)) > MAX_VALUES / 5:
-            raise ValueError(
-                f"{len(y):,} subjects with {self._effects_.max() + 1:,} coefficients would not fit "
-                "in memory. Give each transition fewer columns, or share their effects."
-            )
-        self.knots_ = self._choose_knots(y, weight)
-        self.unique_times_ = np.unique(np.concatenate([[0], *self.knots_.values()]))
-
-        # Each transition is a stratum, with a copy of the subjects and its own columns.
-        Z = encode(table, self._encoding_, rows).Z
-        self._centre_ = weight @ Z / weight.sum()
-        expand, stratum = expansion(self._effects_), np.arange(3).repeat(len(y))
-        stacked, names = np.concatenate(Z @ expand), effect_names(self._effects_, table.names)
-        whitening = Whitening.learn(
-            stacked, stratum, np.tile(weight, 3), self.alpha, names, copies=3
-        )
+        knots, by_stratum = choose_sieves(self, y, weight, stratum)
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init - 1)
         problem = IllnessDeathProblem(
             y=y,
             weight=weight,
-            Z=whitening.apply(stacked, stratum).reshape(3, len(y), len(names)).swapaxes(0, 1),
+            Z=Z,
             penalty=whitening.penalty,
-            knots=list(self.knots_.values()),
+            stratum=stratum,
+            knots=by_stratum,
+            crude=crude_rates(y, weight),
             seeds=tuple(seeds),
             n_jobs=self.n_jobs,
-            tol=self.tol,
-            max_iter=self.max_iter,
+            **control(self),
         )
-        self._refuse_effects_without_events(problem)
-        fit = problem.solve(bool(self.verbose))
-        self._record_solver(fit, whitening.columns_along(fit.flat))
-        self._record_coefficients(problem, fit, whitening, [Z])
-        self._record_rates(problem, fit, whitening, expand.reshape(self._effects_.size, len(names)))
-        return Solved(problem, fit, whitening.basis)
+        refuse_effects_without_events(problem, effects, self.alpha)
+        solved = solve(self, problem, whitening, design)
+        ill_from = np.where(np.isfinite(y["right"]), y["left"], y["time"].max())
+        self._keep(
+            **solved.attributes | fitted_rates(problem, solved, effects, knots),
+            knots_=knots,
+            unique_times_=np.unique(np.concatenate([[0], *knots.values()])),
+            _centre_=centre,
+            _effects_=effects,
+            _entry_=np.column_stack(
+                [
+                    design.earliest(np.where(enters_ill(y), y["time"].max(), y["entry"])),
+                    design.earliest(ill_from),
+                ]
+            ),
+            _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
+        )
+        return solved
 
-    def _choose_knots(self, y: Target, weight: Floats) -> dict[str, Floats]:
-        check_number("sieve_rate", self.sieve_rate, allow_zero=True, below=1)
-        consts: Any = self.sieve_const
-        if np.ndim(consts) != 1:
-            consts = by_transition("sieve_const", consts, 1.0)
-        elif len(consts) != 3:
-            raise ValueError(f"sieve_const must be one number or three, not {consts!r}.")
-        chosen, given = {}, by_transition("knots", self.knots, None)
-        for key, const, knots in zip(TRANSITIONS, consts, given, strict=True):
-            check_number("sieve_const", const)
-            if knots is None:
-                chosen[key] = transition_knots(y, weight, key, self.sieve_rate, const)
-            else:
-                chosen[key] = given_knots(knots, y, MAX_TRANSITION_PIECES)
-        return chosen
+    def _states(self, X: Any, n_rows: int = 1) -> States:
+        check_is_fitted(self)
+        _, found = read_covariates(self, X, n_rows)
+        grid, Z = RateGrid(list(self.knots_.values())), found.Z - self._centre_[found.stratum]
+        subjects = Occupation(
+            grid, self._rates_.reshape(-1, grid.size), self.coef_, Z, found.stratum
+        )
+        covariance = curve_covariance(self, self._joint_covariance_)
+        return States(subjects, self.unique_times_, self._entry_[found.stratum], covariance)
 
-    def _refuse_effects_without_events(self, problem: IllnessDeathProblem) -> None:
-        objective = problem.objective
-        possible = np.bincount(objective.grid.transition, objective.usable) > 0
-        for key, own in zip(
-            np.array(TRANSITIONS)[~possible], self._effects_[~possible], strict=True
-        ):
-            remedy = f"Set transitions={{'{key}': []}} to fit it with a rate of 0."
-            if key == "02" and _looks_flag_coded(problem.y):
-                remedy = _FLAG_CODING
-            if not self.alpha and not np.isin(own[own >= 0], self._effects_[possible]).all():
-                raise ValueError(
-                    f"No subject can have made transition '{key}' ({_MEANING[key]}), so the "
-                    f"effects on it cannot be estimated. {remedy}"
-                )
-
-    def _record_rates(
-        self, problem: IllnessDeathProblem, fit: Fit, whitening: Whitening, expand: Floats
-    ) -> None:
-        """Store the rates, and spread the coefficients over the transitions."""
-        point, grid = fit.solution.point, problem.objective.grid
-        self._rates_ = point.increments / problem.unit
-        self.coef_ = (expand @ self.coef_).reshape(self._effects_.shape)
-        self.covariance_ = expand @ self.covariance_ @ expand.T
-        errors = np.sqrt(self.covariance_.diagonal()).reshape(self._effects_.shape)
-        self.standard_errors_ = np.where(self._effects_ >= 0, errors, 0)
-
-        self._joint_covariance_ = None
-        undetermined = point.increments * grid.width > 1e4
-        if fit.converged:
-            uncertainty = RateUncertainty.at(point)
-            undetermined = uncertainty.undetermined
-            if self.variance is not None and np.isfinite(self.covariance_).all():
-                to_solver = np.linalg.solve(whitening.basis, (expand / expand.sum(axis=0)).T)
-                unit = np.r_[np.ones(len(expand)), np.full(grid.size, problem.unit)]
-                joint = uncertainty.joint_covariance(self.covariance_, to_solver)
-                self._joint_covariance_ = joint / np.outer(unit, unit)
-        for key, block in zip(TRANSITIONS, grid.blocks, strict=True):
-            pieces, knots = np.flatnonzero(undetermined[block]), self.knots_[key]
-            if len(pieces):
-                warn(
-                    f"The data do not determine the rate of transition '{key}' between times "
-                    f"{knots[pieces[0]]:g} and {knots[pieces[-1] + 1]:g}, so predictions that "
-                    "involve it are unreliable. Give it fewer knots, or a lower sieve_const."
-                )
-            elif key == "02" and _looks_flag_coded(problem.y):
-                continue  # the likely cause has been named
-            elif key in _MEANING and not self._rates_[block].any():
-                warn(
-                    f"The estimated rate of transition '{key}' ({_MEANING[key]}) is 0 throughout: "
-                    "no death is known to be of that kind. Effects on it cannot be estimated, "
-                    f"so set transitions={{'{key}': []}} if there are any."
-                )
-
-    def _estimates(self) -> tuple[Any, Floats, Floats]:
-        used = self._effects_ >= 0
-        names = [TRANSITIONS, self._encoding_["names"]]
-        index = pd.MultiIndex.from_product(names, names=["transition", "covariate"])
-        return index[used.ravel()], self.coef_[used], self.standard_errors_[used]
-
-    def _places(self) -> Ints:
-        return self._effects_[self._effects_ >= 0]
+    def _coefficients(self) -> Coefficients:
+        (names, source), used = terms(self._encoding_), (self._effects_ >= 0).ravel()
+        labels, groups = (
+            pd.MultiIndex.from_product([TRANSITIONS, own], names=["transition", "covariate"])[used]
+            for own in (names, [self._encoding_["names"][j] for j in source])
+        )
+        values = (
+            self._effects_.ravel()[used],
+            self.coef_.ravel()[used],
+            self.covariance_[used][:, used],
+        )
+        return Coefficients("hazard_ratio", labels, groups, *values)
 
     def _held_out_terms(self, X: Any, y: Target) -> Floats:
-        Z = self._centred(X, len(y))
-        check_lengths(X=Z, y=y)
+        subjects = self._states(X, len(y)).subjects
+        check_lengths(X=subjects, y=y)
         # The first rates reach back to 0, for subjects who enter before any in training.
         grid = RateGrid([np.append(0, knots[1:]) for knots in self.knots_.values()])
-        model = subject_log_likelihoods(y, grid, self.coef_ @ Z.T, self._rates_)
+        model = np.empty(len(y))
+        for stratum in np.unique(subjects.stratum):
+            rows = subjects.stratum == stratum
+            predictor = self.coef_ @ subjects.Z[rows].T
+            model[rows] = subject_log_likelihoods(y[rows], grid, predictor, subjects.rates[stratum])
         whole, rule = RateGrid([np.array([0.0, 1.0])] * 3), self._score_rule_
         constant = subject_log_likelihoods(y, whole, np.zeros((3, len(y))), rule["rates"])
         return mix(model, constant, rule["mixing"])
 
+    summary = summary
 
-def _looks_flag_coded(y: Target) -> bool:
-    return bool(np.isfinite(y["right"]).all() and (y["left"] == y["right"]).mean() > 0.1)
+    def predict_state_probabilities(
+        self,
+        X: Any,
+        times: ArrayLike,
+        *,
+        start: float = 0.0,
+        state: int = 0,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the probabilities of being progression-free, progressed and dead.
+
+        With `start` and `state`, these are the transition probabilities from that time and
+        state. Nothing is known of the time before the earliest entry in the training data, so an
+        earlier `start` draws a warning. Each intensity keeps its last value after the last knot.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features), or None
+            Covariates. A model without any accepts None and returns one row.
+        times : array-like of shape (n_times,)
+            Times since the origin, in any order, and none before `start`.
+        start : float, default=0
+            The time at which the subjects are in `state`.
+        state : {0, 1, 2}, default=0
+            Progression-free, progressed or dead.
+        level : float, optional
+            Also return pointwise confidence limits at this level, by the delta method.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_samples, n_times, 3)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        return self._states(X).predict(times, level, None, start, state)
+
+    def predict_cumulative_incidence(
+        self, X: Any, times: ArrayLike, *, start: float = 0.0, level: float | None = None
+    ) -> Prediction:
+        """Predict the probabilities of having progressed, and of having died without that.
+
+        Parameters
+        ----------
+        X, times, start, level
+            As in `predict_state_probabilities`. Subjects are progression-free at `start`.
+
+        Returns
+        -------
+        incidence : ndarray of shape (n_samples, n_times, 2)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        return self._states(X).predict(times, level, progression_and_death, start)
+
+    def predict_cumulative_intensities(
+        self, X: Any, times: ArrayLike, *, level: float | None = None
+    ) -> Prediction:
+        """Predict the cumulative intensities of the transitions 01, 02 and 12.
+
+        Parameters
+        ----------
+        X, times, level
+            As in `predict_state_probabilities`. Covariates of 0 give the baselines Λ.
+
+        Returns
+        -------
+        intensities : ndarray of shape (n_samples, n_times, 3)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        return self._states(X).predict(times, level, intensities)
+
+    def predict_restricted_mean_times(
+        self,
+        X: Any,
+        times: ArrayLike,
+        *,
+        start: float = 0.0,
+        state: int = 0,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the mean time spent in each state between `start` and each of the times.
+
+        Parameters
+        ----------
+        X, times, start, state, level
+            As in `predict_state_probabilities`.
+
+        Returns
+        -------
+        durations : ndarray of shape (n_samples, n_times, 3)
+            They sum to ``times - start``. With `level`, three such arrays: the estimates, the
+            lower limits and the upper.
+        """
+        return self._states(X).predict(times, level, time_in_states, start, state)
+
+    def predict_survival_function(
+        self,
+        X: Any = None,
+        return_array: bool = False,
+        *,
+        times: ArrayLike | None = None,
+        endpoint: str = "overall",
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict overall or progression-free survival.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features), or None
+            Covariates. A model without any accepts None and returns one row.
+        return_array : bool, default=False
+            Return the values at `unique_times_` instead of functions.
+        times : array-like of shape (n_times,), optional
+            Return the values at these times, which may be in any order.
+        endpoint : {"overall", "progression_free"}, default="overall"
+            The probability of being alive, or of being alive and progression-free.
+        level : float, optional
+            Also return pointwise confidence limits at this level. It implies `return_array`.
+
+        Returns
+        -------
+        survival : ndarray
+            Shape (n_samples, n_times) with `times` or `return_array`. Otherwise one
+            `sksurv.functions.StepFunction` per row, which is exact at any time from 0 on. With
+            `level`, three arrays: the estimates, the lower limits and the upper.
+        """
+        return self._states(X).endpoint(endpoint).predict(return_array, times, level, True)
+
+    def predict_cumulative_hazard_function(
+        self,
+        X: Any = None,
+        return_array: bool = False,
+        *,
+        times: ArrayLike | None = None,
+        endpoint: str = "overall",
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict minus the logarithm of overall or progression-free survival.
+
+        Parameters
+        ----------
+        X, return_array, times, endpoint, level
+            As in `predict_survival_function`.
+
+        Returns
+        -------
+        cumulative_hazard : ndarray
+            In the form that `predict_survival_function` returns.
+        """
+        return self._states(X).endpoint(endpoint).predict(return_array, times, level, False)
+
+    def predict(self, X: Any = None) -> Floats:
+        """Return a risk score that reflects every transition: higher means earlier events.
+
+        The score is the mean number of the state (0, 1 or 2) that the subject occupies, over
+        the span of the training data.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        risk : ndarray of shape (n_samples,)
+        """
+        subjects, (start, stop) = self._states(X).subjects, self.knots_["01"][[0, -1]]
+        durations = replace(subjects, accrual=time_in_states, start=start).at(np.array([stop]))[
+            :, 0
+        ]
+        return (durations[:, 1] + 2 * durations[:, 2]) / (stop - start)

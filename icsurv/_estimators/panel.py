@@ -1,29 +1,40 @@
 """The mean function of a counting process, with or without covariates."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, xlogy
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import change_points
+from icsurv._design.box import learn_box
+from icsurv._design.regression import Design, Sample
 from icsurv._estimators.base import Estimator
-from icsurv._estimators.sieve import check_sieve, choose_knots
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.cox_family import forecast_hazards
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.steps import Solved, choose_knots, control, solve
 from icsurv._pointwise.isotonic import PooledVisits
-from icsurv._pointwise.mean import MeanIntervalMixin, Sample
+from icsurv._pointwise.mean import KeptVisits, mean_intervals
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
-from icsurv._predictions.multiplicative import MultiplicativeMixin
+from icsurv._predictions.multiplicative import Hazards
+from icsurv._predictions.regression_functions import cumulative_regression_functions
 from icsurv._problems.panel import PanelProblem, count_rows
 from icsurv._support.parameters import check_option
+from icsurv._support.resources import frugal
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._targets.panel_rows import Panel
-from icsurv._typing import Columns, Floats, Ints, Target
+from icsurv._typing import Columns, Floats
 
 
-class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
+@shared_docs
+class PanelCountMean(Estimator):
     r"""The mean number of recurrent events, from counts that are seen only at visits.
 
     The mean of the cumulative count is
@@ -36,7 +47,6 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
     are sandwich ones over subjects, and hold for overdispersed counts. `y` comes from
     `PanelCounts`.
 
-    The attributes, and the parameters not described here, are those of `CoxAalenIC`.
     `log_likelihood_` is the criterion of the chosen method, without its factorials.
 
     Parameters
@@ -48,21 +58,15 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
     additive : str, int or list of them, optional
         Columns whose effects add to the mean and change freely with time. They need
         ``method="likelihood"``.
-    strata : str, int or list of them, optional
-        Columns whose combinations each get their own Λ.
+    <<strata>> <<cluster>>
     baseline : {"step", "sieve"}, default="step"
         Any nondecreasing Λ, or one with a piecewise-constant rate.
-    sieve_rate, sieve_const, knots
-        The pieces of a sieve. n is the number of subjects.
-    alpha : float, default=0
-        Ridge penalty.
-    variance, n_bootstrap, coef_typ, coef_max
-        How standard errors are found. ``"analytic"`` and ``"profile"`` give the sandwich's
-        bread, and ``"bootstrap"`` resamples subjects.
-    n_jobs, random_state
-        For the variance methods, and for subsampling in `confidence_interval`.
-    max_iter, tol, verbose
-        Control of the solver.
+    <<sieve>>
+    <<penalty>> <<variance>> <<solver>>
+
+    Attributes
+    ----------
+    <<coefficients>> <<baseline>> <<state>> <<features>>
 
     References
     ----------
@@ -87,14 +91,14 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
     array([[1.9, 5. ]])
     """
 
-    _effect = "mean_ratio"
-
     def __init__(
         self,
         *,
         method: str = "likelihood",
         additive: Columns = None,
         strata: Columns = None,
+        cluster: str | int | None = None,
+        weight_type: str = "frequency",
         baseline: str = "step",
         sieve_rate: float = 1 / 3,
         sieve_const: float = 1.0,
@@ -110,86 +114,124 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
         tol: float = 1e-9,
         verbose: int = 0,
     ) -> None:
-        self.method = method
-        self.additive = additive
-        self.strata = strata
-        self.baseline = baseline
-        self.sieve_rate = sieve_rate
-        self.sieve_const = sieve_const
-        self.knots = knots
-        self.alpha = alpha
-        self.variance = variance
-        self.n_bootstrap = n_bootstrap
-        self.coef_typ = coef_typ
-        self.coef_max = coef_max
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.max_iter = max_iter
-        self.tol = tol
-        self.verbose = verbose
+        self._take(locals())
 
-    def _read_target(self, y: Any) -> Target:
-        return check_panel_target(y)
+    def _read_target(self, y: Any) -> Panel:
+        return as_panel(check_panel_target(y))
 
-    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> None:
+    def _fit(self, X: Any, sample: Sample) -> Solved | None:
         check_option("method", self.method, ("likelihood", "pseudo"))
         check_option("baseline", self.baseline, ("step", "sieve"))
-        panel, weight, pseudo = as_panel(y).take(rows), weight[rows], self.method == "pseudo"
+        panel, weight, pseudo = sample.y, sample.weight, self.method == "pseudo"
         panel.require_events()
-        covariates, generators, whitening = self._learn_covariates(
-            X, y, weight, rows, self.additive
-        )
-        if pseudo and self._box_["names"]:
+        design = Design.learn(self, X, sample)
+        box, generators = learn_box(design.covariates, design.encoding, weight)
+        if pseudo and box["names"]:
             raise ValueError("additive columns need method='likelihood'. Use that, or strata.")
+        whitening, Z = design.whiten(weight, self.alpha)
 
-        self.baseline_ = self.baseline
-        check_sieve(self)
-        if self.n_features_in_ or self.baseline_ == "sieve" or panel.start.any():
-            intervals, _, counts = count_rows(panel, weight, pseudo=False)
-            self.knots_, self._sample_ = choose_knots(self, intervals, counts, weight.sum()), None
-            grid = score_grid(intervals, counts, weight.sum())
-        else:
-            # The grid serves only the risk score, which is the same for everyone here.
-            self.knots_, grid = None, np.array([0, panel.time.max()])
-            self._sample_ = Sample(
-                subject=panel.subject,
-                time=panel.time,
-                total=panel.total,
-                weight=weight,
-                pseudo=pseudo,
-            )
+        # A lone step function has limits of its own, and the same risk score for everyone.
+        alone = self.baseline == "step" and not (self.n_features_in_ or panel.start.any())
+        intervals, _, counts = count_rows(panel, weight, pseudo=False)
+        knots = choose_knots(self, self.baseline, intervals, counts, weight.sum())
+        grid = (
+            np.array([0, panel.time.max()])
+            if alone
+            else score_grid(intervals, counts, weight.sum())
+        )
         rate = float(
             weight @ panel.total[panel.last] / (weight @ (panel.time[panel.last] - panel.start))
         )
-        self._score_rule_ = ScoreRule(grid=grid, rate=rate, mixing=mixing_weight(weight))
-        if self._sample_ and pseudo:
-            self._record_isotonic(PooledVisits.of(panel, weight))
+        solved = None
+        if alone and pseudo:
+            self._keep(**_isotonic(PooledVisits.of(panel, weight)), _encoding_=design.encoding)
         else:
             problem = PanelProblem(
                 panel=panel,
                 weight=weight,
                 pseudo=pseudo,
                 generators=generators,
-                Z=whitening.apply(covariates.Z, covariates.stratum),
+                Z=Z,
                 penalty=whitening.penalty,
-                knots=self.knots_,
-                tol=self.tol,
-                max_iter=self.max_iter,
+                knots=knots,
+                **control(self),
             )
-            fit = problem.solve(bool(self.verbose))
-            self._record_solver(fit, whitening.columns_along(fit.flat))
-            self._baseline_ = problem.baseline(fit, len(whitening.centre), self._box_["n_levels"])
-            self._record_coefficients(problem, fit, whitening, covariates.columns())
-            self._record_uncertainty(problem, problem.layout, fit, whitening)
-        self.unique_times_ = change_points(self._baseline_, self.knots_)
+            solved = solve(self, problem, whitening, design)
+            self._keep(
+                **solved.attributes,
+                _baseline_=problem.baseline(solved.fit, design.n_strata, box["n_levels"]),
+                _uncertainty_=solved.uncertainty(problem.layout, knots),
+            )
+        visits = KeptVisits(
+            subject=panel.subject, time=panel.time, total=panel.total, weight=weight, pseudo=pseudo
+        )
+        self._keep(
+            baseline_=self.baseline,
+            knots_=knots,
+            unique_times_=change_points(self._baseline_, knots),
+            _box_=box,
+            _centre_=whitening.centre,
+            _entry_=design.earliest(panel.start),
+            _sample_=visits if alone and self.weight_type == "frequency" else None,
+            _score_rule_=ScoreRule(grid=grid, rate=rate, mixing=mixing_weight(weight)),
+        )
+        return solved
 
-    def _record_isotonic(self, visits: PooledVisits) -> None:
-        """This maximum has a closed form, and no coefficients."""
-        self._baseline_, self._coef_names_ = visits.baseline(), []
-        self.log_likelihood_, self.optimality_gap_ = visits.log_likelihood(), visits.gap()
-        self.converged_, self.n_iter_ = True, 0
-        self.coef_, self.standard_errors_ = np.empty((2, 0))
-        self.covariance_ = np.empty((0, 0))
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self, "mean_ratio")
+
+    _forecast = forecast_hazards
+    summary = summary
+    cumulative_regression_functions = cumulative_regression_functions
+
+    @frugal()
+    def confidence_interval(
+        self,
+        times: ArrayLike,
+        level: float = 0.95,
+        method: str = "lr",
+        *,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Give pointwise limits for the mean function of a step fit without covariates.
+
+        Counts need not be Poisson. If all are 0 or 1 their variance is Λ(1 - Λ), and otherwise
+        it is estimated from the visits near each time.
+
+        Parameters
+        ----------
+        times : array-like of shape (n_times,)
+            In any order.
+        level : float, default=0.95
+            Confidence level.
+        method : {"lr", "wald", "subsampling"}, default="lr"
+            ``"lr"`` inverts the pseudo-likelihood ratio, and gives the shortest intervals with
+            no tuning. ``"wald"`` uses Chernoff's distribution and kernel estimates. Both need
+            ``PanelCountMean(method="pseudo")``. ``"subsampling"`` suits either estimator, and
+            takes up to 5,500 refits, under `n_jobs` and `random_state`.
+        simultaneous : bool, default=False
+            Widen the intervals so that together they have the level. This is meant for a few
+            well-separated times; it is not a band.
+
+        Returns
+        -------
+        intervals : DataFrame
+            Indexed by time, with the columns ``estimate``, ``lower`` and ``upper``. The data
+            set no lower limit before the first visit, and no upper limit after the last. Where
+            another method gives no width, as at an estimate of 0, the limits are those of "lr".
+
+        Examples
+        --------
+        >>> from icsurv import PanelCountMean
+        >>> from icsurv.datasets import make_panel_counts
+        >>> _, y = make_panel_counts(1000, random_state=0)
+        >>> PanelCountMean(method="pseudo").fit(None, y).confidence_interval([2, 5]).round(1)
+              estimate  lower  upper
+        time
+        2.0        4.0    3.5    4.5
+        5.0       10.4    9.5   10.8
+        """
+        return mean_intervals(self, times, level, method, simultaneous)
 
     def predict_mean_function(
         self,
@@ -224,7 +266,7 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
             With `level`, three arrays: the estimates, the lower limits and the upper.
         """
         check_is_fitted(self)
-        return self._predict_curves(X, return_array, times, level, False)
+        return self._forecast(X).predict(return_array, times, level, False)
 
     def predict(self, X: Any = None) -> Floats:
         """Return a risk score that reflects every covariate: higher means more events.
@@ -242,17 +284,16 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return log_mean_level(self._hazards(X), self._score_rule_)
+        return log_mean_level(Hazards.of_model(self, X, 1, True)[0], self._score_rule_)
 
     def _held_out_means(self, X: Any, panel: Panel) -> tuple[Floats, Floats]:
         """The mean count since each previous visit: of the smoothed fit, and at the crude rate."""
-        hazards = self._hazards(X, len(panel), alert=False)
+        hazards = self._forecast(X, len(panel), alert=False).curves
         check_lengths(X=hazards, y=panel)
         means = hazards.take(panel.subject).smoothed_between(panel.previous, panel.time)
         return means.clip(0, 1e300), self._score_rule_["rate"] * (panel.time - panel.previous)
 
-    def _held_out_terms(self, X: Any, y: Target) -> Floats:
-        panel = as_panel(y)
+    def _held_out_terms(self, X: Any, panel: Panel) -> Floats:
         model, constant = (
             np.add.reduceat(
                 xlogy(panel.new, mean) - mean - gammaln(panel.new + 1), panel.bounds[:-1]
@@ -260,3 +301,19 @@ class PanelCountMean(MeanIntervalMixin, MultiplicativeMixin, Estimator):
             for mean in self._held_out_means(X, panel)
         )
         return mix(model, constant, self._score_rule_["mixing"])
+
+
+def _isotonic(visits: PooledVisits) -> dict[str, Any]:
+    """The attributes of a maximum that has a closed form, and no coefficients."""
+    return {
+        "log_likelihood_": visits.log_likelihood(),
+        "converged_": True,
+        "n_iter_": 0,
+        "optimality_gap_": visits.gap(),
+        "coef_": np.empty(0),
+        "standard_errors_": np.empty(0),
+        "covariance_": np.empty((0, 0)),
+        "_baseline_": visits.baseline(),
+        "_coef_names_": [],
+        "_uncertainty_": None,
+    }

@@ -1,68 +1,35 @@
-"""What all estimators of an interval-censored time share: curves and the score."""
+"""What all estimators of one event share: their target, score and predictions."""
 
-from typing import Any, Protocol
+from __future__ import annotations
+
+from typing import Any
 
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._baselines.curves import change_points
 from icsurv._estimators.base import Estimator
-from icsurv._predictions.forecast import CurveMixin
-from icsurv._predictions.functions import Curves, Prediction
-from icsurv._predictions.held_out import held_out_log_likelihood, learn_score_rule
-from icsurv._problems.base import Fit
-from icsurv._problems.interval import IntervalProblem
-from icsurv._support.alerts import warn
+from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.functions import Prediction
+from icsurv._predictions.held_out import held_out_log_likelihood
 from icsurv._targets.columns import check_lengths
-from icsurv._targets.interval import as_interval_target, require_events
+from icsurv._targets.interval import as_interval_target
 from icsurv._typing import Floats, Target
 
 
-class ScoredCurves(Curves, Protocol):
-    """Cumulative hazards with a finite, continuous version to score by."""
-
-    def smoothed_between(self, start: Floats, stop: Floats) -> Floats: ...
-
-
-class IntervalEstimator(CurveMixin, Estimator):
-    """Base class of the models of an `IntervalSurv` target."""
+class SurvivalEstimator(Estimator):
+    """Base class of the models of an `IntervalSurv` target, which add `_fit` and `_forecast`."""
 
     def _read_target(self, y: Any) -> Target:
         return as_interval_target(y)
 
-    def _study_target(self, y: Target, weight: Floats) -> None:
-        require_events(y)
-        self._score_rule_ = learn_score_rule(y, weight)
-
-    def _held_out_terms(self, X: Any, y: Target) -> Floats:
-        hazards = self._hazards(X, len(y), alert=False)
-        check_lengths(X=hazards, y=y)
-        return held_out_log_likelihood(hazards.smoothed_between, y, self._score_rule_)
-
-    def _hazards(self, X: Any, n_rows: int = 1, alert: bool = True) -> ScoredCurves:
-        """The fitted hazards of the rows of X, or of `n_rows` subjects if there is no X."""
+    def _forecast(self, X: Any, n_rows: int = 1, alert: bool = True) -> Forecast:
+        """For the rows of X, or `n_rows` subjects if there is none. Scorers want no `alert`."""
         raise NotImplementedError
 
-    def _record_baseline(
-        self, problem: IntervalProblem, fit: Fit, n_strata: int, n_levels: list[int]
-    ) -> None:
-        """Store the baseline, and warn if it is degenerate."""
-        self._baseline_ = problem.baseline(fit, n_strata, n_levels)
-        self.unique_times_ = change_points(self._baseline_, problem.knots)
-        if problem.inflates_time_zero(fit):
-            warn(
-                "Some subjects had the event at time 0, and the fit has put others there too, as "
-                "left = 0 means never seen event-free. If they were examined at time 0, build y "
-                "with from_visits, which keeps that."
-            )
-        dead_end = problem.first_dead_end()
-        if dead_end is not None:
-            warn(
-                f"The estimate is degenerate: survival falls to 0 by time {dead_end:g}, because "
-                "nobody was seen to live through it, yet subjects enter later. Start from a time "
-                "when more are at risk: drop those whose follow-up ends before it, and raise "
-                "earlier entry and left times to it. A coarse sieve baseline also helps."
-            )
+    def _held_out_terms(self, X: Any, y: Target) -> Floats:
+        curves = self._forecast(X, len(y), alert=False).curves
+        check_lengths(X=curves, y=y)
+        return held_out_log_likelihood(curves.smoothed_between, y, self._score_rule_)
 
     def predict_survival_function(
         self,
@@ -98,7 +65,7 @@ class IntervalEstimator(CurveMixin, Estimator):
             With `level`, three arrays: the estimates, the lower limits and the upper.
         """
         check_is_fitted(self)
-        return self._predict_curves(X, return_array, times, level, True)
+        return self._forecast(X).predict(return_array, times, level, True)
 
     def predict_cumulative_hazard_function(
         self,
@@ -121,4 +88,4 @@ class IntervalEstimator(CurveMixin, Estimator):
             In the form that `predict_survival_function` returns.
         """
         check_is_fitted(self)
-        return self._predict_curves(X, return_array, times, level, False)
+        return self._forecast(X).predict(return_array, times, level, False)

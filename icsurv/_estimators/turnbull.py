@@ -1,5 +1,7 @@
 """The nonparametric estimator of a survival function."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -9,23 +11,29 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._baselines.curves import Hazards
 from icsurv._baselines.generators import Generators
-from icsurv._estimators.survival import IntervalEstimator
+from icsurv._design.regression import Sample
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.steps import interval_baseline, solver_state
+from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._pointwise.limit_laws import critical_values, local_regularity
 from icsurv._pointwise.survival_ratio import SurvivalProfile
 from icsurv._pointwise.table import interval_table, level_at_each
+from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import read_times
+from icsurv._predictions.held_out import learn_score_rule
+from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.interval import without_covariates
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal
-from icsurv._targets.columns import as_numbers, check_lengths
+from icsurv._targets.columns import as_numbers, check_lengths, warn_of_fractions
 from icsurv._targets.times import INSTANT, tie_to
-from icsurv._typing import Floats, Ints, Target
+from icsurv._typing import Floats
 
 
-class Turnbull(IntervalEstimator):
+@shared_docs
+class Turnbull(SurvivalEstimator):
     r"""Nonparametric maximum likelihood estimator of a survival function.
 
     The estimate maximises
@@ -54,8 +62,7 @@ class Turnbull(IntervalEstimator):
         ends are a single time, and the last right end may be ``inf``.
     masses_ : ndarray of shape (n_intervals,)
         Their probabilities, which sum to 1.
-    log_likelihood_, converged_, n_iter_, optimality_gap_, unique_times_
-        As in `CoxAalenIC`.
+    <<state>>
 
     Examples
     --------
@@ -78,14 +85,20 @@ class Turnbull(IntervalEstimator):
         self.max_iter = max_iter
         self.tol = tol
 
-    def _fit(self, X: Any, y: Target, weight: Floats, rows: Ints) -> None:
-        check_lengths(X=range(_count_rows(X, len(y))), y=y)
-        y, weight = y[rows], weight[rows]
-        self._sample_: dict[str, Any] | None = {"y": y, "weight": weight}
+    def _fit(self, X: Any, sample: Sample) -> None:
+        y, weight = sample.y, sample.weight
+        score_rule = learn_score_rule(y, weight)
+        check_lengths(X=range(_count_rows(X, sample.n_given)), y=range(sample.n_given))
         problem = without_covariates(y, weight, self.tol, self.max_iter)
         fit = problem.solve()
-        self._record_solver(fit, unidentified=[])
-        self._record_baseline(problem, fit, n_strata=1, n_levels=[])
+        self._keep(
+            **solver_state(self, fit, unidentified=[]),
+            **interval_baseline(problem, fit, n_strata=1, n_levels=[]),
+            _entry_=y["entry"].min(keepdims=True),
+            _sample_={"y": y, "weight": weight},
+            _score_rule_=score_rule,
+            _uncertainty_=None,
+        )
 
         layout = problem.layout
         jumps = np.where(layout.absorbed > 0, np.inf, fit.solution.point.increments)
@@ -98,9 +111,11 @@ class Turnbull(IntervalEstimator):
             self.masses_ = np.append(self.masses_, survival[-1])
         self.intervals_[self.intervals_ == INSTANT] = 0
 
-    def _hazards(self, X: Any, n_rows: int = 1, alert: bool = True) -> Hazards:
-        n = _count_rows(X, n_rows)
-        return Hazards(self._baseline_, Generators.single(n), np.zeros(n))
+    def _forecast(self, X: Any, n_rows: int = 1, alert: bool = True) -> Forecast:
+        generators = Generators.single(_count_rows(X, n_rows))
+        return Forecast.of_model(
+            self, Hazards.plain(self._baseline_, generators), generators.curve[0]
+        )
 
     def predict(self, X: Any = None) -> Floats:
         """Return the risk score 0 for every row.
@@ -115,7 +130,7 @@ class Turnbull(IntervalEstimator):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return self._hazards(X).predictor
+        return np.zeros(_count_rows(X, 1))
 
     def quantile(self, q: ArrayLike = 0.5) -> Floats | float:
         """Return the first time by which a share `q` of the events has happened.
@@ -198,6 +213,7 @@ class Turnbull(IntervalEstimator):
                 "icsurv 0.1 has not. Fit it again."
             )
         y, weight, asked = self._sample_["y"], self._sample_["weight"], read_times(times)
+        warn_of_fractions(weight, "use a regression with weight_type='sampling' and X=None")
         when, back = np.unique(tie_to(asked, np.append(y["left"], y["right"])), return_inverse=True)
         opens, closes = self.intervals_.T
         regularity = local_regularity(
@@ -218,11 +234,6 @@ class Turnbull(IntervalEstimator):
                 ConvergenceWarning,
             )
         return interval_table(asked, estimate[back], *limits[:, back])
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["_format"] < 2 and "masses_" in state:
-            state = state | {"_sample_": None}
-        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,37 +1,19 @@
-"""The covariance of the coefficients, in the solver's coordinates."""
+"""Covariances of the coefficients that take refits, in the solver's coordinates."""
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement
 
 import numpy as np
 from joblib import delayed
-from scipy.linalg import LinAlgError
 
 from icsurv._inference.workers import Workers
 from icsurv._solvers.newton import Solution, maximise
 from icsurv._solvers.objective import Objective
-from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._typing import Floats, Ints
 
 
 class VarianceError(Exception):
     """The method gives no covariance for this fit; the message says why."""
-
-
-def analytic_information(objective: Objective, solution: Solution) -> Floats:
-    """Curvature of the profile likelihood: the Schur complement on the positive increments.
-
-    It is NaN unless the solver reached a maximum, as it has no meaning elsewhere.
-    """
-    point = solution.point
-    unknown = np.full((len(point.coef),) * 2, np.nan)
-    if not len(point.coef) or not solution.converged:
-        return unknown
-    try:
-        with np.errstate(all="ignore"):
-            return QuadraticModel(objective, point, point.increments > 0).profile_curvature()
-    except LinAlgError:
-        return unknown
 
 
 def profile_covariance(
@@ -90,31 +72,20 @@ def profile_covariance(
     return axes @ np.linalg.solve(information, axes.T)
 
 
-def feasible_start(objective: Objective, coef: Floats, increments: Floats) -> Floats:
-    """Raise the increments if need be: other coefficients can leave an additive hazard at 0."""
-    lift = 1e-3 * increments.sum() + 1e-9
-    with np.errstate(all="ignore"):
-        while lift < 1e9 and not np.isfinite(objective.at(coef, increments).value):
-            increments = increments + objective.usable * (lift / objective.usable.sum())
-            lift *= 4
-    return increments
-
-
 def _profile_value(
     objective: Objective, coef: Floats, start: Floats, tol: float, max_iter: int
 ) -> float:
     held, constant = objective.profile(coef)
-    start = feasible_start(held, coef[:0], start)
     # The error in the value is of the order of the gap squared, so a looser gap will do.
     solution = maximise(held, coef[:0], start, tol=max(tol, 1e-7), max_iter=max_iter)
     return solution.point.value + constant if solution.converged else np.nan
 
 
 def bootstrap_estimates(
-    refit: Callable[[Floats], Floats], rows: Floats, weight: Floats, seeds: Ints, workers: Workers
+    refit: Callable[[Floats], Floats], rows: Floats, copies: Floats, seeds: Ints, workers: Workers
 ) -> Floats:
-    """Call `refit` with the weights of one resample of the subjects for each seed."""
-    first, pooled = pool_subjects(rows, weight)
+    """For each seed, call `refit` with the number of times that a resample holds each row."""
+    first, pooled = pool_subjects(rows, copies)
     jobs = (delayed(_resample)(refit, len(rows), first, pooled, seed) for seed in seeds)
     with workers:
         return np.array(workers.run("bootstrap", jobs))

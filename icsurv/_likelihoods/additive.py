@@ -12,6 +12,7 @@ import numpy as np
 from icsurv._likelihoods.curvature import StretchCurvature
 from icsurv._likelihoods.events import EventTerms
 from icsurv._likelihoods.interval import IntervalLikelihood
+from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._likelihoods.stretches import tail_sums
 from icsurv._typing import Bools, Floats, Ints
 
@@ -20,11 +21,12 @@ from icsurv._typing import Bools, Floats, Ints
 class AdditiveLikelihood:
     """The log-likelihood less ``β' penalty β / 2``. `baseline` is that of Λ alone.
 
-    `survived` is the weighted total growth of Z over the stretches lived through, and `failed`
-    its growth over each event's stretch, with one column per event.
+    `lived` is the growth of Z over each stretch lived through, and `survived` its weighted total.
+    `failed` is its growth over each event's stretch, with one column per event.
     """
 
     baseline: IntervalLikelihood
+    lived: Floats
     survived: Floats
     failed: Floats
     offset: Floats
@@ -39,6 +41,7 @@ class AdditiveLikelihood:
         events = baseline.order[: len(baseline.weight)]
         return cls(
             baseline=baseline,
+            lived=Z[:, 0],
             survived=baseline.exposure @ Z[baseline.order, 0],
             failed=np.ascontiguousarray(Z[events, 1].T),
             offset=np.zeros(len(events)),
@@ -64,6 +67,7 @@ class AdditiveLikelihood:
     def profile(self, coef: Floats) -> tuple["AdditiveLikelihood", float]:
         held = replace(
             self,
+            lived=self.lived[:, :0],
             survived=self.survived[:0],
             failed=self.failed[:0],
             offset=coef @ self.failed,
@@ -91,6 +95,17 @@ class AdditivePoint:
     @cached_property
     def gain(self) -> Floats:
         return self._model.baseline.failed.spread(self._terms.slope)
+
+    def scores(self) -> Scores:
+        model, alone = self._model, self._model.baseline
+        n = len(alone.order)
+        lived = pooling(alone.order, n, alone.exposure)
+        failed = pooling(alone.order[: len(alone.weight)], n, self._terms.slope)
+        return Scores(
+            failed @ model.failed.T - lived @ model.lived[alone.order],
+            failed @ alone.failed.matrix - lived @ alone.survived.matrix,
+            alone.survived.levels,
+        )
 
     def curvature(self, cells: Bools) -> StretchCurvature:
         model, keep, bend = self._model, cells.copy(), self._terms.bend()

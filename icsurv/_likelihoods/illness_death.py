@@ -14,6 +14,7 @@ from icsurv._baselines.layout import coverage
 from icsurv._baselines.rates import RateGrid
 from icsurv._likelihoods.path_curvature import DenseCurvature, PathCurvature
 from icsurv._likelihoods.paths import Histories, Paths
+from icsurv._likelihoods.scores import Scores
 from icsurv._typing import Bools, Floats, Ints
 
 
@@ -94,6 +95,23 @@ class IllnessDeathPoint:
             predictor = model.offset[:, rows] + self.coef @ Z
             paths = Paths(model.grid, model.seen.take(rows), predictor, self.increments)
             yield paths, Z, model.weight[rows]
+
+    def scores(self) -> Scores:
+        grid, coef, rates = self._model.grid, [], []
+        for paths, Z, weight in self._batches():
+            residual = weight * paths.total(paths.chance * (paths.count - paths.hazard))
+            coef.append(np.einsum("hki,hi->ik", Z, residual))
+            first = np.arange(len(weight)) * grid.n_terms
+            place, amount = grid.terms(paths.piece, paths.into, -paths.chance * paths.risk)
+            parts = [
+                (place + paths.repeat(first), amount),
+                (paths.event + paths.repeat(first), paths.bare * paths.factor[::-1]),
+                (paths.fixed_terms[0] + first, paths.fixed_terms[1]),
+            ]
+            size = len(weight) * grid.n_terms
+            terms = sum(np.bincount(at.ravel(), by.ravel(), size) for at, by in parts)
+            rates.append(grid.in_rates(np.reshape(terms, (len(weight), -1))) * weight[:, None])
+        return Scores(np.concatenate(coef), np.concatenate(rates), np.asarray)
 
     @cached_property
     def _curvature(self) -> PathCurvature:

@@ -13,6 +13,7 @@ import numpy as np
 from icsurv._baselines.layout import Layout
 from icsurv._likelihoods.curvature import StretchCurvature
 from icsurv._likelihoods.events import EventTerms
+from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._likelihoods.stretches import Stretches, tail_sums
 from icsurv._typing import Bools, Floats, Ints
 
@@ -122,19 +123,26 @@ class IntervalPoint:
         slopes[self._events] += self._terms.slope * change
         return slopes, change
 
-    def row_slopes(self, coef: Floats, increments: Floats) -> Floats:
-        """Each row's derivative along one direction of the parameters."""
-        return self._in_hazards(increments)[0] - (coef @ self._model.Z) * self._residual
+    def scores(self) -> Scores:
+        model, exposure = self._model, self.exposure_scores()
+        slope, events = self._terms.slope, model.order[self._events]
+        coef = np.zeros_like(exposure.coef)
+        coef[model.order] = -(model.Z * self._residual).T
+        gains = pooling(events, len(coef), self._risk[self._events] * slope) @ model.failed.matrix
+        return Scores(coef, gains - exposure.terms, exposure.to_terms)
+
+    def exposure_scores(self) -> Scores:
+        """The gradient of each row's weighted s."""
+        model = self._model
+        coef = np.empty(model.Z.shape[::-1])
+        coef[model.order] = (model.Z * self.row_exposure).T
+        terms = pooling(model.order, len(coef), self._weighted_risk) @ model.survived.matrix
+        return Scores(coef, terms, model.survived.levels)
 
     @property
     def row_exposure(self) -> Floats:
         """Each row's weighted s."""
         return self._weighted_risk * self._baseline_s
-
-    def exposure_slopes(self, coef: Floats, increments: Floats) -> Floats:
-        """The derivative of `row_exposure` along one direction of the parameters."""
-        through_baseline = self._weighted_risk * self._model.survived.dot(increments)
-        return (coef @ self._model.Z) * self.row_exposure + through_baseline
 
     def tilt(self, z: Floats, first: Floats, rate: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Derivatives, at 0, in parameters that move the increments at the speed ``z * first``.

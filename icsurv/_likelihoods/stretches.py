@@ -52,7 +52,8 @@ class Stretches:
         )
 
     @cached_property
-    def _matrix(self) -> sparse.csr_array:
+    def matrix(self) -> sparse.csr_array:
+        """The map from the levels."""
         node, factor = self.node, self.factor
         if np.isin(node[0], self.anchors, kind="table").all():
             node, factor = node[1:], factor[1:]  # the level at an anchor is 0
@@ -63,11 +64,14 @@ class Stretches:
 
     @cached_property
     def _transpose(self) -> sparse.csc_array:
-        return self._matrix.T
+        return self.matrix.T
 
     def dot(self, increments: Floats) -> Floats:
         """Apply the map."""
-        return self._matrix @ _restarting_cumsum(increments, self.anchors)
+        return self.matrix @ self.levels(increments)
+
+    def levels(self, increments: Floats) -> Floats:
+        return _restarting_cumsum(increments, self.anchors)
 
     def scatter(self, values: Floats) -> Floats:
         """Add up one value per row at the nodes: the derivative in `level`."""

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.optimize import isotonic_regression
+from scipy.special import kl_div
 
 from icsurv._baselines.curves import Baseline, Stratum
 from icsurv._targets.panel_rows import Panel
@@ -55,6 +56,11 @@ class PooledVisits:
         weight = self.weight[seen]
         fitted = isotonic_regression(self.total[seen] / weight, weights=weight).x
         return np.append(0, fitted)[seen.cumsum()]
+
+    @cached_property
+    def deviance(self) -> float:
+        """Half that of the estimate, from the mean count at each time."""
+        return float(self.weight @ kl_div(self.total / self.weight, self.mean))
 
     def mean_at(self, times: Floats) -> Floats:
         return np.append(0, self.mean)[self.time.searchsorted(times, "right")]

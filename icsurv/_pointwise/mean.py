@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.curves import curve_values
-from icsurv._baselines.generators import Generators
 from icsurv._inference.workers import Workers
 from icsurv._pointwise.isotonic import PooledVisits
 from icsurv._pointwise.kernel_wald import wald_limits
@@ -19,7 +18,6 @@ from icsurv._pointwise.table import interval_table, level_at_each
 from icsurv._predictions.functions import read_times
 from icsurv._problems.panel import PanelProblem
 from icsurv._support.parameters import check_option
-from icsurv._support.resources import frugal
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import tie_to
 from icsurv._typing import Floats, Ints
@@ -27,7 +25,7 @@ from icsurv._typing import Floats, Ints
 _FEWEST_SUBJECTS = 10
 
 
-class Sample(TypedDict):
+class KeptVisits(TypedDict):
     """The training visits of a step fit without covariates. Part of the pickle format."""
 
     subject: Ints
@@ -37,127 +35,73 @@ class Sample(TypedDict):
     pseudo: bool
 
 
-class MeanIntervalMixin:
-    """The three methods of Sen and Banerjee (2007)."""
+def mean_intervals(
+    model: Any, times: ArrayLike, level: float, method: str, simultaneous: bool
+) -> pd.DataFrame:
+    """The three methods of Sen and Banerjee (2007), for a fitted `PanelCountMean`."""
+    check_option("method", method, ("lr", "wald", "subsampling"))
+    visits, asked = pooled_visits(model, method), read_times(times)
+    level, when = level_at_each(level, asked, simultaneous), tie_to(asked, visits.time)
+    estimate = _estimator(model, visits, when)
+    if method == "lr":
+        lower, upper = ratio_limits(visits, when, level)
+    elif method == "wald":
+        lower, upper = wald_limits(visits, when, level)
+    else:
+        seed = check_random_state(model.random_state).randint(2**31 - 1)
+        workers = Workers(model.n_jobs, model.verbose)
+        rows, weight = visits.panel.ranks()[:, None].astype(float), visits.subject_weight
+        lower, upper = subsampling_limits(estimate, rows, weight, level, seed, workers)
+    most = 1.0 if visits.one_jump else np.inf
+    lower, upper = lower.clip(0, most), upper.clip(0, most)
+    # These methods see no variation in an estimate at the edge of its range.
+    stuck = lower == upper
+    lower[stuck], upper[stuck] = ratio_limits(visits, when[stuck], level)
+    upper[when > visits.time[-1]] = most
+    upper[when == 0] = 0
+    return interval_table(asked, estimate(visits.subject_weight), lower, upper)
 
-    n_features_in_: int
-    n_jobs: int | None
-    random_state: Any
-    max_iter: int
-    tol: float
-    verbose: int
-    _sample_: Sample | None
 
-    @frugal()
-    def confidence_interval(
-        self,
-        times: ArrayLike,
-        level: float = 0.95,
-        method: str = "lr",
-        *,
-        simultaneous: bool = False,
-    ) -> pd.DataFrame:
-        """Give pointwise limits for the mean function of a step fit without covariates.
-
-        Counts need not be Poisson. If all are 0 or 1 their variance is Λ(1 - Λ), and otherwise
-        it is estimated from the visits near each time.
-
-        Parameters
-        ----------
-        times : array-like of shape (n_times,)
-            In any order.
-        level : float, default=0.95
-            Confidence level.
-        method : {"lr", "wald", "subsampling"}, default="lr"
-            ``"lr"`` inverts the pseudo-likelihood ratio, and gives the shortest intervals with
-            no tuning. ``"wald"`` uses Chernoff's distribution and kernel estimates. Both need
-            ``PanelCountMean(method="pseudo")``. ``"subsampling"`` suits either estimator, and
-            takes up to 5,500 refits, under `n_jobs` and `random_state`.
-        simultaneous : bool, default=False
-            Widen the intervals so that together they have the level. This is meant for a few
-            well-separated times; it is not a band.
-
-        Returns
-        -------
-        intervals : DataFrame
-            Indexed by time, with the columns ``estimate``, ``lower`` and ``upper``. The data
-            set no lower limit before the first visit, and no upper limit after the last. Where
-            another method gives no width, as at an estimate of 0, the limits are those of "lr".
-
-        Examples
-        --------
-        >>> from icsurv import PanelCountMean
-        >>> from icsurv.datasets import make_panel_counts
-        >>> _, y = make_panel_counts(1000, random_state=0)
-        >>> PanelCountMean(method="pseudo").fit(None, y).confidence_interval([2, 5]).round(1)
-              estimate  lower  upper
-        time
-        2.0        4.0    3.5    4.5
-        5.0       10.4    9.5   10.8
-        """
-        check_option("method", method, ("lr", "wald", "subsampling"))
-        visits, asked = self._pooled_visits(method), read_times(times)
-        level, when = level_at_each(level, asked, simultaneous), tie_to(asked, visits.time)
-        estimate = self._estimator(visits, when)
-        if method == "lr":
-            lower, upper = ratio_limits(visits, when, level)
-        elif method == "wald":
-            lower, upper = wald_limits(visits, when, level)
-        else:
-            seed = check_random_state(self.random_state).randint(2**31 - 1)
-            workers = Workers(self.n_jobs, self.verbose)
-            rows, weight = visits.panel.ranks()[:, None].astype(float), visits.subject_weight
-            lower, upper = subsampling_limits(estimate, rows, weight, level, seed, workers)
-        most = 1.0 if visits.one_jump else np.inf
-        lower, upper = lower.clip(0, most), upper.clip(0, most)
-        # These methods see no variation in an estimate at the edge of its range.
-        stuck = lower == upper
-        lower[stuck], upper[stuck] = ratio_limits(visits, when[stuck], level)
-        upper[when > visits.time[-1]] = most
-        upper[when == 0] = 0
-        return interval_table(asked, estimate(visits.subject_weight), lower, upper)
-
-    def _pooled_visits(self, method: str) -> PooledVisits:
-        """The training visits, if the method is valid for this fit."""
-        check_is_fitted(self)
-        if self._sample_ is None:
-            raise ValueError(
-                "Pointwise intervals and tests need a step baseline and no covariates or delayed "
-                "entry. Fit PanelCountMean(method='pseudo') to each group with X=None, or fit a "
-                "sieve and pass level= to predict_mean_function."
-            )
-        sample = self._sample_
-        if not sample["pseudo"] and method != "subsampling":
-            raise ValueError(
-                f"Method {method!r} is valid only for the pseudo-likelihood estimator. Fit "
-                "PanelCountMean(method='pseudo'), or use confidence_interval with "
-                "method='subsampling' for this one."
-            )
-        panel, weight = Panel(sample["subject"], sample["time"], sample["total"]), sample["weight"]
-        visits, instead = (
-            PooledVisits.of(panel, weight),
-            "Use method='lr' on a pseudo-likelihood fit.",
+def pooled_visits(model: Any, method: str) -> PooledVisits:
+    """The training visits, if the method is valid for this fit."""
+    check_is_fitted(model)
+    if model._sample_ is None:
+        raise ValueError(
+            "Pointwise intervals and tests need a step baseline and no covariates, clusters, "
+            "sampling weights or delayed entry. Fit PanelCountMean(method='pseudo') to each group "
+            "with X=None, or fit a sieve and pass level= to predict_mean_function."
         )
-        if method != "lr" and weight.sum() < _FEWEST_SUBJECTS:
-            raise ValueError(f"Method {method!r} needs {_FEWEST_SUBJECTS} subjects. {instead}")
-        if method == "subsampling" and (weight != np.round(weight)).any():
-            raise ValueError(f"Subsampling needs whole-number weights. {instead}")
-        n_times = len(visits.time)
-        if method == "wald" and n_times < min(
-            2 * len(np.unique(visits.mean)), visits.weight.sum() / 2
-        ):
-            raise ValueError(
-                f"Method 'wald' needs a density of visit times, but they lie on {n_times} "
-                f"point(s). {instead}"
-            )
-        return visits
+    sample = model._sample_
+    if not sample["pseudo"] and method != "subsampling":
+        raise ValueError(
+            f"Method {method!r} is valid only for the pseudo-likelihood estimator. Fit "
+            "PanelCountMean(method='pseudo'), or use confidence_interval with "
+            "method='subsampling' for this one."
+        )
+    panel, weight = Panel(sample["subject"], sample["time"], sample["total"]), sample["weight"]
+    visits, instead = (
+        PooledVisits.of(panel, weight),
+        "Use method='lr' on a pseudo-likelihood fit.",
+    )
+    if method != "lr" and weight.sum() < _FEWEST_SUBJECTS:
+        raise ValueError(f"Method {method!r} needs {_FEWEST_SUBJECTS} subjects. {instead}")
+    if method == "subsampling" and (weight != np.round(weight)).any():
+        raise ValueError(f"Subsampling needs whole-number weights. {instead}")
+    n_times = len(visits.time)
+    if method == "wald" and n_times < min(2 * len(np.unique(visits.mean)), visits.weight.sum() / 2):
+        raise ValueError(
+            f"Method 'wald' needs a density of visit times, but they lie on {n_times} "
+            f"point(s). {instead}"
+        )
+    return visits
 
-    def _estimator(self, visits: PooledVisits, times: Floats) -> "partial[Floats]":
-        """The fitted estimator at the times, as a function of the subjects' weights."""
-        assert self._sample_ is not None
-        if self._sample_["pseudo"]:
-            return partial(_pseudo_mean, visits, times)
-        return partial(_likeliest_mean, visits.panel, times, self.tol, self.max_iter)
+
+def _estimator(model: Any, visits: PooledVisits, times: Floats) -> "partial[Floats]":
+    """The fitted estimator at the times, as a function of the subjects' weights."""
+    assert model._sample_ is not None
+    if model._sample_["pseudo"]:
+        return partial(_pseudo_mean, visits, times)
+    return partial(_likeliest_mean, visits.panel, times, model.tol, model.max_iter)
 
 
 def _pseudo_mean(visits: PooledVisits, times: Floats, weight: Floats) -> Floats:
@@ -168,17 +112,7 @@ def _likeliest_mean(
     panel: Panel, times: Floats, tol: float, max_iter: int, weight: Floats
 ) -> Floats:
     rows = np.flatnonzero(weight)
-    problem = PanelProblem(
-        panel=panel.take(rows),
-        weight=weight[rows],
-        pseudo=False,
-        generators=Generators.single(len(rows)),
-        Z=np.empty((len(rows), 0)),
-        penalty=np.empty((0, 0)),
-        knots=None,
-        tol=tol,
-        max_iter=max_iter,
-    )
+    problem = PanelProblem.pooled(panel.take(rows), weight[rows], tol=tol, max_iter=max_iter)
     fit = problem.solve()
     if not fit.converged:
         raise ValueError("A refit stopped short of its maximum. Raise max_iter or tol.")

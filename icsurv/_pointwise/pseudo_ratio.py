@@ -24,7 +24,7 @@ class PseudoRatio:
         self._dispersion, self.estimate = dispersion, float(visits.mean_at(np.array(time)))
         before, after = (visits.time.searchsorted(time, side) for side in ("left", "right"))
         observed = visits.total / visits.weight
-        levels, weights, fitted = [], [], visits.weight @ kl_div(observed, visits.mean)
+        levels, weights, fitted = [], [], visits.deviance
         for part in (slice(before), slice(before, after), slice(after, None)):
             own = isotonic_regression(observed[part], weights=visits.weight[part])
             levels.append(own.x[own.blocks[:-1]])

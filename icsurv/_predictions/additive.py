@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from icsurv._baselines.curves import Baseline, curve_is_infinite, curve_values, smoothed_values
 from icsurv._design.integrated import Integrated
+from icsurv._predictions.curves import Curves, own_times
+from icsurv._predictions.increments import Uncertainty, ramps
 from icsurv._typing import Bools, Floats, Ints
 
 # Where a curve is not linear between its change points, its maximum is sought on this many more.
@@ -14,73 +17,102 @@ _EXTRA_POINTS = 200
 
 
 @dataclass(frozen=True)
-class AdditiveHazards:
+class AdditiveHazards(Curves):
     """The running maximum of Λ(t) + β'(Z(t) - reference t): section 5 of Zeng, Cai and Shen."""
 
     baseline: Baseline
     changes: Floats
     covariates: Integrated
+    stratum: Ints
     coef: Floats
     reference: Floats
+    uncertainty: Uncertainty | None = None
 
     def __len__(self) -> int:
-        return len(self.covariates)
+        return len(self.stratum)
 
     def take(self, rows: Ints) -> "AdditiveHazards":
-        return replace(self, covariates=self.covariates.take(rows))
-
-    def effect(self) -> Callable[[Floats | float], Floats]:
-        """What the covariates add by a time, counted from the earliest entry."""
-        start, shift = self.baseline["start"], self.reference @ self.coef
-        if self.covariates.function is None:
-            slope = self.covariates.X @ self.coef - shift
-            return lambda time: slope * np.maximum(time - start, 0)
-        initial = self.covariates.at(start)
-
-        def added(time: Floats | float) -> Floats:
-            time = np.maximum(time, start)
-            return (self.covariates.at(time) - initial) @ self.coef - shift * (time - start)
-
-        return added
+        return replace(self, covariates=self.covariates.take(rows), stratum=self.stratum[rows])
 
     def at(self, times: Floats) -> Floats:
-        stops = np.union1d(times, self._grid(self.covariates.function is None, times))
-        levels = curve_values(self.baseline, 0, 0, stops)
-        levels[curve_is_infinite(self.baseline, 0, 0, stops)] = np.inf
-        hazard, highest = np.empty((len(self), len(times))), np.zeros(len(self))
-        order, effect = np.argsort(times), self.effect()
-        asked = np.split(order, times[order].searchsorted(stops[1:]))
-        for time, level, columns in zip(stops, levels, asked, strict=False):
-            np.maximum(highest, level + effect(time), out=highest)
-            hazard[:, columns] = highest[:, None]
-        return hazard
+        return self._highest(times, self._linear, smoothed=False)
+
+    def gradients(self, times: Floats) -> Floats:
+        assert self.uncertainty is not None
+        owned = self.stratum[:, None, None] == self.uncertainty["curve"]
+        accrued = ramps(self.uncertainty, times, self.baseline["stop"]) * owned
+        return np.concatenate([self._growth(times), accrued], axis=-1)
 
     def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
-        """The smoothed hazard that each subject gathers between its own two times."""
-        effect, ends = self.effect(), np.array([start, stop])
-        highest = np.array(
-            [smoothed_values(self.baseline, 0, 0, t) + effect(t) for t in ends]
-        ).clip(0)
-        grid = self._grid(self.covariates.function is None and self.baseline["sieve"], stop)
-        for time, level in zip(grid, smoothed_values(self.baseline, 0, 0, grid), strict=True):
-            np.maximum(highest, level + effect(time), out=highest, where=time <= ends)
-        return np.maximum(highest[1] - highest[0], 0)
+        linear = self._linear and self.baseline["sieve"]
+        highest = self._highest(np.column_stack([start, stop]), linear, smoothed=True)
+        return np.maximum(highest[:, 1] - highest[:, 0], 0)
 
-    def negative(self, start: Floats | float, stop: Floats | float) -> Bools:
+    def negative(self, start: Floats, stop: Floats) -> Bools:
         """Mark the subjects whose hazard is negative somewhere between their two times."""
-        grid = self._grid(self.covariates.function is None, np.asarray(stop), _EXTRA_POINTS // 10)
-        grid = np.union1d(grid, [self.baseline["start"], np.max(stop, initial=0)])
-        # Between the jumps of a step, the covariates alone make the hazard.
-        levels = curve_values(self.baseline, 0, 0, grid) * self.baseline["sieve"]
-        finite = ~curve_is_infinite(self.baseline, 0, 0, (grid[1:] + grid[:-1]) / 2)
-        effect, found = self.effect(), np.zeros(len(self), dtype=bool)
-        before = effect(grid[0])
-        for k in np.flatnonzero(finite):
-            after = effect(grid[k + 1])
-            falls = levels[k + 1] - levels[k] + after - before < -1e-9
-            found |= falls & (grid[k] < stop) & (grid[k + 1] > start)
-            before = after
+        grid = self._grid(self._linear, stop, _EXTRA_POINTS // 10)
+        grid = np.union1d(grid, [self.baseline["start"], stop.max(initial=0)])
+        found = np.zeros(len(self), dtype=bool)
+        for rows, some in self.batches(len(grid)):
+            # Between the jumps of a step, the covariates alone make the hazard.
+            raw = some._effect(grid) + some._each(curve_values, grid) * self.baseline["sieve"]
+            falls = (np.diff(raw) < -1e-9) & (
+                some._each(curve_is_infinite, (grid[1:] + grid[:-1]) / 2) == 0
+            )
+            found[rows] = (
+                falls & (grid[:-1] < stop[rows, None]) & (grid[1:] > start[rows, None])
+            ).any(axis=1)
         return found
+
+    @property
+    def _linear(self) -> bool:
+        return self.covariates.function is None
+
+    @cached_property
+    def _initial(self) -> Floats:
+        return self.covariates.at(self.baseline["start"])
+
+    def _growth(self, times: Floats) -> Floats:
+        """Of Z less its reference since the earliest entry, with shape (n, n_times, n_coef)."""
+        start = self.baseline["start"]
+        times = np.maximum(times, start)
+        growth = np.empty((len(self), times.shape[-1], len(self.coef)))
+        for k, time in enumerate(times.T):
+            growth[:, k] = self.covariates.at(time) - self._initial
+        return growth - (times - start)[..., None] * self.reference
+
+    def _effect(self, times: Floats) -> Floats:
+        if not self._linear:
+            return self._growth(times) @ self.coef
+        slope = (self.covariates.X - self.reference) @ self.coef
+        return slope[:, None] * np.maximum(times - self.baseline["start"], 0)
+
+    def _each(self, function: Callable[..., np.ndarray], times: Floats) -> Floats:
+        """A function of a baseline curve, for the stratum of each subject."""
+        values = np.empty((len(self), times.shape[-1]))
+        present = np.flatnonzero(np.bincount(self.stratum))
+        for stratum in present:
+            rows = slice(None) if len(present) == 1 else np.flatnonzero(self.stratum == stratum)
+            values[rows] = function(self.baseline, stratum, 0, own_times(times, rows))
+        return values
+
+    def _raw(self, times: Floats, smoothed: bool) -> Floats:
+        if smoothed:
+            return self._each(smoothed_values, times) + self._effect(times)
+        values = self._each(curve_values, times) + self._effect(times)
+        return np.where(self._each(curve_is_infinite, times), np.inf, values)
+
+    def _highest(self, times: Floats, linear: bool, smoothed: bool) -> Floats:
+        grid = np.union1d(self._grid(linear, times), times if times.ndim == 1 else 0)
+        highest = np.empty((len(self), times.shape[-1]))
+        for rows, some in self.batches(len(grid) + times.shape[-1]):
+            running = np.maximum.accumulate(some._raw(grid, smoothed).clip(0), axis=1)
+            if times.ndim == 1:
+                highest[rows] = running[:, grid.searchsorted(times)]
+            else:
+                passed = np.take_along_axis(running, grid.searchsorted(times[rows], "right") - 1, 1)
+                highest[rows] = np.maximum(passed, some._raw(times[rows], smoothed))
+        return highest
 
     def _grid(self, linear: bool, times: Floats, size: int = _EXTRA_POINTS) -> Floats:
         extra = np.linspace(self.baseline["start"], self.baseline["stop"], size)

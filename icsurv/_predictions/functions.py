@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, Self, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sksurv.functions import StepFunction
 
+from icsurv._predictions.curves import Curves
 from icsurv._support.resources import frugal, require_memory
 from icsurv._targets.columns import as_times
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Floats
 
 Prediction: TypeAlias = np.ndarray | tuple[Floats, Floats, Floats]
 
@@ -18,17 +19,6 @@ MAX_VALUES = 500_000_000
 
 # How far a curve may move between two of its `x`. Above a value of 10 it grows in proportion.
 _STEP, _REFINEMENTS = 0.008, 6
-
-
-class Curves(Protocol):
-    """One nondecreasing function of time per subject."""
-
-    def __len__(self) -> int: ...
-
-    def take(self, rows: Ints) -> Self: ...
-
-    def at(self, times: Floats) -> Floats:
-        """Every subject at every time."""
 
 
 def read_times(times: ArrayLike) -> Floats:
@@ -46,21 +36,10 @@ def check_size(n_rows: int, n_times: int, values_each: int = 1) -> None:
     require_memory(2 * n_rows * n_times * values_each, "This prediction")
 
 
-def predict_curves(
-    curves: Curves, grid: Floats, return_array: bool, times: ArrayLike | None, survival: bool
-) -> np.ndarray:
-    """The curves, or with `survival` exp(-curve), in the form that the caller asked for."""
-    if not isinstance(return_array, bool | np.bool_):
-        raise TypeError("return_array must be True or False. Pass times by name: times=...")
-    if times is not None:
-        return curve_matrix(curves, read_times(times), survival)
-    return (curve_matrix if return_array else curve_functions)(curves, grid, survival)
-
-
 @frugal()
 def curve_matrix(hazards: Curves, times: Floats, survival: bool) -> Floats:
     """Survival probabilities or cumulative hazards, with one row per subject."""
-    check_size(len(hazards), len(times))
+    check_size(len(hazards), times.shape[-1])
     values = hazards.at(times)
     if survival:
         np.exp(np.negative(values, out=values), out=values)
@@ -99,9 +78,8 @@ class _Grid:
     def _errors(self, times: Floats) -> Floats:
         """The most that a curve moves within each step, over what is allowed."""
         ends = np.append(times[:-1], np.nextafter(times[1:], 0))
-        errors, size = np.zeros(len(times) - 1), max(2_000_000 // max(len(ends), 1), 1)
-        for first in range(0, len(self.curves), size):
-            some = self.curves.take(np.arange(first, min(first + size, len(self.curves))))
+        errors = np.zeros(len(times) - 1)
+        for _, some in self.curves.batches(len(ends)):
             before, after = np.split(curve_matrix(some, ends, self.survival), 2, axis=1)
             with np.errstate(invalid="ignore"):
                 moves = np.abs(after - before) / (_STEP * np.maximum(after / 10, 1))

@@ -5,8 +5,9 @@ from typing import TypedDict
 
 import numpy as np
 
-from icsurv._baselines.curves import Hazards
 from icsurv._baselines.knots import MAX_PIECES, automatic_knots, sieve_piece
+from icsurv._predictions.multiplicative import Hazards
+from icsurv._targets.interval import require_events
 from icsurv._typing import Floats, Target
 
 
@@ -23,6 +24,7 @@ class ScoreRule(TypedDict):
 
 def learn_score_rule(y: Target, weight: Floats) -> ScoreRule:
     """Choose the cells for exact times, and the constant-rate model that is mixed in."""
+    require_events(y)
     grid = score_grid(y, weight, weight.sum())
     event = np.isfinite(y["right"])
     exposure = np.where(event, (y["left"] + y["right"]) / 2, y["left"]) - y["entry"]

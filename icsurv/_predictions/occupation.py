@@ -69,29 +69,49 @@ def _second_difference(x: Floats, y: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Occupation:
-    """Subjects with the intensities ``rates * exp(predictor)``, in `state` at time `start`.
+    """Subjects with the intensities ``rates[stratum] * exp(coef @ Z)``, in `state` at `start`.
 
     The quantities are those of `accrual`, or the state probabilities if there is none.
     """
 
     grid: RateGrid
     rates: Floats
-    predictor: Floats
+    coef: Floats
+    Z: Floats
+    stratum: Ints
     accrual: Accrual | None = None
     start: float = 0.0
     state: int = 0
 
     def __len__(self) -> int:
-        return len(self.predictor)
+        return len(self.Z)
 
-    def take(self, rows: Ints) -> "Occupation":
-        return replace(self, predictor=self.predictor[rows])
+    def take(self, rows: Ints | slice) -> "Occupation":
+        return replace(self, Z=self.Z[rows], stratum=self.stratum[rows])
 
     def at(self, times: Floats) -> Floats:
         """The quantities, with shape (n_subjects, n_times, n_quantities)."""
-        return np.concatenate([part[..., 0] for _, part in self.batches(times, False)])
+        return np.concatenate([part[..., 0] for _, part in self._batches(times, False)])
 
-    def batches(self, times: Floats, derivatives: bool) -> Iterator[tuple[slice, Floats]]:
+    def gradients(self, times: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Their derivatives in the coefficients and then the rates, a few subjects at a time."""
+        for rows, part in self._batches(times, True):
+            some, in_own = self.take(rows), part[..., 1:]
+            # An intensity depends on its linear predictor as it does on the logarithm of its rates.
+            in_logs = in_own * self.rates[some.stratum][:, None, None]
+            in_coef = (in_logs @ np.eye(3)[self.grid.transition])[..., None] * some.Z[
+                :, None, None, None
+            ]
+            in_rates = (
+                in_own[..., None, :] * np.eye(len(self.rates))[some.stratum][:, None, None, :, None]
+            )
+            sizes = (in_coef, self.coef.size), (in_rates, self.rates.size)
+            yield (
+                rows,
+                np.concatenate([own.reshape(*part.shape[:3], size) for own, size in sizes], -1),
+            )
+
+    def _batches(self, times: Floats, derivatives: bool) -> Iterator[tuple[slice, Floats]]:
         """The quantities of a few subjects at a time, with one more axis.
 
         It holds the value, and with `derivatives` the derivative in each rate after that.
@@ -103,21 +123,21 @@ class Occupation:
         size = max(500_000 // (len(stops) * (depth + 10)), 1)
         for first in range(0, max(len(self), 1), size):
             rows = slice(first, first + size)
-            course = self._follow(self.predictor[rows], stops, depth)
+            course = self.take(rows)._follow(stops, depth)
             yield rows, course[stops.searchsorted(times)].swapaxes(0, 1)
 
-    def _follow(self, predictor: Floats, stops: Floats, depth: int) -> Floats:
+    def _follow(self, stops: Floats, depth: int) -> Floats:
         cell, length = self.grid.cell_after(stops[:-1]), np.diff(stops)[:, None]
-        piece = self.grid.piece[:, cell]
+        piece, risk = self.grid.piece[:, cell], np.exp((self.coef @ self.Z.T).clip(-300, 300))
         # Before the first knot every intensity is 0.
-        exposure = np.exp(predictor.clip(-300, 300).T)[:, None] * (length * (cell >= 0)[:, None])
-        hazard = exposure * self.rates[piece][..., None]
+        exposure = risk[:, None] * (length * (cell >= 0)[:, None])
+        hazard = exposure * self.rates.T[piece][..., self.stratum]
         steps = self._steps(hazard, length)
         slopes = [
             self._slope(hazard, length, h) * exposure[h, ..., None, None]
             for h in range(3 if depth > 1 else 0)
         ]
-        course = np.zeros((len(stops), len(predictor), steps.shape[2], depth))
+        course = np.zeros((len(stops), len(self), steps.shape[2], depth))
         course[0, :, self.state, 0] = 1
         for k, step in enumerate(steps):
             now, after = course[k], course[k + 1]

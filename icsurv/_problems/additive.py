@@ -28,8 +28,7 @@ class AdditiveProblem(IntervalProblem):
         """The likelihood rewards survival above 1, without limit if only a penalty checks it."""
         point = solution.point
         grown = np.cumsum(point.increments)
-        baseline = np.diff(
-            np.interp(self.layout.survived[:, 0], np.arange(len(grown)), grown), axis=0
-        )
+        places = self.layout.survived[:, 0] + self.layout.origin[0]
+        baseline = np.diff(np.interp(places, np.arange(len(grown)), grown), axis=0)
         gained = self.weight @ np.maximum(-baseline[0] - self.Z[:, 0] @ point.coef, 0)
         return gained > max(self.count_events(), 1) or super()._is_runaway(solution, information)

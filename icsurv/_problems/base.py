@@ -1,35 +1,60 @@
 """What every model does with its likelihood: maximise it, judge the maximum, and refit."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
-from icsurv._inference.delta import RateUncertainty
-from icsurv._inference.refits import analytic_information
+from icsurv._inference.sandwich import Leverage
+from icsurv._likelihoods.scores import Scores
 from icsurv._solvers.newton import Solution, maximise
-from icsurv._solvers.objective import Objective
+from icsurv._solvers.objective import Objective, Point
+from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._typing import Floats, Ints, Target
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A solved `Problem`. The columns of `flat` span the unidentified directions of θ."""
+    """A solved `Problem`.
+
+    `information` is the curvature of the profile likelihood of θ, and `slope` the move of the best
+    increments with each coefficient. The columns of `flat` span the unidentified directions of θ.
+    """
 
     objective: Objective
     solution: Solution
     log_likelihood: float
     information: Floats
+    slope: Floats
     flat: Floats
+
+    @property
+    def point(self) -> Point:
+        return self.solution.point
 
     @property
     def converged(self) -> bool:
         return self.solution.converged and not self.flat.size
 
 
+def profile_at(objective: Objective, point: Point, known: bool = True) -> tuple[Floats, Floats]:
+    """The information and slope of a `Fit`: NaN where they are not `known` to have a meaning."""
+    p, positive = len(point.coef), point.increments > 0
+    information, slope = np.full((p, p), np.nan), np.zeros((len(positive), p))
+    if p and known:
+        with np.errstate(all="ignore"), suppress(LinAlgError):
+            information, slope[positive] = QuadraticModel(objective, point, positive).profile()
+    return information, slope
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """Base class. `Z` has one entry per subject along its first axis, on the solver's scale."""
+
+    # Whether the likelihood is only a working one, so that the variance is always a sandwich.
+    working: ClassVar[bool] = False
 
     weight: Floats
     Z: Floats
@@ -51,16 +76,14 @@ class Problem:
     def take(self, rows: Ints) -> Self:
         return replace(self, weight=self.weight[rows], Z=self.Z[rows])
 
-    def robust(self, fit: Fit, covariance: Floats) -> Floats:
-        """Correct the inverse information, if the likelihood is only a working one."""
-        return covariance
+    def scores(self, point: Point) -> Scores:
+        """One row per subject."""
+        return point.scores()
 
-    def joint_covariance(self, fit: Fit, coef_covariance: Floats, basis: Floats) -> Floats:
-        """Of θ, which is `basis` @ the solver's coefficients, and the positive increments."""
-        point = fit.solution.point
-        kept = np.append(np.ones(len(basis), dtype=bool), point.increments > 0)
-        joint = RateUncertainty.at(point).joint_covariance(coef_covariance, np.linalg.inv(basis))
-        return joint[kept][:, kept]
+    def leverage(self, fit: Fit, efficient: Floats) -> tuple[Leverage, Floats]:
+        """The subjects' leverage, and on its scale their `efficient` scores for θ."""
+        leverage = Leverage.from_scores(efficient, self.weight)
+        return leverage, leverage.roots * np.sqrt(self.weight)[:, None]
 
     def refit(self, weight: Floats) -> Floats:
         """The coefficients under other weights, or NaN if they have no maximum."""
@@ -81,9 +104,9 @@ class Problem:
         """`constant` is what the objective leaves out of the log-likelihood."""
         point = solution.point
         log_likelihood = point.value + float(point.coef @ self.penalty @ point.coef) / 2 + constant
-        information = analytic_information(objective, solution)
+        information, slope = profile_at(objective, point, solution.converged)
         flat = self._flat_directions(solution, information)
-        return Fit(objective, solution, log_likelihood, information, flat)
+        return Fit(objective, solution, log_likelihood, information, slope, flat)
 
     def _flat_directions(self, solution: Solution, information: Floats) -> Floats:
         """Columns that span the directions in which the data do not pin θ down."""

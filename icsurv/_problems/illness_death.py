@@ -1,7 +1,8 @@
 """Progression and death under the intensities λ_hj(t) exp(Z_hj'θ)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from joblib import delayed
@@ -10,35 +11,64 @@ from icsurv._baselines.rates import RateGrid
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.illness_death import IllnessDeathLikelihood
 from icsurv._likelihoods.paths import Histories
+from icsurv._likelihoods.strata import Stratified
 from icsurv._problems.base import Fit, TimeProblem
 from icsurv._solvers.newton import Solution
 from icsurv._targets.illness_death import progressions
-from icsurv._typing import Floats, Target
+from icsurv._typing import Floats, Ints, Target
 
 
 @dataclass(frozen=True, kw_only=True)
 class IllnessDeathProblem(TimeProblem):
-    """`Z` has shape (n, 3, n_coef). Each of the `seeds` gives one more starting point."""
+    """`Z` has shape (n, 3, n_coef). Each of the `seeds` gives one more starting point.
 
-    knots: list[Floats]
+    `knots` holds the three sieves of each stratum, and `crude` three rates to start from.
+    """
+
+    stratum: Ints
+    knots: list[list[Floats]]
+    crude: Floats
     seeds: tuple[int, ...] = ()
     n_jobs: int | None = None
 
     @property
     def unit(self) -> float:
         """The solver's unit of time."""
-        return float(self.knots[0][-1])
+        return float(self.knots[0][0][-1])
 
     @cached_property
-    def objective(self) -> IllnessDeathLikelihood:
-        grid = RateGrid([own / self.unit for own in self.knots])
-        seen = Histories.place(self.y, grid, self.unit)
-        return IllnessDeathLikelihood.build(grid, seen, self.Z, self.weight, self.penalty)
+    def grids(self) -> list[RateGrid]:
+        """One for each stratum that has subjects."""
+        present = np.flatnonzero(np.bincount(self.stratum))
+        return [RateGrid([own / self.unit for own in self.knots[k]]) for k in present]
+
+    @property
+    def transition(self) -> Ints:
+        """The transition of each of the solver's rates."""
+        return np.concatenate([grid.transition for grid in self.grids])
+
+    @cached_property
+    def objective(self) -> IllnessDeathLikelihood | Stratified:
+        order = np.argsort(self.stratum, kind="stable")
+        members = np.split(order, np.flatnonzero(np.diff(self.stratum[order])) + 1)
+        parts = [
+            IllnessDeathLikelihood.build(
+                grid,
+                Histories.place(self.y[rows], grid, self.unit),
+                self.Z[rows],
+                self.weight[rows],
+                self.penalty / len(members),
+            )
+            for grid, rows in zip(self.grids, members, strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else Stratified(parts, order)
+
+    def take(self, rows: Ints) -> Self:
+        return replace(super().take(rows), stratum=self.stratum[rows])
 
     def solve(self, verbose: bool = False) -> Fit:
         objective = self.objective
-        crude = crude_rates(self.y, self.weight) * self.unit
-        start = crude[objective.grid.transition] * objective.usable
+        start = (self.crude * self.unit)[self.transition] * objective.usable
         best = self.climb(objective, start, verbose)
         if self.seeds:
             restarts = (delayed(self._restart)(start, seed) for seed in self.seeds)
@@ -51,7 +81,7 @@ class IllnessDeathProblem(TimeProblem):
         return self.conclude(objective, best, -float(densities * np.log(self.unit)))
 
     def _restart(self, start: Floats, seed: int) -> Solution:
-        rng, transition = np.random.default_rng(seed), self.objective.grid.transition
+        rng, transition = np.random.default_rng(seed), self.transition
         noise = rng.normal(size=3)[transition] + rng.normal(size=len(start))
         coef = rng.normal(size=len(self.penalty)) / np.sqrt(max(len(self.penalty), 4))
         return self.climb(self.objective, start * np.exp(noise), False, coef)

@@ -5,26 +5,23 @@ visits, and the pseudo-likelihood does so for each interval from entry to a visi
 `IntervalLikelihood` with two kinds of row: events with the term log(d), and exposures with -d.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from icsurv._baselines.curves import Baseline, tabulate
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.layout import Layout, lay_out
+from icsurv._inference.sandwich import Leverage, inverse_root
 from icsurv._likelihoods.interval import IntervalLikelihood, IntervalPoint
+from icsurv._likelihoods.scores import Scores
 from icsurv._problems.base import Fit, Problem
 from icsurv._solvers.objective import Point
-from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import build_target
 from icsurv._typing import Floats, Ints, Target
-
-# A subject that alone decides a coefficient has no score to restore.
-_MOST_LEVERAGE = 0.75
 
 
 def count_rows(panel: Panel, weight: Floats, pseudo: bool) -> tuple[Target, Ints, Floats]:
@@ -46,10 +43,27 @@ def count_rows(panel: Panel, weight: Floats, pseudo: bool) -> tuple[Target, Ints
 class PanelProblem(Problem):
     """Without `knots` the baseline is a step."""
 
+    working: ClassVar[bool] = True
+
     panel: Panel
     pseudo: bool
     generators: Generators
     knots: Floats | None
+
+    @classmethod
+    def pooled(cls, panel: Panel, weight: Floats, Z: Floats | None = None, **control: Any) -> Self:
+        """The full likelihood, with one step function for everyone."""
+        Z = np.empty((len(panel), 0)) if Z is None else Z
+        return cls(
+            panel=panel,
+            weight=weight,
+            pseudo=False,
+            generators=Generators.single(len(panel)),
+            Z=Z,
+            penalty=np.zeros((Z.shape[1],) * 2),
+            knots=None,
+            **control,
+        )
 
     @cached_property
     def _rows(self) -> tuple[Target, Ints, Floats]:
@@ -92,57 +106,18 @@ class PanelProblem(Problem):
             super().take(rows), panel=self.panel.take(rows), generators=self.generators.take(rows)
         )
 
-    def _along(
-        self, point: Point, directions: Floats, by_row: Callable[[Any, Floats, Floats], Floats]
-    ) -> Floats:
-        """Add up, by subject, a derivative of each row along each of some directions.
+    def scores(self, point: Point) -> Scores:
+        return point.scores().pooled(self._rows[1], len(self.weight))
 
-        A direction is a column, with the coefficients and then the positive increments.
-        """
-        p, increments = len(point.coef), np.zeros(len(point.increments))
-        totals = np.empty((directions.shape[1], len(self.weight)))
-        for total, direction in zip(totals, directions.T, strict=True):
-            increments[point.increments > 0] = direction[p:]
-            total[:] = np.bincount(self._rows[1], by_row(point, direction[:p], increments))
-        return totals
-
-    def _profile_directions(self, point: Point) -> Floats:
-        """A unit step in each coefficient, with the move of the increments that best offsets it."""
-        with np.errstate(all="ignore"):
-            slope = QuadraticModel(self.objective, point, point.increments > 0).profile_slope()
-        return np.vstack([np.eye(len(point.coef)), slope])
-
-    def efficient_scores(self, point: Point) -> Floats:
-        """Each subject's weighted score for θ, net of its effect through the baseline."""
-        return self._along(point, self._profile_directions(point), IntervalPoint.row_slopes)
-
-    def _sandwich(self, fit: Fit, profile: Floats, directions: Floats) -> Floats:
-        """The variance of the scores along some directions, over subjects.
-
-        A fit bends towards a subject with a large mean count, and so shrinks its score. Dividing
-        by one minus its leverage undoes that, as a jackknife would. The leverage is taken along
-        `profile`, the fit's profile directions.
-        """
-        point = fit.solution.point
-        assert isinstance(point, IntervalPoint)
-        mean = np.bincount(self._rows[1], point.row_exposure)
-        moves = self._along(point, profile, IntervalPoint.exposure_slopes)
-        spread = (moves * np.linalg.solve(fit.information, moves)).sum(axis=0)
-        leverage = (spread / np.where(mean > 0, mean, 1) + mean / mean.sum()) / self.weight
-        scores = self._along(point, directions, IntervalPoint.row_slopes)
-        scores /= np.sqrt(self.weight) * (1 - np.minimum(leverage, _MOST_LEVERAGE))
-        return scores @ scores.T
-
-    def robust(self, fit: Fit, covariance: Floats) -> Floats:
-        """The sandwich, since counts are seldom Poisson."""
-        profile = self._profile_directions(fit.solution.point)
-        return self._sandwich(fit, profile, profile @ covariance)
-
-    def joint_covariance(self, fit: Fit, coef_covariance: Floats, basis: Floats) -> Floats:
-        """The analytic sandwich, whichever method gave the covariance of θ."""
-        inverse = super().joint_covariance(fit, np.linalg.inv(fit.information), np.eye(len(basis)))
-        inverse[:, : len(basis)] = inverse[:, : len(basis)] @ basis.T
-        return self._sandwich(fit, self._profile_directions(fit.solution.point), inverse)
+    def leverage(self, fit: Fit, efficient: Floats) -> tuple[Leverage, Floats]:
+        """That of Poisson regression, in which a subject's information is its mean count."""
+        counts = fit.point
+        assert isinstance(counts, IntervalPoint)
+        subject, root = self._rows[1], inverse_root(fit.information)
+        mean = np.bincount(subject, counts.row_exposure)
+        moves = counts.exposure_scores().pooled(subject, len(mean)).along(root, fit.slope @ root)
+        roots = moves / np.sqrt(np.where(mean > 0, mean, 1))[:, None]
+        return Leverage(roots, mean / mean.sum(), 1), efficient @ root
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
         strata = tabulate(self.layout, fit.solution.point.increments, n_strata, n_levels)

@@ -37,10 +37,10 @@ def maximise(
     max_iter: int,
     verbose: bool = False,
 ) -> Solution:
-    """Climb from a point where the objective is finite until the gap is at most `tol`."""
+    """Climb from the given point until the gap is at most `tol`."""
     # Trial points may overflow or leave the domain; they are rejected by their value.
     with np.errstate(all="ignore"):
-        point = objective.at(coef, increments)
+        point = _feasible(objective, coef, increments)
         damping, n_iter = LEAST_DAMPING, 0
         while True:
             point = _rescale(objective, point, attempts=1 if n_iter else 3)
@@ -62,6 +62,15 @@ def maximise(
             point, damping = moved
             n_iter += 1
     return Solution(point, gap, n_iter, gap <= tol)
+
+
+def _feasible(objective: Objective, coef: Floats, increments: Floats) -> Point:
+    """Raise the increments if need be: other coefficients can leave an additive hazard at 0."""
+    point, lift = objective.at(coef, increments), 1e-3 * increments.sum() + 1e-9
+    while lift < 1e9 and not np.isfinite(point.value):
+        raised = point.increments + objective.usable * (lift / objective.usable.sum())
+        point, lift = objective.at(coef, raised), 4 * lift
+    return point
 
 
 def _rescale(objective: Objective, point: Point, attempts: int) -> Point:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
+from icsurv._likelihoods.scores import Scores
 from icsurv._typing import Bools, Floats, Ints
 
 
@@ -50,6 +51,9 @@ class Point(Protocol):
         """Positive for every usable increment: the scale of its gradient."""
 
     def curvature(self, cells: Bools) -> Curvature: ...
+
+    def scores(self) -> Scores:
+        """Each subject's part in the gradient, without any penalty."""
 
 
 class Objective(Protocol):

@@ -64,10 +64,11 @@ class QuadraticModel:
         free = np.arange(len(self.unit)) >= self.n_coef
         return -unit * self._solve(free, self.curvature.cross * unit, LEAST_DAMPING, 1e-9)
 
-    def profile_curvature(self) -> Floats:
-        """Curvature in the coefficients once the increments are maximised out."""
-        explained = self.curvature.cross.T @ self.profile_slope()
-        return self.curvature.top + (explained + explained.T) / 2
+    def profile(self) -> tuple[Floats, Floats]:
+        """The curvature in the coefficients with the increments maximised out, and their slope."""
+        slope = self.profile_slope()
+        explained = self.curvature.cross.T @ slope
+        return self.curvature.top + (explained + explained.T) / 2, slope
 
     def _by_daqp(self, matrix: Floats, bound: Floats) -> Floats | None:
         np.linalg.cholesky(matrix)  # raises unless the model is concave

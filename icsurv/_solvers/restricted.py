@@ -1,8 +1,9 @@
 """An objective whose coefficients are confined to an affine subspace."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from icsurv._likelihoods.scores import Scores
 from icsurv._solvers.objective import Curvature, Objective, Point
 from icsurv._typing import Bools, Floats, Ints
 
@@ -51,6 +52,10 @@ class _RestrictedPoint:
     @property
     def cost(self) -> Floats:
         return self._whole.cost
+
+    def scores(self) -> Scores:
+        scores = self._whole.scores()
+        return replace(scores, coef=scores.coef @ self._directions)
 
     def curvature(self, cells: Bools) -> Curvature:
         curvature = copy.copy(self._whole.curvature(cells))

@@ -187,3 +187,12 @@ def as_weights(sample_weight: Any, y: Any) -> Floats:
     if not weight.any():
         raise ValueError(f"Every sample_weight is zero. {remedy}")
     return weight
+
+
+def warn_of_fractions(weight: Floats, remedy: str) -> None:
+    """Warn of frequency weights that cannot be counts."""
+    if (np.abs(weight - weight.round()) > 1e-9 * weight).any():
+        warn(
+            "sample_weight has fractions, but is read as numbers of subjects, so its scale sets "
+            f"the precision. For survey or inverse-probability weights, {remedy}."
+        )

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.knots import event_ends
 from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.survival import IntervalEstimator
+from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._predictions.functions import read_times
 from icsurv._support.parameters import check_option
 from icsurv._support.wrappers import last_step
@@ -98,7 +98,7 @@ class _Scorer:
 
 
 def _brier(
-    metric: Callable[..., Any], model: IntervalEstimator, X: Any, y: Target, weight: Any, times: Any
+    metric: Callable[..., Any], model: SurvivalEstimator, X: Any, y: Target, weight: Any, times: Any
 ) -> float:
     y = as_interval_target(y)
     if times is None:
@@ -107,12 +107,12 @@ def _brier(
         first, last = np.quantile(ends, [0.1, 0.9], weights=copies, method="inverted_cdf")
         times = np.unique(np.linspace(first, last, 21))
         metric = metric if len(times) > 1 else brier_score
-    hazards = model._hazards(X, len(y), alert=False)
-    hazard, late = hazards.at(times), np.flatnonzero(y["entry"] > 0)
-    for part in np.array_split(late, -(-len(late) // 500)) if len(late) else []:
-        at_entry = hazards.take(part).at(y["entry"][part]).diagonal()[:, None]
+    hazards = model._forecast(X, len(y), alert=False).curves
+    hazard = hazards.at(times)
+    if y["entry"].any():
+        at_entry = np.where(y["entry"] > 0, hazards.at(y["entry"][:, None])[:, 0], 0)[:, None]
         with np.errstate(invalid="ignore"):
-            hazard[part] = np.where(np.isinf(at_entry), np.inf, (hazard[part] - at_entry).clip(0))
+            hazard = np.where(np.isinf(at_entry), np.inf, (hazard - at_entry).clip(0))
     return -np.mean(metric(y, np.exp(-hazard), times, weight))
 
 
@@ -124,7 +124,7 @@ def _deviance(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
 
 
 def _squared_error(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
-    hazards = model._hazards(X, len(check_panel_target(y)), alert=False)
+    hazards = model._forecast(X, len(check_panel_target(y)), alert=False).curves
     mean = [partial(_of_row, hazards, row) for row in range(len(y))]
     return -panel_squared_error(y, mean, weight)
 
@@ -136,8 +136,8 @@ def _of_row(curves: Any, row: int, times: Any) -> Floats:
 _SCORES: dict[str, tuple[type, Callable[..., float]]] = {
     "log_likelihood": (object, lambda model, X, y, weight: model.score(X, y, weight)),
     "concordance_index": (object, lambda model, X, y, w: concordance_index(y, model.predict(X), w)),
-    "neg_brier_score": (IntervalEstimator, partial(_brier, brier_score)),
-    "neg_integrated_brier_score": (IntervalEstimator, partial(_brier, integrated_brier_score)),
+    "neg_brier_score": (SurvivalEstimator, partial(_brier, brier_score)),
+    "neg_integrated_brier_score": (SurvivalEstimator, partial(_brier, integrated_brier_score)),
     "neg_panel_deviance": (PanelCountMean, _deviance),
     "neg_panel_squared_error": (PanelCountMean, _squared_error),
 }

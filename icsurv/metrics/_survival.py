@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icsurv._baselines.curves import Hazards
 from icsurv._baselines.generators import Generators
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.held_out import held_out_log_likelihood, learn_score_rule
+from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.interval import without_covariates
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights, refuse_rows
-from icsurv._targets.interval import as_interval_target, require_events
+from icsurv._targets.interval import as_interval_target
 from icsurv._targets.times import tie_to
 from icsurv._typing import Floats, Ints, Target
 
@@ -55,7 +55,6 @@ def log_likelihood(
     -0.693
     """
     train, y, when = as_interval_target(y_train), as_interval_target(y), _increasing(times)
-    require_events(train)
     weight, chances = as_weights(sample_weight, y), _read_survival(survival, y, when)
     if when[0] == 0:
         when, chances = when[1:], chances[:, 1:]
@@ -205,7 +204,7 @@ def _group_curves(y: Target, weight: Floats, group: Ints) -> Hazards:
     generators = Generators.build(group, n_groups, np.empty((len(y), 0)), [])
     problem = without_covariates(y, weight, generators=generators)
     baseline = problem.baseline(problem.solve(), n_groups, [])
-    return Hazards(baseline, generators, np.zeros(len(y)))
+    return Hazards.plain(baseline, generators)
 
 
 def _chance_event_free(hazards: Hazards, y: Target, time: float) -> Floats:

@@ -39,11 +39,12 @@ def time_grid(model: Any, times: ArrayLike | None) -> Floats:
     """Times at which straight lines follow the model's curves, their jumps included."""
     if times is not None:
         return np.sort(read_times(times))
-    changes, knots = model.unique_times_, getattr(model, "knots_", None)
-    if knots is None:
-        return np.union1d(changes, np.nextafter(changes[1:], 0))
-    start = (knots["01"] if isinstance(knots, dict) else knots)[0]
-    return np.union1d(np.linspace(start, changes[-1], 200), changes[changes >= start])
+    changes, start = model.unique_times_, model._entry_.min()
+    between = np.nextafter(changes[1:], 0)
+    if getattr(model, "knots_", None) is not None:
+        between = np.linspace(start, changes[-1], 200)
+    times = np.union1d(changes, np.append(between, start))
+    return times[times >= start]
 
 
 def draw_curve(ax: "Axes", times: Floats, values: Any, band: Any = None, **style: Any) -> Any:

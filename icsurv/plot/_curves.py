@@ -216,7 +216,9 @@ def state_probabilities(
     """
     require(model, "predict_state_probabilities")
     grid = time_grid(model, times)
-    chances = model.predict_state_probabilities(X, grid).mean(axis=0)
+    chances = model.predict_state_probabilities(
+        X, grid, start=min(grid[0], model._entry_[:, 0].min())
+    ).mean(axis=0)
     ax = axes(ax, "Time", "Probability")
     labels = ["Progression-free", "Progressed", "Dead"]
     ax.stackplot(grid, chances.T, labels=labels, colors=["C0", "C1", "0.85"])

@@ -39,7 +39,7 @@ def forest(model: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axe
     >>> ax = plot.forest(CoxPHIC().fit(*load_psoriatic_arthritis()))
     """
     require(model, "summary")
-    table, effect = model.summary(level), model._effect
+    table, effect = model.summary(level), model._coefficients().effect
     ax = axes(ax, f"{effect.replace('_', ' ').capitalize()} ({100 * level:g}% interval)", "")
     rows, is_ratio = np.arange(len(table)), effect.endswith("ratio")
     ax.axvline(float(is_ratio), color="0.6", linewidth=0.8)

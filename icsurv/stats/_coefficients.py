@@ -9,22 +9,67 @@ from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.optimize import brentq
 from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
 
 from icsurv._estimators.additive_hazards import AdditiveHazardsIC
-from icsurv._estimators.base import Solved
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
 from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.panel import PanelCountMean
-from icsurv._inference.refits import feasible_start
+from icsurv._estimators.steps import Solved
+from icsurv._inference.score_test import quadratic_form
 from icsurv._inference.workers import Workers
 from icsurv._solvers.restricted import Restricted
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
-from icsurv._targets.columns import listing
+from icsurv._support.wrappers import last_step
 from icsurv._typing import Floats, Target
-from icsurv.stats._refit import refit
+from icsurv.stats._refit import refit, refuse_penalty
 from icsurv.stats._result import Result, chi_square
+
+
+def wald_test(model: Any, coefficients: Any) -> Result:
+    """Test that some coefficients are all 0, by the fit's own covariance.
+
+    This holds for clusters, sampling weights and panel counts, where a likelihood ratio does not.
+
+    Parameters
+    ----------
+    model : fitted regression
+        Or a Pipeline or search that ends in one.
+    coefficients : label or list of labels
+        As in `likelihood_ratio_test`. A factor's name stands for all its levels.
+
+    Returns
+    -------
+    result : named tuple
+        ``statistic`` is χ² with one degree of freedom for each coefficient, and ``pvalue`` its tail
+        probability.
+
+    Examples
+    --------
+    >>> from icsurv import PanelCountMean
+    >>> from icsurv.datasets import load_bladder_tumors
+    >>> from icsurv.stats import wald_test
+    >>> model = PanelCountMean().fit(*load_bladder_tumors())
+    >>> round(wald_test(model, ["pyridoxine", "thiotepa"]).pvalue, 2)
+    0.04
+    """
+    model, _ = last_step(model)
+    if not hasattr(model, "_coefficients"):
+        raise TypeError(f"wald_test needs a model with coefficients, not {type(model).__name__}.")
+    check_is_fitted(model)
+    refuse_penalty(model)
+    table = model._coefficients()
+    rows = table.find(coefficients)
+    covariance = table.covariance[np.ix_(rows, rows)]
+    if not np.isfinite(covariance).all():
+        raise ValueError("The fit has no standard errors. It must converge, with variance set.")
+    scale = np.sqrt(covariance.diagonal())
+    statistic = quadratic_form(
+        table.values[rows] / scale, covariance / np.outer(scale, scale), 1e-10
+    )
+    return chi_square(statistic, len(rows))
 
 
 @frugal()
@@ -40,7 +85,8 @@ def likelihood_ratio_test(
     X, y, sample_weight
         As in its ``fit``.
     coefficients : label or list of labels
-        From the index of its ``summary()``. For illness-death a label is a pair such as
+        From the index of its ``summary()``, or the name of a factor for all its levels. For
+        illness-death a label is a pair such as
         ``("01", "age")``, and a column's name stands for its effects on all transitions.
 
     Returns
@@ -58,21 +104,8 @@ def likelihood_ratio_test(
     0.004
     """
     fitted, solved = _refit(model, X, y, sample_weight)
-    labels, places, chosen = list(fitted._estimates()[0]), fitted._places(), set()
-    for wanted in (
-        coefficients if isinstance(coefficients, list | pd.Index | np.ndarray) else [coefficients]
-    ):
-        found = [
-            place
-            for label, place in zip(labels, places, strict=True)
-            if wanted == label or (isinstance(label, tuple) and wanted == label[1])
-        ]
-        if not found:
-            raise ValueError(f"Unknown coefficient {wanted!r}. Choose from {listing(labels)}.")
-        chosen.update(found)
-    if not chosen:
-        raise ValueError("coefficients is empty. Name at least one.")
-    rows = solved.basis[sorted(chosen)]
+    table = fitted._coefficients()
+    rows = solved.basis[table.places[table.find(coefficients)]]
     return chi_square(_Profile(solved, rows).ratio(np.zeros(len(rows))), len(rows))
 
 
@@ -112,16 +145,23 @@ def profile_intervals(
     jobs = (delayed(_interval)(solved, row, ndtri((1 + level) / 2)) for row in solved.basis)
     with Workers(fitted.n_jobs, fitted.verbose) as workers:
         rows = np.reshape(workers.run("profile intervals", jobs), (-1, 4))
-    columns = ["coef", "lower", "upper", "pvalue"]
-    return pd.DataFrame(rows[fitted._places()], fitted._estimates()[0], columns)
+    table = fitted._coefficients()
+    return pd.DataFrame(rows[table.places], table.labels, ["coef", "lower", "upper", "pvalue"])
 
 
 def _refit(model: Any, X: Any, y: Target, sample_weight: Any) -> tuple[Any, Solved]:
     if isinstance(model, PanelCountMean):
         raise TypeError(
             "The likelihood of PanelCountMean is only a working one, so its ratio is not χ² for "
-            "overdispersed counts. Use its summary(), or panel_count_test."
+            "overdispersed counts. Use wald_test, its summary(), or panel_count_test."
         )
+    for name in ("cluster", "weight_type", "variance"):
+        value = getattr(model, name, None)
+        if value is not None and (name == "cluster" or value in ("sampling", "robust")):
+            raise ValueError(
+                f"A likelihood ratio is not χ² with {name}={value!r}, which calls for a sandwich "
+                "variance. Use wald_test, or the fit's summary()."
+            )
     kinds = (CoxPHIC, CoxAalenIC, AdditiveHazardsIC, IllnessDeathSieve)
     return refit(model, kinds, X, y, sample_weight, variance=None)
 
@@ -144,8 +184,7 @@ class _Profile:
             Restricted(fit.objective, origin, self._free),
             np.zeros(self._free.shape[1]),
         )
-        increments = feasible_start(objective, start, best.increments)
-        solution = self._solved.problem.climb(objective, increments, False, start)
+        solution = self._solved.problem.climb(objective, best.increments, False, start)
         if not solution.gap < 1e-5:
             raise ValueError("A restricted fit did not converge. Raise max_iter, or use summary().")
         return 2 * max(best.value - solution.point.value, 0)

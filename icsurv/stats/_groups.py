@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._baselines.generators import Generators
 from icsurv._inference.score_test import quadratic_form, tilt_scores
+from icsurv._problems.base import profile_at
 from icsurv._problems.interval import without_covariates
 from icsurv._problems.panel import PanelProblem
 from icsurv._solvers.newton import Solution
@@ -17,6 +17,7 @@ from icsurv._targets.columns import (
     as_weights,
     check_lengths,
     refuse_rows,
+    warn_of_fractions,
     warn_of_look_alikes,
 )
 from icsurv._targets.interval import as_interval_target, require_events
@@ -66,7 +67,7 @@ def logrank_test(y: Target, groups: ArrayLike, sample_weight: ArrayLike | None =
     point = _converged(fit.solution).point
     # The alternative shifts the logit of each discrete hazard.
     hazard = -np.expm1(-point.increments)
-    scores, information = tilt_scores(fit.objective, point, z, hazard, 1 - hazard)
+    scores, information, _ = tilt_scores(fit.objective, point, z, hazard, 1 - hazard)
     return chi_square(quadratic_form(scores, information, 1e-8 * weight.sum()), z.shape[1])
 
 
@@ -103,20 +104,13 @@ def panel_count_test(
     rows, weight, z = _read_groups(check_panel_target(y), groups, sample_weight)
     panel, df = as_panel(y).take(rows), z.shape[1]
     panel.require_events()
-    problem = PanelProblem(
-        panel=panel,
-        weight=weight,
-        pseudo=False,
-        generators=Generators.single(len(rows)),
-        Z=z,
-        penalty=np.zeros((df, df)),
-        knots=None,
-    )
+    problem = PanelProblem.pooled(panel, weight, z)
     pooled, _ = problem.objective.profile(np.zeros(df))
     increments = _converged(
         problem.climb(pooled, problem.start, False, np.zeros(0))
     ).point.increments
-    scores = problem.efficient_scores(problem.objective.at(np.zeros(df), increments))
+    point = problem.objective.at(np.zeros(df), increments)
+    scores = problem.scores(point).along(np.eye(df), profile_at(problem.objective, point)[1]).T
     spread = (scores / weight) @ scores.T
     return chi_square(quadratic_form(scores.sum(axis=1), spread, 1e-12 * weight.sum()), df)
 
@@ -126,6 +120,7 @@ def _read_groups(y: Target, groups: Any, sample_weight: Any) -> tuple[Ints, Floa
     weight, labels = as_weights(sample_weight, y), as_vector(groups, "groups")
     check_lengths(y=y, groups=labels)
     refuse_rows(pd.isna(labels), "groups is missing", "Give every subject a label.")
+    warn_of_fractions(weight, "use wald_test on a regression with weight_type='sampling'")
     rows = np.flatnonzero(weight)
     codes, distinct = pd.factorize(labels[rows])
     warn_of_look_alikes(distinct, "groups")

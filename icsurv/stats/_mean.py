@@ -3,6 +3,7 @@
 import numpy as np
 
 from icsurv._estimators.panel import PanelCountMean
+from icsurv._pointwise.mean import pooled_visits
 from icsurv._pointwise.pseudo_ratio import ratio_test
 from icsurv._support.parameters import check_number
 from icsurv._targets.times import tie_to
@@ -39,7 +40,7 @@ def mean_function_test(model: PanelCountMean, time: float, value: float) -> Resu
     """
     if not isinstance(model, PanelCountMean):
         raise TypeError(f"model must be a fitted PanelCountMean, not {type(model).__name__}.")
-    visits = model._pooled_visits("lr")
+    visits = pooled_visits(model, "lr")
     check_number("time", time)
     check_number("value", value, below=1 if visits.one_jump else np.inf)
     statistic, pvalue = ratio_test(visits, tie_to(np.array([time]), visits.time)[0], value)

@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from icsurv._estimators.base import Solved
+from icsurv._estimators.steps import Solved
 from icsurv._typing import Target
 
 
@@ -25,11 +25,20 @@ def refit(
             "last step and the transformed X."
         )
     copy = clone(model).set_params(**parameters)
-    if copy.alpha:
-        raise ValueError("Tests do not hold their level under a ridge penalty. Set alpha=0.")
+    refuse_penalty(copy)
     solved = copy._fit_in_place(X, y, sample_weight)
     if not copy.converged_:
         raise ValueError(
             "The fit did not reach a maximum, so it cannot be tested. See the warning."
         )
     return copy, solved
+
+
+def own_variance(model: Any) -> str:
+    """The method without refits that makes the same assumptions as the model's."""
+    return "robust" if getattr(model, "variance", None) == "robust" else "analytic"
+
+
+def refuse_penalty(model: Any) -> None:
+    if model.alpha:
+        raise ValueError("Tests do not hold their level under a ridge penalty. Set alpha=0.")

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
 from icsurv._inference.score_test import quadratic_form, tilt_scores
+from icsurv._predictions.regression_functions import regression_gradients
 from icsurv._problems.interval import IntervalProblem
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal
 from icsurv._typing import Target
-from icsurv.stats._refit import refit
+from icsurv.stats._refit import own_variance, refit
 from icsurv.stats._result import result_table
 
 
@@ -37,7 +38,8 @@ def proportional_hazards_test(
     Returns
     -------
     table : DataFrame
-        One row per coefficient, with the χ² ``statistic``, its ``df`` and its ``pvalue``.
+        One row per column, with the χ² ``statistic``, its ``df`` and its ``pvalue``. The levels of
+        a factor are tested together. The variance is a sandwich if the model's is.
 
     Examples
     --------
@@ -48,7 +50,7 @@ def proportional_hazards_test(
                   statistic  df  pvalue
     chemotherapy        8.8   1   0.003
     """
-    options = {"baseline": "sieve", "variance": None}
+    options = {"baseline": "sieve", "variance": own_variance(model)}
     fitted, solved = refit(model, (CoxPHIC, CoxAalenIC), X, y, sample_weight, **options)
     problem, point = solved.problem, solved.fit.solution.point
     assert isinstance(problem, IntervalProblem)
@@ -58,16 +60,16 @@ def proportional_hazards_test(
     ) - 0.5
     z = problem.Z @ np.linalg.inv(solved.basis)
     z /= np.sqrt(np.average(z**2, axis=0, weights=problem.weight))
-    scores, information = tilt_scores(
+    scores, information, by_subject = tilt_scores(
         solved.fit.objective, point, z, trend * point.increments, trend
     )
-    least = 1e-8 * problem.weight.sum()
-    return result_table(
-        {
-            name: (quadratic_form(scores[[j]], information[[j]][:, [j]], least), 1)
-            for j, name in enumerate(fitted._coef_names_)
-        }
-    )
+    if solved.variance.is_sandwich:
+        information = solved.variance.meat(by_subject(solved.variance.scores))
+    least, groups, statistics = 1e-8 * problem.weight.sum(), fitted._coefficients().groups, {}
+    for name in groups.unique():
+        own = groups == name
+        statistics[name] = quadratic_form(scores[own], information[own][:, own], least), own.sum()
+    return result_table(statistics)
 
 
 @frugal()
@@ -109,7 +111,7 @@ def additive_effect_test(
     w     27.466   2     0.0
     """
     check_option("null", null, ("zero", "constant"))
-    options = {"baseline": "sieve", "variance": "analytic"}
+    options = {"baseline": "sieve", "variance": own_variance(model)}
     fitted, _ = refit(model, (CoxAalenIC,), X, y, sample_weight, **options)
     box = fitted._box_
     if not box["names"]:
@@ -122,9 +124,9 @@ def additive_effect_test(
     contrasts = halves if null == "zero" else np.diff(halves, axis=0)
 
     # At the strata's mean covariates, which keeps the test free of where their zero is.
-    parts = [fitted._regression_gradients(stratum, times) for stratum in range(len(box["low"]))]
+    parts = [regression_gradients(fitted, stratum, times) for stratum in range(len(box["low"]))]
     values, gradients = (np.stack(own) for own in zip(*parts, strict=True))
-    covariance, statistics, first = fitted._known_uncertainty()["covariance"], {}, 1
+    covariance, statistics, first = fitted._uncertainty_["covariance"], {}, 1
     for name, n_levels in zip(box["names"], box["n_levels"], strict=True):
         own = slice(first, first := first + max(n_levels - 1, 1))
         found = (values[:, own] @ contrasts.T).ravel()

@@ -100,7 +100,9 @@ def test_derivatives_agree_with_finite_differences(zeros):
         weight=rng.uniform(0.5, 2, len(y)),
         Z=rng.normal(size=(len(y), 3, 2)),
         penalty=np.eye(2),
-        knots=KNOTS,
+        stratum=np.zeros(len(y), dtype=int),
+        knots=[KNOTS],
+        crude=np.ones(3),
         tol=0,
         max_iter=0,
     ).objective
@@ -277,6 +279,7 @@ def test_a_fit_that_stops_short_says_so_and_gives_no_intervals():
         model.predict_state_probabilities(X, [1], level=0.95)
 
 
+@pytest.mark.filterwarnings("ignore:.*earliest entry")
 def test_awkward_data_are_fitted_or_flagged():
     outcomes = Counter(awkward_illness_death.check(seed) for seed in range(100))
     assert outcomes["verified"] > 50

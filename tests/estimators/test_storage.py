@@ -22,7 +22,7 @@ from icsurv import (
     PanelCountMean,
     Turnbull,
 )
-from icsurv._estimators.base import _FORMAT
+from icsurv._estimators.storage import FORMAT
 from icsurv.datasets import make_additive_hazards, make_panel_counts
 from tests.helpers import plain_illness_death
 from tests.helpers.designs import simulate
@@ -66,6 +66,7 @@ def interval_models():
         CoxPHIC(strata="site"),
         CoxAalenIC(additive=["w0", "site"]),
         CoxAalenIC(additive="z2", strata="site", variance="profile"),
+        CoxPHIC(baseline="sieve", cluster="w0"),
     ]
     return X, y, models
 
@@ -75,6 +76,7 @@ def illness_death_models():
     models = [
         IllnessDeathSieve(),
         IllnessDeathSieve(transitions={"12": "a"}, shared="b", knots=[1]),
+        IllnessDeathSieve(strata="b", knots=[], variance="robust"),
     ]
     return pd.DataFrame(X, columns=["a", "b"]), y, models
 
@@ -151,5 +153,5 @@ def test_a_later_format_is_refused():
 
 if __name__ == "__main__":
     data = snapshot(sys.argv[1])
-    with (STORED / f"{sys.argv[1]}-{_FORMAT}.pkl").open("xb") as file:
+    with (STORED / f"{sys.argv[1]}-{FORMAT}.pkl").open("xb") as file:
         file.write(data)

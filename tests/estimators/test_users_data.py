@@ -218,7 +218,7 @@ def as_dates(column):
         ),
         (
             lambda table: table.assign(a="mild"),
-            "Column 'a' of X cannot be read as a number.*OneHotEncoder",
+            "Column 'a.*' of X is constant",
         ),
     ],
 )
@@ -352,7 +352,7 @@ def test_a_failed_refit_leaves_the_earlier_fit_whole(name, error, monkeypatch):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr("icsurv._estimators.base.Estimator._record_solver", fail)
+    monkeypatch.setattr("icsurv._estimators.base.Estimator._keep", fail)
     for each in (model, fresh):
         with suppress(error):
             each.fit(X[::2].set_axis(["c", "d"], axis=1), y[::2])

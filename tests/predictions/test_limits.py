@@ -137,6 +137,15 @@ def test_fits_without_a_joint_covariance_say_what_is_needed():
         (model.fit(X, y), X)
         for model in (Turnbull(), CoxPHIC(), CoxPHIC(baseline="sieve", variance=None))
     ]
-    for model, rows in cases:
-        with pytest.raises(ValueError, match="baseline='sieve', standard errors"):
+    with pytest.warns(UserWarning, match="stopped short"):
+        cases.append((CoxPHIC(baseline="sieve", max_iter=1).fit(X, y), X))
+    reasons = [
+        "icsurv 0.1",
+        "a step function",
+        "a step function",
+        "variance=None",
+        "did not converge",
+    ]
+    for (model, rows), reason in zip(cases, reasons, strict=True):
+        with pytest.raises(ValueError, match=f"no confidence limits, because .*{reason}"):
             model.predict_survival_function(rows, level=0.95)

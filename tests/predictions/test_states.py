@@ -116,7 +116,11 @@ def test_nothing_happens_before_the_earliest_entry(model):
     for field in ("left", "right", "time", "entry"):
         later[field] = np.maximum(y[field], y["entry"]) + 60
     shifted = IllnessDeathSieve(sieve_const=0.5).fit(X, later)
-    found = shifted.predict_state_probabilities(X[:2], np.r_[30, TIMES + 60])
+    with pytest.warns(UserWarning, match="start holds 0, but nobody was observed before.* 60"):
+        found = shifted.predict_state_probabilities(X[:2], np.r_[30, TIMES + 60])
+    with pytest.warns(UserWarning, match="start holds 50.*Use start from 60 on"):
+        shifted.predict_restricted_mean_times(X[:2], [62], start=50)
+    shifted.predict_restricted_mean_times(X[:2], [62], start=60)
     assert_allclose(found, model.predict_state_probabilities(X[:2], np.r_[0, TIMES]), atol=1e-8)
     assert_allclose(shifted.predict(X), model.predict(X), rtol=1e-7)
     assert np.isfinite(shifted.score(X, y))

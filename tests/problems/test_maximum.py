@@ -50,6 +50,7 @@ def test_two_thousand_small_fits_all_reach_the_maximum():
         assert np.isfinite(model.standard_errors_).all(), seed
 
 
+@pytest.mark.filterwarnings("ignore:.*(earliest entry|Nobody in the stratum)")
 def test_awkward_data_are_fitted_or_flagged():
     outcomes = Counter(awkward.check(*awkward.draw(seed)) for seed in range(500))
     assert outcomes["verified"] > 250

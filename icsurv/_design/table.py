@@ -1,0 +1,124 @@
+"""Column-wise access to X."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils.validation import check_array, validate_data
+
+from icsurv._support.resources import require_memory
+from icsurv._targets.columns import as_numbers, refuse_rows
+from icsurv._targets.tables import as_frame, as_series, column_names, is_table
+from icsurv._typing import Floats
+
+MAX_COLUMNS = 20_000
+
+_DECLARE = "If it is a factor, give it the dtype 'category'."
+_FILL = "Impute the values, for example with SimpleImputer in a Pipeline, or remove the rows."
+
+
+class Table:
+    """Column-wise access to a data frame, an array or None."""
+
+    def __init__(self, estimator: Any, X: Any, n_rows: int, *, reset: bool) -> None:
+        """`n_rows` is used only if there is no X. With `reset`, the estimator learns the names."""
+        given = X
+        if X is None:
+            if reset:
+                estimator.n_features_in_ = 0
+            elif estimator.n_features_in_:
+                raise ValueError("X is None, but the model was fitted with covariates. Pass them.")
+            X = np.empty((n_rows, 0))
+        elif reset or estimator.n_features_in_:
+            X = _frame_or_array(X)
+            if not reset:
+                X = _with_cluster(estimator, X)
+            validate_data(estimator, X, reset=reset, skip_check_array=True)
+        elif np.shape(X)[1:] != (0,):
+            raise ValueError("The model was fitted without covariates. Pass X=None.")
+        self._n_rows, n_columns = np.shape(X)
+        if n_columns > MAX_COLUMNS:
+            raise ValueError(
+                f"X has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}, since their "
+                "covariance is a dense matrix. Select some first, for example in a Pipeline."
+            )
+        is_frame, self.given = isinstance(X, pd.DataFrame), given if is_table(given) else X
+        self._columns = (
+            [as_series(X[name]) for name in X.columns] if is_frame else list(np.asarray(X).T)
+        )
+        names = getattr(estimator, "feature_names_in_", None)
+        self.named = names is not None
+        self.names = [f"x{j}" for j in range(n_columns)] if names is None else list(names)
+
+    def __len__(self) -> int:
+        return self._n_rows
+
+    def column(self, j: int) -> Any:
+        return self._columns[j]
+
+    def is_categorical(self, j: int) -> bool:
+        return isinstance(self.column(j).dtype, pd.CategoricalDtype)
+
+    def label(self, j: int) -> str:
+        return f"Column {self.names[j]!r} of X"
+
+    def positions(self, chosen: Any, parameter: str) -> list[int]:
+        """Resolve one name or position, or a list of them."""
+        if chosen is None:
+            return []
+        found = []
+        for key in chosen if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]:
+            is_position = isinstance(key, Integral) and not isinstance(key, bool)
+            if is_position and -len(self.names) <= int(key) < len(self.names):
+                found.append(int(key) % len(self.names))
+            elif isinstance(key, str) and self.named and key in self.names:
+                found.append(self.names.index(key))
+            else:
+                remedy = (
+                    f"Give one of {self.names}, or its position."
+                    if self.named
+                    else f"X has {len(self.names)} columns and no names, so give positions. In a "
+                    "Pipeline, set_output(transform='pandas') keeps the names."
+                )
+                raise ValueError(f"Unknown column {key!r} in {parameter}. {remedy}")
+        return found
+
+    def numbers(self, j: int) -> Floats:
+        values = as_numbers(self.column(j), self.label(j), _DECLARE)
+        refuse_rows(~np.isfinite(values), f"{self.label(j)} is NaN or infinite", _FILL)
+        return values
+
+    def categories(self, j: int) -> np.ndarray:
+        values = np.asarray(self.column(j))
+        refuse_rows(pd.isna(values), f"{self.label(j)} is missing (NaN)", _FILL)
+        return values.astype("M8[us]").astype(str) if values.dtype.kind == "M" else values
+
+
+def _frame_or_array(X: Any) -> Any:
+    if sparse.issparse(X):
+        require_memory(2 * np.prod(X.shape, dtype=float), "The dense form of X")
+        X = X.toarray()
+    if not is_table(X):
+        rows = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
+        return check_array(rows, dtype=None, ensure_all_finite=False, input_name="X")
+    names = column_names(X)
+    if len(set(names)) < len(names):
+        raise ValueError(f"X has columns of the same name: {names}. Rename them.")
+    return as_frame(X)
+
+
+def _with_cluster(estimator: Any, X: Any) -> Any:
+    """New subjects need no cluster, so a table may leave that column out."""
+    encoding = estimator._encoding_
+    for j in encoding["cluster"]:
+        name = encoding["names"][j]
+        if (
+            isinstance(X, pd.DataFrame)
+            and name not in X
+            and X.shape[1] + 1 == len(encoding["names"])
+        ):
+            X = X.copy(deep=False)
+            X.insert(j, name, 0)
+    return X

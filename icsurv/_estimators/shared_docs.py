@@ -1,0 +1,102 @@
+"""The descriptions of the parameters and attributes that the regressions share."""
+
+import re
+import textwrap
+from typing import TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+_PARTS = {
+    "strata": """
+strata : str, int or list of them, optional
+    Names or positions of columns whose combinations each get their own baseline.
+""",
+    "cluster": """
+cluster : str or int, optional
+    A column that groups dependent rows, such as the two eyes of a person. It is no covariate, and
+    predictions do not need it. Standard errors become a sandwich over the clusters, and the
+    bootstrap draws clusters.
+weight_type : {"frequency", "sampling"}, default="frequency"
+    Whether ``sample_weight`` counts subjects, or is the inverse of the chance of being sampled.
+    The scale of sampling weights has no effect, and their standard errors are a sandwich.
+""",
+    "sieve": """
+sieve_rate, sieve_const : float, default=1/3 and 1
+    A sieve has up to ``ceil(sieve_const * n ** sieve_rate)`` pieces for n subjects, with equal
+    shares of the events. Other baselines do not use them.
+knots : array-like, optional
+    Increasing times at which the sieve's rates change, in place of the rule above.
+""",
+    "penalty": """
+alpha : float, default=0
+    Ridge penalty: ``alpha / 2`` times the sum of the squared coefficients is taken from the total
+    log-likelihood, as in scikit-survival's ``CoxPHSurvivalAnalysis``. It depends on the
+    covariates' units, so standardise them first.
+""",
+    "variance": """
+variance : {"analytic", "robust", "profile", "bootstrap"} or None, default="analytic"
+    The exact curvature of the profile likelihood; the sandwich over subjects, which holds even if
+    the model does not; finite differences of the profile likelihood; resampling; or no standard
+    errors. Where a sandwich is needed, the first and third give its bread.
+n_bootstrap : int, default=200
+    Number of resamples for ``variance="bootstrap"``.
+coef_typ, coef_max : float, default=1 and 10
+    Typical and largest size of a coefficient of a standardised covariate. They bound the steps of
+    ``variance="profile"``.
+n_jobs : int, optional
+    Number of joblib workers for refits.
+random_state : int or RandomState, optional
+    Seeds whatever is random. A default fit has no such part.
+""",
+    "solver": """
+max_iter : int, default=200
+    Limit on the Newton iterations.
+tol : float, default=1e-9
+    The fit stops when `optimality_gap_` is at most this.
+verbose : int, default=0
+    If positive, print each iteration and the progress of refits.
+""",
+    "coefficients": """
+coef_ : ndarray of shape (n_terms,)
+    In the order of the columns of X, and of the rows of `summary`. A factor has one term for each
+    level after its first. Additive, strata and cluster columns have none.
+standard_errors_ : ndarray of shape (n_terms,)
+    NaN if ``variance=None`` or the fit did not converge.
+covariance_ : ndarray of shape (n_terms, n_terms)
+""",
+    "baseline": """
+baseline_ : str
+    The kind of baseline that was fitted.
+knots_ : ndarray or None
+    The ends of its pieces, from the earliest entry to the last observed time. None for a step.
+""",
+    "state": """
+unique_times_ : ndarray
+    0, the jumps or knots of the baseline, and the last observed time.
+log_likelihood_ : float
+    The total at the estimate, without any penalty.
+converged_ : bool
+    Whether the first-order conditions hold and the data determine the coefficients. If not, `fit`
+    issues a ConvergenceWarning.
+n_iter_ : int
+optimality_gap_ : float
+    The largest violation of the first-order conditions, over the coefficients and the baseline, on
+    a scale free of units and of the sample size.
+""",
+    "features": """
+n_features_in_ : int
+feature_names_in_ : ndarray of shape (n_features,)
+    Present if X had string column names.
+""",
+}
+
+
+def shared_docs(estimator: _Class) -> _Class:
+    """Replace each line of the form ``<<name>> <<name>>`` in a docstring by those parts."""
+
+    def parts(line: re.Match[str]) -> str:
+        texts = (_PARTS[name].strip() for name in re.findall(r"\w+", line[2]))
+        return textwrap.indent("\n".join(texts), line[1])
+
+    estimator.__doc__ = re.sub(r"(?m)^( *)(<<.*>>)$", parts, estimator.__doc__ or "")
+    return estimator

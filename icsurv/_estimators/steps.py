@@ -1,0 +1,172 @@
+"""The steps of a fit that all models share. They read an estimator, and set nothing on it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+from sklearn.exceptions import ConvergenceWarning
+
+from icsurv._baselines.curves import change_points
+from icsurv._baselines.knots import automatic_knots, given_knots
+from icsurv._baselines.layout import Layout
+from icsurv._design.regression import Design
+from icsurv._design.whitening import Whitening
+from icsurv._predictions.increments import MAX_INCREMENTS, Uncertainty
+from icsurv._problems.base import Fit, Problem
+from icsurv._problems.interval import IntervalProblem
+from icsurv._problems.variance import METHODS, Variance
+from icsurv._support.alerts import ridge_advice, warn
+from icsurv._support.parameters import check_count, check_number, check_option
+from icsurv._targets.columns import listing, warn_of_fractions
+from icsurv._typing import Floats, Target
+
+_FEW_CLUSTERS = 20
+
+
+def check_parameters(model: Any) -> None:
+    """Check those of the shared parameters that the model has."""
+    for name, value in vars(model).items():
+        if name in ("tol", "coef_typ", "coef_max"):
+            check_number(name, value)
+        elif name == "alpha":
+            check_number(name, value, allow_zero=True)
+        elif name == "sieve_rate":
+            check_number(name, value, allow_zero=True, below=1)
+        elif name in ("max_iter", "n_init", "n_bootstrap"):
+            check_count(name, value, 2 if name == "n_bootstrap" else 1)
+        elif name == "variance":
+            check_option(name, value, METHODS)
+        elif name == "weight_type":
+            check_option(name, value, ("frequency", "sampling"))
+
+
+def scale_weights(model: Any, weight: Floats) -> Floats:
+    """Bring sampling weights to a mean of 1, so that n is the number of rows."""
+    kind = getattr(model, "weight_type", None)
+    if kind == "frequency":
+        warn_of_fractions(weight, "set weight_type='sampling'")
+    return weight / weight.mean() if kind == "sampling" else weight
+
+
+def control(model: Any) -> dict[str, Any]:
+    """The solver's parameters, for a `Problem`."""
+    return {"tol": model.tol, "max_iter": model.max_iter}
+
+
+def choose_knots(
+    model: Any, kind: str, y: Target, weight: Floats, n_subjects: float
+) -> Floats | None:
+    """The knots for the weighted intervals in y, or None for a step baseline."""
+    check_number("sieve_const", model.sieve_const)
+    if kind == "step":
+        if model.knots is not None:
+            warn("knots are ignored by a step baseline. Set baseline='sieve' to use them.")
+        return None
+    if model.knots is not None:
+        return given_knots(model.knots, y)
+    return automatic_knots(y, weight, model.sieve_const * n_subjects**model.sieve_rate)
+
+
+def solver_state(model: Any, fit: Fit, unidentified: list[str]) -> dict[str, Any]:
+    """The attributes that describe the solver's end. Warn unless it reached a maximum."""
+    n_iter, gap = fit.solution.n_iter, fit.solution.gap
+    if unidentified:
+        warn(
+            f"The data do not determine the coefficient of {listing(unidentified)}: it separates "
+            "early events from late ones or from none, or the baseline can take its place, or it "
+            f"has wild outliers. Remove or correct the column, or {ridge_advice(model.alpha)}.",
+            ConvergenceWarning,
+        )
+    elif not fit.converged:
+        warn(
+            f"The fit stopped short of the maximum at iteration {n_iter}: the optimality gap is "
+            f"{gap:.1e} and tol is {model.tol:g}. Raise "
+            f"{'max_iter' if n_iter == model.max_iter else 'tol'}.",
+            ConvergenceWarning,
+        )
+    return {
+        "log_likelihood_": fit.log_likelihood,
+        "converged_": fit.converged,
+        "n_iter_": n_iter,
+        "optimality_gap_": gap,
+    }
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A regression at its maximum. Its coefficients are `basis` @ the solver's."""
+
+    problem: Problem
+    fit: Fit
+    basis: Floats
+    variance: Variance
+    attributes: dict[str, Any]
+
+    def uncertainty(self, layout: Layout, knots: Floats | None) -> Uncertainty | None:
+        """What the limits of curves need, if the fit has any."""
+        positive = self.fit.point.increments > 0
+        if knots is None or not self.variance.is_known or positive.sum() > MAX_INCREMENTS:
+            return None
+        moves = block_diag(self.basis, np.eye(positive.sum()))
+        return Uncertainty(
+            covariance=moves @ self.variance.joint() @ moves.T,
+            curve=layout.curve[positive],
+            lower=layout.lower[positive],
+            upper=layout.upper[positive],
+        )
+
+
+def solve(
+    model: Any,
+    problem: Problem,
+    whitening: Whitening,
+    design: Design,
+    covariates: list[np.ndarray] | None = None,
+) -> Solved:
+    """Maximise, judge the maximum, and find the covariance of the coefficients.
+
+    `covariates` tell equal rows from different ones, where those of the design do not.
+    """
+    fit, basis, cluster = problem.solve(bool(model.verbose)), whitening.basis, design.cluster
+    state = solver_state(model, fit, whitening.columns_along(fit.flat))
+    if cluster is not None and model.variance is not None and cluster.max() + 1 < _FEW_CLUSTERS:
+        warn(
+            f"The cluster column {model.cluster!r} has only {cluster.max() + 1} clusters. With "
+            f"fewer than {_FEW_CLUSTERS}, standard errors are themselves uncertain and intervals "
+            "cover too little. If the clusters are sites, consider strata instead."
+        )
+    variance = Variance(
+        model, problem, fit, whitening, cluster, covariates or design.covariates.columns()
+    )
+    covariance = basis @ variance.coef @ basis.T
+    coefficients = {
+        "coef_": basis @ fit.point.coef,
+        "covariance_": (covariance + covariance.T) / 2,
+        "standard_errors_": np.sqrt(covariance.diagonal()),
+        "_coef_names_": whitening.names,
+        "_encoding_": design.encoding,
+    }
+    return Solved(problem, fit, basis, variance, state | coefficients)
+
+
+def interval_baseline(
+    problem: IntervalProblem, fit: Fit, n_strata: int, n_levels: list[int]
+) -> dict[str, Any]:
+    """The attributes that hold the baseline of one event. Warn if it is not to be trusted."""
+    if problem.inflates_time_zero(fit):
+        warn(
+            "Some subjects had the event at time 0, and the fit has put others there too, as "
+            "left = 0 means never seen event-free. If they were examined at time 0, build y "
+            "with from_visits, which keeps that."
+        )
+    dead_end = problem.first_dead_end()
+    if dead_end is not None:
+        warn(
+            f"The estimate is degenerate: survival falls to 0 by time {dead_end:g}, because "
+            "nobody was seen to live through it, yet subjects enter later. Start from a time "
+            "when more are at risk: drop those whose follow-up ends before it, and raise "
+            "earlier entry and left times to it. A coarse sieve baseline also helps."
+        )
+    baseline = problem.baseline(fit, n_strata, n_levels)
+    return {"_baseline_": baseline, "unique_times_": change_points(baseline, problem.knots)}

@@ -1,0 +1,57 @@
+"""The pickle format, and the migrations from earlier ones."""
+
+from collections.abc import Callable
+from inspect import signature
+from typing import Any
+
+import numpy as np
+
+State = dict[str, Any]
+
+
+def _to_2(state: State) -> None:
+    if "masses_" in state:
+        state["_sample_"] = None
+
+
+def _to_3(state: State) -> None:
+    """Format 3 added an attribute that may be absent, so the next step fills it in."""
+
+
+def _to_4(state: State) -> None:
+    if "_function_" in state and "_encoding_" not in state:
+        names = state.get("feature_names_in_", [f"x{j}" for j in range(state["n_features_in_"])])
+        roles: State = {role: [] for role in ("multiplicative", "additive", "strata")}
+        state["_encoding_"] = roles | {
+            "names": list(names),
+            "levels": {},
+            "combinations": np.zeros((1, 0), dtype=np.intp),
+        }
+    if "_encoding_" in state:
+        state["_encoding_"] = state["_encoding_"] | {"cluster": [], "as_number": []}
+    if "_rates_" in state:
+        state["_centre_"] = state["_centre_"][None]
+        state["_entry_"] = np.full((1, 2), state["knots_"]["01"][0])
+    else:
+        state.setdefault("_uncertainty_", None)
+        state["_entry_"] = np.full(len(state["_baseline_"]["strata"]), state["_baseline_"]["start"])
+
+
+# Each takes the attributes of a fitted estimator from one format to the next.
+_MIGRATIONS: list[Callable[[State], None]] = [_to_2, _to_3, _to_4]
+FORMAT = len(_MIGRATIONS) + 1
+
+
+def migrate(estimator: type, saved: State) -> State:
+    """Bring a saved state up to date. A parameter added since then takes its default."""
+    state = dict(saved)
+    version = state.pop("_format")
+    if version > FORMAT:
+        raise ValueError("This estimator was saved by a later icsurv. Upgrade to open it.")
+    for name, parameter in signature(estimator).parameters.items():
+        if parameter.default is not parameter.empty:
+            state.setdefault(name, parameter.default)
+    if "converged_" in state:
+        for step in _MIGRATIONS[version - 1 :]:
+            step(state)
+    return state

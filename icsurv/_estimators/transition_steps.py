@@ -1,0 +1,149 @@
+"""The steps of a fit that only the illness-death model has."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from icsurv._baselines.knots import add_ends, check_pieces, given_knots
+from icsurv._baselines.transition_knots import (
+    MAX_TRANSITION_PIECES,
+    TRANSITIONS,
+    merge_unwatched,
+    transition_knots,
+)
+from icsurv._design.transition_effects import by_transition, expansion
+from icsurv._estimators.steps import Solved
+from icsurv._likelihoods.scores import selection
+from icsurv._problems.illness_death import IllnessDeathProblem
+from icsurv._support.alerts import warn
+from icsurv._support.parameters import check_number
+from icsurv._targets.illness_death import progressions
+from icsurv._typing import Bools, Floats, Ints, Target
+
+_MEANING = {"02": "death without progression", "12": "death after progression"}
+_FLAG_CODING = (
+    "Equal left and right mean a progression at exactly that time. SmoothHazard writes them so for "
+    "no event, with a separate flag: where that flag is 0, set right to inf."
+)
+
+
+def check_histories(y: Target) -> None:
+    if not progressions(y).any():
+        raise ValueError(
+            "Nobody was seen to progress after entry, so transitions '01' and '12' cannot be "
+            "estimated. Check that right is finite for those who progressed, or model death with "
+            "CoxPHIC."
+        )
+    if _looks_flag_coded(y):
+        warn(f"Every subject in y has progressed. {_FLAG_CODING}")
+    add_ends(np.empty(0), y)  # refuses data with no follow-up
+
+
+def choose_sieves(
+    model: Any, y: Target, weight: Floats, stratum: Ints
+) -> tuple[dict[str, Floats], list[list[Floats]]]:
+    """The knots of each transition, and those among them that each stratum uses."""
+    consts, n_strata = model.sieve_const, stratum.max() + 1
+    if np.ndim(consts) != 1:
+        consts = by_transition("sieve_const", consts, 1.0)
+    elif len(consts) != 3:
+        raise ValueError(f"sieve_const must be one number or three, not {consts!r}.")
+    knots, own = {}, []
+    for key, const, given in zip(
+        TRANSITIONS, consts, by_transition("knots", model.knots, None), strict=True
+    ):
+        check_number("sieve_const", const)
+        if given is None:
+            size = const * (weight.sum() / n_strata) ** model.sieve_rate
+            knots[key] = transition_knots(y, weight, key, size)
+            own.append([merge_unwatched(knots[key], y[stratum == k], key) for k in range(n_strata)])
+        else:
+            knots[key] = given_knots(given, y, MAX_TRANSITION_PIECES)
+            own.append([knots[key]] * n_strata)
+    n_pieces = n_strata * sum(len(ends) - 1 for ends in knots.values())
+    check_pieces(n_pieces, 10 * MAX_TRANSITION_PIECES, "Use fewer strata or knots.")
+    return knots, [list(three) for three in zip(*own, strict=True)]
+
+
+def refuse_effects_without_events(
+    problem: IllnessDeathProblem, effects: Ints, alpha: float
+) -> None:
+    possible = np.bincount(problem.transition, problem.objective.usable) > 0
+    for key, own in zip(np.array(TRANSITIONS)[~possible], effects[~possible], strict=True):
+        if not alpha and not np.isin(own[own >= 0], effects[possible]).all():
+            remedy = f"Set transitions={{'{key}': []}} to fit it with a rate of 0."
+            raise ValueError(
+                f"No subject can have made transition '{key}' ({_MEANING[key]}), so the effects on "
+                "it cannot be estimated. "
+                f"{_FLAG_CODING if _looks_flag_coded(problem.y) else remedy}"
+            )
+
+
+def fitted_rates(
+    problem: IllnessDeathProblem, solved: Solved, effects: Ints, knots: dict[str, Floats]
+) -> dict[str, Any]:
+    """The attributes that hold the coefficients by transition, and each stratum's rates."""
+    increments, piece = solved.fit.point.increments, _solver_pieces(problem.knots, knots)
+    expand = expansion(effects).reshape(effects.size, len(solved.basis))
+    covariance = expand @ solved.attributes["covariance_"] @ expand.T
+    errors, joint = np.sqrt(covariance.diagonal()).reshape(effects.shape), None
+    if solved.variance.is_known:
+        moves = block_diag(expand @ solved.basis, selection(increments > 0)[piece] / problem.unit)
+        joint = moves @ solved.variance.joint() @ moves.T
+    undetermined = increments * np.concatenate([grid.width for grid in problem.grids]) > 1e4
+    if solved.fit.converged:
+        undetermined = solved.variance.rates.undetermined
+    _warn_of_weak_rates(increments[piece], undetermined[piece], knots, _looks_flag_coded(problem.y))
+    return {
+        "coef_": (expand @ solved.attributes["coef_"]).reshape(effects.shape),
+        "covariance_": covariance,
+        "standard_errors_": np.where(effects >= 0, errors, 0),
+        "_rates_": increments[piece] / problem.unit,
+        "_joint_covariance_": joint,
+    }
+
+
+def _solver_pieces(by_stratum: list[list[Floats]], knots: dict[str, Floats]) -> Ints:
+    """For each stratum and each piece of the shared sieves, the solver's rate that covers it."""
+    pieces, first = [], 0
+    for three in by_stratum:
+        for own, shared in zip(three, knots.values(), strict=True):
+            pieces.append(first + own.searchsorted(shared[:-1], "right") - 1)
+            first += len(own) - 1
+    return np.concatenate(pieces)
+
+
+def _warn_of_weak_rates(
+    rates: Floats, undetermined: Bools, knots: dict[str, Floats], explained: bool
+) -> None:
+    transition = np.repeat(TRANSITIONS, [len(ends) - 1 for ends in knots.values()])
+    rates, undetermined = (
+        rates.reshape(-1, len(transition)),
+        undetermined.reshape(-1, len(transition)),
+    )
+    where = " in some stratum" * (len(rates) > 1)
+    for key, ends in knots.items():
+        pieces = np.flatnonzero(undetermined[:, transition == key].any(axis=0))
+        absent = ~rates[:, transition == key].any(axis=1)
+        if len(pieces):
+            warn(
+                f"The data do not determine the rate of transition '{key}'{where} between times "
+                f"{ends[pieces[0]]:g} and {ends[pieces[-1] + 1]:g}, so predictions that involve it "
+                "are unreliable. Give it fewer knots, or a lower sieve_const."
+            )
+        elif key in _MEANING and absent.any() and not (explained and key == "02"):
+            remedy = (
+                f"Effects on it cannot be estimated, so set transitions={{'{key}': []}} if there "
+                "are any."
+                if absent.all()
+                else "Merge small strata."
+            )
+            warn(
+                f"The estimated rate of transition '{key}' ({_MEANING[key]}) is 0 "
+                f"throughout{where}: no death is known to be of that kind. {remedy}"
+            )
+
+
+def _looks_flag_coded(y: Target) -> bool:
+    return bool(np.isfinite(y["right"]).all() and (y["left"] == y["right"]).mean() > 0.1)

@@ -1,0 +1,172 @@
+"""Every variance method, for every model. Covariances are in the solver's coordinates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_random_state
+
+from icsurv._design.whitening import Whitening
+from icsurv._inference.delta import RateUncertainty
+from icsurv._inference.refits import VarianceError, bootstrap_estimates, profile_covariance
+from icsurv._inference.sandwich import Units
+from icsurv._inference.workers import Workers
+from icsurv._likelihoods.scores import Scores, selection
+from icsurv._problems.base import Fit, Problem
+from icsurv._support.alerts import ridge_advice, warn
+from icsurv._typing import Floats, Ints
+
+METHODS = ("analytic", "robust", "profile", "bootstrap", None)
+
+
+@dataclass(frozen=True)
+class Variance:
+    """The uncertainty of one fit, by the method that the parameters of `model` ask for.
+
+    `covariates` tell equal rows from different ones, for the bootstrap.
+    """
+
+    model: Any
+    problem: Problem
+    fit: Fit
+    whitening: Whitening
+    cluster: Ints | None
+    covariates: list[np.ndarray]
+
+    @property
+    def is_sandwich(self) -> bool:
+        """Whether the information alone would misstate the variance."""
+        by_design = self.cluster is not None or self.model.weight_type == "sampling"
+        return by_design or self.problem.working or self.model.variance == "robust"
+
+    @property
+    def is_known(self) -> bool:
+        return (
+            self.model.variance is not None
+            and self.fit.converged
+            and bool(np.isfinite(self.coef).all())
+        )
+
+    @cached_property
+    def units(self) -> Units:
+        weight = self.problem.weight
+        return Units(
+            self.cluster, np.ones(len(weight)) if self.model.weight_type == "sampling" else weight
+        )
+
+    @cached_property
+    def scores(self) -> Scores:
+        with np.errstate(all="ignore"):
+            return self.problem.scores(self.fit.point)
+
+    @cached_property
+    def efficient_scores(self) -> Floats:
+        """Each subject's weighted score for θ, net of its effect through the baseline."""
+        return self.scores.along(np.eye(len(self.fit.information)), self.fit.slope)
+
+    @cached_property
+    def _correction(self) -> Floats:
+        return self.units.correction(*self.problem.leverage(self.fit, self.efficient_scores))
+
+    def meat(self, scores: Floats) -> Floats:
+        """The variance of the total of some scores, which have one row per subject."""
+        pooled = self.units.pool(scores * self._correction[:, None])
+        return pooled.T @ pooled
+
+    @cached_property
+    def coef(self) -> Floats:
+        """The covariance of θ, or NaN."""
+        method, unknown = self.model.variance, np.full_like(self.fit.information, np.nan)
+        if method is None or not self.fit.converged or not unknown.size:
+            return unknown
+        try:
+            if method == "bootstrap":
+                return self._bootstrap()
+            bread = self._profile() if method == "profile" else np.linalg.inv(self.fit.information)
+        except VarianceError as error:
+            warn(
+                f"The standard errors are NaN, because {error}. Use variance='analytic'.",
+                ConvergenceWarning,
+            )
+            return unknown
+        return bread @ self.meat(self.efficient_scores) @ bread if self.is_sandwich else bread
+
+    @cached_property
+    def rates(self) -> RateUncertainty:
+        return RateUncertainty.at(self.fit.point)
+
+    def joint(self) -> Floats:
+        """Of θ and then the positive increments. A sandwich is always the analytic one."""
+        if not self.is_sandwich:
+            return self.rates.joint_covariance(self.coef)
+        bread = self.rates.joint_covariance(np.linalg.inv(self.fit.information))
+        corrected = self.units.pool_scores(self.scores, self._correction)
+        return bread @ corrected.squares(selection(self.fit.point.increments > 0)) @ bread
+
+    def _workers(self) -> Workers:
+        return Workers(self.model.n_jobs, self.model.verbose)
+
+    def _profile(self) -> Floats:
+        fit, basis = self.fit, self.whitening.basis
+        covariance = profile_covariance(
+            fit.objective,
+            fit.solution,
+            self.whitening.standardised_axes(),
+            coef_typ=self.model.coef_typ,
+            coef_max=self.model.coef_max,
+            tol=self.problem.tol,
+            max_iter=self.problem.max_iter,
+            workers=self._workers(),
+        )
+        analytic = (basis @ np.linalg.solve(fit.information, basis.T)).diagonal()
+        ratio = (basis @ covariance @ basis.T).diagonal() / analytic
+        if not ((ratio > 1 / 4) & (ratio < 4)).all():
+            warn(
+                "The profile and analytic standard errors differ by a factor above 2, so the "
+                "likelihood is far from quadratic over the steps taken. Lower coef_max, or use "
+                "variance='bootstrap'.",
+                ConvergenceWarning,
+            )
+        return covariance
+
+    def _bootstrap(self) -> Floats:
+        model, problem, copies = self.model, self.problem, self.units.copies
+        seeds = check_random_state(model.random_state).randint(2**31 - 1, size=model.n_bootstrap)
+        unit: Ints
+        each: Floats
+        if self.cluster is None:
+            unit, each, inflation = np.arange(len(copies)), problem.weight / copies, 1.0
+            rows = np.column_stack([problem.outcomes(), *self.covariates, each])
+        else:
+            unit, each, copies = self.cluster, problem.weight, np.ones(self.cluster.max() + 1)
+            rows, inflation = (
+                np.arange(len(copies), dtype=float)[:, None],
+                len(copies) / (len(copies) - 1),
+            )
+        refit = _Refit(problem, unit, each)
+        estimates = bootstrap_estimates(refit, rows, copies, seeds, self._workers())
+        kept = estimates[~np.isnan(estimates).any(axis=1)]
+        failures = f"{len(estimates) - len(kept)} of {len(estimates)} resamples have no maximum"
+        if len(kept) <= len(estimates) / 2:
+            raise VarianceError(failures)
+        if len(kept) < len(estimates):
+            warn(
+                f"{failures} and are left out, so the bootstrap standard errors may be too small. "
+                f"To give every resample a maximum, {ridge_advice(model.alpha)}.",
+                ConvergenceWarning,
+            )
+        return inflation * self.units.widening**2 * np.atleast_2d(np.cov(kept, rowvar=False))
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """The coefficients when each row counts `each` for every time that its `unit` is drawn."""
+
+    problem: Problem
+    unit: Ints
+    each: Floats
+
+    def __call__(self, draws: Floats) -> Floats:
+        return self.problem.refit(draws[self.unit] * self.each)

@@ -1,0 +1,201 @@
+"""Every capability, on every estimator that the table in docs/index.md claims it for.
+
+Where the table does not, the estimator must refuse it by name.
+"""
+
+import re
+from inspect import isclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import BaseEstimator, clone
+
+import icsurv
+from icsurv import stats
+from icsurv._inference.sandwich import Units
+from tests.helpers.cohorts import build, cohort, curves
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fitted hazard is negative")
+
+TIMES = [0.5, 1.5]
+
+
+def factors(name):
+    X, y = cohort(name)
+    model = build(name).fit(X[["arm", "z", "site"]], y)
+    dummies = pd.get_dummies(X[["arm", "z", "site"]], prefix_sep="=", drop_first=True)
+    dummies = dummies[["arm=low", "arm=high", "z", "site=south"]]
+    plain = build(name).fit(dummies, y)
+    assert_allclose(
+        curves(model, X[["arm", "z", "site"]][:3], TIMES), curves(plain, dummies[:3], TIMES)
+    )
+    pd.testing.assert_frame_equal(model.summary(), plain.summary())
+    assert stats.wald_test(model, "arm") == stats.wald_test(plain, ["arm=low", "arm=high"])
+
+
+def strata(name):
+    """Without covariates the strata are separate fits, and two copies of the data are one."""
+    X, y = cohort(name)
+    model = build(name, strata="site").fit(X[["site"]], y)
+    for site in ("north", "south"):
+        alone = build(name).fit(None, y[X["site"] == site])
+        found = curves(model, pd.DataFrame({"site": [site]}), TIMES, level=0.9)
+        assert_allclose(
+            found,
+            curves(alone, None, TIMES, level=0.9),
+            rtol=1e-2 if name == "PanelCountMean" else 1e-5,
+        )
+    twice = pd.concat([X[["z"]].assign(copy=1), X[["z"]].assign(copy=2)])
+    model, plain = (
+        build(name, strata="copy").fit(twice, np.tile(y, 2)),
+        build(name).fit(X[["z"]], y),
+    )
+    assert_allclose(model.coef_, plain.coef_, atol=1e-6)
+    assert model.log_likelihood_ == pytest.approx(2 * plain.log_likelihood_)
+    assert model.score(twice, np.tile(y, 2)) == pytest.approx(plain.score(X[["z"]], y), abs=0.01)
+
+
+def influence(model, X, y, groups):
+    """The derivatives of the coefficients and of a log curve in the weight of each group."""
+
+    def estimates(weight):
+        fitted = clone(model).set_params(variance=None).fit(X, y, weight)
+        return np.append(fitted.coef_, on_limit_scale(fitted, curves(fitted, X[:1], TIMES)))
+
+    steps = (1e-3 * (groups == group) for group in np.unique(groups))
+    return np.array([(estimates(1 + step) - estimates(1 - step)) / 2e-3 for step in steps])
+
+
+def on_limit_scale(model, values):
+    if hasattr(model, "predict_mean_function"):
+        return np.log(values)
+    return np.log(values / (1 - values) if hasattr(model, "transitions") else -np.log(values))
+
+
+def clusters(name):
+    """Before its correction, the sandwich is the infinitesimal jackknife."""
+    X, y = cohort(name)
+    X = X[["z"]].assign(ward=X["family"] % 20)
+    moves = influence(build(name), X[["z"]], y, X["ward"].to_numpy())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Units, "correction", lambda self, *_: np.ones(len(self.copies)))
+        bare = build(name, cluster="ward").fit(X, y)
+    _, lower, upper = on_limit_scale(bare, curves(bare, X[["z"]][:1], TIMES, level=0.95))
+    errors = np.append(bare.standard_errors_, np.abs(upper - lower) / (2 * 1.959964))
+    assert_allclose(errors, np.sqrt((moves**2).sum(axis=0)), rtol=1e-3)
+    ratio = build(name, cluster="ward").fit(X, y).standard_errors_ / bare.standard_errors_
+    assert ((ratio > 1.08) & (ratio < 1.4)).all()
+    with pytest.warns(UserWarning, match="'ward' has only 5 clusters"):
+        build(name, cluster="ward").fit(X.assign(ward=X["ward"] % 5), y)
+
+
+def robust(name):
+    """Each row as its own cluster is the sandwich over subjects, and copies add nothing."""
+    X, y = cohort(name)
+    X, model = X[["z", "arm"]], build(name, variance="robust")
+    named = X.assign(id=X.index)
+    single = build(name, cluster="id").fit(named, y)
+    widened = model.fit(X, y).standard_errors_ * np.sqrt(239 / 237)
+    assert_allclose(single.standard_errors_, widened, rtol=1e-6)
+    doubled = build(name, cluster="id").fit(pd.concat([named, named]), np.tile(y, 2))
+    assert_allclose(doubled.standard_errors_, single.standard_errors_, rtol=1e-6)
+    weighted = clone(model).fit(X, y, np.full(len(y), 2)).standard_errors_
+    assert_allclose(
+        weighted, model.fit(pd.concat([X, X]), np.tile(y, 2)).standard_errors_, rtol=1e-6
+    )
+    with pytest.raises((ValueError, TypeError), match="wald_test"):
+        stats.likelihood_ratio_test(model, X, y, "arm")
+
+
+def sampling_weights(name):
+    X, y = cohort(name)
+    X, weight = X[["z"]], np.random.default_rng(0).uniform(1, 5, len(y))
+    model = getattr(icsurv, name)(weight_type="sampling", alpha=0.1)
+    if "baseline" in model.get_params():
+        model.set_params(baseline="sieve")
+    one, other = (clone(model).fit(X, y, scale * weight) for scale in (1e-3, 1e3))
+    assert_allclose(one.summary(), other.summary(), rtol=1e-6)
+    assert_allclose(*(curves(own, X[:2], TIMES, level=0.9) for own in (one, other)), rtol=1e-6)
+    equal = clone(model).fit(X, y, np.full(len(y), 7)).summary()
+    assert_allclose(
+        equal, model.set_params(weight_type="frequency", variance="robust").fit(X, y).summary()
+    )
+    with pytest.warns(UserWarning, match="fractions.*weight_type='sampling'"):
+        model.fit(X, y, weight)
+
+
+def refits(name):
+    """The bootstrap draws clusters, so copying each subject within its own changes nothing."""
+    X, y = cohort(name, 400)
+    X = X[["z"]].assign(id=X.index)
+    model = build(name, cluster="id", variance="bootstrap", n_bootstrap=30, random_state=0)
+    errors = clone(model).fit(X, y).standard_errors_
+    assert_allclose(model.fit(pd.concat([X, X]), np.tile(y, 2)).standard_errors_, errors, rtol=1e-5)
+    analytic = build(name).fit(X[["z"]], y).standard_errors_
+    # 30 resamples estimate a standard deviation to 13%.
+    assert_allclose(errors, analytic, rtol=0.5)
+    assert_allclose(
+        build(name, variance="profile").fit(X[["z"]], y).standard_errors_, analytic, rtol=0.25
+    )
+
+
+def delayed_entry(name):
+    X, y = cohort(name, delayed=True)
+    model = getattr(icsurv, name)().fit(X[["z"]], y)
+    first = curves(model, X[["z"]][:1], [0, y["entry"].min(), 12])[0]
+    assert first[0] == first[1] != first[2]
+    with pytest.warns(UserWarning, match="times holds 5, but nobody was observed before"):
+        curves(model, X[["z"]][:1], [5, 12])
+
+
+# Each row of the table: its check, and what an estimator without it must refuse.
+CAPABILITIES = {
+    "Factors": (factors, None),
+    "`strata`": (strata, {"strata": "site"}),
+    "`cluster`": (clusters, {"cluster": "family"}),
+    "Robust variance": (robust, {"variance": "robust"}),
+    "Sampling weights": (sampling_weights, {"weight_type": "sampling"}),
+    "Profile and bootstrap variances": (refits, {"variance": "bootstrap"}),
+    "Delayed entry": (delayed_entry, None),
+}
+
+
+def read_table():
+    page = (Path(__file__).parents[2] / "docs" / "index.md").read_text("utf-8")
+    head, _, *rows = re.search(r"(?m)^\| Capability .*(\n\|.*)+", page)[0].splitlines()
+    names = [cell.strip(" `") for cell in head.split("|")[2:-1]]
+    table = {}
+    for row in rows:
+        label, *cells = (cell.strip() for cell in row.split("|")[1:-1])
+        label = re.sub(r"\[(.*)\]\(.*\)", r"\1", label)
+        table |= {(label, name): cell for name, cell in zip(names, cells, strict=True)}
+    return table
+
+
+TABLE = read_table()
+
+
+def test_the_table_is_complete():
+    public = {name: getattr(icsurv, name) for name in icsurv.__all__}
+    estimators = [
+        name for name, kind in public.items() if isclass(kind) and issubclass(kind, BaseEstimator)
+    ]
+    assert set(TABLE) == {(label, name) for label in CAPABILITIES for name in estimators}
+    assert set(TABLE.values()) == {"yes", ""}
+
+
+@pytest.mark.parametrize(("label", "name"), TABLE)
+def test_capability(label, name):
+    check, option = CAPABILITIES[label]
+    if TABLE[label, name]:
+        check(name)
+    elif option is None:
+        with pytest.raises((AttributeError, AssertionError)):
+            check(name)
+    else:
+        X, y = cohort(name)
+        with pytest.raises((TypeError, ValueError), match=next(iter(option))):
+            getattr(icsurv, name)(**option).fit(X, y)
