@@ -13,10 +13,10 @@ def replicates(description):
     return range(parser.parse_args().replicates)
 
 
-def run_quietly(model, X, y):
+def run_quietly(model, X, y, weight=None):
     """Fit, and return whether there was a warning."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        model.fit(X, y)
+        model.fit(X, y, weight)
     return len(caught) > 0
 
 
