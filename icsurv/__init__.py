@@ -6,6 +6,8 @@ from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
 from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.panel import PanelCountMean
+from icsurv._estimators.parametric import ParametricIC
+from icsurv._estimators.transformation import TransformationIC
 from icsurv._estimators.turnbull import Turnbull
 from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._targets.interval import IntervalSurv
@@ -21,6 +23,8 @@ __all__ = [
     "IntervalSurv",
     "PanelCountMean",
     "PanelCounts",
+    "ParametricIC",
+    "TransformationIC",
     "Turnbull",
     "datasets",
     "impute",

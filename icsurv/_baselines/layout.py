@@ -54,11 +54,17 @@ class Layout:
 
 
 def lay_out(
-    y: Target, weight: Floats, generators: Generators, knots: Floats | None, density: Bools
+    y: Target,
+    weight: Floats,
+    generators: Generators,
+    knots: Floats | None,
+    density: Bools,
+    finite: bool = False,
 ) -> Layout:
     """Lay out a sieve on `knots`, or a step baseline if there are none.
 
-    `density` marks the exact times that contribute a hazard rather than a probability.
+    `density` marks the exact times that contribute a hazard rather than a probability. With
+    `finite`, something else keeps every increment so.
     """
     if knots is not None and generators.n_curves * (len(knots) - 1) > MAX_CELLS:
         raise ValueError(
@@ -94,6 +100,7 @@ def lay_out(
     survived, failed = places[:2], places[2:]
     event = np.isfinite(y["right"])
     lived_in = coverage(*_cells_touched(origin, survived), n_cells) > 0
+    lived_in |= finite
     first, stop = _cells_touched(origin, failed)
     infinite = (coverage(first[:, event], stop[:, event], n_cells) > 0) & ~lived_in
     n_infinite = np.r_[0, np.cumsum(infinite)]

@@ -15,8 +15,8 @@ from icsurv._design.encoding import (
 )
 from icsurv._design.table import Table
 from icsurv._design.whitening import Whitening
-from icsurv._targets.columns import check_lengths
-from icsurv._typing import Floats, Ints
+from icsurv._targets.columns import check_lengths, refuse_rows
+from icsurv._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,11 @@ class Sample:
     weight: Floats
     rows: Ints
     n_given: int
+
+    def refuse(self, bad: Bools, problem: str, remedy: str) -> None:
+        """Raise a ValueError that names the rows where `bad` holds, as the user numbers them."""
+        if bad.any():
+            refuse_rows(np.isin(np.arange(self.n_given), self.rows[bad]), problem, remedy)
 
 
 @dataclass(frozen=True)

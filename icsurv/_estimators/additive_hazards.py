@@ -18,7 +18,7 @@ from icsurv._design.whitening import Whitening
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.cox_family import warn_of_small_strata
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.steps import Solved, choose_knots, control, interval_baseline, solve
+from icsurv._estimators.steps import Solved, choose_pieces, control, interval_baseline, solve
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._predictions.additive import AdditiveHazards
 from icsurv._predictions.forecast import Forecast
@@ -26,7 +26,7 @@ from icsurv._predictions.held_out import ScoreRule, learn_score_rule
 from icsurv._problems.additive import AdditiveProblem
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
-from icsurv._targets.columns import listing, refuse_rows
+from icsurv._targets.columns import listing
 from icsurv._typing import Bools, Columns, Floats, Ints, Target
 
 # Zero counts as a value of a covariate if it is within this share of the range from one end.
@@ -54,11 +54,11 @@ class AdditiveHazardsIC(SurvivalEstimator):
         the column names of a returned DataFrame are kept. By default the columns of X are fixed
         covariates, so that ``Z = X * t[:, None]``.
     <<strata>> <<cluster>>
-    baseline : {"sieve", "step"}, default="sieve"
-        A piecewise-constant λ, or the step function Λ of [1]_. The step is there to reproduce
+    baseline : {"sieve", "smooth", "step"}, default="sieve"
+        A piecewise-constant or smooth λ, or the step function Λ of [1]_. The step reproduces
         that estimator. It takes no exact times, and is badly biased in ordinary samples: on the
         paper's study I its mean estimate of 0.2 is 0.02 at n = 200.
-    <<sieve>> <<penalty>> <<variance>> <<solver>>
+    <<sieve>> <<smoothing>> <<penalty>> <<bias>> <<variance>> <<solver>>
 
     Attributes
     ----------
@@ -101,7 +101,9 @@ class AdditiveHazardsIC(SurvivalEstimator):
         sieve_rate: float = 1 / 3,
         sieve_const: float = 1.0,
         knots: ArrayLike | None = None,
+        smoothing: float | str = "auto",
         alpha: float = 0.0,
+        bias_correction: bool = False,
         variance: str | None = "analytic",
         n_bootstrap: int = 200,
         coef_typ: float = 1.0,
@@ -117,10 +119,10 @@ class AdditiveHazardsIC(SurvivalEstimator):
     def _fit(self, X: Any, sample: Sample) -> Solved:
         y, weight, function = sample.y, sample.weight, self.integrated_covariates
         score_rule, exact = learn_score_rule(y, weight), y["left"] == y["right"]
-        check_option("baseline", self.baseline, ("sieve", "step"))
+        check_option("baseline", self.baseline, ("sieve", "smooth", "step"))
         if self.baseline == "step":
-            refuse_rows(
-                np.isin(np.arange(sample.n_given), sample.rows[exact]),
+            sample.refuse(
+                exact,
                 "The time is exact",
                 "A step baseline has no hazard for the covariates to add to. Use baseline='sieve'.",
             )
@@ -134,7 +136,9 @@ class AdditiveHazardsIC(SurvivalEstimator):
         stratum = design.covariates.stratum
         whitening = _whiten(covariates, stratum, weight, names, score_rule, self.alpha)
 
-        knots = choose_knots(self, self.baseline, y, weight, weight.sum())
+        knots, smoother = choose_pieces(
+            self, self.baseline, y, weight, weight.sum(), design.n_strata
+        )
         warn_of_small_strata(y, weight, stratum, step=False)
         growth, spans = _growth(covariates, y, knots)
         reference = _choose_reference(growth, spans, weight)
@@ -147,6 +151,7 @@ class AdditiveHazardsIC(SurvivalEstimator):
             Z=np.tensordot(growth, whitening.basis, 1),
             penalty=whitening.penalty,
             knots=knots,
+            smoother=smoother,
             **control(self),
         )
         solved = solve(self, problem, whitening, design, [stratum, growth[:, 0], growth[:, 1]])

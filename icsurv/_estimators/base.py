@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.regression import Sample
-from icsurv._estimators.steps import Solved, check_parameters, scale_weights
+from icsurv._estimators.steps import Solved, check_parameters, plotting_horizon, scale_weights
 from icsurv._estimators.storage import FORMAT, migrate
 from icsurv._support.alerts import callers, module_of
 from icsurv._support.resources import frugal
@@ -71,6 +71,7 @@ class Estimator(BaseEstimator):
         weight = as_weights(sample_weight, target)
         rows = np.flatnonzero(weight)
         kept = target if len(rows) == len(target) else target.take(rows)
+        self._keep(_horizon_=plotting_horizon(kept))
         return self._fit(X, Sample(kept, scale_weights(self, weight[rows]), rows, len(target)))
 
     def _read_target(self, y: Any) -> Any:

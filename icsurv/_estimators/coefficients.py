@@ -80,8 +80,9 @@ def summary(self: Any, level: float = 0.95) -> pd.DataFrame:
         One row per estimated effect; that of a factor's level is named ``column=level``, and is
         against the first level. The columns are ``coef``, ``standard_error``,
         the effect with its limits, ``z`` and the two-sided ``p_value``. The effect is
-        ``hazard_ratio``, or ``mean_ratio`` for counts and ``hazard_difference`` for additive
-        hazards. Its limits have ``_lower`` and ``_upper`` after that name.
+        ``hazard_ratio``, ``odds_ratio``, ``initial_hazard_ratio``, ``time_ratio``, ``mean_ratio``
+        or ``hazard_difference``, as the model has it. Its limits have ``_lower`` and ``_upper``
+        after that name.
     """
     check_is_fitted(self)
     check_number("level", level, below=1)

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from icsurv._design.regression import read_covariates
 from icsurv._estimators.coefficients import Coefficients, summary
-from icsurv._estimators.cox_family import fit_hazards, forecast_hazards
+from icsurv._estimators.cox_family import fit_hazards, forecast_hazards, linear_predictor
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._predictions.regression_functions import cumulative_regression_functions
-from icsurv._typing import Columns, Floats
+from icsurv._typing import Columns
 
 
 @shared_docs
@@ -31,11 +27,11 @@ class CoxPHIC(SurvivalEstimator):
     Parameters
     ----------
     <<strata>> <<cluster>>
-    baseline : {"step", "sieve", "auto"}, default="step"
-        The semiparametric maximum likelihood estimator, or a piecewise-constant rate.
-        ``"auto"`` is the step.
-    <<sieve>>
-    <<penalty>> <<variance>> <<solver>>
+    baseline : {"step", "sieve", "smooth", "auto"}, default="step"
+        The semiparametric maximum likelihood estimator, a piecewise-constant rate, or a smooth
+        rate, which is the best for curves. ``"auto"`` is the step.
+    <<sieve>> <<smoothing>>
+    <<penalty>> <<bias>> <<variance>> <<solver>>
 
     Attributes
     ----------
@@ -69,7 +65,9 @@ class CoxPHIC(SurvivalEstimator):
         sieve_rate: float = 1 / 3,
         sieve_const: float = 1.0,
         knots: ArrayLike | None = None,
+        smoothing: float | str = "auto",
         alpha: float = 0.0,
+        bias_correction: bool = False,
         variance: str | None = "analytic",
         n_bootstrap: int = 200,
         coef_typ: float = 1.0,
@@ -84,23 +82,9 @@ class CoxPHIC(SurvivalEstimator):
 
     _fit = fit_hazards
     _forecast = forecast_hazards
+    predict = linear_predictor
     summary = summary
     cumulative_regression_functions = cumulative_regression_functions
 
     def _coefficients(self) -> Coefficients:
         return Coefficients.of(self, "hazard_ratio")
-
-    def predict(self, X: Any = None) -> Floats:
-        """Return the linear predictor Z'θ, which orders subjects within a stratum by risk.
-
-        Parameters
-        ----------
-        X : array-like or DataFrame of shape (n_samples, n_features)
-            Covariates.
-
-        Returns
-        -------
-        risk : ndarray of shape (n_samples,)
-        """
-        check_is_fitted(self)
-        return read_covariates(self, X)[1].Z @ self.coef_

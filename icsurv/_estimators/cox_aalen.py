@@ -36,12 +36,13 @@ class CoxAalenIC(SurvivalEstimator):
     additive : str, int or list of them, optional
         Names or positions of the additive columns. A categorical or text column is a factor.
     <<strata>> <<cluster>>
-    baseline : {"auto", "step", "sieve"}, default="auto"
-        ``"step"`` is the semiparametric maximum likelihood estimator, and ``"sieve"`` has
-        piecewise-constant rates. ``"auto"`` is the step, unless there are exact times and the
+    baseline : {"auto", "step", "sieve", "smooth"}, default="auto"
+        ``"step"`` is the semiparametric maximum likelihood estimator, ``"sieve"`` has
+        piecewise-constant rates, and ``"smooth"`` has smooth ones, which are the best for curves.
+        ``"auto"`` is the step, unless there are exact times and the
         additive part is more than one factor or binary column: the step is then inconsistent.
-    <<sieve>>
-    <<penalty>> <<variance>> <<solver>>
+    <<sieve>> <<smoothing>>
+    <<penalty>> <<bias>> <<variance>> <<solver>>
 
     Attributes
     ----------
@@ -84,7 +85,9 @@ class CoxAalenIC(SurvivalEstimator):
         sieve_rate: float = 1 / 3,
         sieve_const: float = 1.0,
         knots: ArrayLike | None = None,
+        smoothing: float | str = "auto",
         alpha: float = 0.0,
+        bias_correction: bool = False,
         variance: str | None = "analytic",
         n_bootstrap: int = 200,
         coef_typ: float = 1.0,

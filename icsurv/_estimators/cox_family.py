@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.box import is_one_factor, learn_box
-from icsurv._design.regression import Design, Sample
-from icsurv._estimators.steps import Solved, choose_knots, control, interval_baseline, solve
+from icsurv._design.regression import Design, Sample, read_covariates
+from icsurv._estimators.steps import Solved, choose_pieces, control, interval_baseline, solve
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards
@@ -16,7 +17,7 @@ from icsurv._support.parameters import check_option
 from icsurv._typing import Floats, Ints, Target
 
 
-def fit_hazards(model: Any, X: Any, sample: Sample) -> Solved:
+def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
     y, weight = sample.y, sample.weight
     score_rule = learn_score_rule(y, weight)
     design = Design.learn(model, X, sample)
@@ -27,9 +28,9 @@ def fit_hazards(model: Any, X: Any, sample: Sample) -> Solved:
     kind = _choose_baseline(
         model.baseline, not exact.any() or is_one_factor(box, design.covariates)
     )
-    knots = choose_knots(model, kind, y, weight, weight.sum())
+    knots, smoother = choose_pieces(model, kind, y, weight, weight.sum(), generators.n_curves)
     if whitening.names:
-        warn_of_small_strata(y, weight, design.covariates.stratum, knots is None)
+        warn_of_small_strata(y, weight, design.covariates.stratum, knots is None and not r)
     problem = IntervalProblem(
         y=y,
         weight=weight,
@@ -38,6 +39,8 @@ def fit_hazards(model: Any, X: Any, sample: Sample) -> Solved:
         Z=Z,
         penalty=whitening.penalty,
         knots=knots,
+        smoother=smoother,
+        r=r,
         **control(model),
     )
     solved = solve(model, problem, whitening, design)
@@ -60,7 +63,7 @@ def forecast_hazards(model: Any, X: Any, n_rows: int = 1, alert: bool = True) ->
 
 
 def _choose_baseline(kind: str, step_is_consistent: bool) -> str:
-    check_option("baseline", kind, ("auto", "step", "sieve"))
+    check_option("baseline", kind, ("auto", "step", "sieve", "smooth"))
     if kind == "auto":
         return "step" if step_is_consistent else "sieve"
     if kind == "step" and not step_is_consistent:
@@ -83,3 +86,19 @@ def warn_of_small_strata(y: Target, weight: Floats, stratum: Ints, step: bool) -
             "Fitting so many baselines biases the coefficients away from 0, and more strata "
             "do not cure it. Merge strata, or adjust for them by covariates."
         )
+
+
+def linear_predictor(self: Any, X: Any = None) -> Floats:
+    """Return the linear predictor Z'θ, which orders subjects within a stratum by risk.
+
+    Parameters
+    ----------
+    X : array-like or DataFrame of shape (n_samples, n_features)
+        Covariates.
+
+    Returns
+    -------
+    risk : ndarray of shape (n_samples,)
+    """
+    check_is_fitted(self)
+    return read_covariates(self, X)[1].Z @ self.coef_

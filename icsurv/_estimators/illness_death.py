@@ -52,10 +52,10 @@ class IllnessDeathSieve(Estimator):
 
     .. math:: \alpha_{hj}(t \mid Z) = \lambda_{hj}(t) \exp(Z^\top \theta_{hj}),
 
-    where t is the time since the origin and each λ is piecewise constant [1]_. Progression may
-    be exact, interval-censored or unknown after the last visit, in any mix. The likelihood sums
-    over all that may have happened, so nothing is imputed. Transitions are keyed ``"01"``,
-    ``"02"`` and ``"12"``, and `y` comes from `IllnessDeathSurv`.
+    where t is the time since the origin and each λ is piecewise constant [1]_ or smooth.
+    Progression may be exact, interval-censored or unknown after the last visit, in any mix. The
+    likelihood sums over all that may have happened, so nothing is imputed. Transitions are keyed
+    ``"01"``, ``"02"`` and ``"12"``, and `y` comes from `IllnessDeathSurv`.
 
     Parameters
     ----------
@@ -66,6 +66,8 @@ class IllnessDeathSieve(Estimator):
         Columns with one coefficient for all the transitions that they act on. A dictionary
         names the transitions that share it, as in ``{"age": ["02", "12"]}``.
     <<strata>> <<cluster>>
+    baseline : {"sieve", "smooth"}, default="sieve"
+        Piecewise-constant rates, or smooth ones, which are the best for curves.
     sieve_rate : float, default=1/3
         Each transition gets about ``sieve_const * n ** sieve_rate`` pieces, with equal shares
         of its events. With 0 and ``sieve_const=1`` the rates are constant. With `strata`, n is
@@ -75,10 +77,13 @@ class IllnessDeathSieve(Estimator):
     knots : array-like or dict, optional
         Increasing times at which the rates change, in place of the rule above: for all
         transitions, or for those that are keys. An empty list gives a constant rate.
+    smoothing : float, "auto" or a dict of them, default="auto"
+        The penalty of smooth rates, as in `CoxPHIC`: for all transitions, or for those that are
+        keys. Each ``"auto"`` is chosen on its own.
     n_init : int, default=1
         Number of starting points. The likelihood is not concave, so with weak data it may have
         several local maxima. The first start has constant rates and the others are random.
-    <<penalty>> <<variance>> <<solver>>
+    <<penalty>> <<bias>> <<variance>> <<solver>>
 
     Attributes
     ----------
@@ -89,6 +94,9 @@ class IllnessDeathSieve(Estimator):
         The covariance of ``coef_.ravel()``.
     knots_ : dict of ndarray
         The ends of each transition's pieces, from the earliest entry to the last time.
+    baseline_ : str
+    smoothing_, effective_df_ : dict of float
+        Only for smooth rates: each one's penalty, and the number of parameters that it is worth.
     <<state>> <<features>>
 
     References
@@ -121,11 +129,14 @@ class IllnessDeathSieve(Estimator):
         strata: Columns = None,
         cluster: str | int | None = None,
         weight_type: str = "frequency",
+        baseline: str = "sieve",
         sieve_rate: float = 1 / 3,
         sieve_const: float | Sequence[float] | Mapping[str, float] = 1.0,
         knots: ArrayLike | Mapping[str, ArrayLike] | None = None,
         n_init: int = 1,
+        smoothing: float | str | Mapping[str, float | str] = "auto",
         alpha: float = 0.0,
+        bias_correction: bool = False,
         variance: str | None = "analytic",
         n_bootstrap: int = 200,
         coef_typ: float = 1.0,
@@ -149,7 +160,7 @@ class IllnessDeathSieve(Estimator):
         effects = assign_effects(design.table, design.encoding, self.transitions, self.shared)
         whitening, Z, centre = whiten_effects(design, effects, weight, self.alpha)
 
-        knots, by_stratum = choose_sieves(self, y, weight, stratum)
+        knots, by_stratum, smoother = choose_sieves(self, y, weight, stratum)
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init - 1)
         problem = IllnessDeathProblem(
             y=y,
@@ -158,6 +169,7 @@ class IllnessDeathSieve(Estimator):
             penalty=whitening.penalty,
             stratum=stratum,
             knots=by_stratum,
+            smoother=smoother,
             crude=crude_rates(y, weight),
             seeds=tuple(seeds),
             n_jobs=self.n_jobs,
@@ -168,6 +180,7 @@ class IllnessDeathSieve(Estimator):
         ill_from = np.where(np.isfinite(y["right"]), y["left"], y["time"].max())
         self._keep(
             **solved.attributes | fitted_rates(problem, solved, effects, knots),
+            baseline_=self.baseline,
             knots_=knots,
             unique_times_=np.unique(np.concatenate([[0], *knots.values()])),
             _centre_=centre,

@@ -17,7 +17,7 @@ from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.cox_family import forecast_hazards
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.steps import Solved, choose_knots, control, solve
+from icsurv._estimators.steps import Solved, choose_pieces, control, solve
 from icsurv._pointwise.isotonic import PooledVisits
 from icsurv._pointwise.mean import KeptVisits, mean_intervals
 from icsurv._predictions.functions import Prediction
@@ -59,10 +59,10 @@ class PanelCountMean(Estimator):
         Columns whose effects add to the mean and change freely with time. They need
         ``method="likelihood"``.
     <<strata>> <<cluster>>
-    baseline : {"step", "sieve"}, default="step"
-        Any nondecreasing Λ, or one with a piecewise-constant rate.
-    <<sieve>>
-    <<penalty>> <<variance>> <<solver>>
+    baseline : {"step", "sieve", "smooth"}, default="step"
+        Any nondecreasing Λ, or one with a piecewise-constant or smooth rate.
+    <<sieve>> <<smoothing>>
+    <<penalty>> <<bias>> <<variance>> <<solver>>
 
     Attributes
     ----------
@@ -103,7 +103,9 @@ class PanelCountMean(Estimator):
         sieve_rate: float = 1 / 3,
         sieve_const: float = 1.0,
         knots: ArrayLike | None = None,
+        smoothing: float | str = "auto",
         alpha: float = 0.0,
+        bias_correction: bool = False,
         variance: str | None = "analytic",
         n_bootstrap: int = 200,
         coef_typ: float = 1.0,
@@ -121,7 +123,7 @@ class PanelCountMean(Estimator):
 
     def _fit(self, X: Any, sample: Sample) -> Solved | None:
         check_option("method", self.method, ("likelihood", "pseudo"))
-        check_option("baseline", self.baseline, ("step", "sieve"))
+        check_option("baseline", self.baseline, ("step", "sieve", "smooth"))
         panel, weight, pseudo = sample.y, sample.weight, self.method == "pseudo"
         panel.require_events()
         design = Design.learn(self, X, sample)
@@ -133,7 +135,9 @@ class PanelCountMean(Estimator):
         # A lone step function has limits of its own, and the same risk score for everyone.
         alone = self.baseline == "step" and not (self.n_features_in_ or panel.start.any())
         intervals, _, counts = count_rows(panel, weight, pseudo=False)
-        knots = choose_knots(self, self.baseline, intervals, counts, weight.sum())
+        knots, smoother = choose_pieces(
+            self, self.baseline, intervals, counts, weight.sum(), generators.n_curves
+        )
         grid = (
             np.array([0, panel.time.max()])
             if alone
@@ -154,6 +158,7 @@ class PanelCountMean(Estimator):
                 Z=Z,
                 penalty=whitening.penalty,
                 knots=knots,
+                smoother=smoother,
                 **control(self),
             )
             solved = solve(self, problem, whitening, design)

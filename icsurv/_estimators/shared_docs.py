@@ -27,6 +27,17 @@ sieve_rate, sieve_const : float, default=1/3 and 1
 knots : array-like, optional
     Increasing times at which the sieve's rates change, in place of the rule above.
 """,
+    "smoothing": """
+smoothing : float or "auto", default="auto"
+    A smooth baseline's penalty: half of it, times the weighted integral of the log rate's squared
+    second derivative in log time, is taken from the log-likelihood. A large one gives a Weibull
+    baseline. ``"auto"`` chooses it by the marginal likelihood, and widens the limits of curves to
+    match.
+""",
+    "bias": """
+bias_correction : bool, default=False
+    Remove the leading term of the coefficients' bias in small samples. A step baseline refuses it.
+""",
     "penalty": """
 alpha : float, default=0
     Ridge penalty: ``alpha / 2`` times the sum of the squared coefficients is taken from the total
@@ -69,6 +80,8 @@ baseline_ : str
     The kind of baseline that was fitted.
 knots_ : ndarray or None
     The ends of its pieces, from the earliest entry to the last observed time. None for a step.
+smoothing_, effective_df_ : float
+    Only for a smooth baseline: its penalty, and the number of parameters that it is worth.
 """,
     "state": """
 unique_times_ : ndarray

@@ -1,27 +1,33 @@
 """The steps of a fit that all models share. They read an estimator, and set nothing on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 
 from icsurv._baselines.curves import change_points
-from icsurv._baselines.knots import automatic_knots, given_knots
+from icsurv._baselines.knots import automatic_knots, check_pieces, given_knots
 from icsurv._baselines.layout import Layout
+from icsurv._baselines.splines import Spline
+from icsurv._baselines.transition_knots import TRANSITIONS
 from icsurv._design.regression import Design
 from icsurv._design.whitening import Whitening
-from icsurv._predictions.increments import MAX_INCREMENTS, Uncertainty
+from icsurv._likelihoods.smooth import SmoothedPoint
+from icsurv._predictions.increments import MAX_INCREMENTS, MAX_SMOOTH_INCREMENTS, Uncertainty
 from icsurv._problems.base import Fit, Problem
+from icsurv._problems.bias import correct_bias
 from icsurv._problems.interval import IntervalProblem
+from icsurv._problems.smoother import Smoother
 from icsurv._problems.variance import METHODS, Variance
 from icsurv._support.alerts import ridge_advice, warn
 from icsurv._support.parameters import check_count, check_number, check_option
 from icsurv._targets.columns import listing, warn_of_fractions
+from icsurv._targets.times import fields_of
 from icsurv._typing import Floats, Target
 
 _FEW_CLUSTERS = 20
+MAX_SMOOTH_PIECES = 4000
 
 
 def check_parameters(model: Any) -> None:
@@ -37,6 +43,8 @@ def check_parameters(model: Any) -> None:
             check_count(name, value, 2 if name == "n_bootstrap" else 1)
         elif name == "variance":
             check_option(name, value, METHODS)
+        elif name == "bias_correction" and not isinstance(value, bool | np.bool_):
+            raise ValueError(f"bias_correction must be True or False, not {value!r}.")
         elif name == "weight_type":
             check_option(name, value, ("frequency", "sampling"))
 
@@ -49,29 +57,72 @@ def scale_weights(model: Any, weight: Floats) -> Floats:
     return weight / weight.mean() if kind == "sampling" else weight
 
 
+def plotting_horizon(y: Any) -> float:
+    """The time by which all rows have ended, except the longest and one more in a hundred."""
+    if not isinstance(y, np.ndarray):
+        ends = y.time[y.last]
+    else:
+        ends = (
+            y["time"]
+            if "time" in fields_of(y)
+            else np.where(y["right"] < np.inf, y["right"], y["left"])
+        )
+    rank = max(len(ends) - 2 - len(ends) // 100, 0)
+    return float(np.partition(ends, rank)[rank])
+
+
 def control(model: Any) -> dict[str, Any]:
     """The solver's parameters, for a `Problem`."""
     return {"tol": model.tol, "max_iter": model.max_iter}
 
 
-def choose_knots(
-    model: Any, kind: str, y: Target, weight: Floats, n_subjects: float
-) -> Floats | None:
-    """The knots for the weighted intervals in y, or None for a step baseline."""
+def choose_pieces(
+    model: Any, kind: str, y: Target, weight: Floats, n_subjects: float, n_curves: int
+) -> tuple[Floats | None, Smoother | None]:
+    """The knots for the weighted intervals in y, which a step lacks, and any smoother."""
     check_number("sieve_const", model.sieve_const)
+    check_baseline(model, kind)
+    if kind == "smooth":
+        n_pieces = 96 if n_curves <= 6 else 48
+        check_pieces(
+            n_pieces * n_curves, MAX_SMOOTH_PIECES, "Use fewer strata, or baseline='sieve'."
+        )
+        spline = Spline.learn(y, y, weight, n_pieces, 25)
+        return spline.knots, Smoother(spline, np.array([read_smoothing(model.smoothing)]))
     if kind == "step":
-        if model.knots is not None:
-            warn("knots are ignored by a step baseline. Set baseline='sieve' to use them.")
-        return None
+        return None, None
     if model.knots is not None:
-        return given_knots(model.knots, y)
-    return automatic_knots(y, weight, model.sieve_const * n_subjects**model.sieve_rate)
+        return given_knots(model.knots, y), None
+    return automatic_knots(y, weight, model.sieve_const * n_subjects**model.sieve_rate), None
+
+
+def check_baseline(model: Any, kind: str) -> None:
+    """Name the options that this kind of baseline has no use for."""
+    if kind != "sieve" and model.knots is not None:
+        warn(f"knots are ignored by a {kind} baseline. Set baseline='sieve' to use them.")
+    if kind != "smooth" and not (isinstance(model.smoothing, str) and model.smoothing == "auto"):
+        warn(f"smoothing is ignored by a {kind} baseline. Set baseline='smooth' to use it.")
+    if kind == "step" and model.bias_correction:
+        raise ValueError(
+            "bias_correction is unstable on a step baseline, some of whose jumps are nearly 0. Set "
+            "baseline='smooth' or 'sieve'."
+        )
+
+
+def read_smoothing(value: Any) -> float:
+    """A penalty, or NaN for one to be chosen."""
+    if isinstance(value, str) and value == "auto":
+        return np.nan
+    check_number("smoothing", value, remedy="Use 'auto' to choose it from the data.")
+    return float(value)
 
 
 def solver_state(model: Any, fit: Fit, unidentified: list[str]) -> dict[str, Any]:
     """The attributes that describe the solver's end. Warn unless it reached a maximum."""
     n_iter, gap = fit.solution.n_iter, fit.solution.gap
-    if unidentified:
+    if fit.doubt:
+        warn(fit.doubt, ConvergenceWarning)
+    elif unidentified:
         warn(
             f"The data do not determine the coefficient of {listing(unidentified)}: it separates "
             "early events from late ones or from none, or the baseline can take its place, or it "
@@ -105,12 +156,12 @@ class Solved:
 
     def uncertainty(self, layout: Layout, knots: Floats | None) -> Uncertainty | None:
         """What the limits of curves need, if the fit has any."""
-        positive = self.fit.point.increments > 0
-        if knots is None or not self.variance.is_known or positive.sum() > MAX_INCREMENTS:
+        positive = self.fit.plain.increments > 0
+        most = MAX_SMOOTH_INCREMENTS if self.fit.smooth else MAX_INCREMENTS
+        if knots is None or not self.variance.is_known or positive.sum() > most:
             return None
-        moves = block_diag(self.basis, np.eye(positive.sum()))
         return Uncertainty(
-            covariance=moves @ self.variance.joint() @ moves.T,
+            covariance=self.variance.of_increments(self.basis, np.flatnonzero(positive)),
             curve=layout.curve[positive],
             lower=layout.lower[positive],
             upper=layout.upper[positive],
@@ -139,6 +190,16 @@ def solve(
     variance = Variance(
         model, problem, fit, whitening, cluster, covariates or design.covariates.columns()
     )
+    if model.bias_correction and fit.converged and (basis.size or problem.corrects_baseline):
+        maximum, fit = fit, correct_bias(problem, fit, variance.units, basis)
+        variance = replace(variance, fit=fit, maximum=maximum)
+        state["log_likelihood_"] = fit.log_likelihood
+    if fit.smooth is not None and isinstance(fit.point, SmoothedPoint):
+        penalties, df = fit.smooth.smoother.penalties, fit.smooth.effective_df(fit.point)
+        for name, values in [("smoothing_", penalties.tolist()), ("effective_df_", df.tolist())]:
+            state[name] = (
+                values[0] if len(values) == 1 else dict(zip(TRANSITIONS, values, strict=True))
+            )
     covariance = basis @ variance.coef @ basis.T
     coefficients = {
         "coef_": basis @ fit.point.coef,

@@ -37,8 +37,14 @@ def _to_4(state: State) -> None:
         state["_entry_"] = np.full(len(state["_baseline_"]["strata"]), state["_baseline_"]["start"])
 
 
+def _to_5(state: State) -> None:
+    state["_horizon_"] = float(state["unique_times_"][-1])
+    if "_rates_" in state:
+        state["baseline_"] = "sieve"
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
-_MIGRATIONS: list[Callable[[State], None]] = [_to_2, _to_3, _to_4]
+_MIGRATIONS: list[Callable[[State], None]] = [_to_2, _to_3, _to_4, _to_5]
 FORMAT = len(_MIGRATIONS) + 1
 
 

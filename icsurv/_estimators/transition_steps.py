@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from icsurv._baselines.knots import add_ends, check_pieces, given_knots
+from icsurv._baselines.splines import Spline
 from icsurv._baselines.transition_knots import (
     MAX_TRANSITION_PIECES,
     TRANSITIONS,
@@ -13,14 +13,16 @@ from icsurv._baselines.transition_knots import (
     transition_knots,
 )
 from icsurv._design.transition_effects import by_transition, expansion
-from icsurv._estimators.steps import Solved
-from icsurv._likelihoods.scores import selection
+from icsurv._estimators.steps import MAX_SMOOTH_PIECES, Solved, check_baseline, read_smoothing
 from icsurv._problems.illness_death import IllnessDeathProblem
+from icsurv._problems.smoother import Smoother
 from icsurv._support.alerts import warn
-from icsurv._support.parameters import check_number
+from icsurv._support.parameters import check_number, check_option
 from icsurv._targets.illness_death import progressions
+from icsurv._targets.times import build_target
 from icsurv._typing import Bools, Floats, Ints, Target
 
+_SMOOTH_PIECES = 48
 _MEANING = {"02": "death without progression", "12": "death after progression"}
 _FLAG_CODING = (
     "Equal left and right mean a progression at exactly that time. SmoothHazard writes them so for "
@@ -42,9 +44,17 @@ def check_histories(y: Target) -> None:
 
 def choose_sieves(
     model: Any, y: Target, weight: Floats, stratum: Ints
-) -> tuple[dict[str, Floats], list[list[Floats]]]:
-    """The knots of each transition, and those among them that each stratum uses."""
+) -> tuple[dict[str, Floats], list[list[Floats]], Smoother | None]:
+    """The knots of each transition, those among them that each stratum uses, and any smoother."""
+    check_option("baseline", model.baseline, ("sieve", "smooth"))
+    check_baseline(model, model.baseline)
     consts, n_strata = model.sieve_const, stratum.max() + 1
+    if model.baseline == "smooth":
+        check_pieces(3 * _SMOOTH_PIECES * n_strata, MAX_SMOOTH_PIECES, "Use fewer strata.")
+        spline = _spline(y, weight)
+        penalties = list(map(read_smoothing, by_transition("smoothing", model.smoothing, "auto")))
+        shared = dict.fromkeys(TRANSITIONS, spline.knots)
+        return shared, [[spline.knots] * 3] * n_strata, Smoother(spline, np.array(penalties))
     if np.ndim(consts) != 1:
         consts = by_transition("sieve_const", consts, 1.0)
     elif len(consts) != 3:
@@ -63,7 +73,16 @@ def choose_sieves(
             own.append([knots[key]] * n_strata)
     n_pieces = n_strata * sum(len(ends) - 1 for ends in knots.values())
     check_pieces(n_pieces, 10 * MAX_TRANSITION_PIECES, "Use fewer strata or knots.")
-    return knots, [list(three) for three in zip(*own, strict=True)]
+    return knots, [list(three) for three in zip(*own, strict=True)], None
+
+
+def _spline(y: Target, weight: Floats) -> Spline:
+    """One for all transitions, as the work grows with the number of their distinct knots."""
+    ill, died = progressions(y), y["death"]
+    events = build_target(
+        **{end: np.append(y[end][ill], y["time"][died]) for end in ("left", "right")}
+    )
+    return Spline.learn(y, events, np.append(weight[ill], weight[died]), _SMOOTH_PIECES, 17)
 
 
 def refuse_effects_without_events(
@@ -84,15 +103,15 @@ def fitted_rates(
     problem: IllnessDeathProblem, solved: Solved, effects: Ints, knots: dict[str, Floats]
 ) -> dict[str, Any]:
     """The attributes that hold the coefficients by transition, and each stratum's rates."""
-    increments, piece = solved.fit.point.increments, _solver_pieces(problem.knots, knots)
+    increments, piece = solved.fit.plain.increments, _solver_pieces(problem.knots, knots)
     expand = expansion(effects).reshape(effects.size, len(solved.basis))
     covariance = expand @ solved.attributes["covariance_"] @ expand.T
     errors, joint = np.sqrt(covariance.diagonal()).reshape(effects.shape), None
     if solved.variance.is_known:
-        moves = block_diag(expand @ solved.basis, selection(increments > 0)[piece] / problem.unit)
-        joint = moves @ solved.variance.joint() @ moves.T
+        unit = np.append(np.ones(len(expand)), np.full(len(piece), problem.unit))
+        joint = solved.variance.of_increments(expand @ solved.basis, piece) / np.outer(unit, unit)
     undetermined = increments * np.concatenate([grid.width for grid in problem.grids]) > 1e4
-    if solved.fit.converged:
+    if solved.fit.converged and problem.smoother is None:
         undetermined = solved.variance.rates.undetermined
     _warn_of_weak_rates(increments[piece], undetermined[piece], knots, _looks_flag_coded(problem.y))
     return {

@@ -1,11 +1,10 @@
 """The joint covariance of coefficients and rates."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
-from icsurv._solvers.objective import LargeCurvature, Point
+from icsurv._solvers.objective import Objective, Point, in_use
 from icsurv._typing import Bools, Floats
 
 # The information below which a rate counts as undetermined. The unit is the rate itself, or the
@@ -26,18 +25,16 @@ class RateUncertainty:
     undetermined: Bools
 
     @classmethod
-    def at(cls, point: Point) -> "RateUncertainty":
-        positive, size = point.increments > 0, len(point.increments)
+    def at(cls, objective: Objective, point: Point) -> "RateUncertainty":
+        positive, size = in_use(objective, point), len(point.increments)
         with np.errstate(all="ignore"):
             curvature = point.curvature(positive)
-        unit, block = (
-            np.maximum(point.increments[positive], 1 / point.cost[positive]),
-            curvature.block,
+        block, unit = (
+            curvature.dense(),
+            np.maximum(point.increments, 1 / point.cost.clip(1e-300))[positive],
         )
-        if block is None:
-            block = np.array(
-                [cast(LargeCurvature, curvature).dot(row) for row in np.eye(len(unit))]
-            )
+        if not objective.bounded:
+            unit = 1e3 / np.sqrt(np.abs(block.diagonal()) + 1e-300)
         values, vectors = np.linalg.eigh(block * np.outer(unit, unit))
         undetermined = np.zeros(size, dtype=bool)
         undetermined[positive] = (vectors[:, values < _LEAST_INFORMATION] ** 2).sum(axis=1) > 0.01

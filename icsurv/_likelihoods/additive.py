@@ -6,6 +6,7 @@ together, so it is jointly concave. It is -inf where some d is not positive.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,6 +25,8 @@ class AdditiveLikelihood:
     `lived` is the growth of Z over each stretch lived through, and `survived` its weighted total.
     `failed` is its growth over each event's stretch, with one column per event.
     """
+
+    bounded: ClassVar[bool] = True
 
     baseline: IntervalLikelihood
     lived: Floats

@@ -1,6 +1,7 @@
-"""Minus the Hessian of a likelihood that meets the baseline only through stretches."""
+"""Minus the Hessian of a likelihood: as a matrix, or as the stretches that make it up."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
@@ -10,6 +11,22 @@ from icsurv._typing import Bools, Floats
 
 _ALWAYS_DENSE = 300
 _LARGEST_DENSE = 4000
+
+
+@dataclass
+class DenseCurvature:
+    """The matrix ``[[top, cross.T], [cross, block]]``."""
+
+    top: Floats
+    cross: Floats
+    block: Floats
+    interior: Bools
+
+    def __post_init__(self) -> None:
+        self.diagonal: Floats = self.block.diagonal()
+
+    def dense(self) -> Floats:
+        return self.block
 
 
 class StretchCurvature:
@@ -33,10 +50,18 @@ class StretchCurvature:
         worthwhile = np.inf if n_slots > 1 else max(_ALWAYS_DENSE, 3 * n**0.5)
         self.block: Floats | None = None
         if size <= min(worthwhile, _LARGEST_DENSE) and not self._banded:
-            self.block = stretches.gram(weight)[self._cells][:, self._cells]
+            self.block = self.dense()
             self.diagonal = self.block.diagonal()
         else:
             self.diagonal = stretches.gram_diagonal(weight)[self._cells]
+
+    def dense(self) -> Floats:
+        if self.block is not None:
+            return self.block
+        return self._stretches.in_increments(self._in_levels())[self._cells][:, self._cells]
+
+    def _in_levels(self) -> Floats:
+        return self._stretches.gram(self._weight)
 
     @property
     def interior(self) -> Bools:

@@ -7,12 +7,14 @@ increments are the rates themselves.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from icsurv._baselines.layout import coverage
 from icsurv._baselines.rates import RateGrid
-from icsurv._likelihoods.path_curvature import DenseCurvature, PathCurvature
+from icsurv._likelihoods.curvature import DenseCurvature
+from icsurv._likelihoods.path_curvature import PathCurvature
 from icsurv._likelihoods.paths import Histories, Paths
 from icsurv._likelihoods.scores import Scores
 from icsurv._typing import Bools, Floats, Ints
@@ -21,6 +23,8 @@ from icsurv._typing import Bools, Floats, Ints
 @dataclass(frozen=True)
 class IllnessDeathLikelihood:
     """The log-likelihood less ``θ' penalty θ / 2``. `Z` has shape (3, n_coef, n_subjects)."""
+
+    bounded: ClassVar[bool] = True
 
     grid: RateGrid
     seen: Histories

@@ -7,6 +7,7 @@ censored, -s + log(d) if it is exact, and -s if there is none.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class IntervalLikelihood:
     Rows are in the `order`: censored events, then exact events, then the rest. `Z` is transposed.
     `weight` multiplies a row's term in d, and `exposure` its term in s.
     """
+
+    bounded: ClassVar[bool] = True
 
     order: Ints
     Z: Floats

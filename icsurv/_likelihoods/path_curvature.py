@@ -4,24 +4,12 @@ The Hessian of its logarithm is the mean of the paths' Hessians plus the covaria
 gradients (Louis, 1982). Both are written without dividing by a rate, which may be 0.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from icsurv._baselines.rates import RateGrid
+from icsurv._likelihoods.curvature import DenseCurvature
 from icsurv._likelihoods.paths import Paths
 from icsurv._typing import Bools, Floats, Ints
-
-
-@dataclass
-class DenseCurvature:
-    """The matrix ``[[top, cross.T], [cross, block]]``."""
-
-    top: Floats
-    cross: Floats
-    block: Floats
-    diagonal: Floats
-    interior: Bools
 
 
 class PathCurvature:
@@ -54,7 +42,7 @@ class PathCurvature:
         in_rates = self._grid.in_rates
         block = (self._outer - in_rates(in_rates(self._half + self._half.T).T))[cells][:, cells]
         cross = in_rates(self._cross).T[cells]
-        return DenseCurvature(self._top, cross, block, block.diagonal(), interior[cells])
+        return DenseCurvature(self._top, cross, block, interior[cells])
 
     def _by_subject(self, place: Ints, amount: Floats, n_subjects: int) -> np.ndarray:
         sums = np.bincount(place.ravel(), amount.ravel(), n_subjects * self._grid.n_terms)

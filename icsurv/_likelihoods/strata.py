@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from icsurv._likelihoods.path_curvature import DenseCurvature
+from icsurv._likelihoods.curvature import DenseCurvature
 from icsurv._likelihoods.scores import Scores
 from icsurv._typing import Bools, Floats, Ints
 
@@ -16,6 +16,8 @@ from icsurv._typing import Bools, Floats, Ints
 @dataclass(frozen=True)
 class Stratified:
     """`rows` holds the subjects of the `parts`, in turn. Each part has a dense curvature."""
+
+    bounded: ClassVar[bool] = True
 
     parts: list[Any]
     rows: Ints
@@ -68,6 +70,5 @@ class StratifiedPoint:
             top=np.sum([part.top for part in parts], axis=0),
             cross=np.concatenate([part.cross for part in parts]),
             block=block,
-            diagonal=block.diagonal(),
             interior=np.concatenate([part.interior for part in parts]),
         )

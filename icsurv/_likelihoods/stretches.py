@@ -82,7 +82,7 @@ class Stretches:
         return tail_sums(self.scatter(values), self.anchors)
 
     def gram(self, weight: Floats) -> Floats:
-        """Return the dense matrix ``map.T @ diag(weight) @ map``."""
+        """Return the dense matrix ``map.T @ diag(weight) @ map``, for the map from the levels."""
         shape = self.node.shape[0] * self.node.shape[1], len(weight)
         node, factor = self.node.reshape(shape), self.factor.reshape(shape)
         half = np.zeros(self.size**2)
@@ -91,7 +91,10 @@ class Stretches:
             products[0] *= 0.5
             np.add.at(half, (node[term:] + self.size * node[term]).ravel(), products.ravel())
         matrix = half.reshape(self.size, self.size)
-        matrix = matrix + matrix.T
+        return matrix + matrix.T
+
+    def in_increments(self, matrix: Floats) -> Floats:
+        """Turn second derivatives in the levels into those in the increments, in place."""
         for start, stop in zip(self.anchors, [*self.anchors[1:], self.size], strict=True):
             rows, columns = matrix[start:stop][::-1], matrix[:, start:stop][:, ::-1]
             rows.cumsum(axis=0, out=rows)
@@ -99,17 +102,17 @@ class Stretches:
         return matrix
 
     def gram_diagonal(self, weight: Floats) -> Floats:
-        """Return the diagonal of `gram` without forming it."""
+        """Return the diagonal of `gram` in the increments, without forming it."""
         # Between two of its nodes, a row's entries equal the sum of the later factors.
         squares = self.factor[::-1].cumsum(axis=0)[::-1] ** 2
         squares[:-1] -= squares[1:].copy()
         at_nodes = np.bincount(self.node.ravel(), (squares * weight).ravel(), self.size)
         return tail_sums(np.asarray(at_nodes, dtype=np.float64), self.anchors)
 
-    def sole_cells(self) -> Bools:
-        """Mark each cell that is the only one in some row."""
+    def sole_cells(self, rows: Bools | bool = True) -> Bools:
+        """Mark each cell that is the only one in one of the rows."""
         length = self.node[-1] - self.node[0]
-        alone = length == 1
+        alone = (length == 1) & rows
         if len(length) > 1:
             alone &= length.sum(axis=0) == 1
         sole = np.zeros(self.size, dtype=bool)

@@ -108,14 +108,19 @@ class Forecast:
             return np.minimum(-np.log1p(-lower), estimate), np.maximum(-np.log1p(-upper), estimate)
 
 
+def is_step(model: Any) -> bool:
+    """Whether a fitted estimator's baseline is a step function."""
+    return hasattr(model, "_baseline_") and not model._baseline_["sieve"]
+
+
 def curve_covariance(model: Any, covariance: Any) -> Floats | str:
     """The joint covariance that a fitted model keeps, or else why it has none."""
     if covariance is not None:
         return covariance
-    if getattr(model, "knots_", None) is None:
+    if is_step(model):
         return (
             "its baseline is a step function, which converges too slowly for the delta method. Fit "
-            "a regression with baseline='sieve', or use confidence_interval if there are no "
+            "a regression with baseline='smooth', or use confidence_interval if there are no "
             "covariates"
         )
     if not model.converged_:
@@ -126,9 +131,7 @@ def curve_covariance(model: Any, covariance: Any) -> Floats | str:
         return "its standard errors are NaN. Fit it again with variance='analytic'"
     strata = getattr(model, "_baseline_", {}).get("strata", [])
     if sum(np.count_nonzero(table["size"]) for table in strata) > MAX_INCREMENTS:
-        return (
-            f"its baseline has over {MAX_INCREMENTS} positive increments. Use fewer knots or strata"
-        )
+        return "its baseline has too many positive increments. Use fewer knots or strata"
     return "it was saved by icsurv 0.1, which kept no covariance for curves. Fit it again"
 
 

@@ -8,7 +8,7 @@ from icsurv._targets.times import from_instant
 from icsurv._typing import Floats, Ints
 
 # The covariance is a dense matrix, which every fit with a sieve computes and keeps.
-MAX_INCREMENTS = 600
+MAX_INCREMENTS, MAX_SMOOTH_INCREMENTS = 600, 2000
 
 
 class Uncertainty(TypedDict):

@@ -26,7 +26,7 @@ class AdditiveProblem(IntervalProblem):
 
     def _is_runaway(self, solution: Solution, information: Floats) -> bool:
         """The likelihood rewards survival above 1, without limit if only a penalty checks it."""
-        point = solution.point
+        point = getattr(solution.point, "whole", solution.point)
         grown = np.cumsum(point.increments)
         places = self.layout.survived[:, 0] + self.layout.origin[0]
         baseline = np.diff(np.interp(places, np.arange(len(grown)), grown), axis=0)

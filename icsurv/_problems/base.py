@@ -2,15 +2,19 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from icsurv._baselines.layout import Layout
 from icsurv._inference.sandwich import Leverage
 from icsurv._likelihoods.scores import Scores
+from icsurv._likelihoods.smooth import SmoothedPoint
+from icsurv._problems.smoother import Smoother, SmoothFit
 from icsurv._solvers.newton import Solution, maximise
-from icsurv._solvers.objective import Objective, Point
+from icsurv._solvers.objective import Objective, Point, in_use
 from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._typing import Floats, Ints, Target
 
@@ -20,7 +24,8 @@ class Fit:
     """A solved `Problem`.
 
     `information` is the curvature of the profile likelihood of θ, and `slope` the move of the best
-    increments with each coefficient. The columns of `flat` span the unidentified directions of θ.
+    increments with each coefficient. The columns of `flat` span the unidentified directions of θ,
+    and `doubt` says what else is wrong with the maximum.
     """
 
     objective: Objective
@@ -29,19 +34,30 @@ class Fit:
     information: Floats
     slope: Floats
     flat: Floats
+    smooth: SmoothFit | None = None
+    doubt: str = ""
 
     @property
     def point(self) -> Point:
         return self.solution.point
 
     @property
+    def plain(self) -> Any:
+        """The point of the likelihood itself, whose increments are those of the baseline."""
+        return getattr(self.point, "whole", self.point)
+
+    def to_increments(self, moves: Floats) -> Floats:
+        """Turn moves of the solver's increments, in columns, into those of the baseline's."""
+        return self.point.jacobian @ moves if isinstance(self.point, SmoothedPoint) else moves
+
+    @property
     def converged(self) -> bool:
-        return self.solution.converged and not self.flat.size
+        return self.solution.converged and not self.flat.size and not self.doubt
 
 
 def profile_at(objective: Objective, point: Point, known: bool = True) -> tuple[Floats, Floats]:
     """The information and slope of a `Fit`: NaN where they are not `known` to have a meaning."""
-    p, positive = len(point.coef), point.increments > 0
+    p, positive = len(point.coef), in_use(objective, point)
     information, slope = np.full((p, p), np.nan), np.zeros((len(positive), p))
     if p and known:
         with np.errstate(all="ignore"), suppress(LinAlgError):
@@ -55,10 +71,13 @@ class Problem:
 
     # Whether the likelihood is only a working one, so that the variance is always a sandwich.
     working: ClassVar[bool] = False
+    # Whether the baseline has so few parameters that they are corrected for bias along with θ.
+    corrects_baseline: ClassVar[bool] = False
 
     weight: Floats
     Z: Floats
     penalty: Floats
+    smoother: Smoother | None = None
     tol: float = 1e-9
     max_iter: int = 200
 
@@ -93,20 +112,57 @@ class Problem:
         return np.where(informative, fit.solution.point.coef, np.nan)
 
     def climb(
-        self, objective: Objective, increments: Floats, verbose: bool, coef: Floats | None = None
+        self,
+        objective: Objective,
+        increments: Floats,
+        verbose: bool = False,
+        coef: Floats | None = None,
+        tol: float = 0.0,
+        least: int = 0,
     ) -> Solution:
+        """Take at `least` some steps, and stop at the problem's tolerance or a looser `tol`."""
         coef = np.zeros(len(self.penalty)) if coef is None else coef
         return maximise(
-            objective, coef, increments, tol=self.tol, max_iter=self.max_iter, verbose=verbose
+            objective,
+            coef,
+            increments,
+            tol=max(tol, self.tol),
+            max_iter=self.max_iter,
+            min_iter=least,
+            verbose=verbose,
         )
 
-    def conclude(self, objective: Objective, solution: Solution, constant: float = 0.0) -> Fit:
-        """`constant` is what the objective leaves out of the log-likelihood."""
-        point = solution.point
-        log_likelihood = point.value + float(point.coef @ self.penalty @ point.coef) / 2 + constant
-        information, slope = profile_at(objective, point, solution.converged)
-        flat = self._flat_directions(solution, information)
-        return Fit(objective, solution, log_likelihood, information, slope, flat)
+    def solve_curves(
+        self, objective: Objective, layout: Layout, total: float, verbose: bool
+    ) -> Fit:
+        """Maximise over the curves of a layout, each of which grows by about `total`."""
+        if self.smoother is None:
+            return self.conclude(objective, self.climb(objective, total * layout.start, verbose))
+        shares, n_curves = np.append(0, self.smoother.spline.shares()), len(layout.anchors)
+        scale = np.tile(shares * total / len(layout.origin), n_curves)
+        groups = np.zeros(n_curves, dtype=np.intp)
+        smooth = self.smoother.maximise(
+            objective, scale, groups, partial(self.climb, verbose=verbose)
+        )
+        return self.conclude(smooth.objective, smooth.solution, smooth)
+
+    def constant(self) -> float:
+        """What the objective leaves out of the log-likelihood."""
+        return 0.0
+
+    def log_likelihood(self, point: Point) -> float:
+        penalty = float(point.coef @ self.penalty @ point.coef) / 2
+        return getattr(point, "whole", point).value + penalty + self.constant()
+
+    def conclude(
+        self, objective: Objective, solution: Solution, smooth: SmoothFit | None = None
+    ) -> Fit:
+        information, slope = profile_at(objective, solution.point, solution.converged)
+        # The faint prior of a smooth baseline must not pass for information on θ.
+        owed = 0 if smooth is None else 100 * smooth.faint_information(slope)
+        flat = self._flat_directions(solution, information - owed)
+        value = self.log_likelihood(solution.point)
+        return Fit(objective, solution, value, information, slope, flat, smooth)
 
     def _flat_directions(self, solution: Solution, information: Floats) -> Floats:
         """Columns that span the directions in which the data do not pin θ down."""

@@ -1,7 +1,7 @@
 """Progression and death under the intensities λ_hj(t) exp(Z_hj'θ)."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from icsurv._likelihoods.paths import Histories
 from icsurv._likelihoods.strata import Stratified
 from icsurv._problems.base import Fit, TimeProblem
 from icsurv._solvers.newton import Solution
+from icsurv._solvers.objective import Objective
 from icsurv._targets.illness_death import progressions
 from icsurv._typing import Floats, Ints, Target
 
@@ -67,24 +68,39 @@ class IllnessDeathProblem(TimeProblem):
         return replace(super().take(rows), stratum=self.stratum[rows])
 
     def solve(self, verbose: bool = False) -> Fit:
-        objective = self.objective
-        start = (self.crude * self.unit)[self.transition] * objective.usable
-        best = self.climb(objective, start, verbose)
+        objective: Objective = self.objective
+        crude, smooth = (self.crude * self.unit)[self.transition], None
+        if self.smoother is None:
+            best = self.climb(objective, crude * objective.usable, verbose)
+        else:
+            groups, climb = (
+                np.tile(np.arange(3), len(self.grids)),
+                partial(self.climb, verbose=verbose),
+            )
+            smooth = self.smoother.maximise(objective, crude, groups, climb)
+            # Further starts keep these penalties, so that their maxima can be compared.
+            objective, best = smooth.objective, smooth.solution
         if self.seeds:
-            restarts = (delayed(self._restart)(start, seed) for seed in self.seeds)
+            restarts = (delayed(self._restart)(objective, crude, seed) for seed in self.seeds)
             for other in Workers(self.n_jobs, verbose).run("extra starts", restarts):
                 rise = (other.point.value - best.point.value) / objective.total_weight
                 if rise > (1e-10 if best.converged or not other.converged else -1e-10):
                     best = other
-        exact = progressions(self.y) & (self.y["left"] == self.y["right"])
-        densities = self.weight @ self.y["death"] + self.weight @ exact
-        return self.conclude(objective, best, -float(densities * np.log(self.unit)))
+        return self.conclude(objective, best, smooth)
 
-    def _restart(self, start: Floats, seed: int) -> Solution:
-        rng, transition = np.random.default_rng(seed), self.transition
-        noise = rng.normal(size=3)[transition] + rng.normal(size=len(start))
+    def constant(self) -> float:
+        exact = progressions(self.y) & (self.y["left"] == self.y["right"])
+        return -float((self.weight @ self.y["death"] + self.weight @ exact) * np.log(self.unit))
+
+    def _restart(self, objective: Objective, crude: Floats, seed: int) -> Solution:
+        rng, usable = np.random.default_rng(seed), objective.usable
+        if objective.bounded:
+            noise = rng.normal(size=3)[self.transition] + rng.normal(size=len(crude))
+            start = crude * usable * np.exp(noise)
+        else:
+            start = usable * rng.normal(size=len(usable))
         coef = rng.normal(size=len(self.penalty)) / np.sqrt(max(len(self.penalty), 4))
-        return self.climb(self.objective, start * np.exp(noise), False, coef)
+        return self.climb(objective, start, False, coef)
 
     def count_events(self) -> float:
         return float(self.weight @ (progressions(self.y) | self.y["death"]))

@@ -10,6 +10,7 @@ from icsurv._baselines.curves import Baseline, tabulate
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._baselines.layout import Layout, lay_out
+from icsurv._likelihoods.composite import CompositeLikelihood
 from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._problems.base import Fit, Problem, TimeProblem
 from icsurv._solvers.objective import Objective
@@ -18,28 +19,40 @@ from icsurv._typing import Bools, Floats, Ints, Target
 
 @dataclass(frozen=True, kw_only=True)
 class IntervalProblem(TimeProblem):
-    """`density` marks the exact times that contribute a hazard; without `knots` it is a step."""
+    """`density` marks the exact times that contribute a hazard; without `knots` it is a step.
+
+    With `r`, the cumulative hazard H becomes log(1 + r H) / r.
+    """
 
     density: Bools
     generators: Generators
     knots: Floats | None
+    r: float = 0.0
 
     @cached_property
     def layout(self) -> Layout:
-        return lay_out(self.y, self.weight, self.generators, self.knots, self.density)
+        return lay_out(
+            self.y,
+            self.weight,
+            self.generators,
+            self.knots,
+            self.density,
+            self.smoother is not None,
+        )
 
     def objective(self, weight: Floats) -> Objective:
         """The likelihood under any positive weights."""
+        if self.r:
+            parts = self.layout, self.generators.share, self.Z, weight, self.density, self.penalty
+            return CompositeLikelihood.build(*parts, r=self.r)
         return IntervalLikelihood.build(
             self.layout, self.generators.share, self.Z, weight, self.density, self.penalty
         )
 
     def solve(self, verbose: bool = False) -> Fit:
-        objective = self.objective(self.weight)
-        solution = self.climb(objective, self.layout.start, verbose)
-        return self.conclude(objective, solution, self._density_constant())
+        return self.solve_curves(self.objective(self.weight), self.layout, 1.0, verbose)
 
-    def _density_constant(self) -> float:
+    def constant(self) -> float:
         """The solver works with a piece's whole increment; the density has its rate."""
         if self.knots is None:
             return 0.0
@@ -57,7 +70,7 @@ class IntervalProblem(TimeProblem):
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
         start, stop = time_span(self.y)
-        strata = tabulate(self.layout, fit.solution.point.increments, n_strata, n_levels)
+        strata = tabulate(self.layout, fit.plain.increments, n_strata, n_levels)
         return Baseline(strata=strata, sieve=self.knots is not None, start=start, stop=stop)
 
     def inflates_time_zero(self, fit: Fit) -> bool:

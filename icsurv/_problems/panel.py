@@ -15,7 +15,7 @@ from icsurv._baselines.curves import Baseline, tabulate
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.layout import Layout, lay_out
 from icsurv._inference.sandwich import Leverage, inverse_root
-from icsurv._likelihoods.interval import IntervalLikelihood, IntervalPoint
+from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._likelihoods.scores import Scores
 from icsurv._problems.base import Fit, Problem
 from icsurv._solvers.objective import Point
@@ -73,13 +73,18 @@ class PanelProblem(Problem):
     def layout(self) -> Layout:
         rows, subject, weight = self._rows
         exact = np.zeros(len(rows), dtype=bool)
-        return lay_out(rows, weight, self.generators.take(subject), self.knots, exact)
+        return lay_out(
+            rows,
+            weight,
+            self.generators.take(subject),
+            self.knots,
+            exact,
+            self.smoother is not None,
+        )
 
     @property
-    def start(self) -> Floats:
-        return self.layout.start * np.average(
-            self.panel.total[self.panel.last], weights=self.weight
-        )
+    def mean_count(self) -> float:
+        return float(np.average(self.panel.total[self.panel.last], weights=self.weight))
 
     @cached_property
     def objective(self) -> IntervalLikelihood:
@@ -93,7 +98,7 @@ class PanelProblem(Problem):
         )
 
     def solve(self, verbose: bool = False) -> Fit:
-        return self.conclude(self.objective, self.climb(self.objective, self.start, verbose))
+        return self.solve_curves(self.objective, self.layout, self.mean_count or 1e-9, verbose)
 
     def count_events(self) -> float:
         return float(self._rows[2] @ self.layout.event)
@@ -111,15 +116,18 @@ class PanelProblem(Problem):
 
     def leverage(self, fit: Fit, efficient: Floats) -> tuple[Leverage, Floats]:
         """That of Poisson regression, in which a subject's information is its mean count."""
-        counts = fit.point
-        assert isinstance(counts, IntervalPoint)
+        counts = fit.plain
         subject, root = self._rows[1], inverse_root(fit.information)
         mean = np.bincount(subject, counts.row_exposure)
-        moves = counts.exposure_scores().pooled(subject, len(mean)).along(root, fit.slope @ root)
+        moves = (
+            counts.exposure_scores()
+            .pooled(subject, len(mean))
+            .along(root, fit.to_increments(fit.slope @ root))
+        )
         roots = moves / np.sqrt(np.where(mean > 0, mean, 1))[:, None]
         return Leverage(roots, mean / mean.sum(), 1), efficient @ root
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
-        strata = tabulate(self.layout, fit.solution.point.increments, n_strata, n_levels)
+        strata = tabulate(self.layout, fit.plain.increments, n_strata, n_levels)
         start, stop = float(self.panel.start.min()), float(self.panel.time.max())
         return Baseline(strata=strata, sieve=self.knots is not None, start=start, stop=stop)

@@ -1,10 +1,11 @@
 """Every variance method, for every model. Covariances are in the solver's coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_random_state
 
@@ -14,7 +15,9 @@ from icsurv._inference.refits import VarianceError, bootstrap_estimates, profile
 from icsurv._inference.sandwich import Units
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.scores import Scores, selection
+from icsurv._likelihoods.smooth import SmoothedPoint
 from icsurv._problems.base import Fit, Problem
+from icsurv._solvers.objective import in_use
 from icsurv._support.alerts import ridge_advice, warn
 from icsurv._typing import Floats, Ints
 
@@ -25,7 +28,8 @@ METHODS = ("analytic", "robust", "profile", "bootstrap", None)
 class Variance:
     """The uncertainty of one fit, by the method that the parameters of `model` ask for.
 
-    `covariates` tell equal rows from different ones, for the bootstrap.
+    `covariates` tell equal rows from different ones, for the bootstrap. If the fit is corrected for
+    bias, `maximum` is the one before that.
     """
 
     model: Any
@@ -34,6 +38,7 @@ class Variance:
     whitening: Whitening
     cluster: Ints | None
     covariates: list[np.ndarray]
+    maximum: Fit | None = None
 
     @property
     def is_sandwich(self) -> bool:
@@ -95,15 +100,30 @@ class Variance:
 
     @cached_property
     def rates(self) -> RateUncertainty:
-        return RateUncertainty.at(self.fit.point)
+        return RateUncertainty.at(self.fit.objective, self.fit.point)
 
     def joint(self) -> Floats:
-        """Of θ and then the positive increments. A sandwich is always the analytic one."""
-        if not self.is_sandwich:
-            return self.rates.joint_covariance(self.coef)
-        bread = self.rates.joint_covariance(np.linalg.inv(self.fit.information))
-        corrected = self.units.pool_scores(self.scores, self._correction)
-        return bread @ corrected.squares(selection(self.fit.point.increments > 0)) @ bread
+        """Of θ and then the solver's increments in use. A sandwich is always the analytic one."""
+        fit, p = self.fit, len(self.fit.information)
+        joint: Floats
+        if self.is_sandwich:
+            bread = self.rates.joint_covariance(np.linalg.inv(fit.information))
+            corrected = self.units.pool_scores(self.scores, self._correction)
+            meat = corrected.squares(selection(in_use(fit.objective, fit.point)))
+            if fit.smooth is not None:  # the penalty stands for the bias that it brings
+                meat[p:, p:] += np.diag(fit.smooth.objective.precision)
+            joint = bread @ meat @ bread
+        else:
+            joint = self.rates.joint_covariance(self.coef)
+        if fit.smooth is not None and isinstance(fit.point, SmoothedPoint):
+            joint += fit.smooth.extra_covariance(fit.point)
+        return joint
+
+    def of_increments(self, to_coef: Floats, chosen: Ints) -> Floats:
+        """The covariance of ``to_coef @ θ`` and then the chosen increments of the baseline."""
+        each: Floats = self.fit.to_increments(selection(in_use(self.fit.objective, self.fit.point)))
+        moves = block_diag(to_coef, each[chosen])
+        return moves @ self.joint() @ moves.T
 
     def _workers(self) -> Workers:
         return Workers(self.model.n_jobs, self.model.verbose)
@@ -112,7 +132,7 @@ class Variance:
         fit, basis = self.fit, self.whitening.basis
         covariance = profile_covariance(
             fit.objective,
-            fit.solution,
+            (self.maximum or fit).solution,
             self.whitening.standardised_axes(),
             coef_typ=self.model.coef_typ,
             coef_max=self.model.coef_max,
@@ -145,6 +165,8 @@ class Variance:
                 np.arange(len(copies), dtype=float)[:, None],
                 len(copies) / (len(copies) - 1),
             )
+        if self.fit.smooth is not None:
+            problem = replace(problem, smoother=self.fit.smooth.smoother)
         refit = _Refit(problem, unit, each)
         estimates = bootstrap_estimates(refit, rows, copies, seeds, self._workers())
         kept = estimates[~np.isnan(estimates).any(axis=1)]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from icsurv._solvers.objective import Objective, Point
+from icsurv._solvers.objective import Objective, Point, in_use
 from icsurv._solvers.quadratic import LEAST_DAMPING, QuadraticModel
 from icsurv._typing import Bools, Floats
 
@@ -35,6 +35,7 @@ def maximise(
     *,
     tol: float,
     max_iter: int,
+    min_iter: int = 0,
     verbose: bool = False,
 ) -> Solution:
     """Climb from the given point until the gap is at most `tol`."""
@@ -43,9 +44,10 @@ def maximise(
         point = _feasible(objective, coef, increments)
         damping, n_iter = LEAST_DAMPING, 0
         while True:
-            point = _rescale(objective, point, attempts=1 if n_iter else 3)
-            positive = point.increments > 0
-            slope = np.where(objective.usable, point.gain / point.cost - 1, 0)
+            if objective.bounded:
+                point = _rescale(objective, point, attempts=1 if n_iter else 3)
+            positive = in_use(objective, point)
+            slope = np.where(objective.usable | positive, point.gain / point.cost - 1, 0)
             violations = [np.abs(point.coef_gradient) / objective.total_weight, slope]
             gap = float(np.concatenate([*violations, -slope[positive]]).max())
             if verbose:
@@ -53,7 +55,7 @@ def maximise(
                     f"iteration {n_iter}: objective {point.value:.8f}, gap {gap:.1e}, "
                     f"{positive.sum()} positive increments"
                 )
-            if not gap > tol or n_iter == max_iter:
+            if not gap > (tol if n_iter >= min_iter else 1e-12) or n_iter == max_iter:
                 break
             cells = positive | _best_newcomers(objective, slope, positive, tol)
             moved = _newton_step(objective, point, cells, damping)
@@ -66,7 +68,7 @@ def maximise(
 
 def _feasible(objective: Objective, coef: Floats, increments: Floats) -> Point:
     """Raise the increments if need be: other coefficients can leave an additive hazard at 0."""
-    point, lift = objective.at(coef, increments), 1e-3 * increments.sum() + 1e-9
+    point, lift = objective.at(coef, increments), 1e-3 * np.abs(increments).sum() + 1e-9
     while lift < 1e9 and not np.isfinite(point.value):
         raised = point.increments + objective.usable * (lift / objective.usable.sum())
         point, lift = objective.at(coef, raised), 4 * lift
@@ -136,7 +138,9 @@ def _line_search(
         paths = [
             np.where(interior & (change < 0), current / (1 - change / current), current + change)
         ]
-        if len(coef_step) and length == 1:
+        if not objective.bounded:
+            paths = [current + change]
+        elif len(coef_step) and length == 1:
             # Increments that make up for a change in a linear predictor must do so by a factor.
             paths.append(
                 np.where(np.abs(change) < 3 * current, current * np.exp(change / current), paths[0])

@@ -22,6 +22,9 @@ class Curvature(Protocol):
     def block(self) -> Floats | None:
         """The block of the increments, or None if it is too large to form."""
 
+    def dense(self) -> Floats:
+        """The block, however large."""
+
 
 class LargeCurvature(Curvature, Protocol):
     """What a curvature must add if its block can be None."""
@@ -60,11 +63,15 @@ class Objective(Protocol):
     """A sum of `total_weight` terms, with coefficients of order 1."""
 
     @property
+    def bounded(self) -> bool:
+        """If not, the increments are free parameters of the baseline, also of order 1."""
+
+    @property
     def total_weight(self) -> float: ...
 
     @property
     def usable(self) -> Bools:
-        """The increments that may be positive."""
+        """The increments that may be positive. Of free ones, those that raise every hazard."""
 
     @property
     def anchors(self) -> Ints:
@@ -74,3 +81,8 @@ class Objective(Protocol):
 
     def profile(self, coef: Floats) -> tuple["Objective", float]:
         """The objective with the coefficients held fixed, and a constant to add to it."""
+
+
+def in_use(objective: Objective, point: Point) -> Bools:
+    """Mark the increments that are not at a bound."""
+    return (point.increments > 0) | (not objective.bounded)

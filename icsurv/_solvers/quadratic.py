@@ -47,7 +47,9 @@ class QuadraticModel:
         """Return a step of at least `lower` that raises the model, both in original units."""
         bound = lower / self.unit
         step = None
-        if self._matrix is not None and len(bound) <= _LARGEST_FOR_DAQP:
+        if self._matrix is not None and np.isinf(bound).all():
+            step = self._solve(np.isinf(bound), self.gradient, damping, 0)
+        elif self._matrix is not None and len(bound) <= _LARGEST_FOR_DAQP:
             step = self._by_daqp(self._matrix + damping * np.eye(len(bound)), bound)
         if step is None:
             step = self._by_pivoting(bound, damping)

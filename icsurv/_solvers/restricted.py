@@ -21,6 +21,10 @@ class Restricted:
         return self.whole.total_weight
 
     @property
+    def bounded(self) -> bool:
+        return self.whole.bounded
+
+    @property
     def usable(self) -> Bools:
         return self.whole.usable
 

@@ -13,12 +13,14 @@ def check_option(name: str, value: Any, options: Sequence[str | None]) -> None:
         raise ValueError(f"{name} must be one of {list(options)}, not {value!r}.")
 
 
-def check_number(name: str, value: Any, *, allow_zero: bool = False, below: float = np.inf) -> None:
+def check_number(
+    name: str, value: Any, *, allow_zero: bool = False, below: float = np.inf, remedy: str = ""
+) -> None:
     """Raise unless the value is a positive number below the limit."""
     number = float(value) if isinstance(value, Real) else np.nan
     if not (0 < number < below or (allow_zero and number == 0)):
         span = f"{'[' if allow_zero else '('}0, {below:g})"
-        raise ValueError(f"{name} must be a number in {span}, not {value!r}.")
+        raise ValueError(f"{name} must be a number in {span}, not {value!r}. {remedy}".strip())
 
 
 def check_count(name: str, value: Any, least: int) -> None:

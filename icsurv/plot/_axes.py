@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._predictions.forecast import is_step
 from icsurv._predictions.functions import read_times
 from icsurv._typing import Floats
 
@@ -41,7 +42,7 @@ def time_grid(model: Any, times: ArrayLike | None) -> Floats:
         return np.sort(read_times(times))
     changes, start = model.unique_times_, model._entry_.min()
     between = np.nextafter(changes[1:], 0)
-    if getattr(model, "knots_", None) is not None:
+    if not is_step(model):
         between = np.linspace(start, changes[-1], 200)
     times = np.union1d(changes, np.append(between, start))
     return times[times >= start]

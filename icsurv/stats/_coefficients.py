@@ -16,7 +16,9 @@ from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
 from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.panel import PanelCountMean
+from icsurv._estimators.parametric import ParametricIC
 from icsurv._estimators.steps import Solved
+from icsurv._estimators.transformation import TransformationIC
 from icsurv._inference.score_test import quadratic_form
 from icsurv._inference.workers import Workers
 from icsurv._solvers.restricted import Restricted
@@ -80,8 +82,8 @@ def likelihood_ratio_test(
 
     Parameters
     ----------
-    model : CoxPHIC, CoxAalenIC, AdditiveHazardsIC or IllnessDeathSieve
-        Gives the parameters. It need not be fitted, and is left as it is.
+    model : regression other than PanelCountMean
+        Gives the parameters, less any bias correction. It need not be fitted, and is left as it is.
     X, y, sample_weight
         As in its ``fit``.
     coefficients : label or list of labels
@@ -162,7 +164,14 @@ def _refit(model: Any, X: Any, y: Target, sample_weight: Any) -> tuple[Any, Solv
                 f"A likelihood ratio is not χ² with {name}={value!r}, which calls for a sandwich "
                 "variance. Use wald_test, or the fit's summary()."
             )
-    kinds = (CoxPHIC, CoxAalenIC, AdditiveHazardsIC, IllnessDeathSieve)
+    kinds = (
+        CoxPHIC,
+        TransformationIC,
+        ParametricIC,
+        CoxAalenIC,
+        AdditiveHazardsIC,
+        IllnessDeathSieve,
+    )
     return refit(model, kinds, X, y, sample_weight, variance=None)
 
 

@@ -107,7 +107,7 @@ def panel_count_test(
     problem = PanelProblem.pooled(panel, weight, z)
     pooled, _ = problem.objective.profile(np.zeros(df))
     increments = _converged(
-        problem.climb(pooled, problem.start, False, np.zeros(0))
+        problem.climb(pooled, problem.layout.start * problem.mean_count, False, np.zeros(0))
     ).point.increments
     point = problem.objective.at(np.zeros(df), increments)
     scores = problem.scores(point).along(np.eye(df), profile_at(problem.objective, point)[1]).T

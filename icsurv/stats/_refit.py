@@ -24,7 +24,7 @@ def refit(
             f"model must be one of {names}, not {type(model).__name__}. For a Pipeline, pass its "
             "last step and the transformed X."
         )
-    copy = clone(model).set_params(**parameters)
+    copy = clone(model).set_params(bias_correction=False, **parameters)
     refuse_penalty(copy)
     solved = copy._fit_in_place(X, y, sample_weight)
     if not copy.converged_:

@@ -50,7 +50,7 @@ def proportional_hazards_test(
                   statistic  df  pvalue
     chemotherapy        8.8   1   0.003
     """
-    options = {"baseline": "sieve", "variance": own_variance(model)}
+    options = {"baseline": "sieve", "smoothing": "auto", "variance": own_variance(model)}
     fitted, solved = refit(model, (CoxPHIC, CoxAalenIC), X, y, sample_weight, **options)
     problem, point = solved.problem, solved.fit.solution.point
     assert isinstance(problem, IntervalProblem)
@@ -111,7 +111,7 @@ def additive_effect_test(
     w     27.466   2     0.0
     """
     check_option("null", null, ("zero", "constant"))
-    options = {"baseline": "sieve", "variance": own_variance(model)}
+    options = {"baseline": "sieve", "smoothing": "auto", "variance": own_variance(model)}
     fitted, _ = refit(model, (CoxAalenIC,), X, y, sample_weight, **options)
     box = fitted._box_
     if not box["names"]:

@@ -144,11 +144,39 @@ def refits(name):
 
 def delayed_entry(name):
     X, y = cohort(name, delayed=True)
-    model = getattr(icsurv, name)().fit(X[["z"]], y)
+    # No Weibull hazard falls as fast as this one, so long after the origin.
+    model = getattr(icsurv, name)(*["exponential"][: name == "ParametricIC"]).fit(X[["z"]], y)
     first = curves(model, X[["z"]][:1], [0, y["entry"].min(), 12])[0]
     assert first[0] == first[1] != first[2]
     with pytest.warns(UserWarning, match="times holds 5, but nobody was observed before"):
         curves(model, X[["z"]][:1], [5, 12])
+
+
+def smooth(name):
+    """The fit, its curves on average, and the width of its limits are near those of a sieve."""
+    X, y = cohort(name, 1000)
+    X = X[["z", "site"]]
+    model = getattr(icsurv, name)(baseline="smooth", strata="site").fit(X, y)
+    sieve = getattr(icsurv, name)(baseline="sieve", strata="site").fit(X, y)
+    assert (np.abs(model.coef_ - sieve.coef_) < sieve.standard_errors_ / 2).all()
+    _, lower, upper = curves(model, X[:4], TIMES, level=0.95)
+    means = (curves(own, X[:4], np.linspace(0.3, 2, 30)).mean(axis=1) for own in (model, sieve))
+    assert_allclose(*means, rtol=0.02)
+    _, least, most = curves(sieve, X[:4], TIMES, level=0.95)
+    assert_allclose(upper - lower, most - least, rtol=0.3)
+    assert np.isfinite(model.score(X, y))
+
+
+def bias_correction(name):
+    """The move is of the order 1 / n, so copying the data halves it."""
+    X, y = cohort(name)
+    plain = build(name).fit(X[["z"]], y).coef_
+    moves = [
+        build(name, bias_correction=True).fit(X[["z"]], y, np.full(len(y), k)).coef_ - plain
+        for k in (1, 2)
+    ]
+    assert (np.abs(moves[0]) > 1e-5).all()
+    assert_allclose(moves[0], 2 * moves[1], rtol=1e-3)
 
 
 # Each row of the table: its check, and what an estimator without it must refuse.
@@ -159,6 +187,8 @@ CAPABILITIES = {
     "Robust variance": (robust, {"variance": "robust"}),
     "Sampling weights": (sampling_weights, {"weight_type": "sampling"}),
     "Profile and bootstrap variances": (refits, {"variance": "bootstrap"}),
+    "Smooth baseline": (smooth, {"baseline": "smooth"}),
+    "Bias correction": (bias_correction, {"bias_correction": True}),
     "Delayed entry": (delayed_entry, None),
 }
 

@@ -23,6 +23,8 @@ from icsurv import (
     IntervalSurv,
     PanelCountMean,
     PanelCounts,
+    ParametricIC,
+    TransformationIC,
     Turnbull,
 )
 from tests.helpers.designs import simulate
@@ -73,6 +75,14 @@ class NumericAdditive(NumericTarget, AdditiveHazardsIC):
     pass
 
 
+class NumericTransformation(NumericTarget, TransformationIC):
+    pass
+
+
+class NumericParametric(NumericTarget, ParametricIC):
+    pass
+
+
 class NumericTurnbull(NumericTarget, Turnbull):
     pass
 
@@ -84,6 +94,8 @@ class NumericTurnbull(NumericTarget, Turnbull):
         NumericCox(alpha=1.0),
         NumericCox(alpha=1.0, baseline="sieve"),
         NumericTurnbull(),
+        NumericTransformation(alpha=1.0, baseline="smooth"),
+        NumericParametric("exponential", alpha=1.0),
         NumericAdditive(alpha=1e4),  # its likelihood is unbounded on several of these data
         NumericPanel(alpha=1.0),
         NumericIllnessDeath(alpha=1.0, knots=[]),

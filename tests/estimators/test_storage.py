@@ -20,6 +20,8 @@ from icsurv import (
     CoxPHIC,
     IllnessDeathSieve,
     PanelCountMean,
+    ParametricIC,
+    TransformationIC,
     Turnbull,
 )
 from icsurv._estimators.storage import FORMAT
@@ -44,7 +46,7 @@ def outputs(model, X, y):
         "risk": model.predict(X),
         "score": model.score(X, y),
     }
-    if getattr(model, "_uncertainty_", None):
+    if getattr(model, "_uncertainty_", None) or isinstance(model, ParametricIC):
         found["bands"] = model.predict_survival_function(X, times=[0.3, 1, 5], level=0.9)
     if isinstance(model, Turnbull):
         limits = model.confidence_interval([1]).to_numpy() if model._sample_ else None
@@ -52,7 +54,7 @@ def outputs(model, X, y):
     if isinstance(model, IllnessDeathSieve):
         chances = model.predict_state_probabilities(X, [0.3, 1, 5], level=0.9)
         return found | {"summary": model.summary().to_numpy(), "chances": chances}
-    if isinstance(model, AdditiveHazardsIC):
+    if not hasattr(model, "cumulative_regression_functions"):
         return found | {"summary": model.summary().to_numpy()}
     functions = model.cumulative_regression_functions()
     return found | {"summary": model.summary().to_numpy(), "functions": functions.to_numpy()}
@@ -92,7 +94,18 @@ def additive_models():
     return X[["z1"]], y, [AdditiveHazardsIC(), AdditiveHazardsIC(baseline="step")]
 
 
+def smooth_models():
+    X, y = simulate(120, exact=0.2, delayed=0.1)
+    models = [
+        CoxPHIC(baseline="smooth", bias_correction=True),
+        TransformationIC(0.5),
+        ParametricIC("lognormal", strata="z2"),
+    ]
+    return X, y, models
+
+
 FAMILIES = {
+    "smooth": smooth_models,
     "additive": additive_models,
     "format": interval_models,
     "illness-death": illness_death_models,

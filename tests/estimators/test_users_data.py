@@ -20,6 +20,8 @@ from icsurv import (
     IntervalSurv,
     PanelCountMean,
     PanelCounts,
+    ParametricIC,
+    TransformationIC,
     Turnbull,
 )
 from icsurv.datasets import make_panel_counts
@@ -33,6 +35,9 @@ MODELS = {
     "turnbull": Turnbull(),
     "cox": CoxPHIC(),
     "aalen": CoxAalenIC(additive=[1]),
+    "smooth": CoxPHIC(baseline="smooth"),
+    "odds": TransformationIC(),
+    "weibull": ParametricIC(),
     "additive": AdditiveHazardsIC(),
     "illness-death": IllnessDeathSieve(),
     "panel": PanelCountMean(),
@@ -368,6 +373,8 @@ def test_requests_beyond_memory_are_refused(name):
         curves(model.fit(X, y), X.iloc[np.zeros(10_000, dtype=int)], np.arange(1e5))
     with pytest.raises(ValueError, match="the limit is 20,000"):
         model.fit(np.zeros((len(y), 21_000)), y)
+    if name == "weibull":
+        return
     if name != "illness-death":
         model.set_params(baseline="sieve")
     with pytest.raises(ValueError, match=r"pieces; the limit is"):

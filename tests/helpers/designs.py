@@ -1,5 +1,6 @@
 """Data for the tests."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -39,3 +40,10 @@ def simulate(n, *, n_additive=0, exact=0.0, delayed=0.0, grid=False, seed=0):
 
 def in_other_units(y, factor):
     return IntervalSurv.from_arrays(*(y[field] * factor for field in ("left", "right", "entry")))
+
+
+def extension(name, fit):
+    """A shared table, its intervals if it has any, and a peer's results for it."""
+    table = pd.read_csv(shared(f"data/{name}.csv"))
+    y = IntervalSurv.from_dataframe("left", "right", table) if "left" in table else None
+    return table, y, json.loads(shared("reference/extensions.json").read_text())[name][fit]

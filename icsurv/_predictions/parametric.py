@@ -1,0 +1,62 @@
+"""The cumulative hazards of an accelerated failure time model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from icsurv._baselines.distributions import DISTRIBUTIONS
+from icsurv._predictions.curves import Curves
+from icsurv._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class ParametricHazards(Curves):
+    """Counted from `start`. The parameters are θ, each stratum's intercept, and its log scale."""
+
+    distribution: str
+    Z: Floats
+    stratum: Ints
+    coef: Floats
+    intercept: Floats
+    scale: Floats
+    start: float
+
+    def __len__(self) -> int:
+        return len(self.Z)
+
+    def take(self, rows: Ints) -> "ParametricHazards":
+        return replace(self, Z=self.Z[rows], stratum=self.stratum[rows])
+
+    def _standardised(self, times: Floats) -> Floats:
+        """Time 0 becomes a value so low that every distribution is 0 there."""
+        location = self.intercept[self.stratum] + self.Z @ self.coef
+        with np.errstate(divide="ignore"):
+            return np.maximum(
+                (np.log(times) - location[:, None]) / self.scale[self.stratum, None], -1e3
+            )
+
+    def _since_origin(self, times: Floats) -> Floats:
+        return DISTRIBUTIONS[self.distribution](self._standardised(times))[0]
+
+    def at(self, times: Floats) -> Floats:
+        return np.maximum(self._since_origin(times) - self._since_origin(np.array([self.start])), 0)
+
+    def gradients(self, times: Floats) -> Floats:
+        def since_origin(when: Floats) -> Floats:
+            z = self._standardised(when)
+            return self._in_parameters(z, DISTRIBUTIONS[self.distribution](z)[1], 0)
+
+        return since_origin(np.maximum(times, self.start)) - since_origin(np.array([self.start]))
+
+    def _in_parameters(self, z: Floats, in_z: Floats, in_log_scale: Floats | float) -> Floats:
+        own = np.eye(len(self.scale))[self.stratum][:, None]
+        in_location = (-in_z / self.scale[self.stratum, None])[..., None]
+        parts = (
+            in_location * self.Z[:, None],
+            in_location * own,
+            (in_log_scale - in_z * z)[..., None] * own,
+        )
+        return np.concatenate(parts, axis=-1)
+
+    def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
+        return np.diff(self._since_origin(np.column_stack([start, stop])))[:, 0].clip(0)

@@ -1,0 +1,33 @@
+"""The cumulative hazards log(1 + r H) / r."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from icsurv._predictions.curves import Curves
+from icsurv._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Transformed(Curves):
+    """`inner` is H, and `r` is positive."""
+
+    inner: Curves
+    r: float
+
+    def __len__(self) -> int:
+        return len(self.inner)
+
+    def take(self, rows: Ints) -> "Transformed":
+        return replace(self, inner=self.inner.take(rows))
+
+    def at(self, times: Floats) -> Floats:
+        return np.log1p(self.r * self.inner.at(times)) / self.r
+
+    def gradients(self, times: Floats) -> Floats:
+        return self.inner.gradients(times) / (1 + self.r * self.inner.at(times))[..., None]
+
+    def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
+        before = self.inner.smoothed_between(np.zeros(len(self)), start).clip(0, 1e300)
+        growth = self.inner.smoothed_between(start, stop) / (1 + self.r * before)
+        return np.log1p(self.r * growth) / self.r
