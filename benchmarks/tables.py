@@ -6,10 +6,10 @@ import warnings
 import numpy as np
 
 
-def replicates(description):
+def replicates(description, default=1000):
     """The seeds that the command line asks for."""
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--replicates", type=int, default=default)
     return range(parser.parse_args().replicates)
 
 

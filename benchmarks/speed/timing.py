@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
@@ -86,6 +87,23 @@ def in_r(script, table, *arguments):
 
 def icenreg(function, X, y):
     return in_r("icenreg.R", X.assign(left=y["left"], right=y["right"]), function)
+
+
+def survreg(distribution, X, y):
+    return in_r("survreg.R", X.assign(left=y["left"], right=y["right"]), distribution)
+
+
+def lifelines_weibull(X, y):
+    if not find_spec("lifelines"):
+        return None
+    from lifelines import WeibullAFTFitter
+
+    table = X.assign(left=y["left"], right=y["right"])
+    with warnings.catch_warnings(action="ignore"):
+        seconds, model = best_time(
+            lambda: WeibullAFTFitter().fit_interval_censoring(table, "left", "right")
+        )
+    return Run(seconds, model.log_likelihood_, peak_so_far())
 
 
 def coxdual(X, y):
