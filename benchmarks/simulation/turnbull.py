@@ -9,7 +9,6 @@ from scipy.stats import chi2
 
 from benchmarks.tables import replicates, row
 from icsurv import IntervalSurv, Turnbull
-from icsurv._pointwise.survival_ratio import SurvivalProfile
 from icsurv.stats import D
 
 # n, the most visits, the spacing of a grid of visits, and the share of events seen exactly.
@@ -46,8 +45,7 @@ def replicate(design, seed):
     covered = lower <= truth <= upper
     # The blend lies between the two, so only one of them can differ from it.
     critical, raising = D.ppf(0.95) if covered else chi2.ppf(0.95, 1), truth > estimate
-    profile = SurvivalProfile(y, np.ones(len(y)), time, raising, model.tol, model.max_iter)
-    other = (profile.limit(model.log_likelihood_, critical) >= truth) == raising
+    other = (model._profile(None).limit(time, raising, critical) >= truth) == raising
     return upper - lower, covered, covered and other, covered or other
 
 

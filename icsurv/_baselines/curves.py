@@ -116,3 +116,47 @@ def _ramps(lower: Floats, upper: Floats, size: Floats, times: Floats) -> Floats:
         return np.zeros(times.shape)
     levels = np.repeat(np.append(0, size.cumsum()), 2)[1:-1]
     return np.interp(times, np.column_stack([lower, upper]).ravel(), levels)
+
+
+def rate_shares(lower: Floats, upper: Floats, times: Floats, stop: float, smooth: bool) -> Floats:
+    """What each of one curve's increments adds to its rate, along a last axis.
+
+    A smooth rate runs straight between the middles of the pieces. Events at time 0 have no rate.
+    """
+    real, when = upper > INSTANT, np.minimum(times, stop)[:, None]
+    shares, first = np.zeros((len(times), len(upper))), lower[real][:1]
+    if smooth and real.any():
+        place = np.interp(when, (lower + upper)[real] / 2, np.arange(real.sum()))
+        shares[:, real] = np.maximum(1 - np.abs(place - np.arange(real.sum())), 0) * (
+            when + INSTANT >= first
+        )
+    elif real.any():
+        opens = (when > lower[real]) | ((when + INSTANT >= first) & (lower[real] == first))
+        shares[:, real] = opens & (when <= upper[real])
+    return shares / (upper - lower)
+
+
+def curve_rates(
+    baseline: Baseline, stratum: int, curve: int, times: Floats, smooth: bool
+) -> Floats:
+    table = baseline["strata"][stratum]
+    shares = rate_shares(table["lower"][curve], table["upper"], times, baseline["stop"], smooth)
+    return np.where(
+        curve_is_infinite(baseline, stratum, curve, times), np.inf, shares @ table["size"][curve]
+    )
+
+
+def jump_passed(
+    baseline: Baseline, stratum: int, curve: int, times: Floats
+) -> tuple[Floats, Floats]:
+    """The next jump of a step function after each time, and the share of its interval behind."""
+    table = baseline["strata"][stratum]
+    grows = table["size"][curve] > 0
+    lower, upper = (
+        np.append(own[grows], np.inf) for own in (table["lower"][curve], table["upper"])
+    )
+    size = np.append(np.where(table["infinite"][curve], np.inf, table["size"][curve])[grows], 0)
+    following = upper.searchsorted(from_instant(times, upper), "right")
+    with np.errstate(all="ignore"):
+        share = (times - lower[following]) / (upper[following] - lower[following])
+    return size[following], np.where(times > lower[following], share, 0)

@@ -22,7 +22,7 @@ class RateGrid:
     """
 
     def __init__(self, knots: Sequence[Floats]) -> None:
-        sizes = [len(own) - 1 for own in knots]
+        self.knots, sizes = knots, [len(own) - 1 for own in knots]
         self.size = sum(sizes)
         self.n_terms = 2 * self.size + 1
         self.transition = np.repeat(np.arange(3), sizes)

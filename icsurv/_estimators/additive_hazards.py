@@ -174,7 +174,7 @@ class AdditiveHazardsIC(SurvivalEstimator):
         return solved
 
     def _curves(self, covariates: Integrated, stratum: Ints) -> AdditiveHazards:
-        fitted = self.coef_, self.reference_, self._uncertainty_
+        fitted = self.coef_, self.reference_, self._uncertainty_, self.baseline_ == "smooth"
         return AdditiveHazards(self._baseline_, self.unique_times_, covariates, stratum, *fitted)
 
     def _read(self, X: Any, n_rows: int = 1) -> tuple[Integrated, Ints]:

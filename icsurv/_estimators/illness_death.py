@@ -27,7 +27,7 @@ from icsurv._estimators.transition_steps import (
     refuse_effects_without_events,
 )
 from icsurv._likelihoods.paths import subject_log_likelihoods
-from icsurv._predictions.forecast import curve_covariance
+from icsurv._predictions.cautions import curve_covariance
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import mix, mixing_weight
 from icsurv._predictions.occupation import (
@@ -200,7 +200,12 @@ class IllnessDeathSieve(Estimator):
         _, found = read_covariates(self, X, n_rows)
         grid, Z = RateGrid(list(self.knots_.values())), found.Z - self._centre_[found.stratum]
         subjects = Occupation(
-            grid, self._rates_.reshape(-1, grid.size), self.coef_, Z, found.stratum
+            grid,
+            self._rates_.reshape(-1, grid.size),
+            self.coef_,
+            Z,
+            found.stratum,
+            self.baseline_ == "smooth",
         )
         covariance = curve_covariance(self, self._joint_covariance_)
         return States(subjects, self.unique_times_, self._entry_[found.stratum], covariance)
@@ -239,7 +244,7 @@ class IllnessDeathSieve(Estimator):
         X: Any,
         times: ArrayLike,
         *,
-        start: float = 0.0,
+        start: ArrayLike = 0.0,
         state: int = 0,
         level: float | None = None,
     ) -> Prediction:
@@ -255,8 +260,8 @@ class IllnessDeathSieve(Estimator):
             Covariates. A model without any accepts None and returns one row.
         times : array-like of shape (n_times,)
             Times since the origin, in any order, and none before `start`.
-        start : float, default=0
-            The time at which the subjects are in `state`.
+        start : float or array-like of shape (n_samples,), default=0
+            The time at which the subjects are in `state`. A row is there until its own start.
         state : {0, 1, 2}, default=0
             Progression-free, progressed or dead.
         level : float, optional
@@ -270,7 +275,7 @@ class IllnessDeathSieve(Estimator):
         return self._states(X).predict(times, level, None, start, state)
 
     def predict_cumulative_incidence(
-        self, X: Any, times: ArrayLike, *, start: float = 0.0, level: float | None = None
+        self, X: Any, times: ArrayLike, *, start: ArrayLike = 0.0, level: float | None = None
     ) -> Prediction:
         """Predict the probabilities of having progressed, and of having died without that.
 
@@ -308,7 +313,7 @@ class IllnessDeathSieve(Estimator):
         X: Any,
         times: ArrayLike,
         *,
-        start: float = 0.0,
+        start: ArrayLike = 0.0,
         state: int = 0,
         level: float | None = None,
     ) -> Prediction:
@@ -334,6 +339,7 @@ class IllnessDeathSieve(Estimator):
         *,
         times: ArrayLike | None = None,
         endpoint: str = "overall",
+        start: ArrayLike | None = None,
         level: float | None = None,
     ) -> Prediction:
         """Predict overall or progression-free survival.
@@ -348,6 +354,9 @@ class IllnessDeathSieve(Estimator):
             Return the values at these times, which may be in any order.
         endpoint : {"overall", "progression_free"}, default="overall"
             The probability of being alive, or of being alive and progression-free.
+        start : float or array-like of shape (n_samples,), optional
+            Condition on being free of the endpoint at this time. For overall survival that leaves
+            the state open; to fix it, use `predict_state_probabilities`.
         level : float, optional
             Also return pointwise confidence limits at this level. It implies `return_array`.
 
@@ -358,7 +367,12 @@ class IllnessDeathSieve(Estimator):
             `sksurv.functions.StepFunction` per row, which is exact at any time from 0 on. With
             `level`, three arrays: the estimates, the lower limits and the upper.
         """
-        return self._states(X).endpoint(endpoint).predict(return_array, times, level, True)
+        return (
+            self._states(X)
+            .endpoint(endpoint)
+            .given(start)
+            .predict(return_array, times, level, True)
+        )
 
     def predict_cumulative_hazard_function(
         self,
@@ -367,13 +381,14 @@ class IllnessDeathSieve(Estimator):
         *,
         times: ArrayLike | None = None,
         endpoint: str = "overall",
+        start: ArrayLike | None = None,
         level: float | None = None,
     ) -> Prediction:
         """Predict minus the logarithm of overall or progression-free survival.
 
         Parameters
         ----------
-        X, return_array, times, endpoint, level
+        X, return_array, times, endpoint, start, level
             As in `predict_survival_function`.
 
         Returns
@@ -381,7 +396,90 @@ class IllnessDeathSieve(Estimator):
         cumulative_hazard : ndarray
             In the form that `predict_survival_function` returns.
         """
-        return self._states(X).endpoint(endpoint).predict(return_array, times, level, False)
+        return (
+            self._states(X)
+            .endpoint(endpoint)
+            .given(start)
+            .predict(return_array, times, level, False)
+        )
+
+    def predict_quantile(
+        self,
+        X: Any = None,
+        q: ArrayLike = 0.5,
+        *,
+        endpoint: str = "overall",
+        start: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the time by which an endpoint has been reached with the chance `q`.
+
+        Parameters
+        ----------
+        X, endpoint, start, level
+            As in `predict_survival_function`. The result counts from the origin.
+        q : float or array-like of floats in [0, 1], default=0.5
+
+        Returns
+        -------
+        times : ndarray of shape (n_samples, n_quantiles)
+            ``inf`` where the curve does not get there by the last observed time. With `level`,
+            three such arrays: the estimates, the lower limits and the upper.
+        """
+        return self._states(X).endpoint(endpoint).given(start).quantiles(q, level)
+
+    def predict_hazard_function(
+        self,
+        X: Any = None,
+        *,
+        times: ArrayLike | None = None,
+        endpoint: str | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the intensities of the transitions 01, 02 and 12.
+
+        Parameters
+        ----------
+        X, times, level
+            As in `predict_survival_function`. The times are by default `unique_times_`.
+        endpoint : {"overall", "progression_free"}, optional
+            Give the hazard of this endpoint instead, with no last axis.
+
+        Returns
+        -------
+        rates : ndarray of shape (n_samples, n_times, 3)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        states = self._states(X)
+        return (states if endpoint is None else states.endpoint(endpoint)).rates(times, level)
+
+    def predict_lifetime(
+        self, X: Any = None, *, start: ArrayLike = 0.0, state: int = 0, level: float | None = None
+    ) -> pd.DataFrame:
+        """Predict the lifetime risk of progression, and the life expectancy.
+
+        After the last observed time each intensity keeps its last value, which the data cannot
+        check. So each result comes with the share of it that accrues there.
+
+        Parameters
+        ----------
+        X, start, state, level
+            As in `predict_state_probabilities`.
+
+        Returns
+        -------
+        table : DataFrame
+            Indexed by the row of X and the quantity: ``lifetime_risk``, and the remaining
+            ``life_expectancy`` with its parts ``time_progression_free`` and ``time_progressed``.
+            The columns are ``estimate``, ``extrapolated``, and with `level` ``lower`` and
+            ``upper``. A time is ``inf`` if some last rate of death is 0.
+        """
+        found = self._states(X).lifetime(start, state, level)
+        values = np.transpose(list(found.values()), (2, 0, 1))
+        rows = X.index if isinstance(X, pd.DataFrame) else range(len(values))
+        index = pd.MultiIndex.from_product([list(rows), list(found)], names=["row", "quantity"])
+        columns = ["estimate", "extrapolated", "lower", "upper"][: values.shape[2]]
+        return pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
 
     def predict(self, X: Any = None) -> Floats:
         """Return a risk score that reflects every transition: higher means earlier events.
@@ -399,7 +497,7 @@ class IllnessDeathSieve(Estimator):
         risk : ndarray of shape (n_samples,)
         """
         subjects, (start, stop) = self._states(X).subjects, self.knots_["01"][[0, -1]]
-        durations = replace(subjects, accrual=time_in_states, start=start).at(np.array([stop]))[
-            :, 0
-        ]
+        durations = replace(subjects, accrual=time_in_states, start=np.array([start])).at(
+            np.array([stop])
+        )[:, 0]
         return (durations[:, 1] + 2 * durations[:, 2]) / (stop - start)

@@ -18,6 +18,7 @@ from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.cox_family import forecast_hazards
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.steps import Solved, choose_pieces, control, solve
+from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._pointwise.isotonic import PooledVisits
 from icsurv._pointwise.mean import KeptVisits, mean_intervals
 from icsurv._predictions.functions import Prediction
@@ -186,6 +187,7 @@ class PanelCountMean(Estimator):
         return Coefficients.of(self, "mean_ratio")
 
     _forecast = forecast_hazards
+    predict_hazard_function = SurvivalEstimator.predict_hazard_function
     summary = summary
     cumulative_regression_functions = cumulative_regression_functions
 
@@ -260,8 +262,8 @@ class PanelCountMean(Estimator):
         times : array-like of shape (n_times,), optional
             Return the values at these times, which may be in any order.
         level : float, optional
-            Also return pointwise confidence limits at this level, by the delta method. This
-            needs a sieve, and implies `return_array`.
+            Also return pointwise confidence limits at this level, by the delta method. A step
+            baseline has none. It implies `return_array`.
 
         Returns
         -------

@@ -14,7 +14,8 @@ from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.steps import Solved, control, solve
 from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._predictions.forecast import Forecast, curve_covariance
+from icsurv._predictions.cautions import curve_covariance
+from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.parametric import ParametricHazards
 from icsurv._problems.parametric import ParametricProblem
@@ -123,7 +124,9 @@ class ParametricIC(SurvivalEstimator):
             self._distribution_, found.Z, found.stratum, self.coef_, baseline[0], baseline[1], start
         )
         covariance = curve_covariance(self, self._joint_covariance_)
-        return Forecast(curves, self.unique_times_, start, self._entry_[found.stratum], covariance)
+        return Forecast(
+            curves, self.unique_times_, start, self._entry_[found.stratum], covariance, extends=True
+        )
 
     def _coefficients(self) -> Coefficients:
         return Coefficients.of(self, "time_ratio")

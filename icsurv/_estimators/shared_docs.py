@@ -2,9 +2,12 @@
 
 import re
 import textwrap
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 _Class = TypeVar("_Class", bound=type)
+
+_Method = TypeVar("_Method")
 
 _PARTS = {
     "strata": """
@@ -113,3 +116,13 @@ def shared_docs(estimator: _Class) -> _Class:
 
     estimator.__doc__ = re.sub(r"(?m)^( *)(<<.*>>)$", parts, estimator.__doc__ or "")
     return estimator
+
+
+def same_docs(original: Any) -> Callable[[_Method], _Method]:
+    """Give a method the docstring of the one that it overrides."""
+
+    def copy(method: _Method) -> _Method:
+        method.__doc__ = original.__doc__
+        return method
+
+    return copy

@@ -37,6 +37,7 @@ class SurvivalEstimator(Estimator):
         return_array: bool = False,
         *,
         times: ArrayLike | None = None,
+        start: ArrayLike | None = None,
         level: float | None = None,
     ) -> Prediction:
         """Predict the probability of being event-free after each time.
@@ -53,9 +54,12 @@ class SurvivalEstimator(Estimator):
             Return the values at `unique_times_` instead of functions.
         times : array-like of shape (n_times,), optional
             Return the values at these times, which may be in any order.
+        start : float or array-like of shape (n_samples,), optional
+            Condition on being event-free at this time. `times` still count from the origin, and
+            survival is 1 up to `start`.
         level : float, optional
-            Also return pointwise confidence limits at this level, by the delta method. This
-            needs a sieve, and implies `return_array`.
+            Also return pointwise confidence limits at this level, by the delta method. A step
+            baseline has none. It implies `return_array`.
 
         Returns
         -------
@@ -65,7 +69,7 @@ class SurvivalEstimator(Estimator):
             With `level`, three arrays: the estimates, the lower limits and the upper.
         """
         check_is_fitted(self)
-        return self._forecast(X).predict(return_array, times, level, True)
+        return self._forecast(X).given(start).predict(return_array, times, level, True)
 
     def predict_cumulative_hazard_function(
         self,
@@ -73,13 +77,14 @@ class SurvivalEstimator(Estimator):
         return_array: bool = False,
         *,
         times: ArrayLike | None = None,
+        start: ArrayLike | None = None,
         level: float | None = None,
     ) -> Prediction:
         """Predict minus the logarithm of the survival function: ``inf`` once that is 0.
 
         Parameters
         ----------
-        X, return_array, times, level
+        X, return_array, times, start, level
             As in `predict_survival_function`.
 
         Returns
@@ -88,4 +93,82 @@ class SurvivalEstimator(Estimator):
             In the form that `predict_survival_function` returns.
         """
         check_is_fitted(self)
-        return self._forecast(X).predict(return_array, times, level, False)
+        return self._forecast(X).given(start).predict(return_array, times, level, False)
+
+    def predict_quantile(
+        self,
+        X: Any = None,
+        q: ArrayLike = 0.5,
+        *,
+        start: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the time by which the event has happened with the chance `q`.
+
+        Parameters
+        ----------
+        X, start
+            As in `predict_survival_function`. The result counts from the origin.
+        q : float or array-like of floats in [0, 1], default=0.5
+            Probabilities of the event, not of survival.
+        level : float, optional
+            Also return limits: the times at which those of the survival curve reach 1 - `q`.
+            `Turnbull` inverts its likelihood ratio, and other step baselines have none.
+
+        Returns
+        -------
+        times : ndarray of shape (n_samples, n_quantiles)
+            ``inf`` where the curve does not get there by the last observed time; a parametric
+            model extrapolates instead, with a warning. With `level`, three such arrays: the
+            estimates, the lower limits and the upper.
+        """
+        check_is_fitted(self)
+        return self._forecast(X).given(start).quantiles(q, level)
+
+    def predict_restricted_mean_times(
+        self,
+        X: Any,
+        times: ArrayLike,
+        *,
+        start: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the mean event-free time between `start` and each of the times.
+
+        This is the area under the survival curve. The mass of a step's jump is spread evenly over
+        its interval, since putting it at the right end would add time.
+
+        Parameters
+        ----------
+        X, start, level
+            As in `predict_quantile`. By default the area starts at 0, or at the earliest entry.
+        times : array-like of shape (n_times,)
+            The horizons. One past the last observed time draws a warning.
+
+        Returns
+        -------
+        durations : ndarray of shape (n_samples, n_times)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        check_is_fitted(self)
+        return self._forecast(X).given(start).restricted_means(times, level)
+
+    def predict_hazard_function(
+        self, X: Any = None, *, times: ArrayLike | None = None, level: float | None = None
+    ) -> Prediction:
+        """Predict the rate of events per unit of time. A step baseline has none.
+
+        Parameters
+        ----------
+        X, level
+            As in `predict_survival_function`.
+        times : array-like of shape (n_times,), optional
+            By default `unique_times_`.
+
+        Returns
+        -------
+        rates : ndarray of shape (n_samples, n_times)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        check_is_fitted(self)
+        return self._forecast(X).rates(times, level)

@@ -13,21 +13,22 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.generators import Generators
 from icsurv._design.regression import Sample
-from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.shared_docs import same_docs, shared_docs
 from icsurv._estimators.steps import interval_baseline, solver_state
 from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._pointwise.limit_laws import critical_values, local_regularity
+from icsurv._pointwise.area import area_errors
 from icsurv._pointwise.survival_ratio import SurvivalProfile
 from icsurv._pointwise.table import interval_table, level_at_each
 from icsurv._predictions.forecast import Forecast
-from icsurv._predictions.functions import read_times
+from icsurv._predictions.functions import Prediction, read_shares, read_start, read_times
 from icsurv._predictions.held_out import learn_score_rule
+from icsurv._predictions.limits import limits
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.interval import without_covariates
 from icsurv._support.alerts import warn
-from icsurv._support.parameters import check_option
+from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
-from icsurv._targets.columns import as_numbers, check_lengths, warn_of_fractions
+from icsurv._targets.columns import check_lengths, warn_of_fractions
 from icsurv._targets.times import INSTANT, tie_to
 from icsurv._typing import Floats
 
@@ -147,13 +148,7 @@ class Turnbull(SurvivalEstimator):
             ``inf`` if that is after the end of follow-up.
         """
         check_is_fitted(self)
-        shares = as_numbers(np.atleast_1d(q), "q")
-        if not ((shares >= 0) & (shares <= 1)).all():
-            raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
-        holds_mass = self.masses_ > 0
-        # The margin lets a plateau at exactly q count as reached, despite the solver's error.
-        reached = self.masses_[holds_mass].cumsum().searchsorted(shares - 1e-8)
-        times = self.intervals_[holds_mass, 1].take(reached, mode="clip")
+        times = np.asarray(self.predict_quantile(None, q))[0]
         return times if np.ndim(q) else float(times[0])
 
     @frugal()
@@ -170,7 +165,7 @@ class Turnbull(SurvivalEstimator):
         With exact times or visits on a grid, the ratio is referred to χ². With continuous visit
         times the estimate converges more slowly and the limit is `icsurv.stats.D`. The critical
         value moves between the two with the share of nearby innermost intervals that hold mass,
-        or of nearby jumps that are exact times. Each time takes about ten refits.
+        or of nearby jumps that are exact times. Each time takes about six short refits.
 
         Parameters
         ----------
@@ -207,39 +202,106 @@ class Turnbull(SurvivalEstimator):
                 "PanelCountMean(method='pseudo') to the status at every visit."
             )
         check_option("method", method, ("lr",))
+        profile, asked = self._profile(None), read_times(times)
+        y = profile.y
+        when, back = np.unique(tie_to(asked, np.append(y["left"], y["right"])), return_inverse=True)
+        critical = profile.critical(when, level_at_each(level, when, simultaneous))
+        estimate = self.predict_survival_function(times=when)[0]
+        bounds = np.array([estimate, estimate])
+        for k in np.flatnonzero((when > profile.start) | (estimate < 1)):
+            bounds[:, k] = [
+                profile.limit(when[k], raising, critical[k]) for raising in (False, True)
+            ]
+        _check_refits(profile)
+        return interval_table(asked, estimate[back], *bounds[:, back])
+
+    @frugal()
+    @same_docs(SurvivalEstimator.predict_quantile)
+    def predict_quantile(
+        self,
+        X: Any = None,
+        q: ArrayLike = 0.5,
+        *,
+        start: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        estimate = np.asarray(super().predict_quantile(X, q, start=start))
+        if level is None:
+            return estimate
+        check_number("level", level, below=1)
+        bounds = np.empty((2, *estimate.shape))
+        for first, rows in _by_start(start, len(estimate)):
+            profile = self._profile(first)
+            for k, share in enumerate(read_shares(q)):
+                for side in (0, 1):
+                    bounds[side, rows, k] = profile.quantile_limit(1 - share, bool(side), level)
+            _check_refits(profile)
+        bounds[bounds == INSTANT] = 0
+        return estimate, np.minimum(bounds[0], estimate), np.maximum(bounds[1], estimate)
+
+    @frugal()
+    @same_docs(SurvivalEstimator.predict_restricted_mean_times)
+    def predict_restricted_mean_times(
+        self,
+        X: Any,
+        times: ArrayLike,
+        *,
+        start: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        estimate = np.asarray(super().predict_restricted_mean_times(X, times, start=start))
+        if level is None:
+            return estimate
+        check_number("level", level, below=1)
+        when, errors, most = read_times(times), np.empty_like(estimate), np.empty_like(estimate)
+        for first, rows in _by_start(start, len(estimate)):
+            profile = self._profile(first)
+            problem = without_covariates(profile.y, profile.weight, self.tol, self.max_iter)
+            errors[rows], most[rows] = (
+                area_errors(problem, profile.start, when),
+                (when - profile.start).clip(0),
+            )
+        return estimate, *limits(estimate, errors, level, most)
+
+    def _profile(self, start: float | None) -> SurvivalProfile:
         if self._sample_ is None or not self.converged_:
             raise ValueError(
                 "Intervals need a converged fit that has kept its data, which one saved by "
                 "icsurv 0.1 has not. Fit it again."
             )
-        y, weight, asked = self._sample_["y"], self._sample_["weight"], read_times(times)
+        y, weight = self._sample_["y"], self._sample_["weight"]
         warn_of_fractions(weight, "use a regression with weight_type='sampling' and X=None")
-        when, back = np.unique(tie_to(asked, np.append(y["left"], y["right"])), return_inverse=True)
-        opens, closes = self.intervals_.T
-        regularity = local_regularity(
-            self.masses_ > 0, closes.searchsorted(when - INSTANT), opens == closes
+        first = (
+            self._entry_[0]
+            if start is None
+            else max(tie_to(np.array([start]), y["right"])[0], self._entry_[0])
         )
-        critical = critical_values(level_at_each(level, when, simultaneous), regularity)
-        estimate = self.predict_survival_function(times=when)[0]
-        limits, converged = np.array([estimate, estimate]), True
-        for k in np.flatnonzero((when > y["entry"].min()) | (estimate < 1)):
-            for side in (0, 1):
-                profile = SurvivalProfile(y, weight, when[k], bool(side), self.tol, self.max_iter)
-                limits[side, k] = profile.limit(self.log_likelihood_, critical[k])
-                converged &= profile.converged
-        if not converged:
-            warn(
-                "A refit stopped short of its maximum, so some intervals may be too narrow. "
-                "Raise max_iter.",
-                ConvergenceWarning,
-            )
-        return interval_table(asked, estimate[back], *limits[:, back])
+        return SurvivalProfile(
+            y, weight, self.log_likelihood_, self.intervals_, self.masses_, first, self.max_iter
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.no_validation = True
         tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
         return tags
+
+
+def _by_start(start: ArrayLike | None, n_rows: int) -> list[tuple[float | None, Any]]:
+    """Each distinct start, and the rows that have it."""
+    if start is None:
+        return [(None, slice(None))]
+    each = np.broadcast_to(read_start(start, n_rows).ravel(), n_rows)
+    return [(first, each == first) for first in np.unique(each)]
+
+
+def _check_refits(profile: SurvivalProfile) -> None:
+    if not profile.converged:
+        warn(
+            "A refit stopped short of its maximum, so some intervals may be too narrow. Raise "
+            "max_iter.",
+            ConvergenceWarning,
+        )
 
 
 def _count_rows(X: Any, default: int) -> int:

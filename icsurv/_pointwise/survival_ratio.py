@@ -2,65 +2,125 @@
 
 The likelihood is concave in the hazard, so its maximum under a constraint on S(t) is the free
 maximum once a subject of some weight is added: one who is event-free at t, to raise S(t), or
-one whose event is before t, to lower it. Each limit is a search over that weight.
+one whose event is before t, to lower it. Each limit is a search over that weight, the pull.
 """
 
-import numpy as np
-from scipy.optimize import brentq
+from bisect import bisect_left
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from icsurv._pointwise.limit_laws import critical_values, local_regularity
 from icsurv._problems.interval import without_covariates
+from icsurv._targets.times import INSTANT
 from icsurv._typing import Floats, Target
 
+_MOST_FITS = 60
 
+
+@dataclass
 class SurvivalProfile:
-    """One side of the profile likelihood of S(time). `converged` covers every fit so far."""
+    """The profile likelihood of S(time) / S(start) around Turnbull's fit of y.
 
-    def __init__(
-        self, y: Target, weight: Floats, time: float, raising: bool, tol: float, max_iter: int
-    ) -> None:
-        entry = y["entry"].min()
-        added = (time, np.inf, entry) if raising else (entry, time, entry)
-        y = np.append(y, np.array(added, dtype=y.dtype))
-        self._problem = without_covariates(y, np.append(weight, 1.0), tol, max_iter)
-        layout = self._problem.layout
-        self._raising, self._before = raising, layout.upper <= time
-        self._certain = bool((layout.absorbed[self._before] > 0).any())
-        self._increments, self.converged = layout.start, True
+    `intervals` and `masses` are those of the fit. `converged` covers every refit so far.
+    """
 
-    def limit(self, log_likelihood: float, critical: float) -> float:
-        """The S(time) at which the likelihood ratio to the free maximum reaches `critical`."""
-        if self._certain:
+    y: Target
+    weight: Floats
+    log_likelihood: float
+    intervals: Floats
+    masses: Floats
+    start: float
+    max_iter: int
+    converged: bool = True
+    # The last limit on each side is a good start for one at a nearby time.
+    _last: dict[bool, tuple[float, Floats, Floats]] = field(default_factory=dict)
+
+    def critical(self, times: Floats, level: float) -> Floats:
+        opens, closes = self.intervals.T
+        place = closes.searchsorted(times - INSTANT)
+        return critical_values(level, local_regularity(self.masses > 0, place, opens == closes))
+
+    def limit(self, time: float, raising: bool, critical: float) -> float:
+        """The survival at which the likelihood ratio to the free maximum reaches `critical`."""
+        side, reach = _Side(self, time, raising), np.sqrt(critical)
+        if side.certain:
             return 0.0
-        found: dict[float, tuple[float, float]] = {}
+        n = self.weight.sum()
+        pull, *before = self._last.get(raising, (np.sqrt(n), np.empty(0), np.empty(0)))
+        side.resume(*before)
+        low, high, known = 0.0, np.inf, (0.0, 0.0)
+        for _ in range(_MOST_FITS):
+            root, survival, slope = side.fit(pull)
+            if abs(root / reach - 1) < 3e-3:
+                self._last[raising] = pull, side.upper, side.increments
+                # The pull is a Lagrange multiplier, so it gives the slope of the profile.
+                return float(np.clip(survival * np.exp(slope * root * (reach - root)), 0, 1))
+            if (root < reach and (survival == float(raising) or pull > 1e6 * n)) or pull < 1e-9:
+                break
+            low, high = (pull, high) if root < reach else (low, pull)
+            rise = (root - known[1]) / (pull - known[0])
+            known, pull = (pull, root), pull + (reach - root) / rise if rise > 0 else np.inf
+            if not low < pull < min(high, 4 * known[0]):
+                pull = 4 * low if high == np.inf else (low + high) / 2
+        return survival
 
-        def excess(pull: float) -> float:
-            if pull not in found:
-                value, survival = self._fit(pull)
-                found[pull] = np.sqrt(2 * max(log_likelihood - value, 0)), survival
-            return found[pull][0] - np.sqrt(critical)
+    def quantile_limit(self, survival: float, raising: bool, level: float) -> float:
+        """The first time at which one limit of the curve is at `survival` or below."""
+        ends = np.unique(np.concatenate([[self.start], self.y["left"], self.y["right"]]))
+        ends = ends[(ends >= self.start) & (ends < np.inf)]
+        # A limit is constant between the ends, so one time stands for each gap.
+        times = np.column_stack([(ends[:-1] + ends[1:]) / 2, ends[1:]]).ravel()
+        self._last.pop(raising, None)
 
-        n = self._problem.weight.sum()
-        low = high = np.sqrt(n)
-        while excess(high) < 0:
-            if found[high][1] == float(self._raising) or high > 1e6 * n:
-                return found[high][1]
-            low, high = high, 4 * high
-        while excess(low) > 0:
-            if low < 1e-9:
-                return found[low][1]
-            low, high = low / 4, low
-        if low < high:
-            brentq(excess, low, high, rtol=1e-3)
-        roots, values = np.array([found[pull] for pull in sorted(found)]).T
-        return float(np.interp(critical, np.maximum.accumulate(roots) ** 2, values))
+        def reached(k: int) -> bool:
+            return (
+                self.limit(times[k], raising, self.critical(times[k : k + 1], level)[0]) <= survival
+            )
 
-    def _fit(self, pull: float) -> tuple[float, float]:
-        """The log-likelihood of the real subjects and S(time), when the added one has a weight."""
-        problem = self._problem
-        objective = problem.objective(np.append(problem.weight[:-1], pull))
-        solution = problem.climb(objective, self._increments, False)
-        self._increments = solution.point.increments
-        self.converged &= solution.converged
-        hazard = self._increments[self._before].sum()
+        first = bisect_left(range(len(times)), True, key=reached)
+        if first == len(times):
+            return np.inf if raising else float(ends[-1])
+        return float(ends[(first + 1) // 2])
+
+
+class _Side:
+    """The fits with one added subject."""
+
+    def __init__(self, profile: SurvivalProfile, time: float, raising: bool) -> None:
+        y, start = profile.y, profile.start
+        added = (time, np.inf, start) if raising else (start, time, start)
+        y, weight = np.append(y, np.array(added, dtype=y.dtype)), np.append(profile.weight, 1.0)
+        self._problem = without_covariates(y, weight, 1e-5, profile.max_iter)
+        layout = self._problem.layout
+        self._profile, self._raising, self.upper = profile, raising, layout.upper
+        self._within = (layout.upper <= time) & ((layout.upper > start) | (start == 0))
+        self.certain = bool((layout.absorbed[self._within] > 0).any())
+        self._objective, self.increments = self._problem.likelihood(weight), layout.start
+
+    def resume(self, upper: Floats, increments: Floats) -> None:
+        """Start from the jumps of another fit, each moved to the cell that ends at or after it."""
+        cell = self.upper[1:].searchsorted(upper[increments > 0]).clip(0, len(self.upper) - 2) + 1
+        moved = (
+            np.bincount(cell, increments[increments > 0], len(self.upper)) * self._objective.usable
+        )
+        with np.errstate(all="ignore"):
+            if len(cell) and np.isfinite(self._objective.at(np.empty(0), moved).value):
+                self.increments = moved
+
+    def fit(self, pull: float) -> tuple[float, float, float]:
+        """The root of the ratio, the survival, and the slope of its logarithm in half the ratio."""
+        problem, base = self._problem, self._objective
+        weight = np.append(problem.weight[:-1], pull)[base.order]
+        objective = replace(base, weight=weight[: len(base.weight)], exposure=weight)
+        solution = problem.climb(objective, self.increments)
+        self.increments = solution.point.increments
+        self._profile.converged &= solution.converged
+        hazard = self.increments[self._within].sum()
         added = -hazard if self._raising else np.log(-np.expm1(-hazard))
-        return solution.point.value - pull * added, float(np.exp(-hazard))
+        ratio = 2 * max(self._profile.log_likelihood - solution.point.value + pull * added, 0)
+        return (
+            np.sqrt(ratio),
+            float(np.exp(-hazard)),
+            (1 if self._raising else -np.expm1(hazard)) / pull,
+        )

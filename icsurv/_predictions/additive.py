@@ -2,14 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from icsurv._baselines.curves import Baseline, curve_is_infinite, curve_values, smoothed_values
+from icsurv._baselines.curves import (
+    Baseline,
+    curve_is_infinite,
+    curve_rates,
+    curve_values,
+    smoothed_values,
+)
 from icsurv._design.integrated import Integrated
 from icsurv._predictions.curves import Curves, own_times
-from icsurv._predictions.increments import Uncertainty, ramps
+from icsurv._predictions.increments import Uncertainty, ramps, rate_ramps
 from icsurv._typing import Bools, Floats, Ints
 
 # Where a curve is not linear between its change points, its maximum is sought on this many more.
@@ -27,6 +33,7 @@ class AdditiveHazards(Curves):
     coef: Floats
     reference: Floats
     uncertainty: Uncertainty | None = None
+    smooth: bool = False
 
     def __len__(self) -> int:
         return len(self.stratum)
@@ -42,6 +49,30 @@ class AdditiveHazards(Curves):
         owned = self.stratum[:, None, None] == self.uncertainty["curve"]
         accrued = ramps(self.uncertainty, times, self.baseline["stop"]) * owned
         return np.concatenate([self._growth(times), accrued], axis=-1)
+
+    def rates(self, times: Floats) -> Floats:
+        rates = (
+            self._each(partial(curve_rates, smooth=self.smooth), times)
+            + self._values(times) @ self.coef
+        )
+        # A curve that was held level stays so until the raw one is back.
+        return np.where(self._raw(times, False) < self.at(times) - 1e-9, 0, rates.clip(0))
+
+    def rate_gradients(self, times: Floats) -> Floats:
+        assert self.uncertainty is not None
+        owned = self.stratum[:, None, None] == self.uncertainty["curve"]
+        shares = rate_ramps(self.uncertainty, times, self.baseline["stop"], self.smooth) * owned
+        return np.concatenate([self._values(times), shares], axis=-1)
+
+    def _values(self, times: Floats) -> Floats:
+        """The covariates less their reference, with shape (n, n_times, n_coef)."""
+        start, step = np.full(len(self), self.baseline["start"]), 1e-7 * self.baseline["stop"]
+        values = np.zeros((len(self), len(times), len(self.coef)))
+        for k in np.flatnonzero(times >= self.baseline["start"]):
+            values[:, k] = (
+                self.covariates.rate(np.full(len(self), times[k]), start, step) - self.reference
+            )
+        return values
 
     def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
         linear = self._linear and self.baseline["sieve"]

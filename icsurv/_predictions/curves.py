@@ -1,6 +1,7 @@
 """What a fitted model must supply for its predictions."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -28,6 +29,21 @@ class Curves:
         """Their derivatives, along one more axis, in the parameters of the fit's covariance."""
         raise NotImplementedError
 
+    def total_gradient(self, times: Floats, weights: Floats) -> Floats:
+        """The sum over subjects of the gradients at common times, each times its weight."""
+        return np.einsum("it,itk->tk", weights, np.nan_to_num(self.gradients(times)))
+
+    def rates(self, times: Floats) -> Floats:
+        """The slopes of the curves, at common times."""
+        raise NotImplementedError
+
+    def rate_gradients(self, times: Floats) -> Floats:
+        raise NotImplementedError
+
+    def spread(self) -> tuple["Curves", Floats]:
+        """The same with each jump's mass spread over its interval, and those intervals' starts."""
+        return self, np.empty(0)
+
     def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
         """The growth between each subject's own two times, of a finite and continuous version."""
         raise NotImplementedError
@@ -40,6 +56,41 @@ class Curves:
                 slice(first, first + size),
                 self.take(np.arange(first, min(first + size, len(self)))),
             )
+
+
+@dataclass(frozen=True)
+class Conditional(Curves):
+    """The growth of the `inner` curves since `start`, which has shape (1,) or (n_subjects, 1)."""
+
+    inner: Curves
+    start: Floats
+
+    def __len__(self) -> int:
+        return len(self.inner)
+
+    def take(self, rows: Ints) -> "Conditional":
+        return Conditional(self.inner.take(rows), own_times(self.start, rows))
+
+    def at(self, times: Floats) -> Floats:
+        later, before = self.inner.at(times), self.inner.at(self.start)
+        with np.errstate(invalid="ignore"):
+            growth = np.where(np.isinf(before), np.inf, np.maximum(later - before, 0))
+        return np.where(times > self.start, growth, 0)
+
+    def gradients(self, times: Floats) -> Floats:
+        growth = self.inner.gradients(times) - self.inner.gradients(self.start)
+        return np.where((times > self.start)[..., None], growth, 0)
+
+    def total_gradient(self, times: Floats, weights: Floats) -> Floats:
+        weights = weights * (times > self.start)
+        return (
+            self.inner.total_gradient(times, weights)
+            - weights.T @ self.inner.gradients(self.start)[:, 0]
+        )
+
+    def spread(self) -> tuple[Curves, Floats]:
+        inner, starts = self.inner.spread()
+        return Conditional(inner, self.start), starts
 
 
 def own_times(times: Floats, rows: Ints | slice) -> Floats:

@@ -1,29 +1,39 @@
 """What a fitted model says about some subjects, in the forms that users ask for."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icsurv._predictions.curves import Curves
+from icsurv._predictions.cautions import (
+    SLACK,
+    STRATUM_SLACK,
+    curve_covariance,
+    is_step,
+    require_covariance,
+    warn_of_extrapolation,
+    warn_of_unobserved,
+)
+from icsurv._predictions.curves import Conditional, Curves, own_times
 from icsurv._predictions.functions import (
     Prediction,
     check_size,
     curve_functions,
     curve_matrix,
+    read_shares,
+    read_start,
     read_times,
 )
-from icsurv._predictions.increments import MAX_INCREMENTS
 from icsurv._predictions.limits import limits, standard_errors
+from icsurv._predictions.quantities import Quadrature, first_time
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
+from icsurv._targets.columns import refuse_rows
+from icsurv._targets.times import tie_to
 from icsurv._typing import Floats, Ints
-
-# Shares of the span of the data that may go unobserved without a warning: before a time that was
-# asked for, and between the earliest entry and that of the subject's own stratum.
-_SLACK, _STRATUM_SLACK = 0.01, 0.2
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,12 @@ class Forecast:
         Of the parameters of the curves' gradients, or else why there is none.
     logit : bool
         Whether limits are found on the logit of the survival, and not the logarithm of the curve.
+    step : bool
+        Whether the baseline is a step function.
+    start : array, optional
+        The times that the curves are conditional on, if the user chose them.
+    extends : bool
+        Whether the model itself says what happens after the last observed time.
     """
 
     curves: Curves
@@ -50,6 +66,9 @@ class Forecast:
     entry: Floats
     covariance: Floats | str
     logit: bool = False
+    step: bool = False
+    start: Floats | None = None
+    extends: bool = False
 
     @classmethod
     def of_model(cls, model: Any, curves: Curves, stratum: Ints) -> "Forecast":
@@ -57,8 +76,22 @@ class Forecast:
         covariance = curve_covariance(
             model, model._uncertainty_ and model._uncertainty_["covariance"]
         )
-        start = model._baseline_["start"]
-        return cls(curves, model.unique_times_, start, model._entry_[stratum], covariance)
+        parts = model.unique_times_, model._baseline_["start"], model._entry_[stratum], covariance
+        return cls(curves, *parts, step=is_step(model))
+
+    def given(self, start: ArrayLike | None) -> "Forecast":
+        """The same, conditional on being event-free at `start`."""
+        if start is None:
+            return self
+        when = read_start(start, len(self.curves))
+        warn_of_unobserved(when, self.entry, self.changes[-1], "start")
+        warn_of_extrapolation(when, self.changes[-1], "start")
+        refuse_rows(
+            np.isinf(self.curves.at(when))[:, 0],
+            "The fitted survival is already 0 at start",
+            "Nothing can be conditional on that. Use an earlier start, or a smooth baseline.",
+        )
+        return replace(self, curves=Conditional(self.curves, when), start=when)
 
     @frugal()
     def predict(
@@ -67,87 +100,142 @@ class Forecast:
         """The curves, or with `survival` exp(-curve): as functions, an array, or with limits."""
         if not isinstance(return_array, bool | np.bool_):
             raise TypeError("return_array must be True or False. Pass times by name: times=...")
-        when = self.changes if times is None else read_times(times)
-        self.check_observed(when[:0] if times is None else when)
+        when = self._read(times)
         if level is None:
             form = curve_functions if times is None and not return_array else curve_matrix
             return form(self.curves, when, survival)
         check_size(len(self.curves), len(when), 3)
-        estimate = self.curves.at(when)
-        lower, upper = self.limits(estimate, self.errors(when, level), level)
+        estimate, lower, upper = self._with_limits(when, level)
         if survival:
             return np.exp(-estimate), np.exp(-upper), np.exp(-lower)
         return estimate, lower, upper
 
+    @frugal()
+    def rates(self, times: ArrayLike | None, level: float | None) -> Prediction:
+        """The slopes of the curves."""
+        if self.step:
+            raise ValueError(
+                "A step function has no rate. Fit a regression with baseline='smooth', and X=None "
+                "if there are no covariates."
+            )
+        when = self._read(times)
+        check_size(len(self.curves), len(when), 1 if level is None else 3)
+        estimate = self.curves.rates(when)
+        if level is None:
+            return estimate
+        errors = self._errors(
+            lambda _, some: some.rate_gradients(when), len(when), len(when), level
+        )
+        return estimate, *limits(estimate, errors, level, None)
+
+    @frugal()
+    def quantiles(self, q: ArrayLike, level: float | None) -> Prediction:
+        """When the chance of the event reaches each q. Limits are when its own limits do."""
+        self._read(None)
+        with np.errstate(divide="ignore"):
+            # The margin lets a plateau at exactly q count as reached, despite the solver's error.
+            target = -np.log1p(-np.maximum(read_shares(q) - 1e-8 * self.step, 1e-300))
+        shape, stop = (len(self.curves), len(target)), self.changes[-1]
+        check_size(*shape, 3)
+        low, high = np.full(shape, self.first), np.full(shape, stop * (1e30 if self.extends else 1))
+        estimate = first_time(lambda t: self.curves.at(t) >= target, low, np.maximum(high, low))
+        if self.extends:
+            warn_of_extrapolation(estimate[estimate < np.inf], stop, "A quantile")
+        if self.step:
+            estimate = tie_to(estimate, self.changes)
+        if level is None:
+            return estimate
+        middle = np.minimum(estimate, high)
+        lower = first_time(lambda t: self._with_limits(t, level)[2] >= target, low, middle)
+        upper = first_time(lambda t: self._with_limits(t, level)[1] >= target, middle, high)
+        # If even the upper curve falls short, the data say only that the quantile lies past them.
+        return estimate, np.minimum(lower, middle), np.maximum(upper, estimate)
+
+    @frugal()
+    def restricted_means(self, times: ArrayLike, level: float | None) -> Prediction:
+        """The areas under the survival curves, up to the times."""
+        when, (curves, changes) = self.read_horizons(times), self.spread()
+        check_size(len(curves), len(when), 3)
+        start, n_nodes = self.first, 3 * (len(changes) + len(when) + 40)
+
+        def rule(rows: slice) -> Quadrature:
+            return Quadrature.over(changes, own_times(start, rows), when)
+
+        def gradients(rows: slice, some: Curves) -> Floats:
+            own = rule(rows)
+            return -own.areas(np.nan_to_num(own.of(some)[..., None] * some.gradients(own.nodes)))
+
+        estimate = np.empty((len(curves), len(when)))
+        for rows, some in curves.batches(n_nodes):
+            own = rule(rows)
+            estimate[rows] = own.areas(own.of(some))
+        if level is None:
+            return estimate
+        errors = self._errors(gradients, n_nodes, len(when), level)
+        return estimate, *limits(estimate, errors, level, np.maximum(when - start, 0))
+
+    @property
+    def first(self) -> Floats:
+        """The time that the curves count from, with the shape of a `Conditional` start."""
+        return np.array([self.origin]) if self.start is None else self.start
+
+    def spread(self) -> tuple[Curves, Floats]:
+        """The curves with the mass of each jump spread over its interval, and where they bend."""
+        curves, starts = self.curves.spread()
+        return curves, np.union1d(self.changes, starts)
+
+    def read_horizons(self, times: ArrayLike) -> Floats:
+        """The ends of restricted means."""
+        when, stop = self._read(times), self.changes[-1]
+        warn_of_extrapolation(when, stop, "times")
+        if self.start is None and self.origin > SLACK * (stop - self.origin):
+            warn(
+                "Nobody was observed before the earliest entry, so the restricted means count "
+                f"from there, at {self.origin:g}, and not from 0. Pass start to choose the time."
+            )
+        return when
+
+    def _read(self, times: ArrayLike | None) -> Floats:
+        """The times, or by default the `changes`. Warn if an answer rests on unobserved time."""
+        when = self.changes if times is None else read_times(times)
+        if self.start is None:
+            self.check_observed(when[:0] if times is None else when)
+        return when
+
     def check_observed(self, times: Floats) -> None:
         stop = self.changes[-1]
-        if self.entry.max(initial=0) > self.origin + _STRATUM_SLACK * (stop - self.origin):
+        if self.entry.max(initial=0) > self.origin + STRATUM_SLACK * (stop - self.origin):
             warn(
                 "Nobody in the stratum of some rows was observed before time "
                 f"{self.entry.max():g}, while other strata were from {self.origin:g}. Their curves "
-                "have no risk before then, so they cannot be compared with the others'."
+                "have no risk before then. To compare them with the others', pass a start from "
+                "which all were observed."
             )
         warn_of_unobserved(times, self.entry, stop)
 
-    def errors(self, times: Floats, level: float) -> Floats:
-        """The standard errors of the curves."""
+    def _errors(
+        self, gradients: Callable[[slice, Curves], Floats], n_used: int, n_times: int, level: float
+    ) -> Floats:
+        """Standard errors, from gradients that are found at `n_used` times."""
         check_number("level", level, below=1)
         covariance = require_covariance(self.covariance)
-        errors = np.empty((len(self.curves), len(times)))
-        for rows, some in self.curves.batches(len(times) * len(covariance)):
+        errors = np.empty((len(self.curves), n_times))
+        for rows, some in self.curves.batches(n_used * len(covariance)):
             with np.errstate(all="ignore"):
-                errors[rows] = standard_errors(some.gradients(times), covariance)
+                errors[rows] = standard_errors(gradients(rows, some), covariance)
         return errors
 
-    def limits(self, estimate: Floats, error: Floats, level: float) -> tuple[Floats, Floats]:
-        """The lower and upper limits of values of the curves."""
+    def _with_limits(self, times: Floats, level: float) -> tuple[Floats, Floats, Floats]:
+        estimate, n_times = self.curves.at(times), times.shape[-1]
+        error = self._errors(
+            lambda rows, some: some.gradients(own_times(times, rows)), n_times, n_times, level
+        )
         if not self.logit:
-            return limits(estimate, error, level, None)
+            return estimate, *limits(estimate, error, level, None)
         with np.errstate(all="ignore"):
             lower, upper = limits(-np.expm1(-estimate), error * np.exp(-estimate), level, 1.0)
-            return np.minimum(-np.log1p(-lower), estimate), np.maximum(-np.log1p(-upper), estimate)
-
-
-def is_step(model: Any) -> bool:
-    """Whether a fitted estimator's baseline is a step function."""
-    return hasattr(model, "_baseline_") and not model._baseline_["sieve"]
-
-
-def curve_covariance(model: Any, covariance: Any) -> Floats | str:
-    """The joint covariance that a fitted model keeps, or else why it has none."""
-    if covariance is not None:
-        return covariance
-    if is_step(model):
-        return (
-            "its baseline is a step function, which converges too slowly for the delta method. Fit "
-            "a regression with baseline='smooth', or use confidence_interval if there are no "
-            "covariates"
-        )
-    if not model.converged_:
-        return "it did not converge. Intervals need a converged fit, so attend to its warning"
-    if model.variance is None:
-        return "it was made with variance=None. Fit it again with variance='analytic'"
-    if not np.isfinite(model.covariance_).all():
-        return "its standard errors are NaN. Fit it again with variance='analytic'"
-    strata = getattr(model, "_baseline_", {}).get("strata", [])
-    if sum(np.count_nonzero(table["size"]) for table in strata) > MAX_INCREMENTS:
-        return "its baseline has too many positive increments. Use fewer knots or strata"
-    return "it was saved by icsurv 0.1, which kept no covariance for curves. Fit it again"
-
-
-def require_covariance(covariance: Floats | str) -> Floats:
-    if isinstance(covariance, str):
-        raise ValueError(f"This fit has no confidence limits, because {covariance}.")
-    return covariance
-
-
-def warn_of_unobserved(times: Floats, entry: Floats, stop: float, name: str = "times") -> None:
-    """Warn if an answer at, or from, one of the times rests on time before any `entry`."""
-    first = entry.max(initial=0)
-    early = times[(times < first - _SLACK * (stop - first)) & ((times > 0) | (name == "start"))]
-    if len(early):
-        warn(
-            f"{name} holds {early.min():g}, but nobody was observed before the earliest entry, at "
-            f"{first:g}. The fit knows of no risk until then, so an answer that rests on that time "
-            f"is too favourable. Use {name} from {first:g} on."
-        )
+            return (
+                estimate,
+                np.minimum(-np.log1p(-lower), estimate),
+                np.maximum(-np.log1p(-upper), estimate),
+            )

@@ -10,7 +10,7 @@ from sksurv.functions import StepFunction
 
 from icsurv._predictions.curves import Curves
 from icsurv._support.resources import frugal, require_memory
-from icsurv._targets.columns import as_times
+from icsurv._targets.columns import as_numbers, as_times
 from icsurv._typing import Floats
 
 Prediction: TypeAlias = np.ndarray | tuple[Floats, Floats, Floats]
@@ -24,6 +24,23 @@ _STEP, _REFINEMENTS = 0.008, 6
 def read_times(times: ArrayLike) -> Floats:
     """Read one time or several, in any order."""
     return as_times(np.atleast_1d(times), "times")
+
+
+def read_start(start: ArrayLike, n_rows: int) -> Floats:
+    """One time, with shape (1,), or one for each row, with shape (n_rows, 1)."""
+    when = as_times(np.atleast_1d(start), "start")
+    if np.ndim(start) and len(when) != n_rows:
+        raise ValueError(
+            f"start has {len(when)} times for {n_rows} rows. Give one, or one per row."
+        )
+    return when[:, None] if np.ndim(start) else when
+
+
+def read_shares(q: ArrayLike) -> Floats:
+    shares = as_numbers(np.atleast_1d(q), "q")
+    if not ((shares >= 0) & (shares <= 1)).all():
+        raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
+    return shares
 
 
 def check_size(n_rows: int, n_times: int, values_each: int = 1) -> None:

@@ -4,6 +4,7 @@ from typing import TypedDict
 
 import numpy as np
 
+from icsurv._baselines.curves import rate_shares
 from icsurv._targets.times import from_instant
 from icsurv._typing import Floats, Ints
 
@@ -28,3 +29,14 @@ def ramps(uncertainty: Uncertainty, times: Floats, stop: float) -> Floats:
     lower, upper = uncertainty["lower"], uncertainty["upper"]
     shares = (from_instant(times, upper)[..., None] - lower) / (upper - lower)
     return shares.clip(0, np.where(upper == stop, np.inf, 1))
+
+
+def rate_ramps(uncertainty: Uncertainty, times: Floats, stop: float, smooth: bool) -> Floats:
+    """The slopes of the `ramps`, at common times."""
+    shares = np.empty((len(times), len(uncertainty["curve"])))
+    for curve in np.unique(uncertainty["curve"]):
+        own = uncertainty["curve"] == curve
+        shares[:, own] = rate_shares(
+            uncertainty["lower"][own], uncertainty["upper"][own], times, stop, smooth
+        )
+    return shares

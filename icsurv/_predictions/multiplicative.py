@@ -5,12 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._baselines.curves import Baseline, curve_is_infinite, curve_values, smoothed_values
+from icsurv._baselines.curves import (
+    Baseline,
+    curve_is_infinite,
+    curve_rates,
+    curve_values,
+    jump_passed,
+    smoothed_values,
+)
 from icsurv._baselines.generators import Generators
 from icsurv._design.box import place_in_box
 from icsurv._design.regression import read_covariates
 from icsurv._predictions.curves import Curves, own_times
-from icsurv._predictions.increments import Uncertainty, ramps
+from icsurv._predictions.increments import Uncertainty, ramps, rate_ramps
 from icsurv._typing import Floats, Ints
 
 
@@ -23,6 +30,8 @@ class Hazards(Curves):
     Z: Floats
     coef: Floats
     uncertainty: Uncertainty | None = None
+    smooth: bool = False
+    is_spread: bool = False
 
     @classmethod
     def of_model(cls, model: Any, X: Any, n_rows: int, alert: bool) -> tuple["Hazards", Ints]:
@@ -30,7 +39,14 @@ class Hazards(Curves):
         _, covariates = read_covariates(model, X, n_rows)
         generators, stratum = place_in_box(model._box_, covariates, alert=alert), covariates.stratum
         Z = covariates.Z - model._centre_[stratum]
-        return cls(model._baseline_, generators, Z, model.coef_, model._uncertainty_), stratum
+        return cls(
+            model._baseline_,
+            generators,
+            Z,
+            model.coef_,
+            model._uncertainty_,
+            model.baseline_ == "smooth",
+        ), stratum
 
     @classmethod
     def plain(cls, baseline: Baseline, generators: Generators) -> "Hazards":
@@ -48,23 +64,61 @@ class Hazards(Curves):
         return replace(self, generators=self.generators.take(rows), Z=self.Z[rows])
 
     def at(self, times: Floats) -> Floats:
-        hazard = np.zeros((len(self), times.shape[-1]))
+        hazard, risk = np.zeros((len(self), times.shape[-1])), self.risk()
         for curve, rows, slot in self.generators.members():
             place, when = self._locate(curve), own_times(times, rows)
             values = curve_values(self.baseline, *place, when)
             values[curve_is_infinite(self.baseline, *place, when)] = np.inf
-            hazard[rows] += self.generators.share[slot, rows, None] * values
-        with np.errstate(over="ignore"):
-            hazard *= self.risk()[:, None]
+            factor = (self.generators.share[slot, rows] * risk[rows])[:, None]
+            with np.errstate(over="ignore"):
+                values = factor * values
+                if self.is_spread:
+                    size, passed = jump_passed(self.baseline, *place, when)
+                    values -= np.log1p(passed * np.expm1(-factor * size))
+                hazard[slice(None) if len(rows) == len(self) else rows] += values
         return hazard
 
+    def rates(self, times: Floats) -> Floats:
+        rates = np.zeros((len(self), len(times)))
+        for curve, rows, slot in self.generators.members():
+            values = curve_rates(self.baseline, *self._locate(curve), times, self.smooth)
+            rates[rows] += self.generators.share[slot, rows, None] * values
+        return rates * self.risk()[:, None]
+
     def gradients(self, times: Floats) -> Floats:
+        return self._gradients(self.at(times), ramps(self._known, times, self.baseline["stop"]))
+
+    def rate_gradients(self, times: Floats) -> Floats:
+        return self._gradients(
+            self.rates(times), rate_ramps(self._known, times, self.baseline["stop"], self.smooth)
+        )
+
+    def total_gradient(self, times: Floats, weights: Floats) -> Floats:
+        in_coef = np.where(weights != 0, weights * self.at(times), 0).T @ self.Z
+        accrued = ramps(self._known, times, self.baseline["stop"])
+        return np.hstack(
+            [in_coef, (weights.T @ self._factors())[:, self._known["curve"]] * accrued]
+        )
+
+    @property
+    def _known(self) -> Uncertainty:
         assert self.uncertainty is not None
-        owned = self.generators.curve[..., None] == self.uncertainty["curve"]
-        shares = (self.generators.share[..., None] * owned).sum(axis=0) * self.risk()[:, None]
-        accrued = ramps(self.uncertainty, times, self.baseline["stop"])
-        in_coef = self.at(times)[..., None] * self.Z[:, None]
-        return np.concatenate([in_coef, shares[:, None] * accrued], axis=-1)
+        return self.uncertainty
+
+    def _factors(self) -> Floats:
+        """What each subject's curve holds of each of the baseline's."""
+        owned = self.generators.curve[..., None] == np.arange(self.generators.n_curves)
+        return (self.generators.share[..., None] * owned).sum(axis=0) * self.risk()[:, None]
+
+    def _gradients(self, values: Floats, accrued: Floats) -> Floats:
+        in_increments = self._factors()[:, None, self._known["curve"]] * accrued
+        return np.concatenate([values[..., None] * self.Z[:, None], in_increments], axis=-1)
+
+    def spread(self) -> tuple[Curves, Floats]:
+        if self.baseline["sieve"]:
+            return self, np.empty(0)
+        starts = np.concatenate([table["lower"].ravel() for table in self.baseline["strata"]])
+        return replace(self, is_spread=True), starts
 
     def mean_smoothed_baseline(self, times: Floats) -> Floats:
         """Each subject's smoothed W'Λ, averaged over the times."""

@@ -6,13 +6,15 @@ rates follow the same recursion.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Self, TypeAlias
 
 import numpy as np
 from scipy.special import exprel
 
+from icsurv._baselines.curves import rate_shares
 from icsurv._baselines.rates import RateGrid
+from icsurv._predictions.curves import own_times
 from icsurv._typing import Floats, Ints
 
 # From the hazards of a step, shape (3, ...), and its length, to one row per quantity and one
@@ -71,7 +73,8 @@ def _second_difference(x: Floats, y: Floats) -> Floats:
 class Occupation:
     """Subjects with the intensities ``rates[stratum] * exp(coef @ Z)``, in `state` at `start`.
 
-    The quantities are those of `accrual`, or the state probabilities if there is none.
+    The quantities are those of `accrual`, or the state probabilities if there is none. `start`,
+    `state` and the times are common, or else have one row for each subject.
     """
 
     grid: RateGrid
@@ -79,73 +82,110 @@ class Occupation:
     coef: Floats
     Z: Floats
     stratum: Ints
+    smooth: bool = False
     accrual: Accrual | None = None
-    start: float = 0.0
-    state: int = 0
+    start: Floats = field(default_factory=lambda: np.zeros(1))
+    state: Ints | int = 0
 
     def __len__(self) -> int:
         return len(self.Z)
 
-    def take(self, rows: Ints | slice) -> "Occupation":
-        return replace(self, Z=self.Z[rows], stratum=self.stratum[rows])
+    def take(self, rows: Ints | slice) -> Self:
+        state = self.state if isinstance(self.state, int) else self.state[rows]
+        return replace(
+            self,
+            Z=self.Z[rows],
+            stratum=self.stratum[rows],
+            start=own_times(self.start, rows),
+            state=state,
+        )
 
     def at(self, times: Floats) -> Floats:
         """The quantities, with shape (n_subjects, n_times, n_quantities)."""
-        return np.concatenate([part[..., 0] for _, part in self._batches(times, False)])
+        parts = self._batches(times, self.grid.size // 3 + 10)
+        return np.concatenate([some._follow(own, False)[..., 0] for some, own in parts])
 
-    def gradients(self, times: Floats) -> Iterator[tuple[slice, Floats]]:
+    def gradients(self, times: Floats) -> Iterator[Floats]:
         """Their derivatives in the coefficients and then the rates, a few subjects at a time."""
-        for rows, part in self._batches(times, True):
-            some, in_own = self.take(rows), part[..., 1:]
-            # An intensity depends on its linear predictor as it does on the logarithm of its rates.
-            in_logs = in_own * self.rates[some.stratum][:, None, None]
-            in_coef = (in_logs @ np.eye(3)[self.grid.transition])[..., None] * some.Z[
-                :, None, None, None
-            ]
-            in_rates = (
-                in_own[..., None, :] * np.eye(len(self.rates))[some.stratum][:, None, None, :, None]
-            )
-            sizes = (in_coef, self.coef.size), (in_rates, self.rates.size)
-            yield (
-                rows,
-                np.concatenate([own.reshape(*part.shape[:3], size) for own, size in sizes], -1),
-            )
+        for some, own in self._batches(times, 2 * self.rates.size + 10):
+            in_own = some._follow(own, True)[..., 1:]
+            yield some._in_parameters(in_own)
 
-    def _batches(self, times: Floats, derivatives: bool) -> Iterator[tuple[slice, Floats]]:
-        """The quantities of a few subjects at a time, with one more axis.
+    def intensities(self, times: Floats) -> Floats:
+        """Of the three transitions, with shape (n_subjects, n_times, 3)."""
+        by_stratum = np.einsum("thk,sk->sth", self._shares(times), self.rates)
+        return by_stratum[self.stratum] * self._risk().T[:, None]
 
-        It holds the value, and with `derivatives` the derivative in each rate after that.
-        """
-        edges = self.grid.edges
-        passed = edges[(edges > self.start) & (edges < times.max(initial=0))]
-        stops = np.unique(np.concatenate([[self.start], passed, times]))
-        depth = 1 + self.grid.size * derivatives
-        size = max(500_000 // (len(stops) * (depth + 10)), 1)
+    def intensity_gradients(self, times: Floats) -> Floats:
+        return self._in_parameters(self._shares(times) * self._risk().T[:, None, :, None])
+
+    def _shares(self, times: Floats) -> Floats:
+        """What each rate adds to each transition's, with shape (n_times, 3, n_rates)."""
+        grid, shares = self.grid, np.zeros((len(times), 3, self.grid.size))
+        for h, block in enumerate(grid.blocks):
+            lower, upper = grid.knots[h][:-1], grid.knots[h][1:]
+            shares[:, h, block] = rate_shares(lower, upper, times, upper[-1], self.smooth) * (
+                upper - lower
+            )
+        return shares
+
+    def _risk(self) -> Floats:
+        return np.exp((self.coef @ self.Z.T).clip(-300, 300))
+
+    def _in_parameters(self, in_own: Floats) -> Floats:
+        """From derivatives in the rates of each subject's own stratum."""
+        # An intensity depends on its linear predictor as it does on the logarithm of its rates.
+        in_logs = in_own * self.rates[self.stratum][:, None, None]
+        in_coef = (in_logs @ np.eye(3)[self.grid.transition])[..., None] * self.Z[
+            :, None, None, None
+        ]
+        return self._gather(in_coef, in_own)
+
+    def _gather(self, in_coef: Floats, in_own: Floats) -> Floats:
+        own = np.eye(len(self.rates))[self.stratum][:, None, None, :, None]
+        sizes = (in_coef, self.coef.size), (in_own[..., None, :] * own, self.rates.size)
+        return np.concatenate([part.reshape(*in_own.shape[:3], size) for part, size in sizes], -1)
+
+    def _batches(self, times: Floats, depth: int) -> Iterator[tuple[Self, Floats]]:
+        size = max(1_000_000 // ((len(self.grid.edges) + times.shape[-1]) * depth), 1)
         for first in range(0, max(len(self), 1), size):
             rows = slice(first, first + size)
-            course = self.take(rows)._follow(stops, depth)
-            yield rows, course[stops.searchsorted(times)].swapaxes(0, 1)
+            yield self.take(rows), own_times(times, rows)
 
-    def _follow(self, stops: Floats, depth: int) -> Floats:
-        cell, length = self.grid.cell_after(stops[:-1]), np.diff(stops)[:, None]
-        piece, risk = self.grid.piece[:, cell], np.exp((self.coef @ self.Z.T).clip(-300, 300))
+    def _stops(self, times: Floats) -> tuple[Floats, Ints]:
+        """The ends of the steps, in one column or one for each subject, and the times' places."""
+        edges = self.grid.edges
+        passed = edges[(edges > self.start.min(initial=np.inf)) & (edges < times.max(initial=0))]
+        n_rows = len(self) if max(times.ndim, self.start.ndim) > 1 else 1
+        stops = np.hstack(
+            [np.broadcast_to(own, (n_rows, own.shape[-1])) for own in (times, self.start, passed)]
+        )
+        order = np.argsort(stops, axis=1, kind="stable")
+        stops = np.maximum(np.take_along_axis(stops, order, 1), self.start)
+        return stops.T, np.argsort(order, axis=1)[:, : times.shape[-1]]
+
+    def _follow(self, times: Floats, derivatives: bool) -> Floats:
+        """The quantities, with one more axis: the value, and any derivative in each rate."""
+        (stops, places), subject = self._stops(times), np.arange(len(self))
+        cell, length = self.grid.cell_after(stops[:-1]), np.diff(stops, axis=0)
+        piece = self.grid.piece[:, cell]
         # Before the first knot every intensity is 0.
-        exposure = risk[:, None] * (length * (cell >= 0)[:, None])
-        hazard = exposure * self.rates.T[piece][..., self.stratum]
+        exposure = self._risk()[:, None] * (length * (cell >= 0))
+        hazard = exposure * self.rates[self.stratum, piece]
         steps = self._steps(hazard, length)
         slopes = [
             self._slope(hazard, length, h) * exposure[h, ..., None, None]
-            for h in range(3 if depth > 1 else 0)
+            for h in range(3 * derivatives)
         ]
-        course = np.zeros((len(stops), len(self), steps.shape[2], depth))
-        course[0, :, self.state, 0] = 1
+        course = np.zeros((len(stops), len(self), steps.shape[2], 1 + self.grid.size * derivatives))
+        course[0, subject, self.state, 0] = 1
         for k, step in enumerate(steps):
             now, after = course[k], course[k + 1]
             np.matmul(step, now[:, :3], out=after)
             after[:, 3:] += now[:, 3:]
             for h, slope in enumerate(slopes):
-                after[..., 1 + piece[h, k]] += (slope[k] @ now[:, :3, :1])[..., 0]
-        return course if self.accrual is None else course[:, :, 3:]
+                after[subject, :, 1 + piece[h, k]] += (slope[k] @ now[:, :3, :1])[..., 0]
+        return course[places, subject[:, None], 0 if self.accrual is None else 3 :]
 
     def _steps(self, hazard: Floats, length: Floats) -> Floats:
         rows = _transitions(hazard) + (self.accrual(hazard, length) if self.accrual else [])

@@ -8,6 +8,9 @@ from icsurv._baselines.distributions import DISTRIBUTIONS
 from icsurv._predictions.curves import Curves
 from icsurv._typing import Floats, Ints
 
+# The rate at time 0 is its limit, which this stands in for.
+_ALMOST_ZERO = 1e-12
+
 
 @dataclass(frozen=True)
 class ParametricHazards(Curves):
@@ -47,6 +50,15 @@ class ParametricHazards(Curves):
             return self._in_parameters(z, DISTRIBUTIONS[self.distribution](z)[1], 0)
 
         return since_origin(np.maximum(times, self.start)) - since_origin(np.array([self.start]))
+
+    def rates(self, times: Floats) -> Floats:
+        when = np.maximum(times, _ALMOST_ZERO * np.exp(self.intercept.min()))
+        hazard = DISTRIBUTIONS[self.distribution](self._standardised(when))[1]
+        return hazard / (self.scale[self.stratum, None] * when) * (times >= self.start)
+
+    def rate_gradients(self, times: Floats) -> Floats:
+        z, rates = self._standardised(times), self.rates(times)
+        return self._in_parameters(z, rates * DISTRIBUTIONS[self.distribution](z)[2], -rates)
 
     def _in_parameters(self, z: Floats, in_z: Floats, in_log_scale: Floats | float) -> Floats:
         own = np.eye(len(self.scale))[self.stratum][:, None]

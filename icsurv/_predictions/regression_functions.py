@@ -14,7 +14,7 @@ from icsurv._baselines.curves import Baseline, curve_is_infinite, curve_values
 from icsurv._baselines.generators import curve_groups
 from icsurv._design.box import Box
 from icsurv._design.encoding import stratum_labels, term_names
-from icsurv._predictions.forecast import curve_covariance, require_covariance, warn_of_unobserved
+from icsurv._predictions.cautions import curve_covariance, require_covariance, warn_of_unobserved
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.increments import ramps
 from icsurv._predictions.limits import limits, standard_errors

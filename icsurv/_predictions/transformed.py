@@ -27,6 +27,23 @@ class Transformed(Curves):
     def gradients(self, times: Floats) -> Floats:
         return self.inner.gradients(times) / (1 + self.r * self.inner.at(times))[..., None]
 
+    def total_gradient(self, times: Floats, weights: Floats) -> Floats:
+        return self.inner.total_gradient(times, weights / (1 + self.r * self.inner.at(times)))
+
+    def rates(self, times: Floats) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return self.inner.rates(times) / (1 + self.r * self.inner.at(times))
+
+    def rate_gradients(self, times: Floats) -> Floats:
+        fading = self.r * self.rates(times)[..., None] * self.inner.gradients(times)
+        return (self.inner.rate_gradients(times) - fading) / (1 + self.r * self.inner.at(times))[
+            ..., None
+        ]
+
+    def spread(self) -> tuple[Curves, Floats]:
+        inner, starts = self.inner.spread()
+        return replace(self, inner=inner), starts
+
     def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
         before = self.inner.smoothed_between(np.zeros(len(self)), start).clip(0, 1e300)
         growth = self.inner.smoothed_between(start, stop) / (1 + self.r * before)

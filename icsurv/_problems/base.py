@@ -84,6 +84,10 @@ class Problem:
     def solve(self, verbose: bool = False) -> Fit:
         raise NotImplementedError
 
+    def reweighted(self, weight: Floats) -> Objective:
+        """The likelihood of the same parameters, under other positive weights."""
+        raise NotImplementedError
+
     def count_events(self) -> float:
         """The weighted number of events that bear on θ."""
         raise NotImplementedError

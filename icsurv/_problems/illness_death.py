@@ -67,6 +67,9 @@ class IllnessDeathProblem(TimeProblem):
     def take(self, rows: Ints) -> Self:
         return replace(super().take(rows), stratum=self.stratum[rows])
 
+    def reweighted(self, weight: Floats) -> Objective:
+        return replace(self, weight=weight).objective
+
     def solve(self, verbose: bool = False) -> Fit:
         objective: Objective = self.objective
         crude, smooth = (self.crude * self.unit)[self.transition], None

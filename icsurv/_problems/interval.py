@@ -41,13 +41,19 @@ class IntervalProblem(TimeProblem):
         )
 
     def objective(self, weight: Floats) -> Objective:
-        """The likelihood under any positive weights."""
         if self.r:
             parts = self.layout, self.generators.share, self.Z, weight, self.density, self.penalty
             return CompositeLikelihood.build(*parts, r=self.r)
+        return self.likelihood(weight)
+
+    def likelihood(self, weight: Floats) -> IntervalLikelihood:
+        """That of proportional hazards."""
         return IntervalLikelihood.build(
             self.layout, self.generators.share, self.Z, weight, self.density, self.penalty
         )
+
+    def reweighted(self, weight: Floats) -> Objective:
+        return self.objective(weight)
 
     def solve(self, verbose: bool = False) -> Fit:
         return self.solve_curves(self.objective(self.weight), self.layout, 1.0, verbose)

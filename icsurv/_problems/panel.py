@@ -18,7 +18,7 @@ from icsurv._inference.sandwich import Leverage, inverse_root
 from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._likelihoods.scores import Scores
 from icsurv._problems.base import Fit, Problem
-from icsurv._solvers.objective import Point
+from icsurv._solvers.objective import Objective, Point
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import build_target
 from icsurv._typing import Floats, Ints, Target
@@ -96,6 +96,9 @@ class PanelProblem(Problem):
         return replace(
             plain, exposure=np.where(event, 0, weight), total_weight=self.count_events() or 1.0
         )
+
+    def reweighted(self, weight: Floats) -> Objective:
+        return replace(self, weight=weight).objective
 
     def solve(self, verbose: bool = False) -> Fit:
         return self.solve_curves(self.objective, self.layout, self.mean_count or 1e-9, verbose)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from icsurv._support.parameters import check_option
 from icsurv._targets.columns import as_flags, as_numbers, as_times, check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
 from icsurv._targets.suspects import warn_of_codes
@@ -21,6 +22,8 @@ from icsurv._targets.times import build_target, fields_of, merge_rounding, read_
 from icsurv._targets.transition_rows import read_transition_rows
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Target
+
+ENDPOINTS = ("overall", "progression_free")
 
 
 class IllnessDeathSurv:
@@ -339,3 +342,12 @@ def as_illness_death_target(y: Any) -> Target:
     for end in ("left", "right"):
         np.maximum(target[end], target["entry"], out=target[end])
     return target
+
+
+def endpoint_target(y: Target, endpoint: str) -> Target:
+    """One event from a target in normal form. Those who enter ill get an exact time at entry."""
+    check_option("endpoint", endpoint, ENDPOINTS)
+    died = np.where(y["death"], y["time"], np.inf)
+    if endpoint == "overall":
+        return build_target(left=y["time"], right=died, entry=y["entry"])
+    return build_target(left=y["left"], right=np.minimum(y["right"], died), entry=y["entry"])

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from icsurv._targets.columns import as_numbers, as_times, refuse_rows
 from icsurv._targets.durations import Unit
+from icsurv._targets.illness_death import as_illness_death_target, endpoint_target, enters_ill
 from icsurv._targets.suspects import warn_of_codes
 from icsurv._targets.tables import check_table, named_column, number_column, time_column
 from icsurv._targets.times import (
@@ -208,6 +209,42 @@ class IntervalSurv:
             left[left == 0], right[right == 0] = INSTANT, INSTANT
         return visits.covariates(data, covariates), _checked(np.maximum(left, start), right, start)
 
+    @staticmethod
+    def from_illness_death(y: Target, endpoint: str = "progression_free") -> Target:
+        """Reduce progression and death to one event, with no imputation.
+
+        A death whose status is unknown becomes the interval from the last progression-free visit
+        to the death. That interval ends because of the outcome, and a survivor's time after its
+        last visit is lost, so progression-free survival comes out somewhat too low when visits are
+        sparse. `IllnessDeathSieve` has no such bias.
+
+        Parameters
+        ----------
+        y : structured array of shape (n_samples,)
+            From `IllnessDeathSurv`.
+        endpoint : {"progression_free", "overall"}, default="progression_free"
+            The first of progression and death, or death alone.
+
+        Returns
+        -------
+        y : structured array of shape (n_samples,)
+
+        Examples
+        --------
+        >>> from icsurv import IllnessDeathSurv, IntervalSurv
+        >>> y = IllnessDeathSurv.from_arrays([1, 3, 3], [2, None, None], [5, 4, 9], [1, 1, 0])
+        >>> IntervalSurv.from_illness_death(y).tolist()
+        [(1.0, 2.0, 0.0), (3.0, 4.0, 0.0), (3.0, inf, 0.0)]
+        """
+        y = as_illness_death_target(y)
+        refuse_rows(
+            enters_ill(y) & (endpoint == "progression_free"),
+            "The subject had progressed by its entry",
+            "It says nothing of progression-free survival. Keep the rows of X and y for which "
+            "y['right'] > y['entry'].",
+        )
+        return endpoint_target(y, endpoint)
+
 
 def _checked(
     left: ArrayLike, right: ArrayLike, entry: ArrayLike | None, unit: Unit = None
@@ -230,10 +267,12 @@ def as_interval_target(y: Any) -> Target:
         time = as_times(y[duration], f"Field {duration!r} of y")
         target = _checked(time, np.where(y[event], time, np.inf), None)
     else:
-        refuse_target(
-            y,
-            "IntervalSurv.from_arrays(left, right), or pass a scikit-survival (event, time) array",
+        other = (
+            "IntervalSurv.from_illness_death(y)"
+            if "death" in fields
+            else "pass a scikit-survival (event, time) array"
         )
+        refuse_target(y, f"IntervalSurv.from_arrays(left, right), or {other}")
     np.maximum(target["left"], target["entry"], out=target["left"])
     return target
 

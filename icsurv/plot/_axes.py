@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._predictions.forecast import is_step
+from icsurv._predictions.cautions import is_step
 from icsurv._predictions.functions import read_times
 from icsurv._typing import Floats
 

@@ -1,0 +1,67 @@
+"""Say when a fit has no answer, or one that rests on time that was not observed."""
+
+from typing import Any
+
+import numpy as np
+
+from icsurv._predictions.increments import MAX_INCREMENTS
+from icsurv._support.alerts import warn
+from icsurv._typing import Floats
+
+# Shares of the span of the data that may go unobserved without a warning: before a time that was
+# asked for, and between the earliest entry and that of the subject's own stratum.
+SLACK, STRATUM_SLACK = 0.01, 0.2
+
+
+def is_step(model: Any) -> bool:
+    """Whether a fitted estimator's baseline is a step function."""
+    return hasattr(model, "_baseline_") and not model._baseline_["sieve"]
+
+
+def curve_covariance(model: Any, covariance: Any) -> Floats | str:
+    """The joint covariance that a fitted model keeps, or else why it has none."""
+    if covariance is not None:
+        return covariance
+    if is_step(model):
+        return (
+            "its baseline is a step function, which converges too slowly for the delta method. Fit "
+            "a regression with baseline='smooth', or use confidence_interval if there are no "
+            "covariates"
+        )
+    if not model.converged_:
+        return "it did not converge. Intervals need a converged fit, so attend to its warning"
+    if model.variance is None:
+        return "it was made with variance=None. Fit it again with variance='analytic'"
+    if not np.isfinite(model.covariance_).all():
+        return "its standard errors are NaN. Fit it again with variance='analytic'"
+    strata = getattr(model, "_baseline_", {}).get("strata", [])
+    if sum(np.count_nonzero(table["size"]) for table in strata) > MAX_INCREMENTS:
+        return "its baseline has too many positive increments. Use fewer knots or strata"
+    return "it was saved by icsurv 0.1, which kept no covariance for curves. Fit it again"
+
+
+def require_covariance(covariance: Floats | str) -> Floats:
+    if isinstance(covariance, str):
+        raise ValueError(f"This fit has no confidence limits, because {covariance}.")
+    return covariance
+
+
+def warn_of_unobserved(times: Floats, entry: Floats, stop: float, name: str = "times") -> None:
+    """Warn if an answer at, or from, one of the times rests on time before any `entry`."""
+    entry = entry.max(initial=0, keepdims=True) if times.ndim == 1 else entry[:, None]
+    early = (times < entry - SLACK * (stop - entry)) & ((times > 0) | (name == "start"))
+    if early.any():
+        first = np.broadcast_to(entry, early.shape)[early].max()
+        warn(
+            f"{name} holds {times[early].min():g}, but nobody was observed before the earliest "
+            f"entry, at {first:g}. The fit knows of no risk until then, so an answer that rests on "
+            f"that time is too favourable. Use {name} from {first:g} on."
+        )
+
+
+def warn_of_extrapolation(times: Floats, stop: float, name: str) -> None:
+    if times.max(initial=0) > stop * (1 + 1e-9):
+        warn(
+            f"{name} reaches {times.max():g}, past the last observed time of {stop:g}, so the "
+            "answer is an extrapolation that the data cannot check."
+        )
