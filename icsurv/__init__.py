@@ -9,6 +9,7 @@ from icsurv._estimators.panel import PanelCountMean
 from icsurv._estimators.parametric import ParametricIC
 from icsurv._estimators.transformation import TransformationIC
 from icsurv._estimators.turnbull import Turnbull
+from icsurv._support.wrappers import unwrap
 from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._targets.interval import IntervalSurv
 from icsurv._targets.panel import PanelCounts
@@ -31,6 +32,7 @@ __all__ = [
     "metrics",
     "plot",
     "stats",
+    "unwrap",
 ]
 
 # Pickles then name the public path, which leaves the private modules free to move.

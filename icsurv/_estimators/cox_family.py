@@ -75,7 +75,13 @@ def _choose_baseline(kind: str, step_is_consistent: bool) -> str:
     return kind
 
 
-def warn_of_small_strata(y: Target, weight: Floats, stratum: Ints, step: bool) -> None:
+def warn_of_small_strata(
+    y: Target,
+    weight: Floats,
+    stratum: Ints,
+    step: bool,
+    biased: str = "biases the coefficients away from 0",
+) -> None:
     """Many small strata bias θ, unless the profile likelihood is Cox's partial likelihood."""
     event = np.isfinite(y["right"])
     partial = step and (y["left"] == y["right"])[event].all()
@@ -83,8 +89,8 @@ def warn_of_small_strata(y: Target, weight: Floats, stratum: Ints, step: bool) -
     if not partial and n_strata >= 10 and n_events < 20 * n_strata:
         warn(
             f"{n_strata} strata have only {n_events / n_strata:.3g} events each on average. "
-            "Fitting so many baselines biases the coefficients away from 0, and more strata "
-            "do not cure it. Merge strata, or adjust for them by covariates."
+            f"Fitting so many baselines {biased}, and more strata do not cure it. Merge strata, or "
+            "adjust for them by covariates."
         )
 
 

@@ -26,7 +26,7 @@ from icsurv._estimators.transition_steps import (
     fitted_rates,
     refuse_effects_without_events,
 )
-from icsurv._likelihoods.paths import subject_log_likelihoods
+from icsurv._likelihoods.paths import subject_terms
 from icsurv._predictions.cautions import curve_covariance
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import mix, mixing_weight
@@ -223,19 +223,23 @@ class IllnessDeathSieve(Estimator):
         )
         return Coefficients("hazard_ratio", labels, groups, *values)
 
-    def _held_out_terms(self, X: Any, y: Target) -> Floats:
+    def _by_subject(self, X: Any, y: Target) -> Floats:
+        """Each subject's log-likelihood, and then its three residuals, in rows."""
         subjects = self._states(X, len(y)).subjects
         check_lengths(X=subjects, y=y)
         # The first rates reach back to 0, for subjects who enter before any in training.
         grid = RateGrid([np.append(0, knots[1:]) for knots in self.knots_.values()])
-        model = np.empty(len(y))
+        found = np.empty((4, len(y)))
         for stratum in np.unique(subjects.stratum):
             rows = subjects.stratum == stratum
             predictor = self.coef_ @ subjects.Z[rows].T
-            model[rows] = subject_log_likelihoods(y[rows], grid, predictor, subjects.rates[stratum])
+            found[:, rows] = subject_terms(y[rows], grid, predictor, subjects.rates[stratum])
+        return found
+
+    def _held_out_terms(self, X: Any, y: Target) -> Floats:
         whole, rule = RateGrid([np.array([0.0, 1.0])] * 3), self._score_rule_
-        constant = subject_log_likelihoods(y, whole, np.zeros((3, len(y))), rule["rates"])
-        return mix(model, constant, rule["mixing"])
+        constant = subject_terms(y, whole, np.zeros((3, len(y))), rule["rates"])[0]
+        return mix(self._by_subject(X, y)[0], constant, rule["mixing"])
 
     summary = summary
 

@@ -190,12 +190,15 @@ class Paths:
         return variance * self._length**2
 
 
-def subject_log_likelihoods(y: Target, grid: RateGrid, predictor: Floats, rates: Floats) -> Floats:
-    """Each subject's log-likelihood. `predictor` has shape (3, n_subjects)."""
-    seen = Histories.place(y, grid)
+def subject_terms(y: Target, grid: RateGrid, predictor: Floats, rates: Floats) -> Floats:
+    """Each subject's log-likelihood, and then its three martingale residuals, in rows.
+
+    `predictor` has shape (3, n_subjects).
+    """
+    seen, parts = Histories.place(y, grid), []
     with np.errstate(all="ignore"):
-        parts = [
-            Paths(grid, seen.take(rows), predictor[:, rows], rates).log_likelihood
-            for rows in seen.batches(0)
-        ]
-    return np.concatenate(parts)
+        for rows in seen.batches(0):
+            paths = Paths(grid, seen.take(rows), predictor[:, rows], rates)
+            residuals = paths.total(paths.chance * (paths.count - paths.hazard))
+            parts.append(np.vstack([paths.log_likelihood, residuals]))
+    return np.hstack(parts)

@@ -7,6 +7,7 @@ one whose event is before t, to lower it. Each limit is a search over that weigh
 
 from bisect import bisect_left
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -101,7 +102,7 @@ class _Side:
     def resume(self, upper: Floats, increments: Floats) -> None:
         """Start from the jumps of another fit, each moved to the cell that ends at or after it."""
         cell = self.upper[1:].searchsorted(upper[increments > 0]).clip(0, len(self.upper) - 2) + 1
-        moved = (
+        moved: Any = (
             np.bincount(cell, increments[increments > 0], len(self.upper)) * self._objective.usable
         )
         with np.errstate(all="ignore"):

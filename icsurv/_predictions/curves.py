@@ -33,6 +33,11 @@ class Curves:
         """The sum over subjects of the gradients at common times, each times its weight."""
         return np.einsum("it,itk->tk", weights, np.nan_to_num(self.gradients(times)))
 
+    @property
+    def sums_gradients(self) -> bool:
+        """Whether `total_gradient` does without the subjects' own gradients."""
+        return False
+
     def rates(self, times: Floats) -> Floats:
         """The slopes of the curves, at common times."""
         raise NotImplementedError
@@ -60,7 +65,10 @@ class Curves:
 
 @dataclass(frozen=True)
 class Conditional(Curves):
-    """The growth of the `inner` curves since `start`, which has shape (1,) or (n_subjects, 1)."""
+    """The growth of the `inner` curves since `start`, which has shape (1,) or (n_subjects, 1).
+
+    A negative start comes before any mass at time 0.
+    """
 
     inner: Curves
     start: Floats
@@ -72,7 +80,10 @@ class Conditional(Curves):
         return Conditional(self.inner.take(rows), own_times(self.start, rows))
 
     def at(self, times: Floats) -> Floats:
-        later, before = self.inner.at(times), self.inner.at(self.start)
+        later, before = (
+            self.inner.at(times),
+            np.where(self.start < 0, 0, self.inner.at(self.start.clip(0))),
+        )
         with np.errstate(invalid="ignore"):
             growth = np.where(np.isinf(before), np.inf, np.maximum(later - before, 0))
         return np.where(times > self.start, growth, 0)
@@ -87,6 +98,10 @@ class Conditional(Curves):
             self.inner.total_gradient(times, weights)
             - weights.T @ self.inner.gradients(self.start)[:, 0]
         )
+
+    @property
+    def sums_gradients(self) -> bool:
+        return self.inner.sums_gradients
 
     def spread(self) -> tuple[Curves, Floats]:
         inner, starts = self.inner.spread()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,8 @@ class Forecast:
         The times that the curves are conditional on, if the user chose them.
     extends : bool
         Whether the model itself says what happens after the last observed time.
+    smooth : bool
+        Whether the baseline is smooth.
     """
 
     curves: Curves
@@ -69,6 +72,7 @@ class Forecast:
     step: bool = False
     start: Floats | None = None
     extends: bool = False
+    smooth: bool = False
 
     @classmethod
     def of_model(cls, model: Any, curves: Curves, stratum: Ints) -> "Forecast":
@@ -77,7 +81,7 @@ class Forecast:
             model, model._uncertainty_ and model._uncertainty_["covariance"]
         )
         parts = model.unique_times_, model._baseline_["start"], model._entry_[stratum], covariance
-        return cls(curves, *parts, step=is_step(model))
+        return cls(curves, *parts, step=is_step(model), smooth=getattr(curves, "smooth", False))
 
     def given(self, start: ArrayLike | None) -> "Forecast":
         """The same, conditional on being event-free at `start`."""
@@ -100,7 +104,7 @@ class Forecast:
         """The curves, or with `survival` exp(-curve): as functions, an array, or with limits."""
         if not isinstance(return_array, bool | np.bool_):
             raise TypeError("return_array must be True or False. Pass times by name: times=...")
-        when = self._read(times)
+        when = self.read(times)
         if level is None:
             form = curve_functions if times is None and not return_array else curve_matrix
             return form(self.curves, when, survival)
@@ -118,7 +122,7 @@ class Forecast:
                 "A step function has no rate. Fit a regression with baseline='smooth', and X=None "
                 "if there are no covariates."
             )
-        when = self._read(times)
+        when = self.read(times)
         check_size(len(self.curves), len(when), 1 if level is None else 3)
         estimate = self.curves.rates(when)
         if level is None:
@@ -131,7 +135,7 @@ class Forecast:
     @frugal()
     def quantiles(self, q: ArrayLike, level: float | None) -> Prediction:
         """When the chance of the event reaches each q. Limits are when its own limits do."""
-        self._read(None)
+        self.read(None)
         with np.errstate(divide="ignore"):
             # The margin lets a plateau at exactly q count as reached, despite the solver's error.
             target = -np.log1p(-np.maximum(read_shares(q) - 1e-8 * self.step, 1e-300))
@@ -186,7 +190,7 @@ class Forecast:
 
     def read_horizons(self, times: ArrayLike) -> Floats:
         """The ends of restricted means."""
-        when, stop = self._read(times), self.changes[-1]
+        when, stop = self.read(times), self.changes[-1]
         warn_of_extrapolation(when, stop, "times")
         if self.start is None and self.origin > SLACK * (stop - self.origin):
             warn(
@@ -195,7 +199,7 @@ class Forecast:
             )
         return when
 
-    def _read(self, times: ArrayLike | None) -> Floats:
+    def read(self, times: ArrayLike | None) -> Floats:
         """The times, or by default the `changes`. Warn if an answer rests on unobserved time."""
         when = self.changes if times is None else read_times(times)
         if self.start is None:
@@ -226,6 +230,24 @@ class Forecast:
         return errors
 
     def _with_limits(self, times: Floats, level: float) -> tuple[Floats, Floats, Floats]:
+        """Before the first visit a smooth curve's upper limit can soar, so later ones cap it."""
+        estimate, lower, upper = self._pointwise(times, level)
+        if self.smooth:
+            grid = self.changes[1::3]
+            if level not in self._caps:
+                later = self._pointwise(grid, level)[2]
+                self._caps[level] = np.fmin.accumulate(
+                    np.pad(later, [(0, 0), (0, 1)], constant_values=np.inf)[:, ::-1], axis=1
+                )[:, ::-1]
+            places = np.broadcast_to(grid.searchsorted(times), estimate.shape)
+            upper = np.fmin(upper, np.take_along_axis(self._caps[level], places, axis=1))
+        return estimate, lower, upper
+
+    @cached_property
+    def _caps(self) -> dict[float, Floats]:
+        return {}
+
+    def _pointwise(self, times: Floats, level: float) -> tuple[Floats, Floats, Floats]:
         estimate, n_times = self.curves.at(times), times.shape[-1]
         error = self._errors(
             lambda rows, some: some.gradients(own_times(times, rows)), n_times, n_times, level

@@ -101,6 +101,10 @@ class Hazards(Curves):
         )
 
     @property
+    def sums_gradients(self) -> bool:
+        return True
+
+    @property
     def _known(self) -> Uncertainty:
         assert self.uncertainty is not None
         return self.uncertainty

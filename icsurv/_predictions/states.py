@@ -145,13 +145,21 @@ class States:
     def endpoint(self, name: str) -> Forecast:
         """Death, or leaving state 0, as one event."""
         check_option("endpoint", name, ENDPOINTS)
-        curves = _EndpointHazards(self.subjects, 2 if name == "overall" else 1)
+        curves = EndpointHazards(self.subjects, 2 if name == "overall" else 1)
         origin = float(self.subjects.grid.edges[0])
-        return Forecast(curves, self.changes, origin, self.entry[:, 0], self.covariance, logit=True)
+        return Forecast(
+            curves,
+            self.changes,
+            origin,
+            self.entry[:, 0],
+            self.covariance,
+            logit=True,
+            smooth=self.subjects.smooth,
+        )
 
 
 @dataclass(frozen=True)
-class _EndpointHazards(Curves):
+class EndpointHazards(Curves):
     """The cumulative hazards of leaving the first `n_states` states."""
 
     subjects: Occupation
@@ -160,7 +168,7 @@ class _EndpointHazards(Curves):
     def __len__(self) -> int:
         return len(self.subjects)
 
-    def take(self, rows: Ints) -> "_EndpointHazards":
+    def take(self, rows: Ints) -> "EndpointHazards":
         return replace(self, subjects=self.subjects.take(rows))
 
     def at(self, times: Floats) -> Floats:

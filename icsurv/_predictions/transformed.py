@@ -30,6 +30,10 @@ class Transformed(Curves):
     def total_gradient(self, times: Floats, weights: Floats) -> Floats:
         return self.inner.total_gradient(times, weights / (1 + self.r * self.inner.at(times)))
 
+    @property
+    def sums_gradients(self) -> bool:
+        return self.inner.sums_gradients
+
     def rates(self, times: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
             return self.inner.rates(times) / (1 + self.r * self.inner.at(times))

@@ -6,8 +6,37 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 
-def last_step(estimator: Any, X: Any = None) -> tuple[Any, Any]:
-    """The model in a Pipeline, a fitted search or a FrozenEstimator, and X as it sees it."""
+def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+    """Return the model inside a fitted Pipeline or search, and X as that model sees it.
+
+    scikit-learn's wrappers pass on only the methods that they know. This reaches all the others,
+    and the pictures, without changing the wrappers.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        Pipelines, searches and FrozenEstimators may be nested in any way.
+    X : array-like or DataFrame, optional
+        Rows in the form that `estimator` takes.
+
+    Returns
+    -------
+    model : estimator
+    X : array-like, DataFrame or None
+        The rows after every transformer.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from icsurv import IllnessDeathSieve, unwrap
+    >>> from icsurv.datasets import load_heart_transplant
+    >>> X, y = load_heart_transplant()
+    >>> pipeline = make_pipeline(StandardScaler(), IllnessDeathSieve()).fit(X, y)
+    >>> model, rows = unwrap(pipeline, X[:1])
+    >>> model.predict_state_probabilities(rows, [5]).round(1)
+    array([[[0.6, 0.2, 0.2]]])
+    """
     while True:
         if isinstance(estimator, FrozenEstimator):
             estimator = estimator.estimator

@@ -7,9 +7,17 @@ import numpy as np
 import pandas as pd
 
 from icsurv._support.alerts import warn
-from icsurv._targets.columns import as_flags, as_numbers, as_times, refuse_rows
+from icsurv._targets.columns import (
+    as_flags,
+    as_numbers,
+    as_times,
+    as_vector,
+    check_lengths,
+    refuse_rows,
+    warn_of_look_alikes,
+)
 from icsurv._targets.durations import Unit
-from icsurv._typing import Bools, Floats
+from icsurv._typing import Bools, Floats, Ints, Target
 
 
 def is_table(data: Any) -> bool:
@@ -115,3 +123,17 @@ def _header_hint(name: Any, data: Any) -> str:
                     f"read it with header={row + 1}, or skip those lines with skiprows."
                 )
     return ""
+
+
+def read_labels(labels: Any, name: str, y: Target, rows: Ints) -> tuple[Ints, pd.Index]:
+    """Number the labels of some rows, in their declared order or else sorted."""
+    values = as_vector(labels, name)
+    check_lengths(**{"y": y, name: values})
+    if isinstance(labels, pd.Categorical):
+        labels = pd.Series(labels)
+    is_column = hasattr(labels, "to_pandas") or isinstance(labels, pd.Series)
+    column = as_series(labels) if is_column else pd.Series(values)
+    refuse_rows(column.isna().to_numpy(), f"{name} is missing", "Give every subject a label.")
+    codes, distinct = pd.factorize(column.iloc[rows], sort=True)
+    warn_of_look_alikes(distinct, name)
+    return codes, pd.Index(distinct.tolist(), name=column.name)

@@ -5,8 +5,11 @@ from numpy.typing import ArrayLike
 
 from icsurv._baselines.intersections import open_ends
 from icsurv._targets.columns import as_numbers, as_weights, check_lengths, refuse_rows
+from icsurv._targets.illness_death import as_illness_death_target, endpoint_target, enters_ill
 from icsurv._targets.interval import as_interval_target
-from icsurv._typing import Floats, Ints, Target
+from icsurv._targets.panel import as_panel, check_panel_target
+from icsurv._targets.times import build_target, fields_of, merge_rounding
+from icsurv._typing import Bools, Floats, Ints, Target
 
 
 def concordance_index(y: Target, risk: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
@@ -20,7 +23,9 @@ def concordance_index(y: Target, risk: ArrayLike, sample_weight: ArrayLike | Non
     Parameters
     ----------
     y : structured array of shape (n_samples,)
-        From `IntervalSurv`, or a scikit-survival ``(event, time)`` array.
+        From `IntervalSurv`, or a scikit-survival ``(event, time)`` array. An illness-death
+        target is ordered by its progression-free time, leaving out those who enter progressed, and
+        panel counts by each subject's events per unit of time.
     risk : array-like of shape (n_samples,)
         Higher for earlier events, as from ``predict``.
     sample_weight : array-like of shape (n_samples,), optional
@@ -38,8 +43,8 @@ def concordance_index(y: Target, risk: ArrayLike, sample_weight: ArrayLike | Non
     >>> concordance_index(IntervalSurv.from_arrays([0, 2, 3], [2, 4, None]), risk=[2, 1, 3])
     0.5
     """
-    y, scores = as_interval_target(y), as_numbers(risk, "risk")
-    weight = as_weights(sample_weight, y)
+    (y, counted), scores = _as_order(y), as_numbers(risk, "risk")
+    weight = as_weights(sample_weight, y) * counted
     check_lengths(y=y, risk=scores)
     refuse_rows(~np.isfinite(scores), "risk is NaN or infinite", "Give every subject a score.")
     # Equal rows can get scores that differ in their last digits.
@@ -61,6 +66,21 @@ def concordance_index(y: Target, risk: ArrayLike, sample_weight: ArrayLike | Non
             "log-likelihood, or larger folds."
         )
     return float(np.clip(totals[0] / totals[1], 0, 1))
+
+
+def _as_order(y: Target) -> tuple[Target, Bools]:
+    """Intervals that order the subjects of any target, and whether each subject counts."""
+    if "death" in fields_of(y):
+        y = as_illness_death_target(y)
+        return endpoint_target(y, "progression_free"), ~enters_ill(y)
+    if "counts" in fields_of(y):
+        panel = as_panel(check_panel_target(y))
+        span = panel.time[panel.last] - panel.start
+        rate = merge_rounding(panel.total[panel.last] / np.where(span > 0, span, 1))
+        rank = 1.0 + np.unique(-rate, return_inverse=True)[1]
+        return build_target(left=rank, right=rank, entry=0 * rank), span > 0
+    y = as_interval_target(y)
+    return y, np.ones(len(y), dtype=bool)
 
 
 def _weight_below(ranks: Ints, weight: Floats, first: Ints, limit: Ints) -> Floats:

@@ -11,20 +11,23 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.knots import event_ends
 from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._estimators.views import OneEvent, forecast_of, has_counts, has_states
 from icsurv._predictions.functions import read_times
 from icsurv._support.parameters import check_option
-from icsurv._support.wrappers import last_step
+from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights
-from icsurv._targets.interval import as_interval_target, require_events
+from icsurv._targets.illness_death import ENDPOINTS
+from icsurv._targets.interval import require_events
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._typing import Floats, Target
 from icsurv.metrics._concordance import concordance_index
 from icsurv.metrics._panel import deviance, panel_squared_error
-from icsurv.metrics._survival import brier_score, integrated_brier_score
+from icsurv.metrics._survival import brier_score, cumulative_dynamic_auc, integrated_brier_score
 
 
-def get_scorer(name: str, *, times: ArrayLike | None = None) -> Callable[..., float]:
+def get_scorer(
+    name: str, *, times: ArrayLike | None = None, endpoint: str | None = None
+) -> Callable[..., float]:
     """Return a metric in the form that ``scoring=`` takes in scikit-learn. Higher is better.
 
     The scorer accepts an icsurv estimator, or a Pipeline, search or FrozenEstimator that ends in
@@ -33,13 +36,17 @@ def get_scorer(name: str, *, times: ArrayLike | None = None) -> Callable[..., fl
     Parameters
     ----------
     name : str
-        ``"log_likelihood"`` is the estimator's own ``score``. ``"concordance_index"``,
-        ``"neg_brier_score"`` and ``"neg_integrated_brier_score"`` are for interval-censored
-        times, and ``"neg_panel_deviance"`` and ``"neg_panel_squared_error"`` for panel counts.
+        ``"log_likelihood"``, which is the estimator's own ``score``, and ``"concordance_index"``
+        suit every model. ``"neg_brier_score"``, ``"neg_integrated_brier_score"`` and
+        ``"cumulative_dynamic_auc"`` are for one event and for illness-death, and
+        ``"neg_panel_deviance"`` and ``"neg_panel_squared_error"`` for panel counts.
     times : array-like, optional
-        For the Brier scores: the times to average or integrate over. By default they are 20
-        even steps from the 10% to the 90% quantile of the ends of the event intervals being
+        For the Brier scores and the AUC: the times to average or integrate over. By default they
+        are 20 even steps from the 10% to the 90% quantile of the ends of the event intervals being
         scored, which are the same for every model.
+    endpoint : {"progression_free", "overall"}, optional
+        The event that an illness-death model is scored on; by default the first. Those who enter
+        progressed count only for the second.
 
     Returns
     -------
@@ -57,27 +64,40 @@ def get_scorer(name: str, *, times: ArrayLike | None = None) -> Callable[..., fl
     >>> cross_val_score(CoxPHIC(), X, y, cv=3, scoring=get_scorer("concordance_index")).round(1)
     array([0.8, 0.7, 0.7])
     """
-    check_option("name", name, list(_SCORES))
-    if times is not None and "brier" not in name:
-        raise ValueError(f"times is only for the Brier scores, not for {name!r}.")
-    return _Scorer(name, None if times is None else read_times(times))
+    check_option("name", name, ["log_likelihood", "concordance_index", *_AT_TIMES, *_OF_COUNTS])
+    if times is not None and name not in _AT_TIMES:
+        raise ValueError(f"times is only for the Brier scores and the AUC, not for {name!r}.")
+    check_option("endpoint", endpoint, (None, *ENDPOINTS))
+    if endpoint is not None and name not in (*_AT_TIMES, "concordance_index"):
+        raise ValueError(f"endpoint does not apply to {name!r}.")
+    return _Scorer(name, None if times is None else read_times(times), endpoint)
 
 
 class _Scorer:
-    def __init__(self, name: str, times: Floats | None) -> None:
-        self._name, self._times = name, times
+    def __init__(self, name: str, times: Floats | None, endpoint: str | None) -> None:
+        self._name, self._times, self._endpoint = name, times, endpoint
         self._weights: bool | str | None = True
 
     def __call__(
         self, estimator: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
     ) -> float:
-        model, X = last_step(estimator, X)
+        model, X = unwrap(estimator, X)
         check_is_fitted(model)
-        kind, function = _SCORES[self._name]
-        if not isinstance(model, kind):
-            raise TypeError(f"The scorer {self._name!r} does not apply to {type(model).__name__}.")
-        options = {"times": self._times} if "brier" in self._name else {}
-        return float(function(model, X, y, sample_weight, **options))
+        name = self._name
+        if name == "log_likelihood":
+            return float(model.score(X, y, sample_weight))
+        if name == "concordance_index":
+            return _concordance(model, X, y, sample_weight, self._endpoint)
+        if not (hasattr(model, "_forecast") or has_states(model)) or has_counts(model) != (
+            name in _OF_COUNTS
+        ):
+            others = list(_OF_COUNTS if has_counts(model) else _AT_TIMES)
+            raise TypeError(
+                f"The scorer {name!r} does not apply to {type(model).__name__}. Try {others}."
+            )
+        if name in _OF_COUNTS:
+            return float(_OF_COUNTS[name](model, X, y, sample_weight))
+        return _at_times(name, OneEvent.of(model, X, y, sample_weight, self._endpoint), self._times)
 
     def __repr__(self) -> str:
         return f"get_scorer({self._name!r})"
@@ -97,23 +117,29 @@ class _Scorer:
         return True
 
 
-def _brier(
-    metric: Callable[..., Any], model: SurvivalEstimator, X: Any, y: Target, weight: Any, times: Any
-) -> float:
-    y = as_interval_target(y)
+def _concordance(model: Any, X: Any, y: Target, weight: Any, endpoint: str | None) -> float:
+    if endpoint is None and not has_states(model):
+        return concordance_index(y, model.predict(X), weight)
+    # Each endpoint has its own order of risk: that of the chance of it by the middle of the data.
+    event = OneEvent.of(model, X, y, weight, endpoint)
+    curves = forecast_of(model, X, endpoint, "progression_free", len(y)).curves.take(event.rows)
+    middle = np.median(model.unique_times_[1:], keepdims=True)
+    return concordance_index(event.y, curves.at(middle)[:, 0].clip(0, 1e300), event.weight)
+
+
+def _at_times(name: str, event: OneEvent, times: Floats | None) -> float:
+    y, weight = event.y, event.weight
     if times is None:
         require_events(y)
-        ends, copies = event_ends(y, as_weights(weight, y))
+        ends, copies = event_ends(y, weight)
         first, last = np.quantile(ends, [0.1, 0.9], weights=copies, method="inverted_cdf")
         times = np.unique(np.linspace(first, last, 21))
-        metric = metric if len(times) > 1 else brier_score
-    hazards = model._forecast(X, len(y), alert=False).curves
-    hazard = hazards.at(times)
-    if y["entry"].any():
-        at_entry = np.where(y["entry"] > 0, hazards.at(y["entry"][:, None])[:, 0], 0)[:, None]
-        with np.errstate(invalid="ignore"):
-            hazard = np.where(np.isinf(at_entry), np.inf, (hazard - at_entry).clip(0))
-    return -np.mean(metric(y, np.exp(-hazard), times, weight))
+        name = name if len(times) > 1 else name.replace("integrated_", "")
+    hazard = event.curves.at(times)
+    if name == "cumulative_dynamic_auc":
+        return float(cumulative_dynamic_auc(y, hazard, times, weight).mean())
+    metric = brier_score if name == "neg_brier_score" else integrated_brier_score
+    return -float(np.mean(metric(y, np.exp(-hazard), times, weight)))
 
 
 def _deviance(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
@@ -133,11 +159,5 @@ def _of_row(curves: Any, row: int, times: Any) -> Floats:
     return curves.take(np.array([row])).at(np.atleast_1d(times))[0]
 
 
-_SCORES: dict[str, tuple[type, Callable[..., float]]] = {
-    "log_likelihood": (object, lambda model, X, y, weight: model.score(X, y, weight)),
-    "concordance_index": (object, lambda model, X, y, w: concordance_index(y, model.predict(X), w)),
-    "neg_brier_score": (SurvivalEstimator, partial(_brier, brier_score)),
-    "neg_integrated_brier_score": (SurvivalEstimator, partial(_brier, integrated_brier_score)),
-    "neg_panel_deviance": (PanelCountMean, _deviance),
-    "neg_panel_squared_error": (PanelCountMean, _squared_error),
-}
+_AT_TIMES = ("neg_brier_score", "neg_integrated_brier_score", "cumulative_dynamic_auc")
+_OF_COUNTS = {"neg_panel_deviance": _deviance, "neg_panel_squared_error": _squared_error}

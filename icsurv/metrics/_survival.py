@@ -1,5 +1,7 @@
 """Scores of predicted survival probabilities."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -98,7 +100,8 @@ def brier_score(
     Parameters
     ----------
     y : structured array of shape (n_samples,)
-        From `IntervalSurv`, or a scikit-survival ``(event, time)`` array.
+        From `IntervalSurv`, or a scikit-survival ``(event, time)`` array. For illness-death, use
+        `IntervalSurv.from_illness_death`.
     survival : array-like of shape (n_samples, n_times)
         Predicted probabilities of being event-free. With delayed entry they must be conditional
         on each subject's entry, and a subject counts only from then on.
@@ -121,12 +124,72 @@ def brier_score(
     """
     y, when = as_interval_target(y), read_times(times)
     weight, chances = as_weights(sample_weight, y), _read_survival(survival, y, when)
-    y, weight, chances = y[weight > 0], weight[weight > 0], chances[weight > 0]
-    when = tie_to(when, np.append(y["left"], y["right"]))
-    if when.min(initial=np.inf) < y["entry"].min():
-        raise ValueError(f"Nobody has entered by time {when.min():g}. Choose later times.")
-    scores, fitted = np.empty(len(when)), None
-    for k, (time, predicted) in enumerate(zip(when, chances.T, strict=True)):
+    scores = np.empty(len(when))
+    for k, (free, predicted, counted) in enumerate(_statuses(y, weight, chances, when)):
+        errors = free * (1 - predicted) ** 2 + (1 - free) * predicted**2
+        scores[k] = np.average(errors, weights=counted)
+    return scores
+
+
+@frugal()
+def cumulative_dynamic_auc(
+    y: Target, risk: ArrayLike, times: ArrayLike, sample_weight: ArrayLike | None = None
+) -> Floats:
+    """Estimate, at each time, the chance that a subject with the event outranks one without.
+
+    Equal risks count half. An unknown status is averaged over as in `brier_score`, where
+    scikit-survival weights by the chance of censoring. Without censoring the two are equal.
+
+    Parameters
+    ----------
+    y, times, sample_weight
+        As in `brier_score`.
+    risk : array-like of shape (n_samples,) or (n_samples, n_times)
+        Higher for earlier events. With delayed entry, use the chance of the event since entry.
+
+    Returns
+    -------
+    areas : ndarray of shape (n_times,)
+        0.5 for a random order.
+
+    Examples
+    --------
+    >>> from icsurv import IntervalSurv
+    >>> from icsurv.metrics import cumulative_dynamic_auc
+    >>> y = IntervalSurv.from_arrays([0, 3, 4], [1, 4, None])
+    >>> cumulative_dynamic_auc(y, risk=[2, 1, 3], times=[2])
+    array([0.5])
+    """
+    y, when, scores = as_interval_target(y), read_times(times), np.asarray(risk, dtype=float)
+    if scores.shape not in [(len(y),), (len(y), len(when))]:
+        raise ValueError(
+            f"risk must have the shape ({len(y)},) or ({len(y)}, {len(when)}), not {scores.shape}."
+        )
+    scores = np.broadcast_to(scores.reshape(len(y), -1), (len(y), len(when)))
+    refuse_rows(np.any(np.isnan(scores), axis=1), "risk is NaN", "Give every subject a score.")
+    areas = np.empty(len(when))
+    for k, (free, own, counted) in enumerate(
+        _statuses(y, as_weights(sample_weight, y), scores, when)
+    ):
+        rank = np.unique(own, return_inverse=True)[1]
+        cases, controls = np.bincount(rank, counted * (1 - free)), np.bincount(rank, counted * free)
+        if not cases.sum() * controls.sum() > 0:
+            raise ValueError(
+                f"By time {when[k]:g} nobody, or everybody, has had the event. Choose another time."
+            )
+        areas[k] = cases @ (controls.cumsum() - controls / 2) / (cases.sum() * controls.sum())
+    return areas
+
+
+def _statuses(
+    y: Target, weight: Floats, predictions: Floats, times: Floats
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """At each time: the subjects' chances of being event-free, their predictions and weights."""
+    y, weight, predictions = y[weight > 0], weight[weight > 0], predictions[weight > 0]
+    times, fitted = tie_to(times, np.append(y["left"], y["right"])), None
+    if times.min(initial=np.inf) < y["entry"].min():
+        raise ValueError(f"Nobody has entered by time {times.min():g}. Choose later times.")
+    for time, predicted in zip(times, predictions.T, strict=True):
         status = (time < y["right"]).astype(float)
         unknown = np.flatnonzero((y["left"] < time) & (time < y["right"]))
         if len(unknown):
@@ -134,9 +197,7 @@ def brier_score(
             if fitted is None or not np.array_equal(group, fitted.generators.curve[0]):
                 fitted = _group_curves(y, weight, group)
             status[unknown] = _chance_event_free(fitted.take(unknown), y[unknown], time)
-        errors = status * (1 - predicted) ** 2 + (1 - status) * predicted**2
-        scores[k] = np.average(errors, weights=weight * (y["entry"] <= time))
-    return scores
+        yield status, predicted, weight * (y["entry"] <= time)
 
 
 def integrated_brier_score(

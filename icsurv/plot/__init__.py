@@ -3,22 +3,30 @@
 Every function draws on the Axes `ax`, or on a new figure if there is none, and returns the Axes.
 """
 
+from icsurv.plot._checks import calibration, cox_snell, observed_expected, risk_groups
 from icsurv.plot._curves import (
+    hazard_curves,
     mean_curves,
     regression_functions,
     state_probabilities,
     survival_curves,
 )
 from icsurv.plot._data import censoring_intervals
-from icsurv.plot._models import forest, risk_groups, sieve_scores
+from icsurv.plot._groups import survival_by_group
+from icsurv.plot._models import forest, sieve_scores
 
 __all__ = [
+    "calibration",
     "censoring_intervals",
+    "cox_snell",
     "forest",
+    "hazard_curves",
     "mean_curves",
+    "observed_expected",
     "regression_functions",
     "risk_groups",
     "sieve_scores",
     "state_probabilities",
+    "survival_by_group",
     "survival_curves",
 ]

@@ -13,6 +13,13 @@ from icsurv._typing import Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+STATE_NAMES = ["Progression-free", "Progressed", "Dead"]
+TRANSITION_NAMES = {
+    "01": "Progression",
+    "02": "Death without progression",
+    "12": "Death after progression",
+}
+
 
 def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     """The Axes to draw on, labelled unless they already are."""
@@ -31,7 +38,8 @@ def require(model: Any, method: str) -> None:
     if not hasattr(model, method) or hasattr(model, "steps"):
         raise TypeError(
             f"This picture needs an icsurv estimator with {method}, not {type(model).__name__}. "
-            "For a Pipeline or a search, pass the fitted last step and the transformed X."
+            "For a Pipeline or a search, get its last step and the transformed X from "
+            "icsurv.unwrap."
         )
     check_is_fitted(model)
 
@@ -46,6 +54,37 @@ def time_grid(model: Any, times: ArrayLike | None) -> Floats:
         between = np.linspace(start, changes[-1], 200)
     times = np.union1d(changes, np.append(between, start))
     return times[times >= start]
+
+
+def time_range(model: Any) -> tuple[float, float]:
+    start = float(model._entry_.min())
+    return start, visible_stop(start, float(model.unique_times_[-1]), model._horizon_)
+
+
+def visible_stop(start: float, stop: float, usual: float) -> float:
+    """The last time, unless a few subjects go on long after the `usual` one."""
+    return stop if stop - start < 1.15 * (usual - start) or usual <= start else usual
+
+
+def frame(ax: "Axes", start: float, stop: float) -> None:
+    """Set the time axis, widening any that an earlier picture set."""
+    if not ax.get_autoscalex_on():
+        start, stop = min(start, ax.get_xlim()[0]), max(stop, ax.get_xlim()[1])
+    if start < stop:
+        ax.set_xlim(start, stop)
+
+
+def fit_height(ax: "Axes") -> None:
+    """Scale the vertical axis to the lines in view, leaving their limits some room."""
+    (start, stop), heights = ax.get_xlim(), [np.zeros(1)]
+    for line in ax.lines:
+        if line.get_transform() == ax.transData:
+            x, y = np.asarray(line.get_xydata()).T
+            heights.append(y[(x >= start) & (x <= stop) & np.isfinite(y)])
+    low, high = np.concatenate(heights).min(), np.concatenate(heights).max()
+    if low < high:
+        room = (high - low) * (0.35 if ax.collections else 0.05)
+        ax.set_ylim(low - room * (low < 0), high + room)
 
 
 def draw_curve(ax: "Axes", times: Floats, values: Any, band: Any = None, **style: Any) -> Any:
@@ -64,9 +103,26 @@ def literal(text: Any) -> str | None:
     return " " * str(text).startswith("_") + str(text).replace("$", r"\$")
 
 
-def show_legend(ax: "Axes", **options: Any) -> None:
-    if ax.get_legend_handles_labels()[0]:
-        for entry in ax.legend(**options).get_texts():
+def show_legend(ax: "Axes", outside: bool = False, **options: Any) -> None:
+    """Put the legend where it covers nothing, which may be beside the Axes."""
+    if not ax.get_legend_handles_labels()[0]:
+        return
+    figure: Any = ax.figure.figure
+    engine = figure.get_layout_engine()
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    for place in [beside] if outside else [{"loc": "best"}, beside]:
+        legend = ax.legend(frameon=False, **place, **options)
+        for entry in legend.get_texts():
             text = entry.get_text()
             if r"\$" in text or text.startswith(" _"):
                 entry.set(text=text.replace(r"\$", "$").removeprefix(" "), parse_math=False)
+        if engine is not None:  # the Axes take their final size
+            engine.execute(figure)
+        box = legend.get_window_extent().padded(2)
+        drawn: list[Any] = [(line, line.get_path(), False) for line in ax.lines]
+        drawn += [(part, path, True) for part in ax.collections for path in part.get_paths()]
+        if not any(
+            own.get_transform().transform_path(path).intersects_bbox(box, filled)
+            for own, path, filled in drawn
+        ):
+            break

@@ -1,6 +1,7 @@
 """Pictures of fitted curves."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,8 +9,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icsurv._estimators.turnbull import Turnbull
+from icsurv._estimators.views import forecast_of, has_states
 from icsurv._targets.columns import check_lengths
-from icsurv.plot._axes import axes, draw_curve, require, show_legend, time_grid
+from icsurv.plot._axes import (
+    STATE_NAMES,
+    TRANSITION_NAMES,
+    axes,
+    draw_curve,
+    fit_height,
+    frame,
+    require,
+    show_legend,
+    time_grid,
+    time_range,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +38,9 @@ def survival_curves(
     level: float | None = None,
     labels: Sequence[str] | None = None,
     times: ArrayLike | None = None,
+    endpoint: str | None = None,
+    start: float | None = None,
+    failure: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the predicted survival curve of each row of X.
@@ -34,15 +50,23 @@ def survival_curves(
     Parameters
     ----------
     model : fitted estimator
-        Any that has ``predict_survival_function``. Illness-death gives overall survival.
+        Any that has ``predict_survival_function``.
     X : array-like or DataFrame, optional
         A few rows of covariates.
     level : float, optional
-        Shade pointwise confidence limits at this level. This needs a sieve, or `Turnbull`.
+        Shade pointwise confidence limits at this level. Of the step baselines, only `Turnbull`
+        has any.
     labels : sequence of str, optional
         One for each curve.
     times : array-like, optional
-        Where to evaluate the curves. By default they span the training data.
+        Where to evaluate the curves. By default they run from the earliest entry to the last
+        time, or to that of the bulk of the subjects if a few go on much longer.
+    endpoint : {"overall", "progression_free"}, optional
+        For illness-death, whose default is overall survival.
+    start : float, optional
+        Condition on being event-free at this time.
+    failure : bool, default=False
+        Draw the chance of the event, 1 - S.
     ax : Axes, optional
 
     Returns
@@ -56,12 +80,21 @@ def survival_curves(
     >>> ax = plot.survival_curves(Turnbull().fit(*load_breast_cosmesis()))
     """
     require(model, "predict_survival_function")
-    ax = axes(ax, "Time", "Survival probability")
-    is_turnbull = isinstance(model, Turnbull)
-    colour = _curves(
-        ax, model, model.predict_survival_function, None if is_turnbull else X, level, labels, times
+    forecast_of(model, X, endpoint, "overall", alert=False)  # refuses an endpoint that it lacks
+    label = {
+        None: "Survival probability",
+        "overall": "Overall survival",
+        "progression_free": "Progression-free survival",
+    }
+    ax = axes(ax, "Time", "Probability of the event" if failure else label[endpoint])
+    options = {"start": start} | ({} if endpoint is None else {"endpoint": endpoint})
+    predict, X = (
+        partial(model.predict_survival_function, **options),
+        None if isinstance(model, Turnbull) else X,
     )
-    if is_turnbull:
+    shown = (lambda values: 1 - values) if failure else np.asarray
+    colour = draw_curves(ax, model, predict, X, level, labels, times, start, shown)
+    if isinstance(model, Turnbull) and start is None:
         after, last = 1 - model.masses_.cumsum(), time_grid(model, times)[-1]
         for (left, right), mass, low in zip(model.intervals_, model.masses_, after, strict=True):
             if mass > 0 and left < min(right, last):
@@ -70,9 +103,75 @@ def survival_curves(
                     "edgecolor": colour,
                     "hatch": "////",
                     "linewidth": 0.5,
+                    "alpha": 0.6,
                 }
-                ax.fill_between([left, min(right, last)], low, low + mass, **style)
+                ax.fill_between([left, min(right, last)], shown(low), shown(low + mass), **style)
     ax.set_ylim(-0.02, 1.02)
+    show_legend(ax)
+    return ax
+
+
+def hazard_curves(
+    model: Any,
+    X: Any = None,
+    *,
+    level: float | None = None,
+    labels: Sequence[str] | None = None,
+    times: ArrayLike | None = None,
+    endpoint: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the predicted rate of events of each row of X.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Any whose baseline is not a step. A smooth one suits best.
+    X, level, labels, times, ax
+        As in `survival_curves`.
+    endpoint : {"overall", "progression_free"}, optional
+        For illness-death, which otherwise has one curve for each transition.
+
+    Returns
+    -------
+    ax : Axes
+
+    Examples
+    --------
+    >>> from icsurv import CoxPHIC, plot
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> X, y = load_breast_cosmesis()
+    >>> ax = plot.hazard_curves(CoxPHIC(baseline="smooth").fit(X, y), X[:1], level=0.95)
+    """
+    require(model, "predict_hazard_function")
+    forecast = forecast_of(model, X, endpoint, "overall", alert=False)
+    ax = axes(ax, "Time", "Events per unit of time")
+    grid = np.linspace(*time_range(model), 401)[1:] if times is None else times
+    if has_states(model) and endpoint is None:
+        for h, name in enumerate(TRANSITION_NAMES.values()):
+
+            def predict(X: Any, h: int = h, **options: Any) -> Any:
+                return np.asarray(model.predict_hazard_function(X, **options))[..., h]
+
+            own = _names(labels, len(forecast.curves))
+            draw_curves(
+                ax,
+                model,
+                predict,
+                X,
+                level,
+                [name if text is None else f"{name}, {text}" for text in own],
+                grid,
+            )
+    else:
+        options = {} if endpoint is None else {"endpoint": endpoint}
+        draw_curves(
+            ax, model, partial(model.predict_hazard_function, **options), X, level, labels, grid
+        )
+    if times is None:
+        frame(ax, *time_range(model))
+    fit_height(ax)
+    show_legend(ax)
     return ax
 
 
@@ -90,7 +189,8 @@ def mean_curves(
     Parameters
     ----------
     model : PanelCountMean
-        Fitted. For `level` it needs a sieve, or ``method="pseudo"`` and no covariates.
+        Fitted. For `level` it needs a sieve or smooth baseline, or ``method="pseudo"`` and no
+        covariates.
     X, level, labels, times, ax
         As in `survival_curves`.
 
@@ -107,11 +207,13 @@ def mean_curves(
     """
     require(model, "predict_mean_function")
     ax = axes(ax, "Time", "Mean number of events")
-    _curves(ax, model, model.predict_mean_function, X, level, labels, times)
+    draw_curves(ax, model, model.predict_mean_function, X, level, labels, times)
+    fit_height(ax)
+    show_legend(ax)
     return ax
 
 
-def _curves(
+def draw_curves(
     ax: "Axes",
     model: Any,
     predict: Callable[..., Any],
@@ -119,26 +221,32 @@ def _curves(
     level: float | None,
     labels: Sequence[str] | None,
     times: ArrayLike | None,
+    start: float | None = None,
+    shown: Callable[[Any], Any] = np.asarray,
 ) -> Any:
-    grid = time_grid(model, times)
+    """Draw one curve for each row, as `shown`. Return the last colour."""
+    grid, (first, last) = time_grid(model, times), time_range(model)
+    if start is not None:
+        grid, first = np.append(start, grid[grid > start]), start
     curves = predict(X, times=grid)
     bands: list[Any] = [None] * len(curves)
-    if level is not None and getattr(model, "_sample_", None) is not None:
-        when = np.linspace(grid[0], grid[-1], _BAND_TIMES + 2)[1:-1] if times is None else grid
+    if level is not None and getattr(model, "_sample_", None) is not None and start is None:
+        when = np.linspace(first, last, _BAND_TIMES + 1)[1:] if times is None else grid
         table = model.confidence_interval(when, level)
-        bands = [(when, table["lower"], table["upper"])] * len(curves)
+        bands = [(when, shown(table["lower"]), shown(table["upper"]))] * len(curves)
     elif level is not None:
-        bands = [
-            (grid, *pair) for pair in zip(*predict(X, times=grid, level=level)[1:], strict=True)
-        ]
-    names = (
-        [None] * len(curves) if labels is None else [labels] if isinstance(labels, str) else labels
-    )
-    check_lengths(X=curves, labels=names)
-    for values, band, label in zip(curves, bands, names, strict=True):
-        colour = draw_curve(ax, grid, values, band, label=label)
-    show_legend(ax)
+        _, lower, upper = predict(X, times=grid, level=level)
+        bands = [(grid, *pair) for pair in zip(shown(lower), shown(upper), strict=True)]
+    for values, band, label in zip(curves, bands, _names(labels, len(curves)), strict=True):
+        colour = draw_curve(ax, grid, shown(values), band, label=label)
+    frame(ax, *((first, last) if times is None else grid[[0, -1]]))
     return colour
+
+
+def _names(labels: Sequence[str] | None, n_rows: int) -> Sequence[Any]:
+    names = [None] * n_rows if labels is None else [labels] if isinstance(labels, str) else labels
+    check_lengths(X=range(n_rows), labels=names)
+    return names
 
 
 def regression_functions(
@@ -185,12 +293,19 @@ def regression_functions(
             draw_curve(
                 ax, grid, values, (grid, *band) if band else None, label=", ".join([name, *stratum])
             )
+    frame(ax, *(time_range(model) if times is None else grid[[0, -1]]))
+    fit_height(ax)
     show_legend(ax)
     return ax
 
 
 def state_probabilities(
-    model: Any, X: Any = None, *, times: ArrayLike | None = None, ax: "Axes | None" = None
+    model: Any,
+    X: Any = None,
+    *,
+    times: ArrayLike | None = None,
+    start: float | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Stack the chances of the three states, averaged over the rows of X.
 
@@ -200,8 +315,8 @@ def state_probabilities(
         Fitted.
     X : array-like or DataFrame, optional
         One row for one subject's course, or many for that of a population.
-    times, ax
-        As in `survival_curves`.
+    times, start, ax
+        As in `survival_curves`. Everyone is progression-free at the start.
 
     Returns
     -------
@@ -216,13 +331,12 @@ def state_probabilities(
     """
     require(model, "predict_state_probabilities")
     grid = time_grid(model, times)
-    chances = model.predict_state_probabilities(
-        X, grid, start=min(grid[0], model._entry_[:, 0].min())
-    ).mean(axis=0)
+    start = model._entry_[:, 0].max() if start is None else start
+    grid = np.append(start, grid[grid > start]) if grid[0] < start else grid
+    chances = model.predict_state_probabilities(X, grid, start=start).mean(axis=0)
     ax = axes(ax, "Time", "Probability")
-    labels = ["Progression-free", "Progressed", "Dead"]
-    ax.stackplot(grid, chances.T, labels=labels, colors=["C0", "C1", "0.85"])
+    ax.stackplot(grid, chances.T, labels=STATE_NAMES, colors=["C0", "C1", "0.85"])
     ax.set_ylim(0, 1)
-    ax.margins(x=0)
-    ax.legend(loc="upper right", reverse=True)
+    frame(ax, grid[0], time_range(model)[1] if times is None else grid[-1])
+    show_legend(ax, outside=True, reverse=True)
     return ax

@@ -8,7 +8,7 @@ from icsurv._targets.illness_death import as_illness_death_target, enters_ill
 from icsurv._targets.interval import as_interval_target
 from icsurv._targets.times import fields_of
 from icsurv._typing import Target
-from icsurv.plot._axes import axes
+from icsurv.plot._axes import axes, show_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,5 +64,5 @@ def censoring_intervals(y: Target, *, ax: "Axes | None" = None) -> "Axes":
                 time[chosen], row[chosen], marker, color=colour, markersize=2 + width, label=label
             )
     ax.locator_params(axis="y", integer=True)
-    ax.legend(loc="lower right")
+    show_legend(ax, outside=True)
     return ax

@@ -1,24 +1,23 @@
-"""Pictures for reporting, checking and tuning a model."""
+"""Pictures for reporting and tuning a model."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-from sklearn.utils import _safe_indexing
 
-from icsurv._estimators.turnbull import Turnbull
-from icsurv._support.parameters import check_count
-from icsurv._targets.columns import check_lengths
-from icsurv._targets.interval import as_interval_target
-from icsurv._typing import Target
-from icsurv.plot._axes import axes, draw_curve, literal, require, show_legend, time_grid
+from icsurv.plot._axes import (
+    TRANSITION_NAMES,
+    axes,
+    literal,
+    require,
+    show_legend,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def forest(model: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-    """Draw each effect in the model's ``summary`` with its confidence interval.
+    """Draw each effect in the model's ``summary`` with its confidence interval, printed beside it.
 
     Parameters
     ----------
@@ -45,66 +44,29 @@ def forest(model: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axe
     ax.axvline(float(is_ratio), color="0.6", linewidth=0.8)
     colour = ax.plot(table[effect], rows, "s")[0].get_color()
     ax.hlines(rows, table[f"{effect}_lower"], table[f"{effect}_upper"], colors=colour)
-    labels = [f"{key[1]} ({key[0]})" if isinstance(key, tuple) else key for key in table.index]
+    labels = [
+        f"{TRANSITION_NAMES[key[0]]}: {key[1]}" if isinstance(key, tuple) else key
+        for key in table.index
+    ]
     ax.set_yticks(rows, labels, parse_math=False)
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
+    printed = ax.secondary_yaxis("right")
+    printed.set_yticks(rows, [_with_interval(*row) for row in table.iloc[:, 2:5].to_numpy()])
+    printed.tick_params(length=0)
     if is_ratio:
         _plain_log_axis(ax)
     return ax
 
 
-def risk_groups(
-    model: Any, X: Any, y: Target, *, n_groups: int = 2, ax: "Axes | None" = None
-) -> "Axes":
-    """Check a model against Turnbull's estimate, in groups cut at quantiles of its risk score.
-
-    This follows Figure 1 of Zeng, Cai and Shen (2006). The model's curve for a group is the mean
-    of its members' curves, since that is what Turnbull's estimates.
-
-    Parameters
-    ----------
-    model : fitted estimator of interval-censored times
-    X, y
-        The subjects to check it on.
-    n_groups : int, default=2
-        There are fewer if risk scores are tied.
-    ax : Axes, optional
-
-    Returns
-    -------
-    ax : Axes
-
-    Examples
-    --------
-    >>> from icsurv import CoxPHIC, plot
-    >>> from icsurv.datasets import load_breast_cosmesis
-    >>> X, y = load_breast_cosmesis()
-    >>> ax = plot.risk_groups(CoxPHIC().fit(X, y), X, y)
-    """
-    require(model, "predict_survival_function")
-    check_count("n_groups", n_groups, 1)
-    y, risk, grid = as_interval_target(y), model.predict(X), time_grid(model, None)
-    check_lengths(X=risk, y=y)
-    group = np.floor(n_groups * (pd.Series(risk).rank().to_numpy() - 0.5) / len(y))
-    ax, present = axes(ax, "Time", "Survival probability"), np.unique(group)
-    for number, own in enumerate(present, 1):
-        rows = np.flatnonzero(group == own)
-        # Turnbull's curve is conditional on being event-free at the group's earliest entry.
-        entry = y["entry"][rows].min()
-        times = np.append(entry, grid[grid > entry])
-        mean = model.predict_survival_function(_safe_indexing(X, rows), times=times).mean(axis=0)
-        name = f"Risk group {number} of {len(present)}"
-        colour = draw_curve(ax, times, mean / (mean[0] if entry else 1), label=f"{name}: model")
-        times, values = np.array([entry, y["left"][rows].max()]), np.ones(2)
-        if np.isfinite(y["right"][rows]).any():
-            turnbull = Turnbull().fit(None, y[rows])
-            times = time_grid(turnbull, None)
-            times = np.append(entry, times[times > entry])
-            values = np.asarray(turnbull.predict_survival_function(times=times))[0]
-        draw_curve(ax, times, values, color=colour, linestyle="dashed", label=f"{name}: Turnbull")
-    ax.set_ylim(-0.02, 1.02)
-    ax.legend()
-    return ax
+def _with_interval(estimate: float, lower: float, upper: float) -> str:
+    """With enough decimals to show the width of the interval."""
+    width = upper - lower
+    decimals = int(np.clip(np.ceil(-np.log10(width)) + 1, 2, 10)) if 0 < width < np.inf else 2
+    texts = [
+        f"{own:.{decimals}f}" if abs(own) < 1e4 else f"{own:.2g}"
+        for own in (estimate, lower, upper)
+    ]
+    return texts[0] if np.isnan(width) else "{} ({} to {})".format(*texts)
 
 
 def sieve_scores(
@@ -174,11 +136,13 @@ def _short(value: Any) -> str:
 
 def _plain_log_axis(ax: "Axes") -> None:
     """A logarithmic x axis whose ticks read 0.5, 1, 2 rather than as powers of ten."""
-    from matplotlib.ticker import LogLocator, NullFormatter
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
     ax.set_xscale("log")
     low, high = ax.get_xlim()
-    if high / low < 1000:
+    if high / low < 6:
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    elif high / low < 1000:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(NullFormatter())

@@ -1,7 +1,10 @@
-"""Hypothesis tests, and the limit distributions of monotone estimates."""
+"""Tests, tables and model checks, and the limit distributions of monotone estimates."""
 
 from icsurv._pointwise.limit_laws import D, chernoff
+from icsurv.stats._checks import influence, martingale_residuals, observed_expected
 from icsurv.stats._coefficients import likelihood_ratio_test, profile_intervals, wald_test
+from icsurv.stats._contrast import marginal_contrast
+from icsurv.stats._group_table import group_table
 from icsurv.stats._groups import logrank_test, panel_count_test
 from icsurv.stats._mean import mean_function_test
 from icsurv.stats._time_effects import additive_effect_test, proportional_hazards_test
@@ -10,9 +13,14 @@ __all__ = [
     "D",
     "additive_effect_test",
     "chernoff",
+    "group_table",
+    "influence",
     "likelihood_ratio_test",
     "logrank_test",
+    "marginal_contrast",
+    "martingale_residuals",
     "mean_function_test",
+    "observed_expected",
     "panel_count_test",
     "profile_intervals",
     "proportional_hazards_test",

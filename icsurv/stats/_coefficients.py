@@ -24,7 +24,7 @@ from icsurv._inference.workers import Workers
 from icsurv._solvers.restricted import Restricted
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
-from icsurv._support.wrappers import last_step
+from icsurv._support.wrappers import unwrap
 from icsurv._typing import Floats, Target
 from icsurv.stats._refit import refit, refuse_penalty
 from icsurv.stats._result import Result, chi_square
@@ -57,7 +57,7 @@ def wald_test(model: Any, coefficients: Any) -> Result:
     >>> round(wald_test(model, ["pyridoxine", "thiotepa"]).pvalue, 2)
     0.04
     """
-    model, _ = last_step(model)
+    model, _ = unwrap(model)
     if not hasattr(model, "_coefficients"):
         raise TypeError(f"wald_test needs a model with coefficients, not {type(model).__name__}.")
     check_is_fitted(model)

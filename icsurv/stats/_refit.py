@@ -21,8 +21,8 @@ def refit(
     if not isinstance(model, kinds):
         names = ", ".join(kind.__name__ for kind in kinds)
         raise TypeError(
-            f"model must be one of {names}, not {type(model).__name__}. For a Pipeline, pass its "
-            "last step and the transformed X."
+            f"model must be one of {names}, not {type(model).__name__}. For a Pipeline, get its "
+            "last step and the transformed X from icsurv.unwrap."
         )
     copy = clone(model).set_params(bias_correction=False, **parameters)
     refuse_penalty(copy)

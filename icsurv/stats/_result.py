@@ -1,6 +1,6 @@
 """What every test returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 from scipy.stats import chi2
@@ -17,7 +17,7 @@ def chi_square(statistic: float, df: int) -> Result:
     return Result(float(statistic), float(chi2.sf(statistic, df)))
 
 
-def result_table(statistics: dict[str, tuple[float, int]]) -> pd.DataFrame:
+def result_table(statistics: dict[Any, tuple[float, int]]) -> pd.DataFrame:
     """One row for each named χ² statistic and its degrees of freedom."""
     rows = [(value, df, chi_square(value, df).pvalue) for value, df in statistics.values()]
     return pd.DataFrame(rows, list(statistics), ["statistic", "df", "pvalue"])

@@ -6,14 +6,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from icsurv._baselines.transition_knots import TRANSITIONS
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
-from icsurv._inference.score_test import quadratic_form, tilt_scores
+from icsurv._estimators.illness_death import IllnessDeathSieve
+from icsurv._estimators.panel import PanelCountMean
+from icsurv._estimators.transformation import TransformationIC
+from icsurv._inference.score_test import quadratic_form, sieve_tilts
 from icsurv._predictions.regression_functions import regression_gradients
-from icsurv._problems.interval import IntervalProblem
+from icsurv._problems.illness_death import IllnessDeathProblem
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal
-from icsurv._typing import Target
+from icsurv._typing import Floats, Target
 from icsurv.stats._refit import own_variance, refit
 from icsurv.stats._result import result_table
 
@@ -30,16 +34,18 @@ def proportional_hazards_test(
 
     Parameters
     ----------
-    model : CoxPHIC or CoxAalenIC
-        Gives the parameters. A copy is fitted with ``baseline="sieve"``.
+    model : CoxPHIC, CoxAalenIC, IllnessDeathSieve, PanelCountMean or TransformationIC
+        Gives the parameters. A copy is fitted with ``baseline="sieve"``. For the last two, the
+        ratio tested is that of the rates, or of the growth of Λ.
     X, y, sample_weight
         As in its ``fit``.
 
     Returns
     -------
     table : DataFrame
-        One row per column, with the χ² ``statistic``, its ``df`` and its ``pvalue``. The levels of
-        a factor are tested together. The variance is a sandwich if the model's is.
+        One row per column, and for illness-death per transition, with the χ² ``statistic``, its
+        ``df`` and its ``pvalue``. The levels of a factor are tested together. The variance is a
+        sandwich if the model's is.
 
     Examples
     --------
@@ -51,25 +57,41 @@ def proportional_hazards_test(
     chemotherapy        8.8   1   0.003
     """
     options = {"baseline": "sieve", "smoothing": "auto", "variance": own_variance(model)}
-    fitted, solved = refit(model, (CoxPHIC, CoxAalenIC), X, y, sample_weight, **options)
-    problem, point = solved.problem, solved.fit.solution.point
-    assert isinstance(problem, IntervalProblem)
-    _require_pieces(fitted, 2)
-    trend = (fitted.knots_.searchsorted(problem.layout.upper) - 0.5) / (
-        len(fitted.knots_) - 1
-    ) - 0.5
-    z = problem.Z @ np.linalg.inv(solved.basis)
-    z /= np.sqrt(np.average(z**2, axis=0, weights=problem.weight))
-    scores, information, by_subject = tilt_scores(
-        solved.fit.objective, point, z, trend * point.increments, trend
-    )
-    if solved.variance.is_sandwich:
-        information = solved.variance.meat(by_subject(solved.variance.scores))
-    least, groups, statistics = 1e-8 * problem.weight.sum(), fitted._coefficients().groups, {}
-    for name in groups.unique():
-        own = groups == name
-        statistics[name] = quadratic_form(scores[own], information[own][:, own], least), own.sum()
-    return result_table(statistics)
+    kinds = (CoxPHIC, CoxAalenIC, IllnessDeathSieve, PanelCountMean, TransformationIC)
+    fitted, solved = refit(model, kinds, X, y, sample_weight, **options)
+    problem: Any = solved.problem
+    variance, table, statistics = solved.variance, fitted._coefficients(), {}
+    Z = problem.Z @ np.linalg.inv(solved.basis)
+    for name in table.groups.unique():
+        places = table.places[table.groups.isin([name])]
+        if isinstance(problem, IllnessDeathProblem):
+            h = TRANSITIONS.index(name[0])
+            middle = np.concatenate([grid.lower + grid.width / 2 for grid in problem.grids])
+            trend = _trend(fitted.knots_[name[0]], middle * problem.unit) * (
+                problem.transition == h
+            )
+            z = Z[:, h, places]
+        else:
+            z, trend = Z[:, places], _trend(fitted.knots_, problem.layout.upper)
+        z = z / np.sqrt(np.average(z**2, axis=0, weights=problem.weight))
+        scores, information = sieve_tilts(
+            lambda factor: problem.reweighted(problem.weight * factor),
+            solved.fit.point,
+            variance.scores,
+            z,
+            trend,
+        )
+        if variance.is_sandwich:
+            information = variance.meat(scores)
+        statistic = quadratic_form(scores.sum(axis=0), information, 1e-8 * problem.weight.sum())
+        statistics[name] = statistic, len(places)
+    return result_table(statistics).set_axis(table.groups.unique())
+
+
+def _trend(knots: Floats, times: Floats) -> Floats:
+    """The number of the piece that holds each time, scaled to lie around 0."""
+    _require_pieces(knots, 2)
+    return (knots.searchsorted(times) - 0.5) / (len(knots) - 1) - 0.5
 
 
 @frugal()
@@ -116,7 +138,7 @@ def additive_effect_test(
     box = fitted._box_
     if not box["names"]:
         raise ValueError("The model has no additive columns. Name them in additive.")
-    _require_pieces(fitted, 3)
+    _require_pieces(fitted.knots_, 3)
     times = fitted.knots_[1:-1]
     halves = np.array([np.arange(len(times)) < len(times) // 2] * 2, dtype=float)
     halves[1] = 1 - halves[1]
@@ -136,9 +158,9 @@ def additive_effect_test(
     return result_table(statistics)
 
 
-def _require_pieces(fitted: Any, least: int) -> None:
-    if len(fitted.knots_) <= least:
+def _require_pieces(knots: Floats, least: int) -> None:
+    if len(knots) <= least:
         raise ValueError(
             f"The test needs a sieve of {least} or more pieces, and this one has "
-            f"{len(fitted.knots_) - 1}. Raise sieve_const, or give more knots."
+            f"{len(knots) - 1}. Raise sieve_const, or give more knots."
         )

@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator, clone
 
 import icsurv
 from icsurv import stats
+from icsurv._estimators.views import forecast_of
 from icsurv._inference.sandwich import Units
 from tests.helpers.cohorts import build, cohort, curves
 
@@ -179,6 +180,71 @@ def bias_correction(name):
     assert_allclose(moves[0], 2 * moves[1], rtol=1e-3)
 
 
+def quantities(name):
+    """Quantiles, areas and conditional curves are those of the predicted survival."""
+    X, y = cohort(name)
+    X, model = X[["z"]], build(name).fit(X[["z"]], y)
+    start, fine = np.array([0.3, 0.9]), np.linspace(0, 2, 4001)
+    survival, first = curves(model, X[:2], fine), curves(model, X[:2], start).diagonal()[:, None]
+    given = np.minimum(survival / first, 1)
+    assert_allclose(curves(model, X[:2], fine, start=start), given, atol=1e-9)
+    times = model.predict_quantile(X[:2], [0.1, 0.3], start=start)
+    assert_allclose(times, [fine[(own > [[0.9], [0.7]]).sum(axis=1)] for own in given], atol=1e-3)
+    areas = model.predict_restricted_mean_times(X[:2], [2], start=start)
+    areas = areas[..., :2].sum(axis=2) if areas.ndim == 3 else areas
+    if name not in ("Turnbull", "IllnessDeathSieve"):  # these spread their mass, or fix the state
+        assert_allclose(areas[:, 0], np.trapezoid(given, fine) - start, atol=1e-6)
+    for estimate, lower, upper in (
+        model.predict_quantile(X[:2], 0.3, level=0.9),
+        model.predict_restricted_mean_times(X[:2], [1], level=0.9),
+    ):
+        assert ((lower < estimate) & (estimate <= upper) & (upper < lower + 0.6)).all()
+
+
+def hazards(name):
+    """The rate is the slope of the cumulative curve, and so are its standard errors."""
+    X, y = cohort(name)
+    X, model, times = X[["z"]], build(name).fit(X[["z"]], y), np.array([0.5, 1.5])
+    options = {"endpoint": "overall"} if name == "IllnessDeathSieve" else {}
+    rate, lower, _ = model.predict_hazard_function(X[:2], times=times, level=0.95, **options)
+    forecast = forecast_of(model, X[:2], None, "overall")
+    assert_allclose(
+        rate,
+        (forecast.curves.at(times + 1e-4) - forecast.curves.at(times - 1e-4)) / 2e-4,
+        rtol=1e-6,
+    )
+    slope = (
+        forecast.curves.gradients(times + 1e-4) - forecast.curves.gradients(times - 1e-4)
+    ) / 2e-4
+    errors = np.sqrt(np.einsum("itj,jk,itk->it", slope, forecast.covariance, slope))
+    assert_allclose(np.log(rate / lower), 1.959964 * errors / rate, rtol=1e-4)
+
+
+def contrasts(name):
+    """One row gives the model's own curve and limits, and many rows the mean of their curves."""
+    X, y = cohort(name)
+    X, model = X[["z", "arm"]], build(name).fit(X[["z", "arm"]], y)
+    table = stats.marginal_contrast(model, X, "arm", times=TIMES)
+    assert table.index.tolist() == [
+        (time, arm) for time in TIMES for arm in X["arm"].cat.categories
+    ]
+    means = [curves(model, X.assign(arm=arm), TIMES).mean(axis=0) for arm in ("placebo", "high")]
+    assert_allclose(table.xs("high", level="arm")["difference"], means[1] - means[0])
+    one = stats.marginal_contrast(model, X[:1], "z", times=TIMES, values=[X["z"][0]], level=0.1)
+    assert_allclose(one.iloc[:, :3].T, curves(model, X[:1], TIMES, level=0.1)[:, 0], rtol=1e-4)
+
+
+def residuals(name):
+    """Influence is the derivative in a row's weight, and a ratio's residuals are its score."""
+    X, y = cohort(name)
+    X, model = X[["z"]], build(name).fit(X[["z"]], y)
+    moves = influence(model, X, y, np.minimum(np.arange(len(y)), 2))[:2, : model.coef_.size]
+    assert_allclose(stats.influence(model, X, y)[:2], moves, rtol=1e-3, atol=1e-8)
+    found = stats.martingale_residuals(model, X, y).T
+    exact = "hazard_ratio" in model.summary() or name == "PanelCountMean"
+    assert_allclose([found.mean(axis=-1), found @ X["z"] / len(y)], 0, atol=1e-7 if exact else 0.03)
+
+
 # Each row of the table: its check, and what an estimator without it must refuse.
 CAPABILITIES = {
     "Factors": (factors, None),
@@ -189,6 +255,10 @@ CAPABILITIES = {
     "Profile and bootstrap variances": (refits, {"variance": "bootstrap"}),
     "Smooth baseline": (smooth, {"baseline": "smooth"}),
     "Bias correction": (bias_correction, {"bias_correction": True}),
+    "Quantiles, restricted means and `start`": (quantities, None),
+    "Hazard curves": (hazards, None),
+    "Marginal contrasts": (contrasts, None),
+    "Residuals and influence": (residuals, None),
     "Delayed entry": (delayed_entry, None),
 }
 
@@ -223,7 +293,7 @@ def test_capability(label, name):
     if TABLE[label, name]:
         check(name)
     elif option is None:
-        with pytest.raises((AttributeError, AssertionError)):
+        with pytest.raises((AttributeError, TypeError, ValueError)):
             check(name)
     else:
         X, y = cohort(name)

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 
 from icsurv import CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv
 from icsurv._baselines.rates import RateGrid
-from icsurv._likelihoods.paths import subject_log_likelihoods
+from icsurv._likelihoods.paths import subject_terms
 from icsurv._problems.illness_death import IllnessDeathProblem
 from icsurv._targets.illness_death import as_illness_death_target
 from icsurv.datasets import make_illness_death
@@ -85,7 +85,7 @@ def test_likelihood_agrees_with_quadrature_for_each_kind_of_observation(levels):
     y = as_illness_death_target(IllnessDeathSurv.from_arrays(*np.transpose(rows)))
     for shape in (np.ones, lambda size: 1 + np.arange(size) / 2):
         rates = [level * shape(len(own) - 1) for level, own in zip(levels, KNOTS, strict=True)]
-        ours = subject_log_likelihoods(y, RateGrid(KNOTS), np.zeros((3, len(y))), np.hstack(rates))
+        ours = subject_terms(y, RateGrid(KNOTS), np.zeros((3, len(y))), np.hstack(rates))[0]
         assert_allclose(ours, [plain.log_likelihood(row, KNOTS, rates) for row in y], atol=1e-10)
 
 

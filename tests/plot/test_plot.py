@@ -16,10 +16,12 @@ from icsurv import (
     IllnessDeathSieve,
     IntervalSurv,
     PanelCountMean,
+    ParametricIC,
     Turnbull,
     plot,
 )
 from icsurv.datasets import make_illness_death, make_panel_counts
+from tests.helpers.cohorts import build, cohort
 from tests.helpers.designs import simulate
 
 plt.switch_backend("agg")
@@ -96,9 +98,9 @@ def test_state_probabilities_and_forest(ax):
     assert_allclose(heights(ax.collections[1], 1), chances.cumsum()[:2])
     forest = plot.forest(model)
     assert [label.get_text() for label in forest.get_yticklabels()] == [
-        "z (01)",
-        "z (02)",
-        "z (12)",
+        "Progression: z",
+        "Death without progression: z",
+        "Death after progression: z",
     ]
     assert_allclose(
         np.array(forest.collections[0].get_segments())[..., 0], model.summary().iloc[:, 3:5]
@@ -129,3 +131,81 @@ def test_sieve_scores(ax):
         plot.sieve_scores(search, "alpha")
     with pytest.raises(TypeError, match="last step"):
         plot.forest(search.best_estimator_)
+
+
+def test_curves_by_group_count_those_known_to_be_at_risk(ax):
+    target = IntervalSurv.from_arrays([1, 3, 5, 2, 6], [4, 4, None, 2, None])
+    plot.survival_by_group(target, list("aaabb"), at_risk=[0, 2, 4], failure=True, ax=ax)
+    assert [text.get_text() for text in ax.texts] == ["At risk", *"a321b221"]
+    assert_allclose([line.get_ydata()[-1] for line in ax.lines], [2 / 3, 1 / 2], atol=1e-8)
+
+
+def test_the_time_axis_runs_from_the_first_entry_past_no_straggler(ax):
+    rows, target = cohort("CoxPHIC", delayed=True)
+    target[0] = 90, np.inf, 10
+    model = CoxPHIC(baseline="smooth").fit(rows[["z"]], target)
+    plot.hazard_curves(model, rows[["z"]][:2], level=0.9, labels=["a", "b"], ax=ax)
+    assert ax.get_xlim()[0] == 10 < ax.get_xlim()[1] < 15
+    times, rates = ax.lines[0].get_data()
+    assert_allclose(rates, model.predict_hazard_function(rows[["z"]][:1], times=times)[0])
+
+
+def test_legends_cover_no_data():
+    model = CoxPHIC(baseline="smooth").fit(X, y)
+    rows = X[:8].assign(z1=np.linspace(-6, 6, 8))
+    ax = plot.survival_curves(model, rows, level=0.95, labels=list("abcdefgh"))
+    ax.figure.canvas.draw()
+    assert ax.get_legend().get_window_extent().x0 >= ax.get_window_extent().x1
+    plt.close("all")
+
+
+def test_a_forest_prints_its_estimates_on_a_readable_axis(ax):
+    model = CoxPHIC().fit(X[["z2"]], y)
+    plot.forest(model, ax=ax)
+    ratio, lower, upper = model.summary().iloc[0, 2:5]
+    assert (
+        ax.child_axes[0].get_yticklabels()[0].get_text()
+        == f"{ratio:.2f} ({lower:.2f} to {upper:.2f})"
+    )
+    low, high = ax.get_xlim()
+    assert sum(low <= tick <= high for tick in ax.get_xticks()) >= 3
+
+
+@pytest.mark.parametrize("name", ["CoxPHIC", "IllnessDeathSieve", "PanelCountMean"])
+@pytest.mark.parametrize("delayed", [False, True])
+def test_a_right_model_follows_the_data_in_each_risk_group(name, delayed, ax):
+    rows, target = cohort(name, 3000, delayed=delayed)
+    rows = rows[["z", "site"]]
+    lines = plot.risk_groups(
+        build(name, baseline="sieve", knots=None).fit(rows, target), rows, target, ax=ax
+    ).lines
+    times = 10 * delayed + np.array([1, 1.5, 2])
+    values = [np.interp(times, *line.get_data()) for line in lines]
+    assert_allclose(values[::2], values[1::2], rtol=0.1, atol=0.04)
+
+
+def test_the_checks_flag_a_wrong_model_and_pass_a_right_one():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(4000, 1))
+    time, visits = (
+        np.exp(z + rng.logistic(size=(4000, 1)) / 3),
+        rng.uniform(0.1, 0.7, (4000, 12)).cumsum(axis=1),
+    )
+    target = IntervalSurv.from_arrays(
+        np.where(visits < time, visits, 0).max(1), np.where(visits >= time, visits, np.inf).min(1)
+    )
+
+    def gaps(model):
+        band = plot.cox_snell(model, z, target).collections[0].get_paths()[0]
+        outside = 1 - band.contains_points(np.linspace([0.1, 0.1], [1.5, 1.5], 50)).mean()
+        calibrated = plot.calibration(model, z, target, 1, level=None).lines[0].get_data()
+        observed = plot.observed_expected(model, z, target, times=[0.3, 0.5, 1, 2]).lines
+        plt.close("all")
+        pairs = calibrated, [line.get_ydata() for line in observed]
+        return np.array([outside, *(np.abs(np.subtract(*pair)).max() for pair in pairs)])
+
+    right, wrong = (
+        gaps(ParametricIC(name).fit(z, target)) for name in ("loglogistic", "exponential")
+    )
+    assert (right < [0.2, 0.05, 0.03]).all()
+    assert (wrong > [0.2, 0.05, 0.03]).all()

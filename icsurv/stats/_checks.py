@@ -1,0 +1,209 @@
+"""Residuals, influence, and what was observed against what a model expects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import exprel
+from sklearn.base import clone
+
+from icsurv._baselines.knots import time_span
+from icsurv._estimators.cox import CoxPHIC
+from icsurv._estimators.panel import PanelCountMean
+from icsurv._estimators.turnbull import Turnbull
+from icsurv._estimators.views import OneEvent, has_counts, has_states, require_model
+from icsurv._predictions.cautions import warn_of_extrapolation
+from icsurv._predictions.functions import read_times
+from icsurv._support.resources import frugal
+from icsurv._support.wrappers import unwrap
+from icsurv._targets.columns import as_weights, check_lengths
+from icsurv._targets.panel import as_panel, check_panel_target
+from icsurv._typing import Floats, Target
+
+
+@frugal()
+def martingale_residuals(model: Any, X: Any, y: Target) -> Floats:
+    """Return each subject's events less its cumulative hazard, averaged over what was not seen.
+
+    Under a right model they have the mean 0, whatever the covariates. So a trend against a
+    covariate, in the model or not, shows the form that its effect should take.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Or a Pipeline or search that ends in one.
+    X, y
+        The subjects, who need not be those of the fit.
+
+    Returns
+    -------
+    residuals : ndarray of shape (n_samples,)
+        For illness-death, of shape (n_samples, 3), by transition. For panel counts they are the
+        total count less its mean.
+
+    Examples
+    --------
+    >>> from icsurv import CoxPHIC
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> from icsurv.stats import martingale_residuals
+    >>> X, y = load_breast_cosmesis()
+    >>> martingale_residuals(CoxPHIC().fit(X, y), X, y)[:3].round(2)
+    array([0.99, 0.98, 0.96])
+    """
+    model, X = unwrap(model, X)
+    require_model(model, "martingale_residuals")
+    if has_states(model):
+        return model._by_subject(X, model._read_target(y))[1:].T
+    if has_counts(model):
+        panel, curves = model._read_target(y), model._forecast(X, len(y), alert=False).curves
+        check_lengths(X=curves, y=y)
+        mean = np.diff(curves.at(np.column_stack([panel.start, panel.time[panel.last]])))
+        return panel.total[panel.last] - mean[:, 0]
+    event = OneEvent.of(model, X, y, None, None)
+    left, right = event.hazards_at_ends()
+    with np.errstate(all="ignore"):
+        within = np.where(right > left, right - left, 0)
+        return np.where(np.isinf(right), 0, 1 / exprel(within)) - left
+
+
+@frugal()
+def influence(
+    model: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Return how much each row moves each coefficient: about the fit less the fit without it.
+
+    This is the first-order change, R's ``dfbeta``, from one fit of a copy of the model.
+
+    Parameters
+    ----------
+    model : regression
+        Gives the parameters, less any bias correction. A Pipeline or search must be fitted.
+    X, y, sample_weight
+        As in its ``fit``.
+
+    Returns
+    -------
+    table : DataFrame
+        One row per row of X, and one column per row of ``summary()``.
+
+    Examples
+    --------
+    >>> from icsurv import CoxPHIC
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> from icsurv.stats import influence
+    >>> influence(CoxPHIC(), *load_breast_cosmesis()).abs().max().round(2)
+    chemotherapy    0.08
+    dtype: float64
+    """
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    model, X = unwrap(model, X)
+    if not hasattr(model, "bias_correction") or X is None:
+        raise TypeError(
+            f"influence needs a regression with covariates, not {type(model).__name__}."
+        )
+    copy = clone(model).set_params(variance=None, bias_correction=False)
+    solved = copy._fit_in_place(X, y, sample_weight)
+    if not copy.converged_:
+        raise ValueError(
+            "The fit did not reach a maximum, so it has no influence. See the warning."
+        )
+    table, moves = copy._coefficients(), np.zeros((len(y), len(solved.basis)))
+    each = np.linalg.solve(solved.fit.information, solved.variance.efficient_scores.T)
+    moves[as_weights(sample_weight, y) > 0] = (solved.basis @ each).T
+    return pd.DataFrame(moves[:, table.places], index, table.labels)
+
+
+@frugal()
+def observed_expected(
+    model: Any, X: Any, y: Target, times: ArrayLike, sample_weight: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Set the nonparametric estimate for some subjects beside what a model expects of them.
+
+    For one event that is survival, and for panel counts the mean count. For illness-death it is the
+    share in each state, from the estimates of progression-free and of overall survival.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Or a Pipeline or search that ends in one.
+    X, y, sample_weight
+        The subjects, who need not be those of the fit.
+    times : array-like of shape (n_times,)
+
+    Returns
+    -------
+    table : DataFrame
+        Indexed by time, and for illness-death by state too, with the columns ``observed`` and
+        ``expected``. The estimate is Turnbull's. With delayed entry it is a sieve, and both are
+        conditional on the earliest entry.
+
+    Examples
+    --------
+    >>> from icsurv import IllnessDeathSieve
+    >>> from icsurv.datasets import make_illness_death
+    >>> from icsurv.stats import observed_expected
+    >>> X, y = make_illness_death(2000, random_state=0)
+    >>> observed_expected(IllnessDeathSieve().fit(X, y), X, y, times=[1]).round(2)
+                observed  expected
+    time state
+    1.0  0          0.27      0.29
+         1          0.14      0.12
+         2          0.59      0.59
+    """
+    model, X = unwrap(model, X)
+    require_model(model, "observed_expected")
+    when = np.unique(read_times(times))
+    index = pd.Index(when, name="time")
+    if has_counts(model):
+        found = _mean_counts(model, X, y, when, sample_weight)
+    elif has_states(model):
+        well, alive = (
+            observed_survival(OneEvent.of(model, X, y, sample_weight, endpoint), when)
+            for endpoint in ("progression_free", "overall")
+        )
+        found = np.stack([well, (alive - well).clip(0), 1 - alive], axis=1).reshape(-1, 2)
+        index = pd.MultiIndex.from_product([when, range(3)], names=["time", "state"])
+    else:
+        found = observed_survival(OneEvent.of(model, X, y, sample_weight, None), when)
+    return pd.DataFrame(found, index, ["observed", "expected"])
+
+
+def nonparametric_fit(event: OneEvent) -> Any:
+    """Turnbull's, or with delayed entry a sieve, since a step can then fall to 0 at once."""
+    model = CoxPHIC(baseline="sieve") if np.ptp(event.y["entry"]) else Turnbull()
+    return model.fit(None, event.y, event.weight)
+
+
+def observed_survival(event: OneEvent, times: Floats) -> Floats:
+    """In columns: the nonparametric curve, its masses spread, and the model's for the same rows."""
+    observed, y = np.ones(len(times)), event.y
+    warn_of_extrapolation(times, time_span(y)[1], "times")
+    if np.isfinite(y["right"]).any():
+        forecast = nonparametric_fit(event)._forecast(None)
+        observed = np.exp(-forecast.spread()[0].at(times)[0])
+    return np.column_stack([observed, event.population_survival(times)])
+
+
+def _mean_counts(model: Any, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
+    """The expected mean grows as that of the subjects who are under observation does."""
+    panel, curves = as_panel(check_panel_target(y)), model._forecast(X, len(y), alert=False).curves
+    check_lengths(X=curves, y=y)
+    weight, first, last = as_weights(sample_weight, y), panel.start, panel.time[panel.last]
+    warn_of_extrapolation(times, last.max(), "times")
+    observed = np.zeros(len(times))
+    if weight @ panel.total[panel.last]:
+        pooled = PanelCountMean(weight_type="sampling", variance=None).fit(None, y, weight)
+        observed = pooled._forecast(None).curves.at(times)[0]
+    grid = np.union1d(times, np.linspace(first.min(), times[-1], 100))
+    growth, present = np.zeros((2, len(grid) - 1))
+    for rows, some in curves.batches(len(grid)):
+        seen = weight[rows, None] * (
+            (first[rows, None] < grid[1:]) & (last[rows, None] > grid[:-1])
+        )
+        growth += (seen * np.diff(some.at(grid))).sum(axis=0)
+        present += seen.sum(axis=0)
+    expected = np.append(0, (growth / np.where(present > 0, present, 1)).cumsum())
+    return np.column_stack([observed, expected[grid.searchsorted(times)]])

@@ -1,0 +1,226 @@
+"""Standardised predictions and their differences."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from icsurv._estimators.views import forecast_of, has_counts, has_states, require_model
+from icsurv._predictions.cautions import require_covariance, warn_of_extrapolation
+from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.functions import read_times
+from icsurv._predictions.limits import limits, standard_errors
+from icsurv._predictions.occupation import time_in_states
+from icsurv._predictions.quantities import Quadrature
+from icsurv._support.parameters import check_number, check_option
+from icsurv._support.resources import frugal
+from icsurv._support.wrappers import unwrap
+from icsurv._targets.columns import as_weights, refuse_rows
+from icsurv._targets.illness_death import ENDPOINTS
+from icsurv._targets.tables import as_frame, is_table, named_column
+from icsurv._typing import Floats
+
+_MOST_VALUES = 20
+# An illness-death gradient costs a hundred times its value, and this many rows settle its mean.
+_MOST_GRADIENTS = 2000
+
+
+@frugal()
+def marginal_contrast(
+    model: Any,
+    X: Any,
+    column: str | int,
+    *,
+    times: ArrayLike,
+    measure: str = "survival",
+    level: float | None = 0.95,
+    values: ArrayLike | None = None,
+    start: float | None = None,
+    endpoint: str | None = None,
+    state: int | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Set a column to each of its values for everyone in X, and average the predictions.
+
+    This is regression standardisation. The limits are by the delta method, with the rows of X
+    taken as fixed. They use the model's own variance, so they allow for its clusters.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Or a Pipeline or search that ends in one. Limits need a baseline that is not a step.
+    X : array-like or DataFrame of shape (n_samples, n_features)
+        The population.
+    column : str or int
+        A name, or a position.
+    times : array-like of shape (n_times,)
+        One past the last observed time draws a warning.
+    measure : {"survival", "restricted_mean", "mean"}, default="survival"
+        Panel counts have only their ``"mean"``, which is then the default.
+    level : float or None, default=0.95
+        Confidence level. With None the limits are NaN.
+    values : array-like, optional
+        By default those in the column, in their declared order or else sorted.
+    start : float, optional
+        Condition everyone on being event-free, or in illness-death progression-free, at this time.
+    endpoint : {"overall", "progression_free"}, optional
+        For illness-death: the survival to measure. By default it is overall.
+    state : {0, 1, 2}, optional
+        For illness-death, in place of an endpoint: the chance of this state, or the time in it.
+    sample_weight : array-like of shape (n_samples,), optional
+        Weights for the average.
+
+    Returns
+    -------
+    table : DataFrame
+        One row per time and value, in that order: ``estimate``, ``lower``, ``upper``, and against
+        the first value ``difference``, ``difference_lower`` and ``difference_upper``.
+
+    Examples
+    --------
+    >>> from icsurv import CoxPHIC
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> from icsurv.stats import marginal_contrast
+    >>> X, y = load_breast_cosmesis()
+    >>> model = CoxPHIC(baseline="smooth").fit(X, y)
+    >>> marginal_contrast(model, X, "chemotherapy", times=[24]).iloc[:, :4].round(2)
+                       estimate  lower  upper  difference
+    time chemotherapy
+    24.0 0                 0.74   0.61   0.84        0.00
+         1                 0.45   0.33   0.59       -0.28
+    """
+    fitted, when = unwrap(model)[0], read_times(times)
+    require_model(fitted, "marginal_contrast")
+    check_option(
+        "measure", measure, ("survival", "mean" if has_counts(fitted) else "restricted_mean")
+    )
+    if state is not None and (
+        not has_states(fitted) or endpoint is not None or state not in (0, 1, 2)
+    ):
+        raise ValueError("state must be 0, 1 or 2. It is for illness-death, in place of endpoint.")
+    if start is not None:
+        check_number("start", start, allow_zero=True)
+    if level is not None:
+        check_number("level", level, below=1)
+    table = as_frame(X) if is_table(X) else pd.DataFrame(X)
+    name = table.columns[column] if isinstance(column, int) else column
+    chosen = _values(fitted, named_column(table, name), values)
+    weight = as_weights(sample_weight, table)
+
+    found = []
+    for value in chosen:
+        changed = table.copy(deep=False)
+        changed[name] = pd.Series(
+            value, table.index, dtype=table[name].dtype if values is None else None
+        )
+        rows = unwrap(model, changed if is_table(X) else changed.to_numpy())[1]
+        options = when, weight / weight.sum(), measure == "restricted_mean", level is not None
+        if has_states(fitted):
+            check_option("endpoint", endpoint, (None, *ENDPOINTS))
+            states = (
+                [state] if state is not None else [0] if endpoint == "progression_free" else [0, 1]
+            )
+            found.append(_of_states(fitted._states(rows), start, states, *options))
+        else:
+            forecast = forecast_of(fitted, rows, endpoint, "").given(start)
+            found.append(_of_curves(forecast, has_counts(fitted), *options))
+    estimate, gradients, (most, *_), (covariance, *_) = zip(*found, strict=True)
+    estimate, gradients = np.stack(estimate, axis=1), np.stack(gradients, axis=1)
+
+    difference = estimate - estimate[:, :1]
+    lower = upper = reach = np.full_like(estimate, np.nan)
+    if level is not None:
+        lower, upper = limits(estimate, standard_errors(gradients, covariance), level, most)
+        reach = ndtri((1 + level) / 2) * standard_errors(gradients - gradients[:, :1], covariance)
+    columns = {"estimate": estimate, "lower": lower, "upper": upper, "difference": difference}
+    columns |= {"difference_lower": difference - reach, "difference_upper": difference + reach}
+    index = pd.MultiIndex.from_product([when, chosen], names=["time", name])
+    return pd.DataFrame({key: own.ravel() for key, own in columns.items()}, index)
+
+
+def _values(model: Any, column: pd.Series, values: Any) -> list[Any]:
+    if getattr(model, "cluster", None) == column.name:
+        raise ValueError(f"Column {column.name!r} is the cluster, which has no effect to contrast.")
+    if values is not None:
+        return list(values)
+    refuse_rows(
+        column.isna().to_numpy(),
+        f"Column {column.name!r} is missing",
+        "Give the values to compare.",
+    )
+    distinct = pd.unique(column)
+    if not 2 <= len(distinct) <= _MOST_VALUES:
+        raise ValueError(
+            f"Column {column.name!r} has {len(distinct):,} distinct value(s) in X. Give those to "
+            "compare, as in values=[50, 70]."
+        )
+    return pd.Series(distinct).sort_values().tolist()
+
+
+def _of_curves(
+    forecast: Forecast, counts: bool, times: Floats, weight: Floats, area: bool, uncertain: bool
+) -> tuple[Floats, Floats, Any, Floats]:
+    """The mean, its gradient, the most that it can be, and the parameters' covariance."""
+    covariance = require_covariance(forecast.covariance) if uncertain else np.empty((0, 0))
+    curves, nodes, rule = forecast.curves, times, None
+    if area:
+        curves, changes = forecast.spread()
+        rule = Quadrature.over(changes, forecast.first, forecast.read_horizons(times))
+        nodes = rule.nodes
+    else:
+        warn_of_extrapolation(forecast.read(times), forecast.changes[-1], "times")
+    mean, gradient = np.zeros(len(nodes)), np.zeros((len(nodes), len(covariance)))
+    for rows, some in curves.batches(
+        len(nodes) * (1 if curves.sums_gradients else len(covariance) + 1)
+    ):
+        terms = weight[rows, None] * (some.at(nodes) if counts else np.exp(-some.at(nodes)))
+        mean += terms.sum(axis=0)
+        if uncertain:
+            with np.errstate(invalid="ignore"):
+                gradient += some.total_gradient(
+                    nodes, weight[rows, None] + 0 * nodes if counts else -terms
+                )
+    if rule is None:
+        return mean, gradient, None if counts else 1.0, covariance
+    areas = rule.areas(rule.weights * mean, 0), rule.areas(rule.weights[:, None] * gradient, 0)
+    return *areas, np.maximum(times - forecast.first, 0)[:, None], covariance
+
+
+def _of_states(
+    course: Any,
+    start: float | None,
+    states: list[int],
+    times: Floats,
+    weight: Floats,
+    area: bool,
+    uncertain: bool,
+) -> tuple[Floats, Floats, Any, Floats]:
+    covariance = require_covariance(course.covariance) if uncertain else np.empty((0, 0))
+    warn_of_extrapolation(times, course.changes[-1], "times")
+    subjects = replace(
+        course.given(start or 0.0, 0, times), accrual=time_in_states if area else None
+    )
+    mean, gradient = (
+        weight @ subjects.at(times)[..., states].sum(axis=2),
+        np.zeros((len(times), len(covariance))),
+    )
+    if uncertain:
+        if len(weight) > _MOST_GRADIENTS:
+            # Evenly spaced in the order of risk, so that the order of the rows does not matter.
+            order = np.lexsort([*subjects.Z.T, *(subjects.coef @ subjects.Z.T), subjects.stratum])
+            marks = (np.arange(_MOST_GRADIENTS) + 0.5) / _MOST_GRADIENTS
+            subjects, weight = (
+                subjects.take(order[weight[order].cumsum().searchsorted(marks)]),
+                np.full(len(marks), 1 / len(marks)),
+            )
+        done = 0
+        for part in subjects.gradients(times):
+            gradient += np.tensordot(
+                weight[done : (done := done + len(part))], part[:, :, states].sum(axis=2), 1
+            )
+    return mean, gradient, (times - subjects.start)[:, None] if area else 1.0, covariance
