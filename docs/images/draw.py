@@ -39,6 +39,14 @@ def encoding():
     return figure
 
 
+def trial():
+    """The figure of the manual's first worked analysis, from its own code."""
+    page = (Path(__file__).parents[1] / "reporting.md").read_text("utf-8")
+    names = {}
+    exec(page.split("```python")[1].split("```")[0], names)
+    return names["ax"].figure
+
+
 if __name__ == "__main__":
-    for draw in (overview, encoding):
+    for draw in (overview, encoding, trial):
         draw().savefig(Path(__file__).with_name(f"{draw.__name__}.png"), dpi=100)
