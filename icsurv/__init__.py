@@ -13,6 +13,7 @@ from icsurv._support.wrappers import unwrap
 from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._targets.interval import IntervalSurv
 from icsurv._targets.panel import PanelCounts
+from icsurv._targets.trajectory import Trajectory
 
 __version__ = "0.2.0"
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "PanelCountMean",
     "PanelCounts",
     "ParametricIC",
+    "Trajectory",
     "TransformationIC",
     "Turnbull",
     "datasets",

@@ -60,11 +60,12 @@ def lay_out(
     knots: Floats | None,
     density: Bools,
     finite: bool = False,
+    subject: Ints | None = None,
 ) -> Layout:
     """Lay out a sieve on `knots`, or a step baseline if there are none.
 
     `density` marks the exact times that contribute a hazard rather than a probability. With
-    `finite`, something else keeps every increment so.
+    `finite`, something else keeps every increment so. Rows with the same `subject` share one event.
     """
     if knots is not None and generators.n_curves * (len(knots) - 1) > MAX_CELLS:
         raise ValueError(
@@ -112,7 +113,7 @@ def lay_out(
         )
     copies = np.tile(weight[certain], shape[0])
     absorbed = infinite * coverage(first[:, certain], stop[:, certain], n_cells, copies)
-    event &= ~certain
+    event &= ~certain if subject is None else np.bincount(subject, certain)[subject] == 0
     first, stop = first[:, event], stop[:, event]
     usable = coverage(first, stop, n_cells) > 0
 

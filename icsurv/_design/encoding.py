@@ -1,14 +1,19 @@
 """The roles of the columns of X, and their conversion to numbers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from icsurv._baselines.episodes import Episodes
+from icsurv._design.histories import Window, merge, refuse_subjects
 from icsurv._design.table import MAX_COLUMNS, Table
 from icsurv._support.resources import require_memory
 from icsurv._targets.columns import (
+    as_times,
     has_decimal_comma,
     is_date,
     listing,
@@ -27,6 +32,7 @@ class Encoding(TypedDict):
     `levels` holds the categories of each stratum column and factor, and `combinations` one row of
     level codes for each stratum. A factor in `as_number` has two levels, which enter by their
     value.
+    A column in `periods` has its terms once for each period between these cut points.
     """
 
     names: list[str]
@@ -36,19 +42,38 @@ class Encoding(TypedDict):
     cluster: list[int]
     levels: dict[int, list[Any]]
     as_number: list[int]
+    periods: dict[int, list[float]]
     combinations: Ints
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """X as numbers. `Z` has one column per term, and `W` holds a factor as its level codes."""
+    """X as numbers. `Z` has one column per term, and `W` holds a factor as its level codes.
+
+    If Z changes in time, `episodes` holds all its values and `Z` each subject's first. `begins` is
+    the time from which all of a subject's trajectories are known.
+    """
 
     Z: Floats
     W: Floats
     stratum: Ints
+    episodes: Episodes | None = None
+    begins: Floats | None = None
 
     def columns(self) -> list[np.ndarray]:
-        return [self.stratum, self.W, self.Z]
+        """Arrays with one row per subject, which differ wherever the subjects do."""
+        if self.episodes is None:
+            return [self.stratum, self.W, self.Z]
+        episodes = self.episodes
+        mixed = np.column_stack([episodes.start.clip(0), episodes.Z]) @ np.sqrt(
+            np.pi + np.arange(1 + self.Z.shape[1])
+        )
+        return [
+            self.stratum,
+            self.W,
+            self.Z,
+            *(np.bincount(episodes.subject, f(mixed)) for f in (np.sin, np.square)),
+        ]
 
 
 def learn_encoding(
@@ -59,6 +84,7 @@ def learn_encoding(
     additive: Any = None,
     strata: Any = None,
     cluster: Any = None,
+    time_effects: Any = None,
     covariates: bool = True,
 ) -> Encoding:
     """Assign the columns their roles, and find the categories that occur in `rows`.
@@ -76,9 +102,15 @@ def learn_encoding(
             f"Column {listing(repeated)} is listed twice in additive and strata. Give it one role."
         )
     taken = {*special, *in_cluster}
+    for j in taken:
+        if table.history(j) is not None:
+            raise ValueError(
+                f"{table.label(j)} holds trajectories, but an additive, strata or cluster column "
+                "must be fixed in time. Use it as an ordinary covariate."
+            )
     multiplicative = [j for j in range(len(table.names)) if covariates and j not in taken]
     factors = in_strata + [j for j in in_additive + multiplicative if _is_factor(table, j)]
-    levels, as_number = {j: _levels(table, j, rows) for j in factors}, []
+    levels, as_number = {j: _levels(table, j, table.entries(j, rows)) for j in factors}, []
     for j in sorted(levels.keys() - taken):
         numeric = all(parse_number(level) is not None for level in levels[j])
         if table.is_categorical(j) and numeric and len(levels[j]) <= 2:
@@ -107,14 +139,43 @@ def learn_encoding(
         cluster=in_cluster,
         levels=levels,
         as_number=as_number,
+        periods=_read_periods(table, time_effects, multiplicative),
         combinations=combinations,
     )
 
 
+def _read_periods(
+    table: Table, time_effects: Any, multiplicative: list[int]
+) -> dict[int, list[float]]:
+    if not isinstance(time_effects, Mapping | None):
+        raise ValueError(
+            f"time_effects must be a dictionary such as {{'arm': [6, 12]}}, not {time_effects!r}."
+        )
+    periods = {}
+    for column, given in (time_effects or {}).items():
+        (j,), cuts = (
+            table.positions([column], "time_effects"),
+            as_times(np.atleast_1d(given), "time_effects"),
+        )
+        if j not in multiplicative:
+            raise ValueError(f"{table.label(j)} has another role, so it cannot be in time_effects.")
+        if (np.diff(cuts, prepend=0) <= 0).any():
+            raise ValueError(
+                f"The cut points of {column!r} in time_effects must be positive and increasing."
+            )
+        if len(cuts):
+            periods[j] = cuts.tolist()
+    return periods
+
+
 def term_names(encoding: Encoding, j: int) -> list[str]:
-    """A column's name, or ``column=level`` for each level of a factor after the first."""
+    """A column's name, or ``column=level`` for each further level, and then any period."""
     name, levels = encoding["names"][j], encoding["levels"].get(j, [])
-    return [f"{name}={level}" for level in levels[1:] if j not in encoding["as_number"]] or [name]
+    names = [f"{name}={level}" for level in levels[1:] if j not in encoding["as_number"]] or [name]
+    if j not in encoding["periods"]:
+        return names
+    ends = pairwise([0, *encoding["periods"][j], np.inf])
+    return [f"{own} ({a:g}, {b:g}{']' if b < np.inf else ')'}" for a, b in ends for own in names]
 
 
 def terms(encoding: Encoding) -> tuple[list[str], Ints]:
@@ -123,25 +184,56 @@ def terms(encoding: Encoding) -> tuple[list[str], Ints]:
     return [name for name, _ in pairs], np.array([j for _, j in pairs], dtype=np.intp)
 
 
-def encode(table: Table, encoding: Encoding, rows: Ints) -> Covariates:
-    """Convert the chosen rows to numbers."""
-    levels, source = encoding["levels"], terms(encoding)[1]
+def encode(
+    table: Table, encoding: Encoding, rows: Ints, window: Window | None = None
+) -> Covariates:
+    """Convert the chosen rows to numbers. Trajectories are read only within any `window`."""
+    levels, source, periods = encoding["levels"], terms(encoding)[1], encoding["periods"]
 
     def values(j: int) -> np.ndarray:
-        return _codes(table, j, levels[j], rows) if j in levels else table.numbers(j)[rows]
+        own = table.entries(j, rows)
+        return _codes(table, j, levels[j], own) if j in levels else table.numbers(j)[own]
 
-    require_memory(len(rows) * len(source), f"X, with its {len(source):,} terms,")
-    Z, W = (np.empty((len(rows), len(own)), order="F") for own in (source, encoding["additive"]))
+    changes, begins = _changes(table, encoding, rows, window)
+    subject, start, places = (
+        merge(list(changes.values())) if changes else (np.arange(len(rows)), None, [])
+    )
+    in_force = dict(zip(changes, places, strict=True))
+    require_memory(len(subject) * len(source), f"X, with its {len(source):,} terms,")
+    Z: Floats = np.empty((len(subject), len(source)), order="F")
     for j in encoding["multiplicative"]:
-        first, stop = source.searchsorted([j, j + 1])
+        (first, stop), own = source.searchsorted([j, j + 1]), values(j)
+        if j in in_force:
+            own = _as_known(own, *changes[j], window)[in_force[j]]
+        elif changes:
+            own = own[subject]
+        n_periods = len(periods.get(j, ())) + 1
         if j in encoding["as_number"]:
-            Z[:, first] = np.array(levels[j], dtype=object).astype(float)[values(j)]
-        elif j in levels:
-            Z[:, first:stop] = values(j)[:, None] == 1 + np.arange(stop - first)
-        else:
-            Z[:, first] = values(j)
+            own = np.array(levels[j], dtype=object).astype(float)[own]
+        is_factor = j in levels and j not in encoding["as_number"]
+        block = (
+            own[:, None] == 1 + np.arange((stop - first) // n_periods)
+            if is_factor
+            else own[:, None]
+        )
+        if n_periods > 1:
+            period = (
+                np.searchsorted(periods[j], np.asarray(start), "right")[:, None, None]
+                == np.arange(n_periods)[:, None]
+            )
+            block = (block[:, None] * period).reshape(len(own), -1)
+        Z[:, first:stop] = block
+    W, episodes = np.empty((len(rows), len(encoding["additive"])), order="F"), None
     for out, j in zip(W.T, encoding["additive"], strict=True):
         out[:] = values(j)
+    if start is not None:
+        differs = (np.diff(subject, prepend=-1) > 0) | np.not_equal(Z, np.roll(Z, 1, axis=0)).any(
+            axis=1
+        )
+        episodes = Episodes(subject, start, Z).keep(differs)
+        if window is not None:
+            episodes = episodes.within(window[0], np.full(len(rows), np.inf))
+        Z = episodes.Z[episodes.bounds[:-1]]
 
     stratum = np.zeros(len(rows), dtype=np.intp)
     if encoding["strata"]:
@@ -155,7 +247,42 @@ def encode(table: Table, encoding: Encoding, rows: Ints) -> Covariates:
             f"The combination of strata {names} was not seen in fit",
             "An unseen stratum has no baseline: merge rare strata, or keep each in every fold.",
         )
-    return Covariates(Z, W, stratum)
+    changing = episodes is not None and len(episodes.Z) > len(rows)
+    return Covariates(Z, W, stratum, episodes if changing else None, begins)
+
+
+def _changes(
+    table: Table, encoding: Encoding, rows: Ints, window: Window | None
+) -> tuple[dict[int, tuple[Ints, Floats]], Floats | None]:
+    """The subjects and times of each column's changes, with -1 for the periods; and `begins`."""
+    changes, begins = {}, None
+    for j in encoding["multiplicative"]:
+        history = table.history(j)
+        if history is not None:
+            places, owner = history.of(rows)
+            changes[j], first = (owner, history.times[places]), history.times[history.bounds[rows]]
+            begins = first if begins is None else np.maximum(begins, first)
+            refuse_subjects(
+                np.zeros(0, dtype=bool) if window is None else first > window[0] * (1 + 1e-11),
+                table.index[rows],
+                f"{table.label(j)} has a trajectory that starts after its subject is at risk,",
+                "Give a value from the entry on, or let the subject enter at its first "
+                "measurement.",
+            )
+    if encoding["periods"]:
+        cuts = np.unique(
+            [-1, *(cut for own in encoding["periods"].values() for cut in own)]
+        ).astype(float)
+        changes[-1] = np.arange(len(rows)).repeat(len(cuts)), np.tile(cuts, len(rows))
+    return changes, begins
+
+
+def _as_known(values: np.ndarray, subject: Ints, time: Floats, window: Window | None) -> np.ndarray:
+    """Replace each value from after the window by the last one within it."""
+    if window is None:
+        return values
+    known = (time <= window[1][subject]) | (np.diff(subject, prepend=-1) > 0)
+    return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))]
 
 
 def read_clusters(table: Table, encoding: Encoding, rows: Ints) -> Ints | None:

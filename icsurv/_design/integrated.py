@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import _safe_indexing
 
+from icsurv._baselines.episodes import Episodes
 from icsurv._targets.columns import as_numbers, refuse_rows
 from icsurv._typing import Floats, Ints
 
@@ -21,6 +24,10 @@ class Integrated:
 
     def __len__(self) -> int:
         return np.shape(self.X)[0]
+
+    @property
+    def linear(self) -> bool:
+        return self.function is None
 
     def take(self, rows: Ints) -> "Integrated":
         return replace(self, X=_safe_indexing(self.X, rows))
@@ -75,3 +82,37 @@ class Integrated:
             "never starts as starting at inf.",
         )
         return values
+
+
+@dataclass(frozen=True)
+class IntegratedEpisodes(Integrated):
+    """`X` holds the `Episodes` of the covariates."""
+
+    def __len__(self) -> int:
+        return len(self.X.bounds) - 1
+
+    @property
+    def linear(self) -> bool:
+        return False
+
+    def take(self, rows: Ints) -> "IntegratedEpisodes":
+        return IntegratedEpisodes(self.X.take(rows))
+
+    @cached_property
+    def _passed(self) -> Floats:
+        """Z at the start of each episode."""
+        episodes = self.X
+        spent = np.where(np.isinf(episodes.stop), 0, episodes.stop.clip(0) - episodes.start.clip(0))
+        growth = episodes.Z * spent[:, None]
+        return pd.DataFrame(growth).groupby(episodes.subject).cumsum().to_numpy() - growth
+
+    def at(self, time: Floats | float) -> Floats:
+        own = self.X.find(np.arange(len(self)), time)
+        return self._passed[own] + self.X.Z[own] * (time - self.X.start[own].clip(0))[:, None]
+
+    def rate(self, time: Floats, entry: Floats, step: float) -> Floats:
+        return self.X.Z[self.X.find(np.arange(len(self)), time, after=time <= entry)]
+
+
+def integrate(Z: Floats, episodes: Episodes | None) -> Integrated:
+    return Integrated(Z) if episodes is None else IntegratedEpisodes(episodes)

@@ -1,6 +1,6 @@
 """The training data of a regression, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ from icsurv._design.encoding import (
     read_clusters,
     terms,
 )
+from icsurv._design.histories import Window
 from icsurv._design.table import Table
 from icsurv._design.whitening import Whitening
 from icsurv._targets.columns import check_lengths, refuse_rows
+from icsurv._targets.times import last_seen
 from icsurv._typing import Bools, Floats, Ints
 
 
@@ -48,22 +50,46 @@ class Design:
         """The roles are the model's parameters, and the model learns the names of the columns."""
         table = Table(model, X, sample.n_given, reset=True)
         check_lengths(X=table, y=range(sample.n_given))
-        roles = {role: getattr(model, role, None) for role in ("additive", "strata", "cluster")}
+        roles = {
+            role: getattr(model, role, None)
+            for role in ("additive", "strata", "cluster", "time_effects")
+        }
         encoding = learn_encoding(
             table, sample.rows, sample.weight.sum(), covariates=covariates, **roles
         )
-        parts = encode(table, encoding, sample.rows), read_clusters(table, encoding, sample.rows)
-        return cls(table, encoding, *parts)
+        window = follow_up(sample.y)
+        found = encode(table, encoding, sample.rows, window)
+        if found.episodes is not None:
+            found = replace(found, episodes=found.episodes.within(*window))
+        return cls(table, encoding, found, read_clusters(table, encoding, sample.rows))
 
     @property
     def n_strata(self) -> int:
         return len(self.encoding["combinations"])
 
-    def whiten(self, weight: Floats, alpha: float) -> tuple[Whitening, Floats]:
-        """The solver's scale, and Z on it."""
-        Z, stratum = self.covariates.Z, self.covariates.stratum
+    def by_episode(self, weight: Floats) -> tuple[Floats, Ints, Floats]:
+        """Z, the stratum and a share of the subject's weight, for each episode."""
+        found, episodes = self.covariates, self.covariates.episodes
+        if episodes is None:
+            return found.Z, found.stratum, weight
+        return (
+            episodes.Z,
+            found.stratum[episodes.subject],
+            (weight / np.diff(episodes.bounds))[episodes.subject],
+        )
+
+    def on_solver_scale(self, Z: Floats) -> dict[str, Any]:
+        """The covariates of a `Problem`, from those of each episode."""
+        episodes = self.covariates.episodes
+        if episodes is None:
+            return {"Z": Z}
+        return {"Z": Z[episodes.bounds[:-1]], "episodes": episodes.with_Z(Z)}
+
+    def whiten(self, weight: Floats, alpha: float) -> tuple[Whitening, dict[str, Any]]:
+        """The solver's scale, and the covariates on it."""
+        Z, stratum, weight = self.by_episode(weight)
         whitening = Whitening.learn(Z, stratum, weight, alpha, terms(self.encoding)[0])
-        return whitening, whitening.apply(Z, stratum)
+        return whitening, self.on_solver_scale(whitening.apply(Z, stratum))
 
     def earliest(self, times: Floats) -> Floats:
         """The least of the subjects' times in each stratum."""
@@ -72,7 +98,44 @@ class Design:
         return least
 
 
-def read_covariates(model: Any, X: Any, n_rows: int = 1) -> tuple[Table, Covariates]:
+def follow_up(y: Any) -> Window:
+    """From each subject's entry to just before the end of what its target says."""
+    if not isinstance(y, np.ndarray):
+        first, last = y.start, y.time[y.last]
+    else:
+        first, last = y["entry"], last_seen(y)
+    return first, np.maximum(last * (1 - 1e-12), first)
+
+
+def read_covariates(
+    model: Any, X: Any, n_rows: int = 1, window: Window | None = None
+) -> tuple[Table, Covariates]:
     """New rows for a fitted model: those of X, or `n_rows` subjects if there is no X."""
     table = Table(model, X, n_rows, reset=False)
-    return table, encode(table, model._encoding_, np.arange(len(table)))
+    if window is not None:
+        check_lengths(X=table, y=window[0])
+    return table, encode(table, model._encoding_, np.arange(len(table)), window)
+
+
+def covariates_at_entry(model: Any, X: Any) -> Covariates:
+    """New rows, with each trajectory held at its value at entry so as not to see the future."""
+    table, encoding = Table(model, X, 1, reset=False), model._encoding_
+    first = np.full(len(table), model._entry_.min())
+    for history in filter(None, map(table.history, encoding["multiplicative"])):
+        first = np.maximum(first, history.times[history.bounds[:-1]])
+    return encode(table, encoding, np.arange(len(table)), (first, first))
+
+
+def typical_covariates(model: Any, X: Any) -> Covariates:
+    """The same, with each period's terms weighted by its share of the training events."""
+    found, grid = covariates_at_entry(model, X), model._score_rule_["grid"]
+    if found.episodes is None:
+        return found
+    times, subject = (grid[1:] + grid[:-1]) / 2, np.arange(len(found.Z))
+    Z = sum(found.episodes.Z[found.episodes.find(subject, time)] for time in times) / len(times)
+    return Covariates(np.asarray(Z), found.W, found.stratum)
+
+
+def refuse_trajectories(found: Covariates, model: str, remedy: str) -> None:
+    if found.begins is not None:
+        raise ValueError(f"{model} cannot take a column of Trajectory objects. {remedy}")

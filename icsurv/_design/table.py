@@ -8,10 +8,11 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
+from icsurv._design.histories import History
 from icsurv._support.resources import require_memory
 from icsurv._targets.columns import as_numbers, refuse_rows
 from icsurv._targets.tables import as_frame, as_series, column_names, is_table
-from icsurv._typing import Floats
+from icsurv._typing import Floats, Ints
 
 MAX_COLUMNS = 20_000
 
@@ -49,6 +50,8 @@ class Table:
             [as_series(X[name]) for name in X.columns] if is_frame else list(np.asarray(X).T)
         )
         names = getattr(estimator, "feature_names_in_", None)
+        self._histories: dict[int, History | None] = {}
+        self.index = X.index if is_frame else pd.RangeIndex(self._n_rows)
         self.named = names is not None
         self.names = [f"x{j}" for j in range(n_columns)] if names is None else list(names)
 
@@ -56,7 +59,20 @@ class Table:
         return self._n_rows
 
     def column(self, j: int) -> Any:
-        return self._columns[j]
+        """Its values. Those of trajectories follow each other, as in its `history`."""
+        history = self.history(j)
+        return self._columns[j] if history is None else history.values
+
+    def history(self, j: int) -> History | None:
+        """The times of its values, if it holds trajectories."""
+        if j not in self._histories:
+            self._histories[j] = History.read(self._columns[j], self.label(j), self.index)
+        return self._histories[j]
+
+    def entries(self, j: int, rows: Ints) -> Ints:
+        """Where the values of some rows are in its `column`."""
+        history = self.history(j)
+        return rows if history is None else history.of(rows)[0]
 
     def is_categorical(self, j: int) -> bool:
         return isinstance(self.column(j).dtype, pd.CategoricalDtype)

@@ -77,9 +77,9 @@ def expansion(effects: Ints) -> Floats:
 
 def whiten_effects(
     design: Design, effects: Ints, weight: Floats, alpha: float
-) -> tuple[Whitening, Floats, Floats]:
+) -> tuple[Whitening, dict[str, Any], Floats]:
     """The solver's scale, Z on it with shape (n, 3, n_coef), and each stratum's mean terms."""
-    Z, stratum, n_coef = design.covariates.Z, design.covariates.stratum, effects.max(initial=-1) + 1
+    (Z, stratum, weight), n_coef = design.by_episode(weight), effects.max(initial=-1) + 1
     if 3 * n_coef * max(Z.shape) > _MOST_VALUES:
         raise ValueError(
             f"{len(Z):,} subjects with {n_coef:,} coefficients would not fit in memory. Give each "
@@ -93,11 +93,8 @@ def whiten_effects(
     )
     names = _effect_names(effects, terms(design.encoding)[0])
     whitening = Whitening.learn(stacked, group, np.tile(weight, 3), alpha, names, copies=3)
-    return (
-        whitening,
-        whitening.apply(stacked, group).reshape(3, len(Z), n_coef).swapaxes(0, 1),
-        centre,
-    )
+    scaled = whitening.apply(stacked, group).reshape(3, len(Z), n_coef).swapaxes(0, 1)
+    return whitening, design.on_solver_scale(scaled), centre
 
 
 def _effect_names(effects: Ints, columns: list[str]) -> list[str]:

@@ -11,9 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
-from icsurv._design.encoding import terms
-from icsurv._design.integrated import Integrated
-from icsurv._design.regression import Design, Sample, read_covariates
+from icsurv._design.encoding import Covariates, terms
+from icsurv._design.histories import Window
+from icsurv._design.integrated import Integrated, integrate
+from icsurv._design.regression import Design, Sample, read_covariates, typical_covariates
 from icsurv._design.whitening import Whitening
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.cox_family import warn_of_small_strata
@@ -177,18 +178,23 @@ class AdditiveHazardsIC(SurvivalEstimator):
         fitted = self.coef_, self.reference_, self._uncertainty_, self.baseline_ == "smooth"
         return AdditiveHazards(self._baseline_, self.unique_times_, covariates, stratum, *fitted)
 
-    def _read(self, X: Any, n_rows: int = 1) -> tuple[Integrated, Ints]:
-        table, found = read_covariates(self, X, n_rows)
+    def _integrate(
+        self, X: Any, n_rows: int, window: Window | None
+    ) -> tuple[Integrated, Covariates]:
+        table, found = read_covariates(self, X, n_rows, window)
         if self._function_ is None:
-            return Integrated(found.Z), found.stratum
-        return Integrated(table.given, self._function_, len(self.coef_)), found.stratum
+            return integrate(found.Z, found.episodes), found
+        return Integrated(table.given, self._function_, len(self.coef_)), found
 
-    def _forecast(self, X: Any, n_rows: int = 1, alert: bool = True) -> Forecast:
-        curves = self._curves(*self._read(X, n_rows))
+    def _forecast(
+        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+    ) -> Forecast:
+        covariates, found = self._integrate(X, n_rows, window)
+        curves = self._curves(covariates, found.stratum)
         if alert:
             span = (np.full(len(curves), end) for end in (0, self._baseline_["stop"]))
             _warn_of_negative(curves.negative(*span), np.arange(len(curves)))
-        return Forecast.of_model(self, curves, curves.stratum)
+        return Forecast.of_model(self, curves, found.stratum, found.begins)
 
     def _coefficients(self) -> Coefficients:
         return Coefficients.of(self, "hazard_difference")
@@ -197,6 +203,8 @@ class AdditiveHazardsIC(SurvivalEstimator):
 
     def predict(self, X: Any = None) -> Floats:
         """Return β'z: the subject's excess hazard, averaged over the span of the training data.
+
+        A trajectory counts by its value at entry.
 
         Parameters
         ----------
@@ -209,14 +217,16 @@ class AdditiveHazardsIC(SurvivalEstimator):
         """
         check_is_fitted(self)
         start, stop = self._baseline_["start"], self._baseline_["stop"]
-        covariates = self._read(X)[0]
+        if self._function_ is None:
+            return typical_covariates(self, X).Z @ self.coef_
+        covariates = self._integrate(X, 1, None)[0]
         return (covariates.at(stop) - covariates.at(start)) @ self.coef_ / (stop - start)
 
 
 def _integrate(design: Design, function: Any, rows: Ints) -> tuple[Integrated, list[str]]:
     """The integrated covariates of the rows, and their names."""
     if function is None:
-        return Integrated(design.covariates.Z), terms(design.encoding)[0]
+        return integrate(design.covariates.Z, design.covariates.episodes), terms(design.encoding)[0]
     names = Integrated(design.table.given, function).names()
     return Integrated(design.table.given, function, len(names)).take(rows), names
 
@@ -230,7 +240,7 @@ def _whiten(
     alpha: float,
 ) -> Whitening:
     """Compare subjects over common windows: a function of time alone is part of Λ."""
-    edges = np.linspace(rule["grid"][0], rule["grid"][-1], 2 if covariates.function is None else 5)
+    edges = np.linspace(rule["grid"][0], rule["grid"][-1], 2 if covariates.linear else 5)
     levels = [covariates.at(edge) for edge in edges]
     rates = np.concatenate(np.diff(levels, axis=0)) / (edges[1] - edges[0]) / rule["rate"]
     copies = len(edges) - 1

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -26,7 +28,7 @@ class CoxPHIC(SurvivalEstimator):
 
     Parameters
     ----------
-    <<strata>> <<cluster>>
+    <<strata>> <<cluster>> <<time_effects>>
     baseline : {"step", "sieve", "smooth", "auto"}, default="step"
         The semiparametric maximum likelihood estimator, a piecewise-constant rate, or a smooth
         rate, which is the best for curves. ``"auto"`` is the step.
@@ -61,6 +63,7 @@ class CoxPHIC(SurvivalEstimator):
         strata: Columns = None,
         cluster: str | int | None = None,
         weight_type: str = "frequency",
+        time_effects: Mapping[str | int, ArrayLike] | None = None,
         baseline: str = "step",
         sieve_rate: float = 1 / 3,
         sieve_const: float = 1.0,

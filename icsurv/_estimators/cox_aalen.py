@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._design.regression import typical_covariates
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.cox_family import fit_hazards, forecast_hazards
 from icsurv._estimators.shared_docs import shared_docs
@@ -35,7 +37,7 @@ class CoxAalenIC(SurvivalEstimator):
     ----------
     additive : str, int or list of them, optional
         Names or positions of the additive columns. A categorical or text column is a factor.
-    <<strata>> <<cluster>>
+    <<strata>> <<cluster>> <<time_effects>>
     baseline : {"auto", "step", "sieve", "smooth"}, default="auto"
         ``"step"`` is the semiparametric maximum likelihood estimator, ``"sieve"`` has
         piecewise-constant rates, and ``"smooth"`` has smooth ones, which are the best for curves.
@@ -81,6 +83,7 @@ class CoxAalenIC(SurvivalEstimator):
         strata: Columns = None,
         cluster: str | int | None = None,
         weight_type: str = "frequency",
+        time_effects: Mapping[str | int, ArrayLike] | None = None,
         baseline: str = "auto",
         sieve_rate: float = 1 / 3,
         sieve_const: float = 1.0,
@@ -125,4 +128,6 @@ class CoxAalenIC(SurvivalEstimator):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return log_mean_level(Hazards.of_model(self, X, 1, True)[0], self._score_rule_)
+        return log_mean_level(
+            Hazards.of_model(self, typical_covariates(self, X)), self._score_rule_
+        )

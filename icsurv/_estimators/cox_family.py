@@ -6,8 +6,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.box import is_one_factor, learn_box
-from icsurv._design.regression import Design, Sample, read_covariates
+from icsurv._design.histories import Window
+from icsurv._design.regression import Design, Sample, read_covariates, typical_covariates
 from icsurv._estimators.steps import Solved, choose_pieces, control, interval_baseline, solve
+from icsurv._predictions.changing import AlongEpisodes
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards
@@ -22,7 +24,7 @@ def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
     score_rule = learn_score_rule(y, weight)
     design = Design.learn(model, X, sample)
     box, generators = learn_box(design.covariates, design.encoding, weight)
-    whitening, Z = design.whiten(weight, model.alpha)
+    whitening, covariates = design.whiten(weight, model.alpha)
 
     exact = y["left"] == y["right"]
     kind = _choose_baseline(
@@ -36,7 +38,7 @@ def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
         weight=weight,
         density=exact,
         generators=generators,
-        Z=Z,
+        **covariates,
         penalty=whitening.penalty,
         knots=knots,
         smoother=smoother,
@@ -58,8 +60,13 @@ def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
     return solved
 
 
-def forecast_hazards(model: Any, X: Any, n_rows: int = 1, alert: bool = True) -> Forecast:
-    return Forecast.of_model(model, *Hazards.of_model(model, X, n_rows, alert))
+def forecast_hazards(
+    model: Any, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+) -> Forecast:
+    _, found = read_covariates(model, X, n_rows, window)
+    each = Hazards.of_model(model, found, alert)
+    curves = each if found.episodes is None else AlongEpisodes(each, found.episodes)
+    return Forecast.of_model(model, curves, found.stratum, found.begins)
 
 
 def _choose_baseline(kind: str, step_is_consistent: bool) -> str:
@@ -97,6 +104,9 @@ def warn_of_small_strata(
 def linear_predictor(self: Any, X: Any = None) -> Floats:
     """Return the linear predictor Z'θ, which orders subjects within a stratum by risk.
 
+    A trajectory counts by its value at entry, and a coefficient in `time_effects` by its mean over
+    the training events.
+
     Parameters
     ----------
     X : array-like or DataFrame of shape (n_samples, n_features)
@@ -107,4 +117,4 @@ def linear_predictor(self: Any, X: Any = None) -> Floats:
     risk : ndarray of shape (n_samples,)
     """
     check_is_fitted(self)
-    return read_covariates(self, X)[1].Z @ self.coef_
+    return typical_covariates(self, X).Z @ self.coef_

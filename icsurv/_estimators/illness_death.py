@@ -13,8 +13,15 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.rates import RateGrid
 from icsurv._baselines.transition_knots import TRANSITIONS
-from icsurv._design.encoding import terms
-from icsurv._design.regression import Design, Sample, read_covariates
+from icsurv._design.encoding import Covariates, terms
+from icsurv._design.histories import Window
+from icsurv._design.regression import (
+    Design,
+    Sample,
+    covariates_at_entry,
+    follow_up,
+    read_covariates,
+)
 from icsurv._design.transition_effects import assign_effects, whiten_effects
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients, summary
@@ -25,6 +32,7 @@ from icsurv._estimators.transition_steps import (
     choose_sieves,
     fitted_rates,
     refuse_effects_without_events,
+    refuse_prevalent,
 )
 from icsurv._likelihoods.paths import subject_terms
 from icsurv._predictions.cautions import curve_covariance
@@ -36,16 +44,17 @@ from icsurv._predictions.occupation import (
     progression_and_death,
     time_in_states,
 )
+from icsurv._predictions.reset import ResetOccupation, likelihood_point
 from icsurv._predictions.states import States
 from icsurv._problems.illness_death import IllnessDeathProblem, crude_rates
-from icsurv._targets.columns import check_lengths
+from icsurv._support.parameters import check_option
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill
 from icsurv._typing import Columns, Floats, Target
 
 
 @shared_docs
 class IllnessDeathSieve(Estimator):
-    r"""Markov illness-death regression, for progression that is seen only at visits.
+    r"""Illness-death regression, for progression that is seen only at visits.
 
     Subjects move from state 0 to progression (state 1) or death (state 2), and from 1 to 2,
     with the intensities
@@ -65,7 +74,10 @@ class IllnessDeathSieve(Estimator):
     shared : list or dict, optional
         Columns with one coefficient for all the transitions that they act on. A dictionary
         names the transitions that share it, as in ``{"age": ["02", "12"]}``.
-    <<strata>> <<cluster>>
+    <<strata>> <<cluster>> <<time_effects>>
+    clock : {"forward", "reset"}, default="forward"
+        The time on which the rate of 12, and its knots, run: that since the origin, which makes the
+        model Markov, or that since progression. `score` is comparable between the two.
     baseline : {"sieve", "smooth"}, default="sieve"
         Piecewise-constant rates, or smooth ones, which are the best for curves.
     sieve_rate : float, default=1/3
@@ -129,6 +141,8 @@ class IllnessDeathSieve(Estimator):
         strata: Columns = None,
         cluster: str | int | None = None,
         weight_type: str = "frequency",
+        time_effects: Mapping[str | int, ArrayLike] | None = None,
+        clock: str = "forward",
         baseline: str = "sieve",
         sieve_rate: float = 1 / 3,
         sieve_const: float | Sequence[float] | Mapping[str, float] = 1.0,
@@ -154,21 +168,26 @@ class IllnessDeathSieve(Estimator):
 
     def _fit(self, X: Any, sample: Sample) -> Solved:
         y, weight = sample.y, sample.weight
+        check_option("clock", self.clock, ("forward", "reset"))
         check_histories(y)
+        reset = self.clock == "reset"
+        if reset:
+            refuse_prevalent(y, sample.rows)
         design = Design.learn(self, X, sample)
         stratum = design.covariates.stratum
         effects = assign_effects(design.table, design.encoding, self.transitions, self.shared)
-        whitening, Z, centre = whiten_effects(design, effects, weight, self.alpha)
+        whitening, covariates, centre = whiten_effects(design, effects, weight, self.alpha)
 
         knots, by_stratum, smoother = choose_sieves(self, y, weight, stratum)
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init - 1)
         problem = IllnessDeathProblem(
             y=y,
             weight=weight,
-            Z=Z,
+            **covariates,
             penalty=whitening.penalty,
             stratum=stratum,
             knots=by_stratum,
+            reset=reset,
             smoother=smoother,
             crude=crude_rates(y, weight),
             seeds=tuple(seeds),
@@ -182,9 +201,10 @@ class IllnessDeathSieve(Estimator):
             **solved.attributes | fitted_rates(problem, solved, effects, knots),
             baseline_=self.baseline,
             knots_=knots,
-            unique_times_=np.unique(np.concatenate([[0], *knots.values()])),
+            unique_times_=np.unique(np.concatenate([[0], *list(knots.values())[: 3 - reset]])),
             _centre_=centre,
             _effects_=effects,
+            _reset_=reset,
             _entry_=np.column_stack(
                 [
                     design.earliest(np.where(enters_ill(y), y["time"].max(), y["entry"])),
@@ -195,20 +215,26 @@ class IllnessDeathSieve(Estimator):
         )
         return solved
 
-    def _states(self, X: Any, n_rows: int = 1) -> States:
+    def _states(self, X: Any, n_rows: int = 1, window: Window | None = None) -> States:
         check_is_fitted(self)
-        _, found = read_covariates(self, X, n_rows)
-        grid, Z = RateGrid(list(self.knots_.values())), found.Z - self._centre_[found.stratum]
-        subjects = Occupation(
-            grid,
+        _, found = read_covariates(self, X, n_rows, window)
+        covariance = curve_covariance(self, self._joint_covariance_)
+        entry = self._entry_[found.stratum]
+        return States(self._occupation(found), self.unique_times_, entry, covariance, found.begins)
+
+    def _occupation(self, found: Covariates) -> Occupation:
+        knots, stratum, episodes = list(self.knots_.values()), found.stratum, found.episodes
+        grid = RateGrid([*knots[:2], knots[2] + knots[0][0] * self._reset_])
+        if episodes is not None:
+            episodes = episodes.with_Z(episodes.Z - self._centre_[stratum[episodes.subject]])
+        parts = (
             self._rates_.reshape(-1, grid.size),
             self.coef_,
-            Z,
-            found.stratum,
-            self.baseline_ == "smooth",
+            found.Z - self._centre_[stratum],
+            stratum,
         )
-        covariance = curve_covariance(self, self._joint_covariance_)
-        return States(subjects, self.unique_times_, self._entry_[found.stratum], covariance)
+        kind = ResetOccupation if self._reset_ else Occupation
+        return kind(grid, *parts, self.baseline_ == "smooth", episodes)
 
     def _coefficients(self) -> Coefficients:
         (names, source), used = terms(self._encoding_), (self._effects_ >= 0).ravel()
@@ -225,15 +251,25 @@ class IllnessDeathSieve(Estimator):
 
     def _by_subject(self, X: Any, y: Target) -> Floats:
         """Each subject's log-likelihood, and then its three residuals, in rows."""
-        subjects = self._states(X, len(y)).subjects
-        check_lengths(X=subjects, y=y)
+        subjects = self._states(X, len(y), follow_up(y)).subjects
+        if self._reset_:
+            refuse_prevalent(y, np.arange(len(y)))
         # The first rates reach back to 0, for subjects who enter before any in training.
-        grid = RateGrid([np.append(0, knots[1:]) for knots in self.knots_.values()])
-        found = np.empty((4, len(y)))
+        knots, found = (
+            [np.append(0, own[1:]) for own in self.knots_.values()],
+            np.empty((4, len(y))),
+        )
         for stratum in np.unique(subjects.stratum):
-            rows = subjects.stratum == stratum
-            predictor = self.coef_ @ subjects.Z[rows].T
-            found[:, rows] = subject_terms(y[rows], grid, predictor, subjects.rates[stratum])
+            rows = np.flatnonzero(subjects.stratum == stratum)
+            if self._reset_ or subjects.episodes is not None:
+                with np.errstate(all="ignore"):
+                    point = likelihood_point(subjects, knots, y[rows], rows, stratum, self._reset_)
+                    found[:, rows] = point.subject_terms()
+            else:
+                predictor = self.coef_ @ subjects.Z[rows].T
+                found[:, rows] = subject_terms(
+                    y[rows], RateGrid(knots), predictor, subjects.rates[stratum]
+                )
         return found
 
     def _held_out_terms(self, X: Any, y: Target) -> Floats:
@@ -267,7 +303,7 @@ class IllnessDeathSieve(Estimator):
         start : float or array-like of shape (n_samples,), default=0
             The time at which the subjects are in `state`. A row is there until its own start.
         state : {0, 1, 2}, default=0
-            Progression-free, progressed or dead.
+            Progression-free, progressed or dead. On the reset clock, 1 means progressed at `start`.
         level : float, optional
             Also return pointwise confidence limits at this level, by the delta method.
 
@@ -299,6 +335,8 @@ class IllnessDeathSieve(Estimator):
         self, X: Any, times: ArrayLike, *, level: float | None = None
     ) -> Prediction:
         """Predict the cumulative intensities of the transitions 01, 02 and 12.
+
+        On the reset clock, the last is at each time since progression.
 
         Parameters
         ----------
@@ -442,6 +480,8 @@ class IllnessDeathSieve(Estimator):
     ) -> Prediction:
         """Predict the intensities of the transitions 01, 02 and 12.
 
+        On the reset clock, the last is at each time since progression.
+
         Parameters
         ----------
         X, times, level
@@ -489,7 +529,7 @@ class IllnessDeathSieve(Estimator):
         """Return a risk score that reflects every transition: higher means earlier events.
 
         The score is the mean number of the state (0, 1 or 2) that the subject occupies, over
-        the span of the training data.
+        the span of the training data. A trajectory counts by its value at entry.
 
         Parameters
         ----------
@@ -500,8 +540,13 @@ class IllnessDeathSieve(Estimator):
         -------
         risk : ndarray of shape (n_samples,)
         """
-        subjects, (start, stop) = self._states(X).subjects, self.knots_["01"][[0, -1]]
-        durations = replace(subjects, accrual=time_in_states, start=np.array([start])).at(
-            np.array([stop])
-        )[:, 0]
-        return (durations[:, 1] + 2 * durations[:, 2]) / (stop - start)
+        check_is_fitted(self)
+        start, stop = self.knots_["01"][[0, -1]]
+        subjects = replace(self._occupation(covariates_at_entry(self, X)), start=np.array([start]))
+        if self._reset_:  # its mean times are themselves sums over many more times
+            points, weights = np.polynomial.legendre.leggauss(2)
+            return (
+                subjects.at(start + (stop - start) * (1 + points) / 2) @ np.arange(3) @ weights / 2
+            )
+        durations = replace(subjects, accrual=time_in_states).at(np.array([stop]))[:, 0]
+        return durations @ np.arange(3) / (stop - start)

@@ -12,7 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import change_points
 from icsurv._design.box import learn_box
-from icsurv._design.regression import Design, Sample
+from icsurv._design.regression import (
+    Design,
+    Sample,
+    follow_up,
+    refuse_trajectories,
+    typical_covariates,
+)
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.cox_family import forecast_hazards
@@ -131,7 +137,9 @@ class PanelCountMean(Estimator):
         box, generators = learn_box(design.covariates, design.encoding, weight)
         if pseudo and box["names"]:
             raise ValueError("additive columns need method='likelihood'. Use that, or strata.")
-        whitening, Z = design.whiten(weight, self.alpha)
+        if pseudo:
+            refuse_trajectories(design.covariates, "method='pseudo'", "Use method='likelihood'.")
+        whitening, covariates = design.whiten(weight, self.alpha)
 
         # A lone step function has limits of its own, and the same risk score for everyone.
         alone = self.baseline == "step" and not (self.n_features_in_ or panel.start.any())
@@ -156,7 +164,7 @@ class PanelCountMean(Estimator):
                 weight=weight,
                 pseudo=pseudo,
                 generators=generators,
-                Z=Z,
+                **covariates,
                 penalty=whitening.penalty,
                 knots=knots,
                 smoother=smoother,
@@ -291,11 +299,13 @@ class PanelCountMean(Estimator):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return log_mean_level(Hazards.of_model(self, X, 1, True)[0], self._score_rule_)
+        return log_mean_level(
+            Hazards.of_model(self, typical_covariates(self, X)), self._score_rule_
+        )
 
     def _held_out_means(self, X: Any, panel: Panel) -> tuple[Floats, Floats]:
         """The mean count since each previous visit: of the smoothed fit, and at the crude rate."""
-        hazards = self._forecast(X, len(panel), alert=False).curves
+        hazards = self._forecast(X, len(panel), False, follow_up(panel)).curves
         check_lengths(X=hazards, y=panel)
         means = hazards.take(panel.subject).smoothed_between(panel.previous, panel.time)
         return means.clip(0, 1e300), self._score_rule_["rate"] * (panel.time - panel.previous)

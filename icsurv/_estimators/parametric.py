@@ -9,7 +9,9 @@ from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.distributions import DISTRIBUTIONS
-from icsurv._design.regression import Design, Sample, read_covariates
+from icsurv._design.encoding import Covariates
+from icsurv._design.histories import Window
+from icsurv._design.regression import Design, Sample, read_covariates, refuse_trajectories
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.steps import Solved, control, solve
@@ -22,6 +24,8 @@ from icsurv._problems.parametric import ParametricProblem
 from icsurv._support.parameters import check_option
 from icsurv._targets.times import INSTANT
 from icsurv._typing import Columns, Floats
+
+_FIXED_ONLY = "ParametricIC", "Use CoxPHIC(baseline='smooth'), which can."
 
 
 @shared_docs
@@ -94,11 +98,12 @@ class ParametricIC(SurvivalEstimator):
             "right to the time of that visit. Otherwise remove the rows, or use CoxPHIC.",
         )
         design = Design.learn(self, X, sample)
-        whitening, Z = design.whiten(weight, self.alpha)
+        refuse_trajectories(design.covariates, *_FIXED_ONLY)
+        whitening, covariates = design.whiten(weight, self.alpha)
         problem = ParametricProblem(
             y=y,
             weight=weight,
-            Z=Z,
+            **covariates,
             penalty=whitening.penalty,
             distribution=self.distribution,
             stratum=design.covariates.stratum,
@@ -117,8 +122,15 @@ class ParametricIC(SurvivalEstimator):
         )
         return solved
 
-    def _forecast(self, X: Any, n_rows: int = 1, alert: bool = True) -> Forecast:
+    def _read(self, X: Any, n_rows: int = 1) -> Covariates:
         _, found = read_covariates(self, X, n_rows)
+        refuse_trajectories(found, *_FIXED_ONLY)
+        return found
+
+    def _forecast(
+        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+    ) -> Forecast:
+        found = self._read(X, n_rows)
         start, baseline = self._entry_.min(), np.atleast_1d(self.intercept_, self.scale_)
         curves = ParametricHazards(
             self._distribution_, found.Z, found.stratum, self.coef_, baseline[0], baseline[1], start
@@ -146,7 +158,7 @@ class ParametricIC(SurvivalEstimator):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        _, found = read_covariates(self, X)
+        found = self._read(X)
         return -np.atleast_1d(self.intercept_)[found.stratum] - found.Z @ self.coef_
 
 

@@ -23,6 +23,11 @@ weight_type : {"frequency", "sampling"}, default="frequency"
     Whether ``sample_weight`` counts subjects, or is the inverse of the chance of being sampled.
     The scale of sampling weights has no effect, and their standard errors are a sandwich.
 """,
+    "time_effects": """
+time_effects : dict, optional
+    For some columns, increasing times at which their coefficients change, as in
+    ``{"arm": [6, 12]}``. `summary` then has one hazard ratio for each period.
+""",
     "sieve": """
 sieve_rate, sieve_const : float, default=1/3 and 1
     A sieve has up to ``ceil(sieve_const * n ** sieve_rate)`` pieces for n subjects, with equal

@@ -23,7 +23,7 @@ from icsurv._problems.variance import METHODS, Variance
 from icsurv._support.alerts import ridge_advice, warn
 from icsurv._support.parameters import check_count, check_number, check_option
 from icsurv._targets.columns import listing, warn_of_fractions
-from icsurv._targets.times import fields_of
+from icsurv._targets.times import last_seen
 from icsurv._typing import Floats, Target
 
 _FEW_CLUSTERS = 20
@@ -59,14 +59,7 @@ def scale_weights(model: Any, weight: Floats) -> Floats:
 
 def plotting_horizon(y: Any) -> float:
     """The time by which all rows have ended, except the longest and one more in a hundred."""
-    if not isinstance(y, np.ndarray):
-        ends = y.time[y.last]
-    else:
-        ends = (
-            y["time"]
-            if "time" in fields_of(y)
-            else np.where(y["right"] < np.inf, y["right"], y["left"])
-        )
+    ends = last_seen(y) if isinstance(y, np.ndarray) else y.time[y.last]
     rank = max(len(ends) - 2 - len(ends) // 100, 0)
     return float(np.partition(ends, rank)[rank])
 
@@ -88,7 +81,7 @@ def choose_pieces(
             n_pieces * n_curves, MAX_SMOOTH_PIECES, "Use fewer strata, or baseline='sieve'."
         )
         spline = Spline.learn(y, y, weight, n_pieces, 25)
-        return spline.knots, Smoother(spline, np.array([read_smoothing(model.smoothing)]))
+        return spline.knots, Smoother([spline], np.array([read_smoothing(model.smoothing)]))
     if kind == "step":
         return None, None
     if model.knots is not None:

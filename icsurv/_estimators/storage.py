@@ -43,8 +43,15 @@ def _to_5(state: State) -> None:
         state["baseline_"] = "sieve"
 
 
+def _to_6(state: State) -> None:
+    if "_encoding_" in state:
+        state["_encoding_"] = state["_encoding_"] | {"periods": {}}
+    if "_rates_" in state:
+        state["_reset_"] = False
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
-_MIGRATIONS: list[Callable[[State], None]] = [_to_2, _to_3, _to_4, _to_5]
+_MIGRATIONS: list[Callable[[State], None]] = [_to_2, _to_3, _to_4, _to_5, _to_6]
 FORMAT = len(_MIGRATIONS) + 1
 
 

@@ -7,6 +7,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._design.histories import Window
+from icsurv._design.regression import follow_up
 from icsurv._estimators.base import Estimator
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
@@ -22,12 +24,14 @@ class SurvivalEstimator(Estimator):
     def _read_target(self, y: Any) -> Target:
         return as_interval_target(y)
 
-    def _forecast(self, X: Any, n_rows: int = 1, alert: bool = True) -> Forecast:
+    def _forecast(
+        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+    ) -> Forecast:
         """For the rows of X, or `n_rows` subjects if there is none. Scorers want no `alert`."""
         raise NotImplementedError
 
     def _held_out_terms(self, X: Any, y: Target) -> Floats:
-        curves = self._forecast(X, len(y), alert=False).curves
+        curves = self._forecast(X, len(y), False, follow_up(y)).curves
         check_lengths(X=curves, y=y)
         return held_out_log_likelihood(curves.smoothed_between, y, self._score_rule_)
 

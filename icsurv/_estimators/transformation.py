@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from icsurv._design.histories import Window
 from icsurv._design.regression import Sample
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.cox_family import fit_hazards, forecast_hazards, linear_predictor
@@ -89,8 +90,10 @@ class TransformationIC(SurvivalEstimator):
         self._keep(_r_=float(self.r))
         return fit_hazards(self, X, sample, self._r_)
 
-    def _forecast(self, X: Any, n_rows: int = 1, alert: bool = True) -> Forecast:
-        forecast = forecast_hazards(self, X, n_rows, alert)
+    def _forecast(
+        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+    ) -> Forecast:
+        forecast = forecast_hazards(self, X, n_rows, alert, window)
         return (
             replace(forecast, curves=Transformed(forecast.curves, self._r_))
             if self._r_

@@ -18,7 +18,8 @@ from icsurv._problems.illness_death import IllnessDeathProblem
 from icsurv._problems.smoother import Smoother
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number, check_option
-from icsurv._targets.illness_death import progressions
+from icsurv._targets.columns import refuse_rows
+from icsurv._targets.illness_death import enters_ill, progressions
 from icsurv._targets.times import build_target
 from icsurv._typing import Bools, Floats, Ints, Target
 
@@ -49,35 +50,71 @@ def choose_sieves(
     check_option("baseline", model.baseline, ("sieve", "smooth"))
     check_baseline(model, model.baseline)
     consts, n_strata = model.sieve_const, stratum.max() + 1
+    # What places each transition's knots: the targets on its own clock, their weights and strata.
+    samples = [(y, weight, stratum)] * 3
+    if model.clock == "reset":
+        samples[2] = _since_progression(y, weight, stratum)
     if model.baseline == "smooth":
         check_pieces(3 * _SMOOTH_PIECES * n_strata, MAX_SMOOTH_PIECES, "Use fewer strata.")
-        spline = _spline(y, weight)
+        splines = [_spline(*own[:2]) for own in samples]
         penalties = list(map(read_smoothing, by_transition("smoothing", model.smoothing, "auto")))
-        shared = dict.fromkeys(TRANSITIONS, spline.knots)
-        return shared, [[spline.knots] * 3] * n_strata, Smoother(spline, np.array(penalties))
+        three = [spline.knots for spline in splines]
+        return (
+            dict(zip(TRANSITIONS, three, strict=True)),
+            [three] * n_strata,
+            Smoother(splines, np.array(penalties)),
+        )
     if np.ndim(consts) != 1:
         consts = by_transition("sieve_const", consts, 1.0)
     elif len(consts) != 3:
         raise ValueError(f"sieve_const must be one number or three, not {consts!r}.")
     knots, own = {}, []
-    for key, const, given in zip(
-        TRANSITIONS, consts, by_transition("knots", model.knots, None), strict=True
+    givens, size = (
+        by_transition("knots", model.knots, None),
+        (weight.sum() / n_strata) ** model.sieve_rate,
+    )
+    for key, const, given, (seen, copies, where) in zip(
+        TRANSITIONS, consts, givens, samples, strict=True
     ):
         check_number("sieve_const", const)
         if given is None:
-            size = const * (weight.sum() / n_strata) ** model.sieve_rate
-            knots[key] = transition_knots(y, weight, key, size)
-            own.append([merge_unwatched(knots[key], y[stratum == k], key) for k in range(n_strata)])
+            knots[key] = transition_knots(seen, copies, key, const * size)
+            own.append(
+                [merge_unwatched(knots[key], seen[where == k], key) for k in range(n_strata)]
+            )
         else:
-            knots[key] = given_knots(given, y, MAX_TRANSITION_PIECES)
+            knots[key] = given_knots(given, seen, MAX_TRANSITION_PIECES)
             own.append([knots[key]] * n_strata)
     n_pieces = n_strata * sum(len(ends) - 1 for ends in knots.values())
     check_pieces(n_pieces, 10 * MAX_TRANSITION_PIECES, "Use fewer strata or knots.")
     return knots, [list(three) for three in zip(*own, strict=True)], None
 
 
+def _since_progression(y: Target, weight: Floats, stratum: Ints) -> tuple[Target, Floats, Ints]:
+    """Those seen to progress, from their interval's middle. A last row marks the longest time."""
+    ill = np.isfinite(y["right"])
+    time = np.append((y["time"] - (y["left"] + y["right"]) / 2)[ill], (y["time"] - y["left"]).max())
+    right = np.append(np.zeros(ill.sum()), np.inf)
+    seen = build_target(
+        left=0 * time,
+        right=right,
+        time=time,
+        death=np.append(y["death"][ill], False),
+        entry=0 * time,
+    )
+    return seen, np.append(weight[ill], 0), np.append(stratum[ill], -1)
+
+
+def refuse_prevalent(y: Target, rows: Ints) -> None:
+    refuse_rows(
+        np.isin(np.arange(rows.max(initial=-1) + 1), rows[enters_ill(y)]),
+        "clock='reset' needs the time since progression, but the subject entered progressed",
+        "Keep the rows for which y['right'] > y['entry'], or use clock='forward'.",
+    )
+
+
 def _spline(y: Target, weight: Floats) -> Spline:
-    """One for all transitions, as the work grows with the number of their distinct knots."""
+    """The same for all transitions on one clock, as the work grows with their distinct knots."""
     ill, died = progressions(y), y["death"]
     events = build_target(
         **{end: np.append(y[end][ill], y["time"][died]) for end in ("left", "right")}

@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.generators import Generators
+from icsurv._design.histories import Window
 from icsurv._design.regression import Sample
 from icsurv._estimators.shared_docs import same_docs, shared_docs
 from icsurv._estimators.steps import interval_baseline, solver_state
@@ -112,7 +113,9 @@ class Turnbull(SurvivalEstimator):
             self.masses_ = np.append(self.masses_, survival[-1])
         self.intervals_[self.intervals_ == INSTANT] = 0
 
-    def _forecast(self, X: Any, n_rows: int = 1, alert: bool = True) -> Forecast:
+    def _forecast(
+        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+    ) -> Forecast:
         generators = Generators.single(_count_rows(X, n_rows))
         return Forecast.of_model(
             self, Hazards.plain(self._baseline_, generators), generators.curve[0]

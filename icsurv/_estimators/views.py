@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._design.histories import Window
+from icsurv._design.regression import follow_up
 from icsurv._predictions.curves import Conditional, Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.states import EndpointHazards
@@ -30,14 +32,20 @@ def require_model(model: Any, purpose: str) -> None:
 
 
 def forecast_of(
-    model: Any, X: Any, endpoint: str | None, default: str, n_rows: int = 1, alert: bool = True
+    model: Any,
+    X: Any,
+    endpoint: str | None,
+    default: str,
+    n_rows: int = 1,
+    alert: bool = True,
+    window: Window | None = None,
 ) -> Forecast:
     """The model's own curves, or for illness-death those of an endpoint."""
     if has_states(model):
-        return model._states(X, n_rows).endpoint(endpoint or default)
+        return model._states(X, n_rows, window).endpoint(endpoint or default)
     if endpoint is not None:
         raise ValueError(f"endpoint is only for illness-death models, not {type(model).__name__}.")
-    return model._forecast(X, n_rows, alert)
+    return model._forecast(X, n_rows, alert, window)
 
 
 @dataclass(frozen=True)
@@ -51,13 +59,23 @@ class OneEvent:
 
     @classmethod
     def of(
-        cls, model: Any, X: Any, y: Target, sample_weight: Any, endpoint: str | None
+        cls,
+        model: Any,
+        X: Any,
+        y: Target,
+        sample_weight: Any,
+        endpoint: str | None,
+        hindsight: bool = False,
     ) -> "OneEvent":
-        """Illness-death gives progression-free survival, unless the endpoint says otherwise."""
+        """Illness-death gives progression-free survival, unless the endpoint says otherwise.
+
+        Trajectories are held at their values at entry. A residual needs `hindsight` instead.
+        """
         if has_counts(model):
             raise TypeError(f"{type(model).__name__} predicts counts, not the time of one event.")
-        curves = forecast_of(model, X, endpoint, "progression_free", len(y), alert=False).curves
         y = as_illness_death_target(y) if has_states(model) else as_interval_target(y)
+        window = follow_up(y) if hindsight else (y["entry"], y["entry"])
+        curves = forecast_of(model, X, endpoint, "progression_free", len(y), False, window).curves
         check_lengths(X=curves, y=y)
         weight, entry = as_weights(sample_weight, y), y["entry"][:, None]
         if isinstance(curves, EndpointHazards):

@@ -14,7 +14,7 @@ _WIGGLES = np.geomspace(1e-3, 100, 300)
 _SHAPE, _SCALE = 3.0, 3.0
 
 
-def penalty_for(wiggle: Floats | float, spread: float) -> Floats:
+def penalty_for(wiggle: Floats | float, spread: Floats | float) -> Floats:
     return spread**3 / np.square(wiggle)
 
 

@@ -21,7 +21,7 @@ from icsurv._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Episodes:
+class Part:
     """Stretches with their own covariates, each of which adds to the H of its `owner`."""
 
     owner: Ints
@@ -42,7 +42,7 @@ class CompositeLikelihood:
     bounded: ClassVar[bool] = True
 
     order: Ints
-    parts: list[Episodes]
+    parts: list[Part]
     weight: Floats
     exposure: Floats
     n_censored: int
@@ -72,12 +72,12 @@ class CompositeLikelihood:
         rank = np.empty_like(order)
         rank[order] = np.arange(len(order))
 
-        def episodes(stretch: np.ndarray, chosen: Bools | bool = True) -> Episodes:
+        def episodes(stretch: np.ndarray, chosen: Bools | bool = True) -> Part:
             rows = np.flatnonzero((stretch[1] > stretch[0]).any(axis=0) & chosen)
             rows = rows[np.argsort(rank[subject[rows]], kind="stable")]
             parts = layout.origin.take(rows, -1), stretch.take(rows, -1), share.take(rows, -1)
             stretches = Stretches.between(*parts, layout.anchors, len(layout.usable))
-            return Episodes(rank[subject[rows]], Z.T.take(rows, 1), 0.0, stretches)
+            return Part(rank[subject[rows]], Z.T.take(rows, 1), 0.0, stretches)
 
         lived, before = layout.survived, []
         if r:
@@ -253,7 +253,7 @@ def _transformed(hazard: Floats, r: float) -> Floats:
     return np.log1p(r * hazard) / r if r else hazard
 
 
-def _by_owner(part: Episodes, risk: Floats, keep: Bools, n_subjects: int) -> Any:
+def _by_owner(part: Part, risk: Floats, keep: Bools, n_subjects: int) -> Any:
     """The map from the kept levels to each subject's sum. Episodes are in order of owner."""
     matrix = part.stretches.matrix
     width = len(matrix.data) // max(len(risk), 1)

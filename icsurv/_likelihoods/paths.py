@@ -164,11 +164,7 @@ class Paths:
     @cached_property
     def _delay(self) -> Floats:
         """The mean time from the likelier end of the path's cell to the progression."""
-        fall, square = self._fall, self._fall**2
-        mean = 0.5 - fall * (1 / 12 - square * (1 / 720 - square / 30240))
-        steep = np.flatnonzero(square > 0.0025)
-        mean[steep] = 1 / fall[steep] - 1 / np.expm1(fall[steep])
-        return mean * self._span
+        return truncated_mean(self._fall) * self._span
 
     @cached_property
     def into(self) -> Floats:
@@ -183,11 +179,24 @@ class Paths:
     @cached_property
     def variance(self) -> Floats:
         """The variance of the time of progression."""
-        square = self._fall**2
-        variance = 1 / 12 - square * (1 / 240 - square / 6048)
-        steep = np.flatnonzero(square > 0.0025)
-        variance[steep] = 1 / square[steep] - 0.25 / np.sinh(self._fall[steep] / 2) ** 2
-        return variance * self._length**2
+        return truncated_variance(self._fall) * self._length**2
+
+
+def truncated_mean(fall: Floats) -> Floats:
+    """Of a time in [0, 1] whose density is in proportion to exp(-fall * time)."""
+    square = fall**2
+    mean = 0.5 - fall * (1 / 12 - square * (1 / 720 - square / 30240))
+    steep = np.flatnonzero(square > 0.0025)
+    mean[steep] = 1 / fall[steep] - 1 / np.expm1(fall[steep])
+    return mean
+
+
+def truncated_variance(fall: Floats) -> Floats:
+    square = fall**2
+    variance = 1 / 12 - square * (1 / 240 - square / 6048)
+    steep = np.flatnonzero(square > 0.0025)
+    variance[steep] = 1 / square[steep] - 0.25 / np.sinh(fall[steep] / 2) ** 2
+    return variance
 
 
 def subject_terms(y: Target, grid: RateGrid, predictor: Floats, rates: Floats) -> Floats:

@@ -97,7 +97,7 @@ class AdditiveHazards(Curves):
 
     @property
     def _linear(self) -> bool:
-        return self.covariates.function is None
+        return self.covariates.linear
 
     @cached_property
     def _initial(self) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from icsurv._predictions.increments import MAX_INCREMENTS
 from icsurv._support.alerts import warn
+from icsurv._targets.columns import refuse_rows
 from icsurv._typing import Floats
 
 # Shares of the span of the data that may go unobserved without a warning: before a time that was
@@ -64,4 +65,13 @@ def warn_of_extrapolation(times: Floats, stop: float, name: str) -> None:
         warn(
             f"{name} reaches {times.max():g}, past the last observed time of {stop:g}, so the "
             "answer is an extrapolation that the data cannot check."
+        )
+
+
+def refuse_unknown_history(begins: Floats | None, start: Floats) -> None:
+    if begins is not None:
+        refuse_rows(
+            begins > start.ravel() * (1 + 1e-11),
+            "A trajectory starts after its subject is at risk",
+            "Give it an earlier value, or predict from a later start.",
         )

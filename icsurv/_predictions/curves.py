@@ -89,7 +89,8 @@ class Conditional(Curves):
         return np.where(times > self.start, growth, 0)
 
     def gradients(self, times: Floats) -> Floats:
-        growth = self.inner.gradients(times) - self.inner.gradients(self.start)
+        before = np.where(self.start[..., None] < 0, 0, self.inner.gradients(self.start.clip(0)))
+        growth = self.inner.gradients(times) - before
         return np.where((times > self.start)[..., None], growth, 0)
 
     def total_gradient(self, times: Floats, weights: Floats) -> Floats:

@@ -13,6 +13,7 @@ from icsurv._predictions.cautions import (
     STRATUM_SLACK,
     curve_covariance,
     is_step,
+    refuse_unknown_history,
     require_covariance,
     warn_of_extrapolation,
     warn_of_unobserved,
@@ -61,6 +62,8 @@ class Forecast:
         Whether the model itself says what happens after the last observed time.
     smooth : bool
         Whether the baseline is smooth.
+    begins : array of shape (n_subjects,), optional
+        The time from which each subject's trajectories are known.
     """
 
     curves: Curves
@@ -73,15 +76,24 @@ class Forecast:
     start: Floats | None = None
     extends: bool = False
     smooth: bool = False
+    begins: Floats | None = None
 
     @classmethod
-    def of_model(cls, model: Any, curves: Curves, stratum: Ints) -> "Forecast":
+    def of_model(
+        cls, model: Any, curves: Curves, stratum: Ints, begins: Floats | None = None
+    ) -> "Forecast":
         """For an estimator that keeps a `Baseline` and its `Uncertainty`."""
         covariance = curve_covariance(
             model, model._uncertainty_ and model._uncertainty_["covariance"]
         )
         parts = model.unique_times_, model._baseline_["start"], model._entry_[stratum], covariance
-        return cls(curves, *parts, step=is_step(model), smooth=getattr(curves, "smooth", False))
+        return cls(
+            curves,
+            *parts,
+            step=is_step(model),
+            smooth=getattr(model, "baseline_", None) == "smooth",
+            begins=begins,
+        )
 
     def given(self, start: ArrayLike | None) -> "Forecast":
         """The same, conditional on being event-free at `start`."""
@@ -202,6 +214,7 @@ class Forecast:
     def read(self, times: ArrayLike | None) -> Floats:
         """The times, or by default the `changes`. Warn if an answer rests on unobserved time."""
         when = self.changes if times is None else read_times(times)
+        refuse_unknown_history(self.begins, self.first)
         if self.start is None:
             self.check_observed(when[:0] if times is None else when)
         return when

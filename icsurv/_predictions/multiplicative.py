@@ -15,7 +15,7 @@ from icsurv._baselines.curves import (
 )
 from icsurv._baselines.generators import Generators
 from icsurv._design.box import place_in_box
-from icsurv._design.regression import read_covariates
+from icsurv._design.encoding import Covariates
 from icsurv._predictions.curves import Curves, own_times
 from icsurv._predictions.increments import Uncertainty, ramps, rate_ramps
 from icsurv._typing import Floats, Ints
@@ -34,19 +34,18 @@ class Hazards(Curves):
     is_spread: bool = False
 
     @classmethod
-    def of_model(cls, model: Any, X: Any, n_rows: int, alert: bool) -> tuple["Hazards", Ints]:
-        """The curves of the rows of X under a fitted estimator, and their strata."""
-        _, covariates = read_covariates(model, X, n_rows)
-        generators, stratum = place_in_box(model._box_, covariates, alert=alert), covariates.stratum
-        Z = covariates.Z - model._centre_[stratum]
-        return cls(
-            model._baseline_,
-            generators,
-            Z,
-            model.coef_,
-            model._uncertainty_,
-            model.baseline_ == "smooth",
-        ), stratum
+    def of_model(cls, model: Any, found: Covariates, alert: bool = True) -> "Hazards":
+        """The curves of some rows under a fitted estimator: one for each episode."""
+        generators, Z, stratum = (
+            place_in_box(model._box_, found, alert=alert),
+            found.Z,
+            found.stratum,
+        )
+        if found.episodes is not None:
+            owner = found.episodes.subject
+            generators, Z, stratum = generators.take(owner), found.episodes.Z, stratum[owner]
+        fitted = model.coef_, model._uncertainty_, model.baseline_ == "smooth"
+        return cls(model._baseline_, generators, Z - model._centre_[stratum], *fitted)
 
     @classmethod
     def plain(cls, baseline: Baseline, generators: Generators) -> "Hazards":

@@ -13,9 +13,10 @@ import numpy as np
 from scipy.special import exprel
 
 from icsurv._baselines.curves import rate_shares
+from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
 from icsurv._predictions.curves import own_times
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Bools, Floats, Ints
 
 # From the hazards of a step, shape (3, ...), and its length, to one row per quantity and one
 # column per state at the start of the step.
@@ -74,7 +75,8 @@ class Occupation:
     """Subjects with the intensities ``rates[stratum] * exp(coef @ Z)``, in `state` at `start`.
 
     The quantities are those of `accrual`, or the state probabilities if there is none. `start`,
-    `state` and the times are common, or else have one row for each subject.
+    `state` and the times are common, or else have one row for each subject. If Z changes in time,
+    `episodes` holds it.
     """
 
     grid: RateGrid
@@ -83,6 +85,7 @@ class Occupation:
     Z: Floats
     stratum: Ints
     smooth: bool = False
+    episodes: Episodes | None = None
     accrual: Accrual | None = None
     start: Floats = field(default_factory=lambda: np.zeros(1))
     state: Ints | int = 0
@@ -91,13 +94,13 @@ class Occupation:
         return len(self.Z)
 
     def take(self, rows: Ints | slice) -> Self:
-        state = self.state if isinstance(self.state, int) else self.state[rows]
         return replace(
             self,
             Z=self.Z[rows],
             stratum=self.stratum[rows],
+            episodes=self.episodes and self.episodes.take(np.arange(len(self))[rows]),
             start=own_times(self.start, rows),
-            state=state,
+            state=self.state if isinstance(self.state, int) else self.state[rows],
         )
 
     def at(self, times: Floats) -> Floats:
@@ -108,16 +111,30 @@ class Occupation:
     def gradients(self, times: Floats) -> Iterator[Floats]:
         """Their derivatives in the coefficients and then the rates, a few subjects at a time."""
         for some, own in self._batches(times, 2 * self.rates.size + 10):
-            in_own = some._follow(own, True)[..., 1:]
-            yield some._in_parameters(in_own)
+            in_own, in_coef = np.split(some._follow(own, True)[..., 1:], [self.grid.size], axis=-1)
+            yield some._gather(
+                in_coef if self.episodes else some._in_coef(in_own, some.Z[:, None]), in_own
+            )
 
     def intensities(self, times: Floats) -> Floats:
         """Of the three transitions, with shape (n_subjects, n_times, 3)."""
         by_stratum = np.einsum("thk,sk->sth", self._shares(times), self.rates)
-        return by_stratum[self.stratum] * self._risk().T[:, None]
+        return by_stratum[self.stratum] * self._risk(self._covariates(times, times == 0))
 
     def intensity_gradients(self, times: Floats) -> Floats:
-        return self._in_parameters(self._shares(times) * self._risk().T[:, None, :, None])
+        Z = self._covariates(times, times == 0)
+        in_own = self._shares(times) * self._risk(Z)[..., None]
+        return self._gather(self._in_coef(in_own, Z), in_own)
+
+    def deaths_when_ill(self, times: Floats) -> Floats:
+        """The density of a death after progression."""
+        return self.at(times)[..., 1] * self.intensities(times)[..., 2]
+
+    def deaths_when_ill_gradients(self, times: Floats) -> Floats:
+        in_chance = (
+            np.concatenate(list(self.gradients(times)))[:, :, 1] * self.intensities(times)[..., 2:]
+        )
+        return in_chance + self.at(times)[..., 1:2] * self.intensity_gradients(times)[:, :, 2]
 
     def _shares(self, times: Floats) -> Floats:
         """What each rate adds to each transition's, with shape (n_times, 3, n_rates)."""
@@ -129,17 +146,20 @@ class Occupation:
             )
         return shares
 
-    def _risk(self) -> Floats:
-        return np.exp((self.coef @ self.Z.T).clip(-300, 300))
+    def _covariates(self, times: Floats, after: Bools | bool) -> Floats:
+        """Z at some times, or just after them, with shape (n_subjects, 1 or n_times, n_terms)."""
+        if self.episodes is None:
+            return self.Z[:, None]
+        return self.episodes.Z[self.episodes.find(np.arange(len(self))[:, None], times, after)]
 
-    def _in_parameters(self, in_own: Floats) -> Floats:
+    def _risk(self, Z: Floats) -> Floats:
+        return np.exp((Z @ self.coef.T).clip(-300, 300))
+
+    def _in_coef(self, in_own: Floats, Z: Floats) -> Floats:
         """From derivatives in the rates of each subject's own stratum."""
         # An intensity depends on its linear predictor as it does on the logarithm of its rates.
         in_logs = in_own * self.rates[self.stratum][:, None, None]
-        in_coef = (in_logs @ np.eye(3)[self.grid.transition])[..., None] * self.Z[
-            :, None, None, None
-        ]
-        return self._gather(in_coef, in_own)
+        return (in_logs @ np.eye(3)[self.grid.transition])[..., None] * Z[:, :, None, None]
 
     def _gather(self, in_coef: Floats, in_own: Floats) -> Floats:
         own = np.eye(len(self.rates))[self.stratum][:, None, None, :, None]
@@ -156,7 +176,18 @@ class Occupation:
         """The ends of the steps, in one column or one for each subject, and the times' places."""
         edges = self.grid.edges
         passed = edges[(edges > self.start.min(initial=np.inf)) & (edges < times.max(initial=0))]
-        n_rows = len(self) if max(times.ndim, self.start.ndim) > 1 else 1
+        if self.episodes is not None:
+            episodes, changes = (
+                self.episodes,
+                np.zeros((len(self), np.diff(self.episodes.bounds).max(initial=0))),
+            )
+            changes[
+                episodes.subject, np.arange(len(episodes.start)) - episodes.bounds[episodes.subject]
+            ] = episodes.start
+            passed = np.hstack(
+                [np.tile(passed, (len(self), 1)), changes.clip(0, times.max(initial=0))]
+            )
+        n_rows = len(self) if max(passed.ndim, times.ndim, self.start.ndim) > 1 else 1
         stops = np.hstack(
             [np.broadcast_to(own, (n_rows, own.shape[-1])) for own in (times, self.start, passed)]
         )
@@ -165,26 +196,41 @@ class Occupation:
         return stops.T, np.argsort(order, axis=1)[:, : times.shape[-1]]
 
     def _follow(self, times: Floats, derivatives: bool) -> Floats:
-        """The quantities, with one more axis: the value, and any derivative in each rate."""
+        """The quantities, with one more axis: the value, and any derivatives in the rates.
+
+        Those in the coefficients follow if Z changes, as they cannot be had from the others.
+        """
         (stops, places), subject = self._stops(times), np.arange(len(self))
         cell, length = self.grid.cell_after(stops[:-1]), np.diff(stops, axis=0)
         piece = self.grid.piece[:, cell]
         # Before the first knot every intensity is 0.
-        exposure = self._risk()[:, None] * (length * (cell >= 0))
-        hazard = exposure * self.rates[self.stratum, piece]
+        Z = self._covariates(stops[:-1].T, True)
+        exposure = self._risk(Z).T * (length * (cell >= 0))
+        hazard, p = (
+            exposure * self.rates[self.stratum, piece],
+            self.Z.shape[1] * (self.episodes is not None),
+        )
         steps = self._steps(hazard, length)
         slopes = [
             self._slope(hazard, length, h) * exposure[h, ..., None, None]
             for h in range(3 * derivatives)
         ]
-        course = np.zeros((len(stops), len(self), steps.shape[2], 1 + self.grid.size * derivatives))
+        course = np.zeros(
+            (len(stops), len(self), steps.shape[2], 1 + (self.grid.size + 3 * p) * derivatives)
+        )
         course[0, subject, self.state, 0] = 1
         for k, step in enumerate(steps):
             now, after = course[k], course[k + 1]
             np.matmul(step, now[:, :3], out=after)
             after[:, 3:] += now[:, 3:]
             for h, slope in enumerate(slopes):
-                after[subject, :, 1 + piece[h, k]] += (slope[k] @ now[:, :3, :1])[..., 0]
+                moved = slope[k] @ now[:, :3, :1]
+                after[subject, :, 1 + piece[h, k]] += moved[..., 0]
+                if p:
+                    own = slice(1 + self.grid.size + h * p, 1 + self.grid.size + (h + 1) * p)
+                    after[..., own] += (
+                        moved * (self.rates[self.stratum, piece[h, k]][:, None] * Z[:, k])[:, None]
+                    )
         return course[places, subject[:, None], 0 if self.accrual is None else 3 :]
 
     def _steps(self, hazard: Floats, length: Floats) -> Floats:

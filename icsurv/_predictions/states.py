@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._predictions.cautions import (
+    refuse_unknown_history,
     require_covariance,
     warn_of_extrapolation,
     warn_of_unobserved,
@@ -46,6 +47,7 @@ class States:
     changes: Floats
     entry: Floats
     covariance: Floats | str
+    begins: Floats | None
 
     def given(self, start: ArrayLike, state: int, times: Floats) -> Occupation:
         """The subjects from a time and a state, checked against the times to be asked for."""
@@ -57,6 +59,7 @@ class States:
                 f"times holds {times.min():g}, which is before start={first[0]:g}. Both count from "
                 "the origin: add start to times that count from it."
             )
+        refuse_unknown_history(self.begins, np.maximum(first, self.subjects.grid.edges[0]))
         if state < 2:
             warn_of_unobserved(first, self.entry[:, int(state)], self.changes[-1], "start")
         return replace(self.subjects, start=first, state=int(state))
@@ -112,7 +115,7 @@ class States:
         """For each quantity: its estimate, the share of it past the data, and any limits."""
         subjects, stop = self.given(start, state, np.empty(0)), self.changes[-1]
         # By then all but exp(-60) have died, unless some last rate is 0.
-        rates = subjects.intensities(np.array([stop]))[:, 0]
+        rates = subjects.intensities(np.array([1e6 * stop]))[:, 0]
         slowest = np.minimum(rates[:, 0] + rates[:, 1], rates[:, 2]).clip(1e-7 / stop)
         far = np.maximum(stop, subjects.start.ravel()) + 60 / slowest
         times = np.column_stack([np.full(len(far), stop), far])
@@ -155,6 +158,7 @@ class States:
             self.covariance,
             logit=True,
             smooth=self.subjects.smooth,
+            begins=self.begins,
         )
 
 
@@ -189,26 +193,23 @@ class EndpointHazards(Curves):
         parts = [part[:, :, : self.n_states].sum(axis=2) for part in self.subjects.gradients(times)]
         return -np.concatenate(parts) * np.exp(self.at(times))[..., None]
 
-    def _leaving(self, intensities: Floats) -> Floats:
-        """The rates of the event from each of the states, from those of the transitions."""
-        if self.n_states == 1:
-            return intensities[:, :, :1] + intensities[:, :, 1:2]
-        return intensities[:, :, 1:]
-
-    def _shares(self, times: Floats) -> tuple[Floats, Floats]:
-        """Where those who are still event-free are, and the chance of being so."""
-        chances = self.subjects.at(times)[..., : self.n_states]
-        total = chances.sum(axis=2, keepdims=True).clip(1e-300)
-        return chances / total, total
-
     def rates(self, times: Floats) -> Floats:
-        return (self._shares(times)[0] * self._leaving(self.subjects.intensities(times))).sum(
-            axis=2
-        )
+        intensities = self.subjects.intensities(times)
+        if self.n_states == 1:
+            return intensities[..., 0] + intensities[..., 1]
+        chances = self.subjects.at(times)
+        density = chances[..., 0] * intensities[..., 1] + self.subjects.deaths_when_ill(times)
+        return density / chances[..., :2].sum(axis=2).clip(1e-300)
 
     def rate_gradients(self, times: Floats) -> Floats:
-        (shares, total), subjects = self._shares(times), self.subjects
-        excess = (self._leaving(subjects.intensities(times)) - self.rates(times)[..., None]) / total
-        in_chances = np.concatenate(list(subjects.gradients(times)))[:, :, : self.n_states]
-        in_rates = self._leaving(subjects.intensity_gradients(times))
-        return (excess[..., None] * in_chances + shares[..., None] * in_rates).sum(axis=2)
+        subjects = self.subjects
+        in_rates = subjects.intensity_gradients(times)
+        if self.n_states == 1:
+            return in_rates[:, :, 0] + in_rates[:, :, 1]
+        chances, in_chances = subjects.at(times), np.concatenate(list(subjects.gradients(times)))
+        in_density = chances[..., :1] * in_rates[:, :, 1] + subjects.deaths_when_ill_gradients(
+            times
+        )
+        in_density += in_chances[:, :, 0] * subjects.intensities(times)[..., 1:2]
+        in_alive = self.rates(times)[..., None] * in_chances[:, :, :2].sum(axis=2)
+        return (in_density - in_alive) / chances[..., :2].sum(axis=2, keepdims=True)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.layout import Layout
 from icsurv._inference.sandwich import Leverage
 from icsurv._likelihoods.scores import Scores
@@ -67,7 +68,10 @@ def profile_at(objective: Objective, point: Point, known: bool = True) -> tuple[
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """Base class. `Z` has one entry per subject along its first axis, on the solver's scale."""
+    """Base class. `Z` has one entry per subject along its first axis, on the solver's scale.
+
+    If it changes in time it is the first value, and `episodes` holds them all.
+    """
 
     # Whether the likelihood is only a working one, so that the variance is always a sandwich.
     working: ClassVar[bool] = False
@@ -77,6 +81,7 @@ class Problem:
     weight: Floats
     Z: Floats
     penalty: Floats
+    episodes: Episodes | None = None
     smoother: Smoother | None = None
     tol: float = 1e-9
     max_iter: int = 200
@@ -97,7 +102,8 @@ class Problem:
         raise NotImplementedError
 
     def take(self, rows: Ints) -> Self:
-        return replace(self, weight=self.weight[rows], Z=self.Z[rows])
+        episodes = self.episodes and self.episodes.take(rows)
+        return replace(self, weight=self.weight[rows], Z=self.Z[rows], episodes=episodes)
 
     def scores(self, point: Point) -> Scores:
         """One row per subject."""
@@ -142,7 +148,7 @@ class Problem:
         """Maximise over the curves of a layout, each of which grows by about `total`."""
         if self.smoother is None:
             return self.conclude(objective, self.climb(objective, total * layout.start, verbose))
-        shares, n_curves = np.append(0, self.smoother.spline.shares()), len(layout.anchors)
+        shares, n_curves = np.append(0, self.smoother.splines[0].shares()), len(layout.anchors)
         scale = np.tile(shares * total / len(layout.origin), n_curves)
         groups = np.zeros(n_curves, dtype=np.intp)
         smooth = self.smoother.maximise(
@@ -174,7 +180,11 @@ class Problem:
         if not solution.converged:
             # Under complete separation θ and Λ run away together, too slowly to level off.
             tried_hard = solution.n_iter >= 100 or solution.n_iter < self.max_iter
-            running = tried_hard and not self.penalty.any() and np.ptp(self.Z @ coef) > 10
+            running = (
+                tried_hard
+                and not self.penalty.any()
+                and np.ptp((self.episodes or self).Z @ coef) > 10
+            )
             return coef[:, None] if running else np.empty((len(coef), 0))
         if not np.isfinite(information).all():
             return np.eye(len(coef))

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from joblib import delayed
 
+from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
 from icsurv._inference.workers import Workers
+from icsurv._likelihoods.episodic import EpisodicLikelihood
 from icsurv._likelihoods.illness_death import IllnessDeathLikelihood
 from icsurv._likelihoods.paths import Histories
 from icsurv._likelihoods.strata import Stratified
@@ -23,12 +25,14 @@ from icsurv._typing import Floats, Ints, Target
 class IllnessDeathProblem(TimeProblem):
     """`Z` has shape (n, 3, n_coef). Each of the `seeds` gives one more starting point.
 
-    `knots` holds the three sieves of each stratum, and `crude` three rates to start from.
+    `knots` holds the three sieves of each stratum, and `crude` three rates to start from. With
+    `reset`, the last sieve runs on the time since progression.
     """
 
     stratum: Ints
     knots: list[list[Floats]]
     crude: Floats
+    reset: bool = False
     seeds: tuple[int, ...] = ()
     n_jobs: int | None = None
 
@@ -49,20 +53,24 @@ class IllnessDeathProblem(TimeProblem):
         return np.concatenate([grid.transition for grid in self.grids])
 
     @cached_property
-    def objective(self) -> IllnessDeathLikelihood | Stratified:
+    def objective(self) -> Any:
         order = np.argsort(self.stratum, kind="stable")
         members = np.split(order, np.flatnonzero(np.diff(self.stratum[order])) + 1)
-        parts = [
-            IllnessDeathLikelihood.build(
-                grid,
-                Histories.place(self.y[rows], grid, self.unit),
-                self.Z[rows],
-                self.weight[rows],
-                self.penalty / len(members),
-            )
-            for grid, rows in zip(self.grids, members, strict=True)
-        ]
+        penalty = self.penalty / len(members)
+        parts = [self._likelihood(*own, penalty) for own in zip(self.grids, members, strict=True)]
         return parts[0] if len(parts) == 1 else Stratified(parts, order)
+
+    def _likelihood(self, grid: RateGrid, rows: Ints, penalty: Floats) -> Objective:
+        y, weight = self.y[rows], self.weight[rows]
+        if self.episodes is None and not self.reset:
+            return IllnessDeathLikelihood.build(
+                grid, Histories.place(y, grid, self.unit), self.Z[rows], weight, penalty
+            )
+        for field in ("entry", "left", "right", "time"):
+            y[field] /= self.unit
+        episodes = (self.episodes or Episodes.fixed(self.Z)).take(rows)
+        episodes = replace(episodes, start=episodes.start / self.unit)
+        return EpisodicLikelihood.build(grid, y, episodes, weight, penalty, self.reset)
 
     def take(self, rows: Ints) -> Self:
         return replace(super().take(rows), stratum=self.stratum[rows])

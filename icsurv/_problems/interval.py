@@ -13,6 +13,7 @@ from icsurv._baselines.layout import Layout, lay_out
 from icsurv._likelihoods.composite import CompositeLikelihood
 from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._problems.base import Fit, Problem, TimeProblem
+from icsurv._problems.rows import CutRows
 from icsurv._solvers.objective import Objective
 from icsurv._typing import Bools, Floats, Ints, Target
 
@@ -30,7 +31,16 @@ class IntervalProblem(TimeProblem):
     r: float = 0.0
 
     @cached_property
+    def _cut(self) -> CutRows | None:
+        if self.episodes is None:
+            return None
+        parts = self.y, np.arange(len(self.y)), self.weight, self.generators, self.knots
+        return CutRows.cut(self.episodes, *parts, self.smoother is not None)
+
+    @cached_property
     def layout(self) -> Layout:
+        if self._cut:
+            return self._cut.layout
         return lay_out(
             self.y,
             self.weight,
@@ -41,6 +51,8 @@ class IntervalProblem(TimeProblem):
         )
 
     def objective(self, weight: Floats) -> Objective:
+        if self._cut:
+            return self._cut.likelihood(weight, self.density, self.penalty, self.r)
         if self.r:
             parts = self.layout, self.generators.share, self.Z, weight, self.density, self.penalty
             return CompositeLikelihood.build(*parts, r=self.r)
@@ -67,7 +79,7 @@ class IntervalProblem(TimeProblem):
         return -float(self.weight[self.density] @ np.log(widths))
 
     def count_events(self) -> float:
-        return float(self.weight @ self.layout.event)
+        return float(self.weight @ (self._cut or self.layout).event)
 
     def take(self, rows: Ints) -> Self:
         return replace(

@@ -15,9 +15,11 @@ from icsurv._baselines.curves import Baseline, tabulate
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.layout import Layout, lay_out
 from icsurv._inference.sandwich import Leverage, inverse_root
+from icsurv._likelihoods.composite import CompositeLikelihood
 from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._likelihoods.scores import Scores
 from icsurv._problems.base import Fit, Problem
+from icsurv._problems.rows import CutRows
 from icsurv._solvers.objective import Objective, Point
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import build_target
@@ -70,7 +72,27 @@ class PanelProblem(Problem):
         return count_rows(self.panel, self.weight, self.pseudo)
 
     @cached_property
+    def _cut(self) -> CutRows | None:
+        if self.episodes is None:
+            return None
+        rows, subject, weight = self._rows
+        rows = rows.copy()
+        # The time before a count's interval is the business of the exposure rows.
+        rows["entry"] = np.where(np.isinf(rows["right"]), rows["entry"], rows["left"])
+        return CutRows.cut(
+            self.episodes,
+            rows,
+            subject,
+            weight,
+            self.generators,
+            self.knots,
+            self.smoother is not None,
+        )
+
+    @cached_property
     def layout(self) -> Layout:
+        if self._cut:
+            return self._cut.layout
         rows, subject, weight = self._rows
         exact = np.zeros(len(rows), dtype=bool)
         return lay_out(
@@ -87,12 +109,16 @@ class PanelProblem(Problem):
         return float(np.average(self.panel.total[self.panel.last], weights=self.weight))
 
     @cached_property
-    def objective(self) -> IntervalLikelihood:
-        _, subject, weight = self._rows
-        event, share = self.layout.event, self.generators.share.take(subject, 1)
-        plain = IntervalLikelihood.build(
-            self.layout, share, self.Z[subject], weight, event, self.penalty
-        )
+    def objective(self) -> IntervalLikelihood | CompositeLikelihood:
+        (_, subject, weight), event = self._rows, (self._cut or self.layout).event
+        plain: IntervalLikelihood | CompositeLikelihood
+        if self._cut:
+            plain = self._cut.likelihood(weight, event, self.penalty)
+        else:
+            share = self.generators.share.take(subject, 1)
+            plain = IntervalLikelihood.build(
+                self.layout, share, self.Z[subject], weight, event, self.penalty
+            )
         return replace(
             plain, exposure=np.where(event, 0, weight), total_weight=self.count_events() or 1.0
         )
@@ -104,7 +130,7 @@ class PanelProblem(Problem):
         return self.solve_curves(self.objective, self.layout, self.mean_count or 1e-9, verbose)
 
     def count_events(self) -> float:
-        return float(self._rows[2] @ self.layout.event)
+        return float(self._rows[2] @ (self._cut or self.layout).event)
 
     def outcomes(self) -> Floats:
         return self.panel.ranks()[:, None].astype(float)

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from icsurv._baselines.splines import Spline
 from icsurv._inference.smoothing import PenaltyPosterior, penalty_for
+from icsurv._likelihoods.scores import pooling
 from icsurv._likelihoods.smooth import Smoothed, SmoothedPoint
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective
@@ -23,9 +25,9 @@ _ROUNDS, _SETTLED = 20, 0.03
 
 @dataclass(frozen=True)
 class Smoother:
-    """Curves that share a `spline`, in groups that each have a penalty. NaN is one to choose."""
+    """Groups of curves, each with its own spline and penalty. A penalty of NaN is to be chosen."""
 
-    spline: Spline
+    splines: list[Spline]
     penalties: Floats
 
     def maximise(
@@ -34,36 +36,32 @@ class Smoother:
         scale: Floats,
         groups: Ints,
         climb: Callable[..., Solution],
-        start: tuple[Floats, Floats] | None = None,
     ) -> "SmoothFit":
         """`scale` holds increments to start from, and 0 for those that are no piece of a curve.
 
         `groups` has one entry for each curve. `climb` is that of the problem.
         """
-        spline, cells = self.spline, np.flatnonzero(scale)
-        size = spline.basis.shape[1]
-        place = sparse.csr_array(
-            (np.ones(len(cells)), (cells, np.arange(len(cells)))), (len(scale), len(cells))
+        splines, cells = [self.splines[k] for k in groups], np.flatnonzero(scale)
+        sizes = [spline.basis.shape[1] for spline in splines]
+        loading = pooling(cells, len(scale)) @ sparse.block_diag(
+            [spline.basis for spline in splines], format="csr"
         )
-        loading = place @ sparse.kron(sparse.eye_array(len(groups)), spline.basis, format="csr")
-        column = np.tile(np.arange(size), len(groups))
-        group = np.where(column >= size - spline.n_rough, groups.repeat(size), -1)
-        hinges = np.kron(np.eye(len(groups)), spline.power / _POWER_SPREAD)
-        plain = Smoothed(
-            whole,
-            scale,
-            loading if len(groups) > 4 else loading.toarray(),
-            np.empty(0),
-            hinges,
-            column == 0,
+        column, owner = np.concatenate([np.arange(size) for size in sizes]), groups.repeat(sizes)
+        n_smooth = np.repeat(
+            [size - own.n_rough for size, own in zip(sizes, splines, strict=True)], sizes
         )
+        group = np.where(column >= n_smooth, owner, -1)
+        hinges = block_diag(*(spline.power / _POWER_SPREAD for spline in splines))
+        loading = sparse.csr_array(loading) if len(groups) > 4 else loading.toarray()
+        plain = Smoothed(whole, scale, loading, np.empty(0), hinges, column == 0)
 
         def objective(penalties: Floats) -> Smoothed:
             return replace(plain, precision=np.append(penalties, _FAINT_PRECISION)[group])
 
-        chosen = np.flatnonzero(np.isnan(self.penalties) & (spline.n_rough > 0))
-        penalties = np.nan_to_num(self.penalties, nan=float(penalty_for(0.5, spline.spread)))
-        coef, c = start or (None, np.zeros(len(group)))
+        unknown, spreads = np.isnan(self.penalties), np.array([own.spread for own in self.splines])
+        chosen = np.flatnonzero(unknown & [own.n_rough > 0 for own in self.splines])
+        penalties = np.where(unknown, penalty_for(2.0, spreads), self.penalties)
+        coef, c = None, np.zeros(len(group))
         n_iter, before, pace = 0, np.zeros(len(penalties)), np.ones(len(penalties))
         for _ in range(_ROUNDS if len(chosen) else 0):
             current = objective(penalties)
@@ -74,7 +72,7 @@ class Smoother:
                 break
             change = np.zeros(len(penalties))
             for k in chosen:
-                posterior = PenaltyPosterior.at(point, current.precision, group == k, spline.spread)
+                posterior = PenaltyPosterior.at(point, current.precision, group == k, spreads[k])
                 change[k] = np.log(posterior.estimate(penalties[k]) / penalties[k])
             pace[change * before < 0] *= 0.7  # or else the penalty might swing for ever
             penalties, before = penalties * np.exp(pace * change.clip(-3, 3)), change
@@ -83,9 +81,7 @@ class Smoother:
         final = objective(penalties)
         solution = climb(final, c, coef=coef)
         solution = replace(solution, n_iter=solution.n_iter + n_iter * solution.converged)
-        return SmoothFit(
-            final, solution, replace(self, penalties=penalties), groups.repeat(size), group, chosen
-        )
+        return SmoothFit(final, solution, replace(self, penalties=penalties), owner, group, chosen)
 
 
 @dataclass(frozen=True)
@@ -118,7 +114,7 @@ class SmoothFit:
         """What the choice of the penalties adds to the covariance of all parameters."""
         extra = np.zeros((len(point.coef) + len(self.rough),) * 2)
         for k in self.chosen:
-            group, spread = self.rough == k, self.smoother.spline.spread
+            group, spread = self.rough == k, self.smoother.splines[k].spread
             posterior = PenaltyPosterior.at(point, self.objective.precision, group, spread)
             extra += posterior.extra_covariance(self.smoother.penalties[k])
         return extra

@@ -19,6 +19,7 @@ from icsurv._targets.tables import (
     time_column,
 )
 from icsurv._targets.times import build_target, fields_of, merge_rounding, read_ends, refuse_target
+from icsurv._targets.trajectory import subject_table
 from icsurv._targets.transition_rows import read_transition_rows
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Target
@@ -153,6 +154,7 @@ class IllnessDeathSurv:
         time: str,
         state: str,
         covariates: Sequence[str] = (),
+        time_varying: Sequence[str] = (),
         entry: str | float | None = None,
         origin: str | None = None,
         unit: Unit = None,
@@ -173,6 +175,8 @@ class IllnessDeathSurv:
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing in some of its rows.
+        time_varying : sequence of str
+            Columns that change between visits. Each becomes a column of `Trajectory` objects.
         entry : str, optional
             Delayed entry: each subject is in the sample given its state at this time. Name a
             column, or give ``"first_visit"`` for the subject's first examination, or a number for
@@ -231,7 +235,7 @@ class IllnessDeathSurv:
         visits.check_for_entry(np.minimum(found, 1), once=True)
         left, right, end = np.maximum([left, right, np.where(death, died, alive)], start)
         y = _checked(left, right, end, death, start)
-        return visits.covariates(data, covariates), y
+        return subject_table(visits, data, covariates, time_varying), y
 
     @staticmethod
     def from_transitions(

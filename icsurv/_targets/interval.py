@@ -11,7 +11,13 @@ from icsurv._targets.columns import as_numbers, as_times, refuse_rows
 from icsurv._targets.durations import Unit
 from icsurv._targets.illness_death import as_illness_death_target, endpoint_target, enters_ill
 from icsurv._targets.suspects import warn_of_codes
-from icsurv._targets.tables import check_table, named_column, number_column, time_column
+from icsurv._targets.tables import (
+    check_table,
+    flag_column,
+    named_column,
+    number_column,
+    time_column,
+)
 from icsurv._targets.times import (
     INSTANT,
     build_target,
@@ -20,6 +26,7 @@ from icsurv._targets.times import (
     read_ends,
     refuse_target,
 )
+from icsurv._targets.trajectory import subject_table
 from icsurv._targets.visits import Visits
 from icsurv._typing import Target
 
@@ -129,6 +136,7 @@ class IntervalSurv:
         time: str,
         status: str,
         covariates: Sequence[str] = (),
+        time_varying: Sequence[str] = (),
         entry: str | float | None = None,
         origin: str | None = None,
         unit: Unit = None,
@@ -147,6 +155,8 @@ class IntervalSurv:
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing at some of its visits.
+        time_varying : sequence of str
+            Columns that change between visits. Each becomes a column of `Trajectory` objects.
         entry : str, optional
             Delayed entry: each subject is in the sample given its state at this time. Name a
             column, or give ``"first_visit"`` for the subject's first examination, or a number for
@@ -207,7 +217,92 @@ class IntervalSurv:
         visits.check_for_entry(found, once=True)
         if (right == 0).any():
             left[left == 0], right[right == 0] = INSTANT, INSTANT
-        return visits.covariates(data, covariates), _checked(np.maximum(left, start), right, start)
+        return subject_table(visits, data, covariates, time_varying), _checked(
+            np.maximum(left, start), right, start
+        )
+
+    @staticmethod
+    def from_episodes(
+        data: Any,
+        *,
+        subject: str,
+        start: str,
+        stop: str,
+        event: str,
+        covariates: Sequence[str] = (),
+        time_varying: Sequence[str] = (),
+        unit: Unit = None,
+    ) -> tuple[pd.DataFrame, Target]:
+        """Build ``(X, y)`` from rows that each cover a subject's time in ``(start, stop]``.
+
+        This is the counting-process form of R's survival package. Event times are exact, and a
+        subject enters at its first start.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The rows, in any order. Those of a subject must follow each other without a gap.
+        subject, start, stop : str
+            Columns that identify the subject and bound the row's time.
+        event : str
+            Column that is 1 if the event happened at `stop`, which must then be the subject's last.
+        covariates, time_varying : sequence of str
+            Columns that are fixed within a subject, and those that hold each row's own value.
+        unit : str or timedelta, optional
+            For timedeltas, as in `from_arrays`.
+
+        Returns
+        -------
+        X : pandas DataFrame
+            One row per subject, indexed and sorted by `subject`.
+        y : structured array of shape (n_subjects,)
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from icsurv import IntervalSurv
+        >>> rows = pd.DataFrame({"id": 7, "a": [0, 5], "b": [5, 9], "died": [0, 1], "on": [0, 1]})
+        >>> X, y = IntervalSurv.from_episodes(
+        ...     rows, subject="id", start="a", stop="b", event="died", time_varying=["on"]
+        ... )
+        >>> X["on"].tolist(), y.tolist()
+        ([Trajectory(0: 0, 5: 1)], [(9.0, 9.0, 0.0)])
+        """
+        check_table(data, subject, start, stop)
+        begins, ends = merge_rounding(
+            np.stack([time_column(data, name, unit) for name in (start, stop)])
+        )
+        warn_of_codes(ends)
+        rows, happened = Visits.at(data, subject, begins), flag_column(data, event)
+        order = np.lexsort((begins, rows.subject))
+        owner, follows = rows.subject[order], np.append(np.diff(rows.subject[order]) == 0, False)
+        following = np.roll(begins[order], -1)
+        for bad, problem, remedy in [
+            (
+                begins[order] >= ends[order],
+                f"Column {start!r} is not before {stop!r}",
+                "Remove the empty row, or correct it.",
+            ),
+            (
+                follows & (following < ends[order]),
+                "Episodes overlap",
+                "Start each where the last one stops.",
+            ),
+            (
+                follows & (following > ends[order]),
+                "Episodes leave a gap",
+                "Add a row for it, or end the subject's rows there.",
+            ),
+            (
+                follows & happened[order],
+                "There is an episode after the event",
+                "Remove it. Repeated events are panel counts.",
+            ),
+        ]:
+            rows.refuse_subjects(np.bincount(owner, bad) > 0, problem, remedy)
+        last = order[~follows]
+        y = _checked(ends[last], np.where(happened[last], ends[last], np.inf), rows.first(ends > 0))
+        return subject_table(rows, data, covariates, time_varying), y
 
     @staticmethod
     def from_illness_death(y: Target, endpoint: str = "progression_free") -> Target:

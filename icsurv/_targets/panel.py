@@ -14,6 +14,7 @@ from icsurv._targets.panel_rows import Panel
 from icsurv._targets.suspects import warn_of_codes
 from icsurv._targets.tables import number_column
 from icsurv._targets.times import fields_of, merge_rounding, refuse_target
+from icsurv._targets.trajectory import subject_table
 from icsurv._targets.visits import Visits
 from icsurv._typing import Floats, Ints, Target
 
@@ -85,6 +86,7 @@ class PanelCounts:
         count: str,
         cumulative: bool,
         covariates: Sequence[str] = (),
+        time_varying: Sequence[str] = (),
         entry: str | float | None = None,
         origin: str | None = None,
         unit: Unit = None,
@@ -103,6 +105,8 @@ class PanelCounts:
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing at some of its visits.
+        time_varying : sequence of str
+            Columns that change between visits. Each becomes a column of `Trajectory` objects.
         entry : str, optional
             Delayed entry: events are counted from this time, as in `from_arrays`. Name a column,
             or give ``"first_visit"`` for the subject's first examination, or a number for
@@ -141,7 +145,7 @@ class PanelCounts:
             panel.total, once=False
         )
         y = panel.to_target()
-        return visits.covariates(data, covariates), y
+        return subject_table(visits, data, covariates, time_varying), y
 
 
 def check_panel_target(y: Any) -> Target:

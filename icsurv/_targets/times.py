@@ -119,3 +119,12 @@ def refuse_target(y: Any, builder: str) -> NoReturn:
         else f"y must be a structured array of this model's targets, not {found}"
     )
     raise ValueError(f"{problem}. Build it with {builder}.")
+
+
+def last_seen(y: Target) -> Floats:
+    """Each subject's last finite time."""
+    return (
+        y["time"]
+        if "time" in fields_of(y)
+        else np.where(y["right"] < np.inf, y["right"], y["left"])
+    )

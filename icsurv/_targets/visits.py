@@ -160,7 +160,7 @@ class Visits:
     def covariates(self, data: Any, names: Sequence[Any]) -> pd.DataFrame:
         """One row per subject. A value need be recorded at only one of the visits."""
         table = pd.DataFrame(index=self.ids)
-        remedy = "Covariates must be fixed: use the value at the first visit."
+        remedy = "If it really changes, name it in time_varying."
         for name in [names] if isinstance(names, str) else names:
             table[name] = self._one_each(
                 named_column(data, name), f"Covariate {name!r}", remedy

@@ -1,6 +1,7 @@
 """Real data sets, and generators for published simulation designs."""
 
 from icsurv.datasets._load import (
+    load_biliary_cirrhosis,
     load_bladder_tumors,
     load_breast_cosmesis,
     load_heart_transplant,
@@ -12,6 +13,7 @@ from icsurv.datasets._simulate_illness_death import make_illness_death
 from icsurv.datasets._simulate_panel import make_panel_counts
 
 __all__ = [
+    "load_biliary_cirrhosis",
     "load_bladder_tumors",
     "load_breast_cosmesis",
     "load_heart_transplant",

@@ -179,3 +179,54 @@ def load_bladder_tumors() -> tuple[pd.DataFrame, Target]:
         cumulative=False,
         covariates=covariates,
     )
+
+
+def load_biliary_cirrhosis() -> tuple[pd.DataFrame, Target]:
+    """Load the years to ascites, and to death, of 312 patients with primary biliary cirrhosis.
+
+    Progression is the first visit that found ascites, and is taken to be permanent; 24 patients had
+    it on entering. A liver transplant censors. Sicker patients were seen more often, so the visits
+    are not unrelated to the events, and the data serve to illustrate more than to conclude.
+
+    Returns
+    -------
+    X : DataFrame of shape (312, 5)
+        Indexed by patient. ``age`` at enrolment is in years, and ``female`` and ``penicillamine``
+        are indicators. ``bilirubin`` (mg/dl) and ``albumin`` (g/dl) are `Trajectory` objects.
+    y : structured array of shape (312,)
+        An `IllnessDeathSurv` target, in years since enrolment.
+
+    Notes
+    -----
+    The Mayo Clinic trial's follow-up is by Murtaugh and colleagues (1994), Hepatology 20, 126-134.
+    The 1,945 visits are ``pbcseq`` in the R package survival (LGPL 2 or later).
+
+    Examples
+    --------
+    >>> from icsurv.datasets import load_biliary_cirrhosis
+    >>> X, y = load_biliary_cirrhosis()
+    >>> X["bilirubin"].iloc[0]
+    Trajectory(0: 14.5, 0.5257: 21.3)
+    >>> int((y["right"] == 0).sum()), int(y["death"].sum())
+    (24, 140)
+    """
+    source = _read("biliary_cirrhosis.csv")
+    visits = source.assign(
+        patient=source["id"],
+        state=source["ascites"].groupby(source["id"]).cummax(),
+        female=(source["sex"] == "f").astype(int),
+        penicillamine=source["trt"],
+        bilirubin=source["bili"],
+    )
+    last = visits.drop_duplicates("patient")
+    ends = last[["patient"]].assign(
+        day=last["futime"], state=last["status"].where(last["status"] == 2)
+    )
+    return IllnessDeathSurv.from_visits(
+        pd.concat([visits, ends]).eval("years = day / 365.25"),
+        subject="patient",
+        time="years",
+        state="state",
+        covariates=["age", "female", "penicillamine"],
+        time_varying=["bilirubin", "albumin"],
+    )

@@ -122,7 +122,9 @@ def _concordance(model: Any, X: Any, y: Target, weight: Any, endpoint: str | Non
         return concordance_index(y, model.predict(X), weight)
     # Each endpoint has its own order of risk: that of the chance of it by the middle of the data.
     event = OneEvent.of(model, X, y, weight, endpoint)
-    curves = forecast_of(model, X, endpoint, "progression_free", len(y)).curves.take(event.rows)
+    window = y["entry"], y["entry"]
+    forecast = forecast_of(model, X, endpoint, "progression_free", len(y), False, window)
+    curves = forecast.curves.take(event.rows)
     middle = np.median(model.unique_times_[1:], keepdims=True)
     return concordance_index(event.y, curves.at(middle)[:, 0].clip(0, 1e300), event.weight)
 
@@ -150,7 +152,8 @@ def _deviance(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
 
 
 def _squared_error(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
-    hazards = model._forecast(X, len(check_panel_target(y)), alert=False).curves
+    entry = as_panel(check_panel_target(y)).start
+    hazards = model._forecast(X, len(y), False, (entry, entry)).curves
     mean = [partial(_of_row, hazards, row) for row in range(len(y))]
     return -panel_squared_error(y, mean, weight)
 

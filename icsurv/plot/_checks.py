@@ -177,7 +177,7 @@ def cox_snell(
     >>> ax = plot.cox_snell(ParametricIC().fit(X, y), X, y)
     """
     require(model, "predict")
-    left, right = OneEvent.of(model, X, y, None, endpoint).hazards_at_ends()
+    left, right = OneEvent.of(model, X, y, None, endpoint, hindsight=True).hazards_at_ends()
     largest = np.max([own.max(where=own < np.inf, initial=0) for own in (left, right)])
     left = np.minimum(left, largest)
     turnbull = Turnbull().fit(

@@ -11,6 +11,7 @@ from scipy.special import exprel
 from sklearn.base import clone
 
 from icsurv._baselines.knots import time_span
+from icsurv._design.regression import follow_up
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.panel import PanelCountMean
 from icsurv._estimators.turnbull import Turnbull
@@ -19,7 +20,7 @@ from icsurv._predictions.cautions import warn_of_extrapolation
 from icsurv._predictions.functions import read_times
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
-from icsurv._targets.columns import as_weights, check_lengths
+from icsurv._targets.columns import as_weights
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._typing import Floats, Target
 
@@ -58,11 +59,11 @@ def martingale_residuals(model: Any, X: Any, y: Target) -> Floats:
     if has_states(model):
         return model._by_subject(X, model._read_target(y))[1:].T
     if has_counts(model):
-        panel, curves = model._read_target(y), model._forecast(X, len(y), alert=False).curves
-        check_lengths(X=curves, y=y)
+        panel = model._read_target(y)
+        curves = model._forecast(X, len(y), False, follow_up(panel)).curves
         mean = np.diff(curves.at(np.column_stack([panel.start, panel.time[panel.last]])))
         return panel.total[panel.last] - mean[:, 0]
-    event = OneEvent.of(model, X, y, None, None)
+    event = OneEvent.of(model, X, y, None, None, hindsight=True)
     left, right = event.hazards_at_ends()
     with np.errstate(all="ignore"):
         within = np.where(right > left, right - left, 0)
@@ -189,8 +190,8 @@ def observed_survival(event: OneEvent, times: Floats) -> Floats:
 
 def _mean_counts(model: Any, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
     """The expected mean grows as that of the subjects who are under observation does."""
-    panel, curves = as_panel(check_panel_target(y)), model._forecast(X, len(y), alert=False).curves
-    check_lengths(X=curves, y=y)
+    panel = as_panel(check_panel_target(y))
+    curves = model._forecast(X, len(y), False, follow_up(panel)).curves
     weight, first, last = as_weights(sample_weight, y), panel.start, panel.time[panel.last]
     warn_of_extrapolation(times, last.max(), "times")
     observed = np.zeros(len(times))

@@ -23,6 +23,7 @@ from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, refuse_rows
 from icsurv._targets.illness_death import ENDPOINTS
 from icsurv._targets.tables import as_frame, is_table, named_column
+from icsurv._targets.trajectory import Trajectory
 from icsurv._typing import Floats
 
 _MOST_VALUES = 20
@@ -65,7 +66,8 @@ def marginal_contrast(
     level : float or None, default=0.95
         Confidence level. With None the limits are NaN.
     values : array-like, optional
-        By default those in the column, in their declared order or else sorted.
+        By default those in the column, in their declared order or else sorted. They may be
+        trajectories. Those in other columns are held at their values at the start.
     start : float, optional
         Condition everyone on being event-free, or in illness-death progression-free, at this time.
     endpoint : {"overall", "progression_free"}, optional
@@ -112,6 +114,12 @@ def marginal_contrast(
     chosen = _values(fitted, named_column(table, name), values)
     weight = as_weights(sample_weight, table)
 
+    table, known = table.copy(deep=False), fitted._entry_.min() if start is None else start
+    for other in table.columns[table.dtypes == "object"]:
+        table[other] = [
+            cell.until(known) if isinstance(cell, Trajectory) else cell for cell in table[other]
+        ]
+
     found = []
     for value in chosen:
         changed = table.copy(deep=False)
@@ -139,7 +147,10 @@ def marginal_contrast(
         reach = ndtri((1 + level) / 2) * standard_errors(gradients - gradients[:, :1], covariance)
     columns = {"estimate": estimate, "lower": lower, "upper": upper, "difference": difference}
     columns |= {"difference_lower": difference - reach, "difference_upper": difference + reach}
-    index = pd.MultiIndex.from_product([when, chosen], names=["time", name])
+    index = pd.MultiIndex.from_product(
+        [when, [repr(own) if isinstance(own, Trajectory) else own for own in chosen]],
+        names=["time", name],
+    )
     return pd.DataFrame({key: own.ravel() for key, own in columns.items()}, index)
 
 
@@ -148,6 +159,11 @@ def _values(model: Any, column: pd.Series, values: Any) -> list[Any]:
         raise ValueError(f"Column {column.name!r} is the cluster, which has no effect to contrast.")
     if values is not None:
         return list(values)
+    if isinstance(column.iloc[0], Trajectory):
+        raise ValueError(
+            f"Column {column.name!r} holds trajectories. Give the values or trajectories to "
+            "compare."
+        )
     refuse_rows(
         column.isna().to_numpy(),
         f"Column {column.name!r} is missing",

@@ -45,7 +45,8 @@ def proportional_hazards_test(
     table : DataFrame
         One row per column, and for illness-death per transition, with the χ² ``statistic``, its
         ``df`` and its ``pvalue``. The levels of a factor are tested together. The variance is a
-        sandwich if the model's is.
+        sandwich if the model's is. Trajectories
+        and columns in `time_effects` are left out.
 
     Examples
     --------
@@ -62,7 +63,24 @@ def proportional_hazards_test(
     problem: Any = solved.problem
     variance, table, statistics = solved.variance, fitted._coefficients(), {}
     Z = problem.Z @ np.linalg.inv(solved.basis)
-    for name in table.groups.unique():
+    changing = np.zeros(len(solved.basis), dtype=bool)
+    if problem.episodes is not None:
+        moves = (problem.episodes.Z - problem.Z[problem.episodes.subject]) @ np.linalg.inv(
+            solved.basis
+        )
+        changing = (
+            np.abs(moves * solved.variance.whitening.spread**-1)
+            .reshape(-1, len(changing))
+            .max(axis=0)
+            > 1e-8
+        )
+    tested = table.groups.unique().difference(table.groups[changing[table.places]], sort=False)
+    if not len(tested):
+        raise ValueError(
+            "The model has no column that is fixed in time to test. Compare the periods of "
+            "time_effects instead."
+        )
+    for name in tested:
         places = table.places[table.groups.isin([name])]
         if isinstance(problem, IllnessDeathProblem):
             h = TRANSITIONS.index(name[0])
@@ -85,7 +103,7 @@ def proportional_hazards_test(
             information = variance.meat(scores)
         statistic = quadratic_form(scores.sum(axis=0), information, 1e-8 * problem.weight.sum())
         statistics[name] = statistic, len(places)
-    return result_table(statistics).set_axis(table.groups.unique())
+    return result_table(statistics).set_axis(tested)
 
 
 def _trend(knots: Floats, times: Floats) -> Floats:

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, clone
 
 import icsurv
-from icsurv import stats
+from icsurv import Trajectory, stats
 from icsurv._estimators.views import forecast_of
 from icsurv._inference.sandwich import Units
 from tests.helpers.cohorts import build, cohort, curves
@@ -245,6 +245,57 @@ def residuals(name):
     assert_allclose([found.mean(axis=-1), found @ X["z"] / len(y)], 0, atol=1e-7 if exact else 0.03)
 
 
+def trajectories(name):
+    """A change that comes to nothing is a fixed column, wherever it falls, in every result."""
+    X, y = cohort(name)
+    X, times = X[["z", "arm"]], np.random.default_rng(0).uniform(0, 2, (len(y), 2))
+    wobbly = X.assign(
+        z=[
+            Trajectory([0, *own], z + np.array([0, 1e-10, 0]))
+            for own, z in zip(times, X["z"], strict=True)
+        ]
+    )
+    for options in (
+        {},
+        {"baseline": "smooth", "knots": None, "variance": "robust"},
+        {"baseline": "step", "knots": None},
+    ):
+        if name == "IllnessDeathSieve" and options.get("baseline") == "step":
+            continue
+        fixed, model = build(name, **options).fit(X, y), build(name, **options).fit(wobbly, y)
+        assert_allclose(model.coef_, fixed.coef_, atol=1e-4)
+        if options.get("baseline") != "step":
+            assert_allclose(model.standard_errors_, fixed.standard_errors_, rtol=1e-4)
+            assert_allclose(
+                curves(model, wobbly[:3], TIMES, level=0.9),
+                curves(fixed, X[:3], TIMES, level=0.9),
+                atol=1e-4,
+            )
+            rates = (
+                own.predict_hazard_function(rows[:3], times=TIMES, level=0.9)
+                for own, rows in [(model, wobbly), (fixed, X)]
+            )
+            assert_allclose(*rates, rtol=1e-3)
+            assert model.score(wobbly, y) == pytest.approx(fixed.score(X, y), abs=1e-5)
+    later = X.assign(z=[Trajectory([0, 0.01], [z, -9]) for z in X["z"]])
+    assert_allclose(model.predict(later), model.predict(X))
+
+
+def time_effects(name):
+    """They are columns that are 0 outside their periods."""
+    X, y = cohort(name)
+    model = build(name, time_effects={"z": [0.8]}).fit(X[["z"]], y)
+    parts = pd.DataFrame(
+        [[Trajectory([0, 0.8], [z, 0]), Trajectory([0, 0.8], [0, z])] for z in X["z"]],
+        columns=["z (0, 0.8]", "z (0.8, inf)"],
+    )
+    plain = build(name).fit(parts, y)
+    pd.testing.assert_frame_equal(model.summary(), plain.summary())
+    assert_allclose(
+        curves(model, X[["z"]][:2], TIMES, level=0.9), curves(plain, parts[:2], TIMES, level=0.9)
+    )
+
+
 # Each row of the table: its check, and what an estimator without it must refuse.
 CAPABILITIES = {
     "Factors": (factors, None),
@@ -259,6 +310,8 @@ CAPABILITIES = {
     "Hazard curves": (hazards, None),
     "Marginal contrasts": (contrasts, None),
     "Residuals and influence": (residuals, None),
+    "Trajectories": (trajectories, None),
+    "`time_effects`": (time_effects, {"time_effects": {"z": [1]}}),
     "Delayed entry": (delayed_entry, None),
 }
 

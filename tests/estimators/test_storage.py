@@ -21,6 +21,7 @@ from icsurv import (
     IllnessDeathSieve,
     PanelCountMean,
     ParametricIC,
+    Trajectory,
     TransformationIC,
     Turnbull,
 )
@@ -104,7 +105,18 @@ def smooth_models():
     return X, y, models
 
 
+def changing_models():
+    X, y = plain_illness_death.simulate(150)
+    dose = [Trajectory([0, 0.5], [0, b]) for b in X[:, 1]]
+    models = [
+        IllnessDeathSieve(clock="reset", baseline="smooth"),
+        IllnessDeathSieve(time_effects={"a": [1]}),
+    ]
+    return pd.DataFrame({"a": X[:, 0], "dose": dose}), y, models
+
+
 FAMILIES = {
+    "changing": changing_models,
     "smooth": smooth_models,
     "additive": additive_models,
     "format": interval_models,
