@@ -1,8 +1,4 @@
-"""Turn censoring intervals into right-censored times, to see what imputation costs.
-
-Each function returns a scikit-survival ``(event, time)`` array. Estimates from such data are
-generally biased, and their standard errors too small.
-"""
+"""The rules that turn censoring intervals into right-censored times."""
 
 import numpy as np
 from sksurv.util import Surv
@@ -13,8 +9,6 @@ from icsurv._targets.columns import listing, refuse_rows
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill
 from icsurv._targets.interval import as_interval_target
 from icsurv._typing import Bools, Floats, Target
-
-__all__ = ["midpoint", "progression_free_survival", "right_endpoint"]
 
 
 def midpoint(y: Target) -> Target:
