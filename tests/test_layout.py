@@ -21,6 +21,7 @@ LAYERS = [
     "_pointwise",
     "_estimators",
     "datasets",
+    "impute",
     "stats",
     "metrics",
     "plot",

@@ -40,9 +40,7 @@ def learn_box(covariates: Covariates, encoding: Encoding, weight: Floats) -> tup
             own = [values == level for level in range(1, levels)] or [values]
             contrasts += own
             owners += [name] * len(own)
-        Whitening.learn(
-            np.array(contrasts, dtype=float).T, stratum, weight, 0, owners, penalised=False
-        )
+        Whitening.learn(np.array(contrasts, dtype=float).T, stratum, weight, None, owners)
     box = Box(names=names, n_levels=n_levels, low=low, high=high, seen=np.empty(0, dtype=bool))
     generators = _generators(box, covariates)
     box["seen"] = np.bincount(generators.curve.ravel(), minlength=generators.n_curves) > 0

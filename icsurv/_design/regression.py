@@ -15,7 +15,7 @@ from icsurv._design.encoding import (
 )
 from icsurv._design.histories import Window
 from icsurv._design.table import Table
-from icsurv._design.whitening import Whitening
+from icsurv._design.whitening import Penalty, Whitening
 from icsurv._targets.columns import check_lengths, refuse_rows
 from icsurv._targets.times import last_seen
 from icsurv._typing import Bools, Floats, Ints
@@ -85,10 +85,12 @@ class Design:
             return {"Z": Z}
         return {"Z": Z[episodes.bounds[:-1]], "episodes": episodes.with_Z(Z)}
 
-    def whiten(self, weight: Floats, alpha: float) -> tuple[Whitening, dict[str, Any]]:
+    def whiten(self, weight: Floats, penalty: Penalty) -> tuple[Whitening, dict[str, Any]]:
         """The solver's scale, and the covariates on it."""
         Z, stratum, weight = self.by_episode(weight)
-        whitening = Whitening.learn(Z, stratum, weight, alpha, terms(self.encoding)[0])
+        whitening = Whitening.learn(
+            Z, stratum, weight, penalty, terms(self.encoding)[0], by_rows=True
+        )
         return whitening, self.on_solver_scale(whitening.apply(Z, stratum))
 
     def earliest(self, times: Floats) -> Floats:

@@ -9,7 +9,7 @@ from icsurv._baselines.transition_knots import TRANSITIONS
 from icsurv._design.encoding import Encoding, terms
 from icsurv._design.regression import Design
 from icsurv._design.table import Table
-from icsurv._design.whitening import Whitening
+from icsurv._design.whitening import Penalty, Whitening
 from icsurv._likelihoods.scores import pooling
 from icsurv._typing import Floats, Ints
 
@@ -76,7 +76,7 @@ def expansion(effects: Ints) -> Floats:
 
 
 def whiten_effects(
-    design: Design, effects: Ints, weight: Floats, alpha: float
+    design: Design, effects: Ints, weight: Floats, penalty: Penalty
 ) -> tuple[Whitening, dict[str, Any], Floats]:
     """The solver's scale, Z on it with shape (n, 3, n_coef), and each stratum's mean terms."""
     (Z, stratum, weight), n_coef = design.by_episode(weight), effects.max(initial=-1) + 1
@@ -92,7 +92,7 @@ def whiten_effects(
         (3 * stratum + np.arange(3)[:, None]).ravel(),
     )
     names = _effect_names(effects, terms(design.encoding)[0])
-    whitening = Whitening.learn(stacked, group, np.tile(weight, 3), alpha, names, copies=3)
+    whitening = Whitening.learn(stacked, group, np.tile(weight, 3), penalty, names, copies=3)
     scaled = whitening.apply(stacked, group).reshape(3, len(Z), n_coef).swapaxes(0, 1)
     return whitening, design.on_solver_scale(scaled), centre
 

@@ -1,6 +1,8 @@
 """Bring covariates to the solver's scale, and refuse those that no data could tell apart."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,19 +11,34 @@ from icsurv._support.resources import require_memory
 from icsurv._targets.columns import listing
 from icsurv._typing import Floats, Ints
 
+# With more columns than this, and than rows, a ridge fit works in the space of the rows.
+WIDE = 500
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """``ridge / 2`` times the sum of the squared coefficients, and `lasso` times that of sizes."""
+
+    ridge: float = 0.0
+    lasso: float = 0.0
+
+    @classmethod
+    def of(cls, model: Any) -> "Penalty":
+        return cls(model.alpha * (1 - model.l1_ratio), model.alpha * model.l1_ratio)
+
 
 @dataclass(frozen=True)
 class Whitening:
     """The solver sees ``(Z - centre[stratum]) @ basis``, so that ``θ = basis @ coef``.
 
-    `spread` is each column's standard deviation within strata, and `penalty` the ridge penalty's
-    matrix on the solver's scale.
+    `spread` is each column's standard deviation within strata. The basis is diagonal under a lasso,
+    and has fewer columns than rows if it spans only the rows of a wide Z.
     """
 
     centre: Floats
     spread: Floats
     basis: Floats
-    penalty: Floats
+    penalty: Penalty
     names: list[str]
 
     @classmethod
@@ -30,30 +47,48 @@ class Whitening:
         Z: Floats,
         stratum: Ints,
         weight: Floats,
-        alpha: float,
+        penalty: Penalty | None,
         names: list[str],
-        penalised: bool = True,
         copies: int = 1,
+        by_rows: bool = False,
     ) -> "Whitening":
-        """Each subject has `copies` rows, in as many strata, if it has several hazards."""
-        require_memory(8 * len(names) ** 2 + 4 * Z.size, f"A fit of {len(names):,} coefficients")
-        remedy = f", or {ridge_advice(alpha)}" if penalised else ""
+        """Each subject has `copies` rows, in as many strata, if it has several hazards.
+
+        `penalty` is None for columns that cannot have one. With `by_rows`, the model sees θ only
+        through the centred rows of Z.
+        """
+        remedy = "" if penalty is None else f", or {ridge_advice(penalty.ridge)}"
+        penalty = penalty or Penalty()
+        by_rows &= len(names) > max(len(Z), WIDE) and penalty.ridge > 0 and not penalty.lasso
+        require_memory(
+            8 * len(names) * (len(Z) if by_rows else len(names)) + 4 * Z.size,
+            f"A fit of {len(names):,} coefficients",
+        )
         sizes = np.bincount(stratum, weight)
         centre = np.empty((len(sizes), len(names)))
         for out, column in zip(centre.T, Z.T, strict=True):
             out[:] = np.bincount(stratum, weight * column) / sizes
-        centred = Z.T - centre.T.take(stratum, axis=1)
-        moments = (centred * weight) @ centred.T + alpha * np.eye(len(names))
-        moments /= sizes.sum() / copies
-        spread = np.sqrt(moments.diagonal())
+        centred, n = Z.T - centre.T.take(stratum, axis=1), sizes.sum() / copies
+        centred *= np.sqrt(weight / n)
+        spread = np.sqrt(np.einsum("ji,ji->j", centred, centred) + penalty.ridge / n)
+        constant = spread <= 1e-11 * np.abs(centre).max(axis=0)
+        if penalty.lasso:
+            spread[constant] = 1
+            return cls(centre, spread, np.diag(1 / spread), penalty, names)
+        if by_rows:
+            vectors, roots, _ = np.linalg.svd(centred, full_matrices=False)
+            return cls(
+                centre, spread, vectors / np.sqrt(roots**2 + penalty.ridge / n), penalty, names
+            )
+
         within = " within strata" if len(sizes) > copies else ""
         where = f"{within} over the {len(Z) // copies} sample(s)"
-        constant = spread <= 1e-11 * np.abs(centre).max(axis=0)
         if constant.any():
             raise ValueError(
                 f"Column {listing(np.array(names)[constant])} of X is constant{where}, so its "
                 f"effect cannot be estimated. Remove it{remedy}."
             )
+        moments = centred @ centred.T + penalty.ridge / n * np.eye(len(names))
         values, vectors = np.linalg.eigh(moments / np.outer(spread, spread))
         if (values < 1e-11).any():
             raise ValueError(
@@ -62,13 +97,27 @@ class Whitening:
                 f"Remove some (with OneHotEncoder, use drop='first'){remedy}."
             )
         basis = (vectors / np.sqrt(values)) @ vectors.T / spread[:, None]
-        return cls(centre, spread, basis, alpha * basis.T @ basis, names)
+        return cls(centre, spread, basis, penalty, names)
+
+    @property
+    def is_by_rows(self) -> bool:
+        return self.basis.shape[1] < len(self.basis)
+
+    @cached_property
+    def penalties(self) -> dict[str, Any]:
+        """Those of a `Problem`, on the solver's scale."""
+        ridge, lasso = self.penalty.ridge, self.penalty.lasso
+        if lasso and self.names:
+            return {"penalty": np.diag(ridge / self.spread**2), "price": lasso / self.spread}
+        return {"penalty": ridge * self.basis.T @ self.basis}
 
     def apply(self, Z: Floats, stratum: Ints) -> Floats:
         return (self.basis.T @ (Z.T - self.centre.T.take(stratum, axis=1))).T
 
     def standardised_axes(self) -> Floats:
         """Columns: a unit step in the coefficient of each standardised covariate."""
+        if self.is_by_rows:
+            return np.eye(self.basis.shape[1])
         return np.linalg.inv(self.spread[:, None] * self.basis)
 
     def columns_along(self, directions: Floats) -> list[str]:

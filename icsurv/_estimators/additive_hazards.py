@@ -15,7 +15,7 @@ from icsurv._design.encoding import Covariates, terms
 from icsurv._design.histories import Window
 from icsurv._design.integrated import Integrated, integrate
 from icsurv._design.regression import Design, Sample, read_covariates, typical_covariates
-from icsurv._design.whitening import Whitening
+from icsurv._design.whitening import Penalty, Whitening
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.cox_family import warn_of_small_strata
 from icsurv._estimators.shared_docs import shared_docs
@@ -104,6 +104,7 @@ class AdditiveHazardsIC(SurvivalEstimator):
         knots: ArrayLike | None = None,
         smoothing: float | str = "auto",
         alpha: float = 0.0,
+        l1_ratio: float = 0.0,
         bias_correction: bool = False,
         variance: str | None = "analytic",
         n_bootstrap: int = 200,
@@ -135,7 +136,7 @@ class AdditiveHazardsIC(SurvivalEstimator):
         design = Design.learn(self, X, sample, covariates=function is None)
         covariates, names = _integrate(design, function, sample.rows)
         stratum = design.covariates.stratum
-        whitening = _whiten(covariates, stratum, weight, names, score_rule, self.alpha)
+        whitening = _whiten(covariates, stratum, weight, names, score_rule, Penalty.of(self))
 
         knots, smoother = choose_pieces(
             self, self.baseline, y, weight, weight.sum(), design.n_strata
@@ -150,7 +151,7 @@ class AdditiveHazardsIC(SurvivalEstimator):
             density=exact,
             generators=Generators.build(stratum, design.n_strata, design.covariates.W, []),
             Z=np.tensordot(growth, whitening.basis, 1),
-            penalty=whitening.penalty,
+            **whitening.penalties,
             knots=knots,
             smoother=smoother,
             **control(self),
@@ -237,7 +238,7 @@ def _whiten(
     weight: Floats,
     names: list[str],
     rule: ScoreRule,
-    alpha: float,
+    penalty: Penalty,
 ) -> Whitening:
     """Compare subjects over common windows: a function of time alone is part of Λ."""
     edges = np.linspace(rule["grid"][0], rule["grid"][-1], 2 if covariates.linear else 5)
@@ -245,7 +246,7 @@ def _whiten(
     rates = np.concatenate(np.diff(levels, axis=0)) / (edges[1] - edges[0]) / rule["rate"]
     copies = len(edges) - 1
     window = (copies * stratum + np.arange(copies)[:, None]).ravel()
-    return Whitening.learn(rates, window, np.tile(weight, copies), alpha, names, copies=copies)
+    return Whitening.learn(rates, window, np.tile(weight, copies), penalty, names, copies=copies)
 
 
 def _growth(covariates: Integrated, y: Target, knots: Floats | None) -> tuple[Floats, Floats]:

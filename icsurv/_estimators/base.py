@@ -12,15 +12,23 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.regression import Sample
+from icsurv._design.whitening import WIDE
 from icsurv._estimators.steps import Solved, check_parameters, plotting_horizon, scale_weights
 from icsurv._estimators.storage import FORMAT, migrate
+from icsurv._inference.factors import as_matrix
 from icsurv._support.alerts import callers, module_of
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights
 from icsurv._typing import Floats, Target
 
-# Above this many columns the dense algebra gains from the BLAS threads.
-_WIDE = 500
+
+class _Covariance:
+    """Forms the ``covariance_`` of a wide fit on demand. Other fits keep their own."""
+
+    def __get__(self, model: Any, kind: type | None = None) -> Floats:
+        if not hasattr(model, "_covariance_factors_"):
+            raise AttributeError(f"This {getattr(kind, '__name__', '')} has no covariance_.")
+        return as_matrix(model._covariance_factors_)
 
 
 class Estimator(BaseEstimator):
@@ -29,6 +37,8 @@ class Estimator(BaseEstimator):
     # Weights describe the data, so under metadata routing they are wanted without being asked for.
     __metadata_request__fit: ClassVar = {"sample_weight": True}
     __metadata_request__score: ClassVar = {"sample_weight": True}
+
+    covariance_ = _Covariance()
 
     def _keep(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
@@ -59,7 +69,8 @@ class Estimator(BaseEstimator):
         fitted = copy.copy(self)
         for name in [name for name in vars(fitted) if name.endswith("_")]:
             delattr(fitted, name)
-        with frugal(threads=getattr(X, "shape", ())[1:] > (_WIDE,)):
+        # Only with many columns does the dense algebra gain from the BLAS threads.
+        with frugal(threads=getattr(X, "shape", ())[1:] > (WIDE,)):
             fitted._fit_in_place(X, y, sample_weight)
         _refuse_selection_by_coefficients(fitted)
         self.__dict__ = fitted.__dict__

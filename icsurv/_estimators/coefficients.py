@@ -11,6 +11,8 @@ from scipy.special import ndtr, ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.encoding import terms
+from icsurv._predictions.cautions import SELECTED, has_lasso
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number
 from icsurv._targets.columns import listing
 from icsurv._typing import Floats, Ints
@@ -28,22 +30,25 @@ class Coefficients:
         Each row's label, and the same with the name of the whole column in place of its term's.
     places : array
         The free coefficient behind each row. Rows that share an effect have the same.
+    entries : array
+        Each row's place in the model's ``covariance_``.
     """
 
     effect: str
     labels: pd.Index
     groups: pd.Index
     places: Ints
+    entries: Ints
     values: Floats
-    covariance: Floats
+    errors: Floats
 
     @classmethod
     def of(cls, model: Any, effect: str) -> Coefficients:
         """For a model with one coefficient for each term."""
         names, encoding = model._coef_names_, model._encoding_
         columns = [encoding["names"][j] for j in terms(encoding)[1]] or names
-        parts = pd.Index(names), pd.Index(columns), np.arange(len(names))
-        return cls(effect, *parts, model.coef_, model.covariance_)
+        parts = pd.Index(names), pd.Index(columns), np.arange(len(names)), np.arange(len(names))
+        return cls(effect, *parts, model.coef_, model.standard_errors_)
 
     def find(self, wanted: Any) -> Ints:
         """One row for each free coefficient that some labels, or names of columns, stand for."""
@@ -82,12 +87,17 @@ def summary(self: Any, level: float = 0.95) -> pd.DataFrame:
         the effect with its limits, ``z`` and the two-sided ``p_value``. The effect is
         ``hazard_ratio``, ``odds_ratio``, ``initial_hazard_ratio``, ``time_ratio``, ``mean_ratio``
         or ``hazard_difference``, as the model has it. Its limits have ``_lower`` and ``_upper``
-        after that name.
+        after that name. A lasso fit has NaN for all but the estimates, and a warning says why.
     """
     check_is_fitted(self)
     check_number("level", level, below=1)
     rows: Coefficients = self._coefficients()
-    coef, error, effect = rows.values, np.sqrt(rows.covariance.diagonal()), rows.effect
+    coef, error, effect = rows.values, rows.errors, rows.effect
+    if has_lasso(self):
+        warn(
+            f"The table has estimates only: {SELECTED}. For inference, refit the chosen columns "
+            "without a penalty on other subjects."
+        )
     reach = ndtri((1 + level) / 2) * error
     scale = np.exp if effect.endswith("ratio") else np.positive
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):

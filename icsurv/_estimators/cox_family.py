@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from icsurv._design.box import is_one_factor, learn_box
 from icsurv._design.histories import Window
 from icsurv._design.regression import Design, Sample, read_covariates, typical_covariates
+from icsurv._design.whitening import Penalty
 from icsurv._estimators.steps import Solved, choose_pieces, control, interval_baseline, solve
 from icsurv._predictions.changing import AlongEpisodes
 from icsurv._predictions.forecast import Forecast
@@ -24,7 +25,7 @@ def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
     score_rule = learn_score_rule(y, weight)
     design = Design.learn(model, X, sample)
     box, generators = learn_box(design.covariates, design.encoding, weight)
-    whitening, covariates = design.whiten(weight, model.alpha)
+    whitening, covariates = design.whiten(weight, Penalty.of(model))
 
     exact = y["left"] == y["right"]
     kind = _choose_baseline(
@@ -39,7 +40,7 @@ def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
         density=exact,
         generators=generators,
         **covariates,
-        penalty=whitening.penalty,
+        **whitening.penalties,
         knots=knots,
         smoother=smoother,
         r=r,

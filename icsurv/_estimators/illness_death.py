@@ -23,6 +23,7 @@ from icsurv._design.regression import (
     read_covariates,
 )
 from icsurv._design.transition_effects import assign_effects, whiten_effects
+from icsurv._design.whitening import Penalty
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.shared_docs import shared_docs
@@ -150,6 +151,7 @@ class IllnessDeathSieve(Estimator):
         n_init: int = 1,
         smoothing: float | str | Mapping[str, float | str] = "auto",
         alpha: float = 0.0,
+        l1_ratio: float = 0.0,
         bias_correction: bool = False,
         variance: str | None = "analytic",
         n_bootstrap: int = 200,
@@ -176,7 +178,7 @@ class IllnessDeathSieve(Estimator):
         design = Design.learn(self, X, sample)
         stratum = design.covariates.stratum
         effects = assign_effects(design.table, design.encoding, self.transitions, self.shared)
-        whitening, covariates, centre = whiten_effects(design, effects, weight, self.alpha)
+        whitening, covariates, centre = whiten_effects(design, effects, weight, Penalty.of(self))
 
         knots, by_stratum, smoother = choose_sieves(self, y, weight, stratum)
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init - 1)
@@ -184,7 +186,7 @@ class IllnessDeathSieve(Estimator):
             y=y,
             weight=weight,
             **covariates,
-            penalty=whitening.penalty,
+            **whitening.penalties,
             stratum=stratum,
             knots=by_stratum,
             reset=reset,
@@ -244,8 +246,9 @@ class IllnessDeathSieve(Estimator):
         )
         values = (
             self._effects_.ravel()[used],
+            np.flatnonzero(used),
             self.coef_.ravel()[used],
-            self.covariance_[used][:, used],
+            self.standard_errors_.ravel()[used],
         )
         return Coefficients("hazard_ratio", labels, groups, *values)
 

@@ -19,6 +19,7 @@ from icsurv._design.regression import (
     refuse_trajectories,
     typical_covariates,
 )
+from icsurv._design.whitening import Penalty
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.cox_family import forecast_hazards
@@ -112,6 +113,7 @@ class PanelCountMean(Estimator):
         knots: ArrayLike | None = None,
         smoothing: float | str = "auto",
         alpha: float = 0.0,
+        l1_ratio: float = 0.0,
         bias_correction: bool = False,
         variance: str | None = "analytic",
         n_bootstrap: int = 200,
@@ -139,7 +141,7 @@ class PanelCountMean(Estimator):
             raise ValueError("additive columns need method='likelihood'. Use that, or strata.")
         if pseudo:
             refuse_trajectories(design.covariates, "method='pseudo'", "Use method='likelihood'.")
-        whitening, covariates = design.whiten(weight, self.alpha)
+        whitening, covariates = design.whiten(weight, Penalty.of(self))
 
         # A lone step function has limits of its own, and the same risk score for everyone.
         alone = self.baseline == "step" and not (self.n_features_in_ or panel.start.any())
@@ -165,7 +167,7 @@ class PanelCountMean(Estimator):
                 pseudo=pseudo,
                 generators=generators,
                 **covariates,
-                penalty=whitening.penalty,
+                **whitening.penalties,
                 knots=knots,
                 smoother=smoother,
                 **control(self),

@@ -12,10 +12,12 @@ from icsurv._baselines.distributions import DISTRIBUTIONS
 from icsurv._design.encoding import Covariates
 from icsurv._design.histories import Window
 from icsurv._design.regression import Design, Sample, read_covariates, refuse_trajectories
+from icsurv._design.whitening import Penalty
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.steps import Solved, control, solve
 from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._inference.factors import variances
 from icsurv._predictions.cautions import curve_covariance
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
@@ -74,6 +76,7 @@ class ParametricIC(SurvivalEstimator):
         cluster: str | int | None = None,
         weight_type: str = "frequency",
         alpha: float = 0.0,
+        l1_ratio: float = 0.0,
         bias_correction: bool = False,
         variance: str | None = "analytic",
         n_bootstrap: int = 200,
@@ -99,12 +102,12 @@ class ParametricIC(SurvivalEstimator):
         )
         design = Design.learn(self, X, sample)
         refuse_trajectories(design.covariates, *_FIXED_ONLY)
-        whitening, covariates = design.whiten(weight, self.alpha)
+        whitening, covariates = design.whiten(weight, Penalty.of(self))
         problem = ParametricProblem(
             y=y,
             weight=weight,
             **covariates,
-            penalty=whitening.penalty,
+            **whitening.penalties,
             distribution=self.distribution,
             stratum=design.covariates.stratum,
             **control(self),
@@ -166,15 +169,17 @@ def _intercept_and_scale(solved: Solved, centre: Floats, stratified: bool) -> di
     """Undo the centring of Z. A fixed scale gets a variance of 0."""
     (k, p), point = centre.shape, solved.fit.point
     moves = block_diag(solved.basis, np.eye(2 * k)[:, : len(point.increments)])
-    moves[p : p + k, :p] = -centre @ solved.basis
+    moves[p : p + k, : len(point.coef)] = -centre @ solved.basis
     values, errors, joint = (
         moves[p:] @ np.append(point.coef, point.increments),
         np.full(2 * k, np.nan),
         None,
     )
     if solved.variance.is_known:
-        joint = moves @ solved.variance.joint() @ moves.T
-        errors = np.sqrt(joint.diagonal()[p:])
+        joint = solved.variance.carry(
+            moves, solved.variance.joint(), np.vstack([-centre, 0 * centre])
+        )
+        errors = np.sqrt(variances(joint)[p:])
     attributes = {
         "intercept_": values[:k],
         "scale_": np.exp(values[k:].clip(-300, 300)),

@@ -51,6 +51,9 @@ alpha : float, default=0
     Ridge penalty: ``alpha / 2`` times the sum of the squared coefficients is taken from the total
     log-likelihood, as in scikit-survival's ``CoxPHSurvivalAnalysis``. It depends on the
     covariates' units, so standardise them first.
+l1_ratio : float in [0, 1], default=0
+    The share of `alpha` that is a lasso instead, on the sum of the absolute coefficients. It sets
+    some to exactly 0, and leaves the fit without standard errors.
 """,
     "variance": """
 variance : {"analytic", "robust", "profile", "bootstrap"} or None, default="analytic"
@@ -80,7 +83,7 @@ coef_ : ndarray of shape (n_terms,)
     In the order of the columns of X, and of the rows of `summary`. A factor has one term for each
     level after its first. Additive, strata and cluster columns have none.
 standard_errors_ : ndarray of shape (n_terms,)
-    NaN if ``variance=None`` or the fit did not converge.
+    NaN if ``variance=None``, under a lasso, or if the fit did not converge.
 covariance_ : ndarray of shape (n_terms, n_terms)
 """,
     "baseline": """

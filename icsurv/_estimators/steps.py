@@ -13,6 +13,7 @@ from icsurv._baselines.splines import Spline
 from icsurv._baselines.transition_knots import TRANSITIONS
 from icsurv._design.regression import Design
 from icsurv._design.whitening import Whitening
+from icsurv._inference.factors import variances
 from icsurv._likelihoods.smooth import SmoothedPoint
 from icsurv._predictions.increments import MAX_INCREMENTS, MAX_SMOOTH_INCREMENTS, Uncertainty
 from icsurv._problems.base import Fit, Problem
@@ -21,7 +22,7 @@ from icsurv._problems.interval import IntervalProblem
 from icsurv._problems.smoother import Smoother
 from icsurv._problems.variance import METHODS, Variance
 from icsurv._support.alerts import ridge_advice, warn
-from icsurv._support.parameters import check_count, check_number, check_option
+from icsurv._support.parameters import check_count, check_number, check_option, check_share
 from icsurv._targets.columns import listing, warn_of_fractions
 from icsurv._targets.times import last_seen
 from icsurv._typing import Floats, Target
@@ -37,6 +38,8 @@ def check_parameters(model: Any) -> None:
             check_number(name, value)
         elif name == "alpha":
             check_number(name, value, allow_zero=True)
+        elif name == "l1_ratio":
+            check_share(name, value)
         elif name == "sieve_rate":
             check_number(name, value, allow_zero=True, below=1)
         elif name in ("max_iter", "n_init", "n_bootstrap"):
@@ -172,6 +175,11 @@ def solve(
 
     `covariates` tell equal rows from different ones, where those of the design do not.
     """
+    if problem.price is not None and model.bias_correction:
+        raise ValueError(
+            "bias_correction cannot undo a lasso's shrinkage, which is meant. Set l1_ratio=0, or "
+            "leave out the correction."
+        )
     fit, basis, cluster = problem.solve(bool(model.verbose)), whitening.basis, design.cluster
     state = solver_state(model, fit, whitening.columns_along(fit.flat))
     if cluster is not None and model.variance is not None and cluster.max() + 1 < _FEW_CLUSTERS:
@@ -193,13 +201,14 @@ def solve(
             state[name] = (
                 values[0] if len(values) == 1 else dict(zip(TRANSITIONS, values, strict=True))
             )
-    covariance = basis @ variance.coef @ basis.T
+    covariance = variance.carry(basis, variance.coef)
     coefficients = {
         "coef_": basis @ fit.point.coef,
-        "covariance_": (covariance + covariance.T) / 2,
-        "standard_errors_": np.sqrt(covariance.diagonal()),
+        "_covariance_factors_" if whitening.is_by_rows else "covariance_": covariance,
+        "standard_errors_": np.sqrt(variances(covariance)),
         "_coef_names_": whitening.names,
         "_encoding_": design.encoding,
+        "_lasso_": problem.price is not None,
     }
     return Solved(problem, fit, basis, variance, state | coefficients)
 

@@ -50,8 +50,13 @@ def _to_6(state: State) -> None:
         state["_reset_"] = False
 
 
+def _to_7(state: State) -> None:
+    if "coef_" in state:
+        state["_lasso_"] = False
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
-_MIGRATIONS: list[Callable[[State], None]] = [_to_2, _to_3, _to_4, _to_5, _to_6]
+_MIGRATIONS: list[Callable[[State], None]] = [_to_2, _to_3, _to_4, _to_5, _to_6, _to_7]
 FORMAT = len(_MIGRATIONS) + 1
 
 
@@ -64,7 +69,7 @@ def migrate(estimator: type, saved: State) -> State:
     for name, parameter in signature(estimator).parameters.items():
         if parameter.default is not parameter.empty:
             state.setdefault(name, parameter.default)
-    if "converged_" in state:
+    if any(name.endswith("_") for name in state):
         for step in _MIGRATIONS[version - 1 :]:
             step(state)
     return state

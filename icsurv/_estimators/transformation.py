@@ -70,6 +70,7 @@ class TransformationIC(SurvivalEstimator):
         knots: ArrayLike | None = None,
         smoothing: float | str = "auto",
         alpha: float = 0.0,
+        l1_ratio: float = 0.0,
         bias_correction: bool = False,
         variance: str | None = "analytic",
         n_bootstrap: int = 200,

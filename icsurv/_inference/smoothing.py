@@ -33,15 +33,23 @@ class PenaltyPosterior:
 
     @classmethod
     def at(
-        cls, point: SmoothedPoint, precision: Floats, group: Bools, spread: float
+        cls,
+        point: SmoothedPoint,
+        precision: Floats,
+        group: Bools,
+        spread: float,
+        price: Floats | None = None,
     ) -> "PenaltyPosterior":
-        plain, p = point.unpenalised, len(point.coef)
-        block = plain.block + np.diag(precision * ~group)
-        matrix = np.block([[plain.top, plain.cross.T], [plain.cross, block]])
-        gradient = np.append(
-            point.coef_gradient, point.gradient + group * precision * point.increments
-        )
-        own = np.append(np.zeros(p, dtype=bool), group)
+        """Under a lasso's `price`, the coefficients that are 0 stay so."""
+        plain, pull = point.unpenalised, point.coef_gradient
+        top, cross = plain.top, plain.cross
+        if price is not None:
+            used = point.coef != 0
+            top, cross = top[used][:, used], cross[:, used]
+            pull = (pull - price * np.sign(point.coef))[used]
+        matrix = np.block([[top, cross.T], [cross, plain.block + np.diag(precision * ~group)]])
+        gradient = np.append(pull, point.gradient + group * precision * point.increments)
+        own = np.append(np.zeros(len(top), dtype=bool), group)
         directions = np.eye(len(own))[:, own]
         others = matrix[~own][:, ~own]
         ridge = np.diag(1e-10 * np.abs(others.diagonal()) + 1e-300)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from icsurv._inference.factors import Factors, as_matrix
 from icsurv._predictions.increments import MAX_INCREMENTS
 from icsurv._support.alerts import warn
 from icsurv._targets.columns import refuse_rows
@@ -12,6 +13,15 @@ from icsurv._typing import Floats
 # Shares of the span of the data that may go unobserved without a warning: before a time that was
 # asked for, and between the earliest entry and that of the subject's own stratum.
 SLACK, STRATUM_SLACK = 0.01, 0.2
+SELECTED = (
+    "a lasso chooses the coefficients from the same data and shrinks them, so the usual limits and "
+    "p-values would be wrong"
+)
+
+
+def has_lasso(model: Any) -> bool:
+    """Whether a fitted estimator selected its coefficients."""
+    return getattr(model, "_lasso_", False)
 
 
 def is_step(model: Any) -> bool:
@@ -19,10 +29,12 @@ def is_step(model: Any) -> bool:
     return hasattr(model, "_baseline_") and not model._baseline_["sieve"]
 
 
-def curve_covariance(model: Any, covariance: Any) -> Floats | str:
+def curve_covariance(model: Any, covariance: Any) -> Floats | Factors | str:
     """The joint covariance that a fitted model keeps, or else why it has none."""
     if covariance is not None:
         return covariance
+    if has_lasso(model):
+        return f"{SELECTED}. Use l1_ratio=0"
     if is_step(model):
         return (
             "its baseline is a step function, which converges too slowly for the delta method. Fit "
@@ -33,7 +45,7 @@ def curve_covariance(model: Any, covariance: Any) -> Floats | str:
         return "it did not converge. Intervals need a converged fit, so attend to its warning"
     if model.variance is None:
         return "it was made with variance=None. Fit it again with variance='analytic'"
-    if not np.isfinite(model.covariance_).all():
+    if not np.isfinite(model.standard_errors_).all():
         return "its standard errors are NaN. Fit it again with variance='analytic'"
     strata = getattr(model, "_baseline_", {}).get("strata", [])
     if sum(np.count_nonzero(table["size"]) for table in strata) > MAX_INCREMENTS:
@@ -41,10 +53,10 @@ def curve_covariance(model: Any, covariance: Any) -> Floats | str:
     return "it was saved by icsurv 0.1, which kept no covariance for curves. Fit it again"
 
 
-def require_covariance(covariance: Floats | str) -> Floats:
+def require_covariance(covariance: Floats | Factors | str) -> Floats:
     if isinstance(covariance, str):
         raise ValueError(f"This fit has no confidence limits, because {covariance}.")
-    return covariance
+    return as_matrix(covariance)
 
 
 def warn_of_unobserved(times: Floats, entry: Floats, stop: float, name: str = "times") -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from icsurv._inference.factors import Factors
 from icsurv._predictions.cautions import (
     SLACK,
     STRATUM_SLACK,
@@ -70,7 +71,7 @@ class Forecast:
     changes: Floats
     origin: float
     entry: Floats
-    covariance: Floats | str
+    covariance: Floats | Factors | str
     logit: bool = False
     step: bool = False
     start: Floats | None = None

@@ -5,6 +5,7 @@ from typing import TypedDict
 import numpy as np
 
 from icsurv._baselines.curves import rate_shares
+from icsurv._inference.factors import Factors
 from icsurv._targets.times import from_instant
 from icsurv._typing import Floats, Ints
 
@@ -18,7 +19,7 @@ class Uncertainty(TypedDict):
     Each increment belongs to a `curve`, and accrues evenly from `lower` to `upper`.
     """
 
-    covariance: Floats
+    covariance: Floats | Factors
     curve: Ints
     lower: Floats
     upper: Floats

@@ -54,7 +54,8 @@ class Hazards(Curves):
 
     @property
     def predictor(self) -> Floats:
-        return self.Z @ self.coef
+        # BLAS would round a row differently according to its neighbours.
+        return np.multiply(self.Z, self.coef, order="C").sum(axis=1)
 
     def __len__(self) -> int:
         return len(self.Z)

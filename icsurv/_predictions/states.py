@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from icsurv._inference.factors import Factors
 from icsurv._predictions.cautions import (
     refuse_unknown_history,
     require_covariance,
@@ -46,7 +47,7 @@ class States:
     subjects: Occupation
     changes: Floats
     entry: Floats
-    covariance: Floats | str
+    covariance: Floats | Factors | str
     begins: Floats | None
 
     def given(self, start: ArrayLike, state: int, times: Floats) -> Occupation:

@@ -14,6 +14,7 @@ from icsurv._inference.sandwich import Leverage
 from icsurv._likelihoods.scores import Scores
 from icsurv._likelihoods.smooth import SmoothedPoint
 from icsurv._problems.smoother import Smoother, SmoothFit
+from icsurv._solvers.lasso import maximise_sparse
 from icsurv._solvers.newton import Solution, maximise
 from icsurv._solvers.objective import Objective, Point, in_use
 from icsurv._solvers.quadratic import QuadraticModel
@@ -70,7 +71,8 @@ def profile_at(objective: Objective, point: Point, known: bool = True) -> tuple[
 class Problem:
     """Base class. `Z` has one entry per subject along its first axis, on the solver's scale.
 
-    If it changes in time it is the first value, and `episodes` holds them all.
+    If it changes in time it is the first value, and `episodes` holds them all. `penalty` is the
+    ridge's matrix, and `price` what a lasso charges for a unit of each coefficient.
     """
 
     # Whether the likelihood is only a working one, so that the variance is always a sandwich.
@@ -81,10 +83,15 @@ class Problem:
     weight: Floats
     Z: Floats
     penalty: Floats
+    price: Floats | None = None
     episodes: Episodes | None = None
     smoother: Smoother | None = None
     tol: float = 1e-9
     max_iter: int = 200
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.price is not None or bool(self.penalty.any())
 
     def solve(self, verbose: bool = False) -> Fit:
         raise NotImplementedError
@@ -132,15 +139,9 @@ class Problem:
     ) -> Solution:
         """Take at `least` some steps, and stop at the problem's tolerance or a looser `tol`."""
         coef = np.zeros(len(self.penalty)) if coef is None else coef
-        return maximise(
-            objective,
-            coef,
-            increments,
-            tol=max(tol, self.tol),
-            max_iter=self.max_iter,
-            min_iter=least,
-            verbose=verbose,
-        )
+        method = maximise if self.price is None else partial(maximise_sparse, price=self.price)
+        limits: dict[str, Any] = {"max_iter": self.max_iter, "min_iter": least, "verbose": verbose}
+        return method(objective, coef=coef, increments=increments, tol=max(tol, self.tol), **limits)
 
     def solve_curves(
         self, objective: Objective, layout: Layout, total: float, verbose: bool
@@ -167,7 +168,9 @@ class Problem:
     def conclude(
         self, objective: Objective, solution: Solution, smooth: SmoothFit | None = None
     ) -> Fit:
-        information, slope = profile_at(objective, solution.point, solution.converged)
+        information, slope = profile_at(
+            objective, solution.point, solution.converged and self.price is None
+        )
         # The faint prior of a smooth baseline must not pass for information on θ.
         owed = 0 if smooth is None else 100 * smooth.faint_information(slope)
         flat = self._flat_directions(solution, information - owed)
@@ -182,17 +185,19 @@ class Problem:
             tried_hard = solution.n_iter >= 100 or solution.n_iter < self.max_iter
             running = (
                 tried_hard
-                and not self.penalty.any()
+                and not self.is_penalised
                 and np.ptp((self.episodes or self).Z @ coef) > 10
             )
             return coef[:, None] if running else np.empty((len(coef), 0))
+        if self.price is not None:
+            return coef[:, None][:, : int(self._is_runaway(solution, information))]
         if not np.isfinite(information).all():
             return np.eye(len(coef))
         # When a covariate separates the events, slope and curvature die away together, so a
         # small gap alone would pass for a maximum.
         slope = self.weight.sum() * min(solution.gap, 1e-5)
         least = 100 * slope
-        if not self.penalty.any():
+        if not self.is_penalised:
             least += 1e-6 * self.count_events()
         values, vectors = np.linalg.eigh(information)
         if (values > least).all() and self._is_runaway(solution, information):
@@ -202,7 +207,7 @@ class Problem:
     def _is_runaway(self, solution: Solution, information: Floats) -> bool:
         """Whether θ is absurd, yet within three standard errors of 0: separation all but holds."""
         coef = solution.point.coef
-        if self.penalty.any() or not 0 < coef @ information @ coef < 9:
+        if self.is_penalised or not 0 < coef @ information @ coef < 9:
             return False
         predictor = (self.Z @ coef).reshape(len(self.weight), -1)
         middle = np.quantile(predictor, [0.25, 0.75], 0, weights=self.weight, method="inverted_cdf")

@@ -26,7 +26,7 @@ def correct_bias(problem: Problem, fit: Fit, units: Units, basis: Floats) -> Fit
 
     A correction that cannot be trusted is left out, with a warning.
     """
-    p, n_used = len(basis), in_use(fit.objective, fit.point).sum()
+    p, n_used = len(fit.point.coef), in_use(fit.objective, fit.point).sum()
     if p + n_used > _MOST_PARAMETERS:
         raise ValueError(
             f"bias_correction takes at most {_MOST_PARAMETERS:,} parameters, and this fit has "
@@ -40,7 +40,7 @@ def correct_bias(problem: Problem, fit: Fit, units: Units, basis: Floats) -> Fit
         corrected = None
     size = np.inf
     if corrected is not None:
-        errors = np.sqrt((basis @ np.linalg.solve(fit.information, basis.T)).diagonal())
+        errors = np.sqrt((basis * np.linalg.solve(fit.information, basis.T).T).sum(axis=1))
         size = np.abs(basis @ shift[:p] / errors).max(initial=0)
         if size <= 1:
             return corrected

@@ -94,7 +94,7 @@ class IllnessDeathProblem(TimeProblem):
         if self.seeds:
             restarts = (delayed(self._restart)(objective, crude, seed) for seed in self.seeds)
             for other in Workers(self.n_jobs, verbose).run("extra starts", restarts):
-                rise = (other.point.value - best.point.value) / objective.total_weight
+                rise = (other.value - best.value) / objective.total_weight
                 if rise > (1e-10 if best.converged or not other.converged else -1e-10):
                     best = other
         return self.conclude(objective, best, smooth)

@@ -72,7 +72,9 @@ class Smoother:
                 break
             change = np.zeros(len(penalties))
             for k in chosen:
-                posterior = PenaltyPosterior.at(point, current.precision, group == k, spreads[k])
+                posterior = PenaltyPosterior.at(
+                    point, current.precision, group == k, spreads[k], rough.price
+                )
                 change[k] = np.log(posterior.estimate(penalties[k]) / penalties[k])
             pace[change * before < 0] *= 0.7  # or else the penalty might swing for ever
             penalties, before = penalties * np.exp(pace * change.clip(-3, 3)), change

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_random_state
 
 from icsurv._design.whitening import Whitening
 from icsurv._inference.delta import RateUncertainty
+from icsurv._inference.factors import Factors
 from icsurv._inference.refits import VarianceError, bootstrap_estimates, profile_covariance
 from icsurv._inference.sandwich import Units
 from icsurv._inference.workers import Workers
@@ -84,7 +85,12 @@ class Variance:
     def coef(self) -> Floats:
         """The covariance of θ, or NaN."""
         method, unknown = self.model.variance, np.full_like(self.fit.information, np.nan)
-        if method is None or not self.fit.converged or not unknown.size:
+        if (
+            method is None
+            or not self.fit.converged
+            or not unknown.size
+            or self.problem.price is not None
+        ):
             return unknown
         try:
             if method == "bootstrap":
@@ -119,11 +125,30 @@ class Variance:
             joint += fit.smooth.extra_covariance(fit.point)
         return joint
 
-    def of_increments(self, to_coef: Floats, chosen: Ints) -> Floats:
+    def of_increments(self, to_coef: Floats, chosen: Ints) -> Any:
         """The covariance of ``to_coef @ θ`` and then the chosen increments of the baseline."""
         each: Floats = self.fit.to_increments(selection(in_use(self.fit.objective, self.fit.point)))
-        moves = block_diag(to_coef, each[chosen])
-        return moves @ self.joint() @ moves.T
+        return self.carry(block_diag(to_coef, each[chosen]), self.joint())
+
+    def carry(
+        self, moves: Floats, covariance: Floats, tail: Floats | None = None
+    ) -> Floats | Factors:
+        """The covariance of `moves` @ the solver's parameters: the coefficients, and then others.
+
+        `tail` says how those others move with the coefficients, if they do.
+        """
+        if not self.whitening.is_by_rows:
+            if np.isnan(covariance).all() and covariance.size:
+                return np.full((len(moves),) * 2, np.nan)
+            carried = moves @ covariance @ moves.T
+            return (carried + carried.T) / 2
+        (p, rank), core, floor = self.whitening.basis.shape, covariance.copy(), 0.0
+        if not self.is_sandwich and self.model.variance != "bootstrap":
+            # Outside the space of the rows, the penalty is all the information that there is.
+            core[:rank, :rank] -= np.diag(1 / self.problem.penalty.diagonal())
+            floor = 1 / self.whitening.penalty.ridge
+        tail = np.zeros((len(moves) - p, p)) if tail is None else tail
+        return Factors(moves=moves, core=core, floor=floor, tail=tail)
 
     def _workers(self) -> Workers:
         return Workers(self.model.n_jobs, self.model.verbose)
@@ -140,8 +165,8 @@ class Variance:
             max_iter=self.problem.max_iter,
             workers=self._workers(),
         )
-        analytic = (basis @ np.linalg.solve(fit.information, basis.T)).diagonal()
-        ratio = (basis @ covariance @ basis.T).diagonal() / analytic
+        analytic = (basis * np.linalg.solve(fit.information, basis.T).T).sum(axis=1)
+        ratio = (basis * (basis @ covariance)).sum(axis=1) / analytic
         if not ((ratio > 1 / 4) & (ratio < 4)).all():
             warn(
                 "The profile and analytic standard errors differ by a factor above 2, so the "

@@ -20,12 +20,21 @@ _HALVINGS = 12
 
 @dataclass(frozen=True)
 class Solution:
-    """Where the solver stopped. `gap` is the largest violation of the first-order conditions."""
+    """Where the solver stopped. `gap` is the largest violation of the first-order conditions.
+
+    A lasso charges a `price` for each unit of a coefficient's size, which the point leaves out.
+    """
 
     point: Point
     gap: float
     n_iter: int
     converged: bool
+    price: Floats | None = None
+
+    @property
+    def value(self) -> float:
+        charge = 0.0 if self.price is None else float(self.price @ np.abs(self.point.coef))
+        return self.point.value - charge
 
 
 def maximise(
@@ -37,8 +46,9 @@ def maximise(
     max_iter: int,
     min_iter: int = 0,
     verbose: bool = False,
+    least: Floats | float = -np.inf,
 ) -> Solution:
-    """Climb from the given point until the gap is at most `tol`."""
+    """Climb from the given point until the gap is at most `tol`. `least` bounds the `coef`."""
     # Trial points may overflow or leave the domain; they are rejected by their value.
     with np.errstate(all="ignore"):
         point = _feasible(objective, coef, increments)
@@ -48,7 +58,8 @@ def maximise(
                 point = _rescale(objective, point, attempts=1 if n_iter else 3)
             positive = in_use(objective, point)
             slope = np.where(objective.usable | positive, point.gain / point.cost - 1, 0)
-            violations = [np.abs(point.coef_gradient) / objective.total_weight, slope]
+            pull = point.coef_gradient / objective.total_weight
+            violations = [np.where(point.coef > least, np.abs(pull), pull), slope]
             gap = float(np.concatenate([*violations, -slope[positive]]).max())
             if verbose:
                 print(
@@ -58,7 +69,7 @@ def maximise(
             if not gap > (tol if n_iter >= min_iter else 1e-12) or n_iter == max_iter:
                 break
             cells = positive | _best_newcomers(objective, slope, positive, tol)
-            moved = _newton_step(objective, point, cells, damping)
+            moved = _newton_step(objective, point, cells, damping, least)
             if moved is None:
                 break
             point, damping = moved
@@ -103,13 +114,13 @@ def _best_newcomers(objective: Objective, slope: Floats, positive: Bools, tol: f
 
 
 def _newton_step(
-    objective: Objective, point: Point, cells: Bools, damping: float
+    objective: Objective, point: Point, cells: Bools, damping: float, least: Floats | float
 ) -> tuple[Point, float] | None:
     """Damp the step until it succeeds. Return the new point and the damping to try next."""
     model = QuadraticModel(objective, point, cells)
     interior = model.curvature.interior
     bounds = np.where(interior, -np.inf, -point.increments[cells])
-    lower = np.concatenate([np.full(len(point.coef), -np.inf), bounds])
+    lower = np.concatenate([least - point.coef, bounds])
     while damping <= _MOST_DAMPING:
         try:
             step = model.maximise(lower, damping)

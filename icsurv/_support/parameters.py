@@ -27,3 +27,9 @@ def check_count(name: str, value: Any, least: int) -> None:
     """Raise unless the value is an integer of at least `least`."""
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+
+
+def check_share(name: str, value: Any) -> None:
+    """Raise unless the value is a number from 0 to 1."""
+    if not (isinstance(value, Real) and 0 <= float(value) <= 1):
+        raise ValueError(f"{name} must be a number in [0, 1], not {value!r}.")

@@ -64,7 +64,7 @@ def wald_test(model: Any, coefficients: Any) -> Result:
     refuse_penalty(model)
     table = model._coefficients()
     rows = table.find(coefficients)
-    covariance = table.covariance[np.ix_(rows, rows)]
+    covariance = model.covariance_[np.ix_(table.entries[rows], table.entries[rows])]
     if not np.isfinite(covariance).all():
         raise ValueError("The fit has no standard errors. It must converge, with variance set.")
     scale = np.sqrt(covariance.diagonal())

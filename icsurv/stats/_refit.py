@@ -41,4 +41,4 @@ def own_variance(model: Any) -> str:
 
 def refuse_penalty(model: Any) -> None:
     if model.alpha:
-        raise ValueError("Tests do not hold their level under a ridge penalty. Set alpha=0.")
+        raise ValueError("Tests do not hold their level under a penalty. Set alpha=0.")

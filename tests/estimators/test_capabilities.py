@@ -296,6 +296,21 @@ def time_effects(name):
     )
 
 
+def lasso(name):
+    """At the maximum, the slope of the likelihood along the fit's own θ is the whole penalty."""
+    X, y = cohort(name)
+    X = X[["z", "arm", "site"]].assign(noise=np.random.default_rng(1).normal(0, 0.02, len(y)))
+    less, model, more = (build(name, alpha=a, l1_ratio=1).fit(X, y) for a in (0.999, 1, 1.001))
+    assert (model.coef_[..., -1] == 0).all()
+    assert model.coef_.any()
+    shrunk = np.abs(less.coef_).sum() - np.abs(more.coef_).sum()
+    assert less.log_likelihood_ - more.log_likelihood_ == pytest.approx(shrunk, rel=1e-2)
+    slight = build(name, alpha=1e-6, l1_ratio=1).fit(X, y)
+    assert_allclose(slight.coef_, build(name).fit(X, y).coef_, atol=1e-3)
+    with pytest.warns(UserWarning, match="estimates only"):
+        assert model.summary()["p_value"].isna().all()
+
+
 # Each row of the table: its check, and what an estimator without it must refuse.
 CAPABILITIES = {
     "Factors": (factors, None),
@@ -312,6 +327,7 @@ CAPABILITIES = {
     "Residuals and influence": (residuals, None),
     "Trajectories": (trajectories, None),
     "`time_effects`": (time_effects, {"time_effects": {"z": [1]}}),
+    "`l1_ratio`": (lasso, {"l1_ratio": 1}),
     "Delayed entry": (delayed_entry, None),
 }
 

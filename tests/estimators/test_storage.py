@@ -29,6 +29,9 @@ from icsurv._estimators.storage import FORMAT
 from icsurv.datasets import make_additive_hazards, make_panel_counts
 from tests.helpers import plain_illness_death
 from tests.helpers.designs import simulate
+from tests.helpers.wide import wide
+
+pytestmark = pytest.mark.filterwarnings("ignore:The table has estimates only")
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -115,7 +118,19 @@ def changing_models():
     return pd.DataFrame({"a": X[:, 0], "dose": dose}), y, models
 
 
+def penalised_models():
+    X, y = simulate(120, exact=0.2, delayed=0.1)
+    return X, y, [CoxPHIC(baseline="sieve", alpha=5, l1_ratio=0.9)]
+
+
+def wide_models():
+    X, y = wide(15, 501)
+    return pd.DataFrame(X).add_prefix("x"), y, [CoxPHIC(baseline="sieve", alpha=100)]
+
+
 FAMILIES = {
+    "penalised": penalised_models,
+    "wide": wide_models,
     "changing": changing_models,
     "smooth": smooth_models,
     "additive": additive_models,
