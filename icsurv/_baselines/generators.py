@@ -48,6 +48,11 @@ class Generators:
         """One curve for everyone."""
         return cls(np.zeros((1, n_rows), dtype=np.intp), np.ones((1, n_rows)), 1)
 
+    @classmethod
+    def of_strata(cls, stratum: Ints, n_strata: int) -> "Generators":
+        """One curve for each stratum."""
+        return cls(stratum[None], np.ones((1, len(stratum))), n_strata)
+
     def take(self, rows: Ints) -> "Generators":
         return Generators(self.curve.take(rows, 1), self.share.take(rows, 1), self.n_curves)
 

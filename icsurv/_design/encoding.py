@@ -109,8 +109,10 @@ def learn_encoding(
                 "must be fixed in time. Use it as an ordinary covariate."
             )
     multiplicative = [j for j in range(len(table.names)) if covariates and j not in taken]
-    factors = in_strata + [j for j in in_additive + multiplicative if _is_factor(table, j)]
-    levels, as_number = {j: _levels(table, j, table.entries(j, rows)) for j in factors}, []
+    factors = in_strata + [j for j in in_additive + multiplicative if is_factor_column(table, j)]
+    for j in factors:
+        table.categories(j)  # which refuses missing values
+    levels, as_number = {j: find_levels(table, j, table.entries(j, rows)) for j in factors}, []
     for j in sorted(levels.keys() - taken):
         numeric = all(parse_number(level) is not None for level in levels[j])
         if table.is_categorical(j) and numeric and len(levels[j]) <= 2:
@@ -199,9 +201,13 @@ def encode(
         merge(list(changes.values())) if changes else (np.arange(len(rows)), None, [])
     )
     in_force = dict(zip(changes, places, strict=True))
-    require_memory(len(subject) * len(source), f"X, with its {len(source):,} terms,")
-    Z: Floats = np.empty((len(subject), len(source)), order="F")
-    for j in encoding["multiplicative"]:
+    by_column = encoding["multiplicative"]
+    if table.matrix is not None and not changes and not levels.keys() & by_column:
+        Z, by_column = table.block(rows, by_column), []
+    else:
+        require_memory(len(subject) * len(source), f"X, with its {len(source):,} terms,")
+        Z = np.empty((len(subject), len(source)), order="F")
+    for j in by_column:
         (first, stop), own = source.searchsorted([j, j + 1]), values(j)
         if j in in_force:
             own = _as_known(own, *changes[j], window)[in_force[j]]
@@ -292,7 +298,7 @@ def read_clusters(table: Table, encoding: Encoding, rows: Ints) -> Ints | None:
     j = encoding["cluster"][0]
     values, label = np.asarray(table.column(j)), f"The cluster column {table.names[j]!r}"
     refuse_rows(
-        pd.isna(values) | _is_blank(values),
+        pd.isna(values) | is_blank(values),
         f"{label} is missing",
         "Give every row a cluster. A subject who is independent of the others gets its own.",
     )
@@ -306,7 +312,7 @@ def read_clusters(table: Table, encoding: Encoding, rows: Ints) -> Ints | None:
     return codes
 
 
-def _is_blank(values: np.ndarray) -> np.ndarray:
+def is_blank(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "OU":
         return np.zeros(len(values), dtype=bool)
     blanks = [text for text in pd.unique(values) if isinstance(text, str) and not text.strip()]
@@ -315,10 +321,14 @@ def _is_blank(values: np.ndarray) -> np.ndarray:
 
 def _check_factor(table: Table, j: int, levels: list[Any], n_subjects: float) -> None:
     refuse_rows(
-        _is_blank(table.categories(j)),
+        is_blank(table.categories(j)),
         f"{table.label(j)} is blank",
         "Impute the values, give them a level such as 'unknown', or remove the rows.",
     )
+    refuse_identifier(table, j, levels, n_subjects)
+
+
+def refuse_identifier(table: Table, j: int, levels: list[Any], n_subjects: float) -> None:
     if len(levels) > min(max(n_subjects / 2, 5), MAX_COLUMNS):
         raise ValueError(
             f"{table.label(j)} is a factor with {len(levels):,} levels in {n_subjects:,.0f} rows, "
@@ -327,8 +337,10 @@ def _check_factor(table: Table, j: int, levels: list[Any], n_subjects: float) ->
         )
 
 
-def _is_factor(table: Table, j: int) -> bool:
+def is_factor_column(table: Table, j: int) -> bool:
     """Categorical columns are factors, and so is text in which nothing looks like a number."""
+    if table.matrix is not None:
+        return False
     if table.is_categorical(j):
         return True
     values = np.asarray(table.column(j))
@@ -352,17 +364,17 @@ def stratum_labels(encoding: Encoding) -> list[tuple[Any, ...]]:
     ]
 
 
-def _levels(table: Table, j: int, rows: Ints) -> list[Any]:
+def find_levels(table: Table, j: int, rows: Ints) -> list[Any]:
     """The categories present, as built-in types: in their declared order, or else sorted."""
-    present = pd.factorize(table.categories(j)[rows], sort=True)[1].tolist()
+    present = pd.factorize(table.categories(j, complete=False)[rows], sort=True)[1].tolist()
     declared = getattr(table.column(j).dtype, "categories", None)
     if isinstance(declared, pd.Index) and declared.dtype.kind != "M":
         present = declared[declared.isin(present)].tolist()
     warn_of_look_alikes(present, table.label(j))
-    return [_built_in(level) for level in present]
+    return [built_in(level) for level in present]
 
 
-def _built_in(value: Any) -> Any:
+def built_in(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     return value if type(value) in (bool, int, float, str) else str(value)
 
@@ -371,7 +383,7 @@ def _codes(table: Table, j: int, levels: list[Any], rows: Ints) -> Ints:
     values = table.categories(j)
     seen, distinct = pd.factorize(values[rows])
     code_of = {level: code for code, level in enumerate(levels)}
-    codes = np.array([code_of.get(_built_in(value), -1) for value in distinct], dtype=np.intp)[seen]
+    codes = np.array([code_of.get(built_in(value), -1) for value in distinct], dtype=np.intp)[seen]
     refuse_rows(
         codes < 0,
         f"{table.label(j)} has a stratum or level not seen in fit",

@@ -25,7 +25,7 @@ class Table:
 
     def __init__(self, estimator: Any, X: Any, n_rows: int, *, reset: bool) -> None:
         """`n_rows` is used only if there is no X. With `reset`, the estimator learns the names."""
-        given = X
+        given, keeps_sparse = X, getattr(estimator, "_keeps_sparse", False)
         if X is None:
             if reset:
                 estimator.n_features_in_ = 0
@@ -33,22 +33,22 @@ class Table:
                 raise ValueError("X is None, but the model was fitted with covariates. Pass them.")
             X = np.empty((n_rows, 0))
         elif reset or estimator.n_features_in_:
-            X = _frame_or_array(X)
+            X = _frame_or_array(X, keeps_sparse)
             if not reset:
                 X = _with_cluster(estimator, X)
             validate_data(estimator, X, reset=reset, skip_check_array=True)
         elif np.shape(X)[1:] != (0,):
             raise ValueError("The model was fitted without covariates. Pass X=None.")
         self._n_rows, n_columns = np.shape(X)
-        if n_columns > MAX_COLUMNS:
+        if n_columns > MAX_COLUMNS and not keeps_sparse:
             raise ValueError(
                 f"X has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}, since their "
-                "covariance is a dense matrix. Select some first, for example in a Pipeline."
+                "covariance is a dense matrix. Select some first, or use CoxnetIC."
             )
         is_frame, self.given = isinstance(X, pd.DataFrame), given if is_table(given) else X
-        self._columns = (
-            [as_series(X[name]) for name in X.columns] if is_frame else list(np.asarray(X).T)
-        )
+        # All of X, if it is one block of numbers.
+        self.matrix = X if not is_frame and X.dtype.kind in "biuf" else None
+        self._columns: Any = [as_series(X[name]) for name in X.columns] if is_frame else X.T
         names = getattr(estimator, "feature_names_in_", None)
         self._histories: dict[int, History | None] = {}
         self.index = X.index if is_frame else pd.RangeIndex(self._n_rows)
@@ -61,10 +61,14 @@ class Table:
     def column(self, j: int) -> Any:
         """Its values. Those of trajectories follow each other, as in its `history`."""
         history = self.history(j)
-        return self._columns[j] if history is None else history.values
+        if history is not None:
+            return history.values
+        return self._columns[[j]].toarray()[0] if sparse.issparse(self.matrix) else self._columns[j]
 
     def history(self, j: int) -> History | None:
         """The times of its values, if it holds trajectories."""
+        if self.matrix is not None:
+            return None
         if j not in self._histories:
             self._histories[j] = History.read(self._columns[j], self.label(j), self.index)
         return self._histories[j]
@@ -75,7 +79,7 @@ class Table:
         return rows if history is None else history.of(rows)[0]
 
     def is_categorical(self, j: int) -> bool:
-        return isinstance(self.column(j).dtype, pd.CategoricalDtype)
+        return self.matrix is None and isinstance(self.column(j).dtype, pd.CategoricalDtype)
 
     def label(self, j: int) -> str:
         return f"Column {self.names[j]!r} of X"
@@ -101,18 +105,37 @@ class Table:
                 raise ValueError(f"Unknown column {key!r} in {parameter}. {remedy}")
         return found
 
-    def numbers(self, j: int) -> Floats:
+    def numbers(self, j: int, complete: bool = True) -> Floats:
         values = as_numbers(self.column(j), self.label(j), _DECLARE)
-        refuse_rows(~np.isfinite(values), f"{self.label(j)} is NaN or infinite", _FILL)
+        refuse_rows(~np.isfinite(values) & complete, f"{self.label(j)} is NaN or infinite", _FILL)
         return values
 
-    def categories(self, j: int) -> np.ndarray:
+    def block(self, rows: Ints, columns: list[int]) -> Any:
+        """A copy of part of the `matrix` as floats, stored by columns."""
+        block: Any = self.matrix
+        block = block if len(columns) == block.shape[1] else block[:, columns]
+        block = block if len(rows) == len(self) else block[rows]
+        if sparse.issparse(block):
+            block = block.astype(np.float64)
+        else:
+            block = np.array(block, dtype=np.float64, order="F")
+        with np.errstate(all="ignore"):
+            for j in np.flatnonzero(~np.isfinite(block.sum(axis=0))):
+                self.numbers(columns[j])  # which names the rows at fault
+        return block
+
+    def categories(self, j: int, complete: bool = True) -> np.ndarray:
         values = np.asarray(self.column(j))
-        refuse_rows(pd.isna(values), f"{self.label(j)} is missing (NaN)", _FILL)
-        return values.astype("M8[us]").astype(str) if values.dtype.kind == "M" else values
+        missing = pd.isna(values)
+        refuse_rows(missing & complete, f"{self.label(j)} is missing (NaN)", _FILL)
+        if values.dtype.kind == "M":
+            return np.where(missing, np.array(None), values.astype("M8[us]").astype(str))
+        return values
 
 
-def _frame_or_array(X: Any) -> Any:
+def _frame_or_array(X: Any, keeps_sparse: bool) -> Any:
+    if sparse.issparse(X) and keeps_sparse:
+        return sparse.csc_array(check_array(X, "csc", ensure_all_finite=False, input_name="X"))
     if sparse.issparse(X):
         require_memory(2 * np.prod(X.shape, dtype=float), "The dense form of X")
         X = X.toarray()

@@ -22,7 +22,13 @@ from icsurv._problems.interval import IntervalProblem
 from icsurv._problems.smoother import Smoother
 from icsurv._problems.variance import METHODS, Variance
 from icsurv._support.alerts import ridge_advice, warn
-from icsurv._support.parameters import check_count, check_number, check_option, check_share
+from icsurv._support.parameters import (
+    check_count,
+    check_flag,
+    check_number,
+    check_option,
+    check_share,
+)
 from icsurv._targets.columns import listing, warn_of_fractions
 from icsurv._targets.times import last_seen
 from icsurv._typing import Floats, Target
@@ -46,8 +52,8 @@ def check_parameters(model: Any) -> None:
             check_count(name, value, 2 if name == "n_bootstrap" else 1)
         elif name == "variance":
             check_option(name, value, METHODS)
-        elif name == "bias_correction" and not isinstance(value, bool | np.bool_):
-            raise ValueError(f"bias_correction must be True or False, not {value!r}.")
+        elif name in ("bias_correction", "standardize"):
+            check_flag(name, value)
         elif name == "weight_type":
             check_option(name, value, ("frequency", "sampling"))
 
@@ -98,7 +104,7 @@ def check_baseline(model: Any, kind: str) -> None:
         warn(f"knots are ignored by a {kind} baseline. Set baseline='sieve' to use them.")
     if kind != "smooth" and not (isinstance(model.smoothing, str) and model.smoothing == "auto"):
         warn(f"smoothing is ignored by a {kind} baseline. Set baseline='smooth' to use it.")
-    if kind == "step" and model.bias_correction:
+    if kind == "step" and getattr(model, "bias_correction", False):
         raise ValueError(
             "bias_correction is unstable on a step baseline, some of whose jumps are nearly 0. Set "
             "baseline='smooth' or 'sieve'."
@@ -119,10 +125,11 @@ def solver_state(model: Any, fit: Fit, unidentified: list[str]) -> dict[str, Any
     if fit.doubt:
         warn(fit.doubt, ConvergenceWarning)
     elif unidentified:
+        advice = ridge_advice(model.alpha) if hasattr(model, "alpha") else "penalise it"
         warn(
             f"The data do not determine the coefficient of {listing(unidentified)}: it separates "
             "early events from late ones or from none, or the baseline can take its place, or it "
-            f"has wild outliers. Remove or correct the column, or {ridge_advice(model.alpha)}.",
+            f"has wild outliers. Remove or correct the column, or {advice}.",
             ConvergenceWarning,
         )
     elif not fit.converged:
@@ -195,12 +202,6 @@ def solve(
         maximum, fit = fit, correct_bias(problem, fit, variance.units, basis)
         variance = replace(variance, fit=fit, maximum=maximum)
         state["log_likelihood_"] = fit.log_likelihood
-    if fit.smooth is not None and isinstance(fit.point, SmoothedPoint):
-        penalties, df = fit.smooth.smoother.penalties, fit.smooth.effective_df(fit.point)
-        for name, values in [("smoothing_", penalties.tolist()), ("effective_df_", df.tolist())]:
-            state[name] = (
-                values[0] if len(values) == 1 else dict(zip(TRANSITIONS, values, strict=True))
-            )
     covariance = variance.carry(basis, variance.coef)
     coefficients = {
         "coef_": basis @ fit.point.coef,
@@ -210,7 +211,18 @@ def solve(
         "_encoding_": design.encoding,
         "_lasso_": problem.price is not None,
     }
-    return Solved(problem, fit, basis, variance, state | coefficients)
+    return Solved(problem, fit, basis, variance, state | smoothing_state(fit) | coefficients)
+
+
+def smoothing_state(fit: Fit) -> dict[str, Any]:
+    """The attributes that only a smooth baseline has."""
+    if fit.smooth is None or not isinstance(fit.point, SmoothedPoint):
+        return {}
+    penalties, df = fit.smooth.smoother.penalties, fit.smooth.effective_df(fit.point)
+    return {
+        name: values[0] if len(values) == 1 else dict(zip(TRANSITIONS, values, strict=True))
+        for name, values in [("smoothing_", penalties.tolist()), ("effective_df_", df.tolist())]
+    }
 
 
 def interval_baseline(

@@ -80,8 +80,11 @@ class IntervalLikelihood:
 
     def profile(self, coef: Floats) -> tuple["IntervalLikelihood", float]:
         """Hold θ fixed. Return the likelihood of the baseline, and the constant left out."""
-        held = replace(self, Z=self.Z[:0], fixed_risk=_risk(coef, self.Z), penalty=np.zeros((0, 0)))
-        return held, -float(coef @ self.penalty @ coef) / 2
+        return self.given(coef @ self.Z), -float(coef @ self.penalty @ coef) / 2
+
+    def given(self, predictor: Floats) -> "IntervalLikelihood":
+        """The likelihood of the baseline alone. The `predictor` is in the `order`."""
+        return replace(self, Z=self.Z[:0], fixed_risk=_risk(predictor), penalty=np.zeros((0, 0)))
 
 
 class IntervalPoint:
@@ -90,7 +93,7 @@ class IntervalPoint:
     def __init__(self, model: IntervalLikelihood, coef: Floats, increments: Floats) -> None:
         self.coef, self.increments, self._model = coef, increments, model
         self._events = events = slice(model.failed.node.shape[2])
-        self._risk = _risk(coef, model.Z) if len(coef) else model.fixed_risk
+        self._risk = _risk(coef @ model.Z) if len(coef) else model.fixed_risk
         self._weighted_risk = model.exposure * self._risk
         self._baseline_s = model.survived.dot(increments)
         d = self._risk[events] * model.failed.dot(increments)
@@ -99,17 +102,23 @@ class IntervalPoint:
         self.value = self._terms.value - float(hazard + coef @ model.penalty @ coef / 2)
 
     @cached_property
-    def _residual(self) -> Floats:
+    def residual(self) -> Floats:
         """Minus the derivative of each row's term in its linear predictor."""
         residual = self.row_exposure
         residual[self._events] -= self._terms.slope * self._terms.d
         return residual
 
+    def row_curvature(self) -> Floats:
+        """Minus its second derivative."""
+        curvature = self.residual.copy()
+        curvature[self._events] += self._terms.bend() * self._terms.d**2
+        return curvature
+
     @cached_property
     def coef_gradient(self) -> Floats:
         if not len(self.coef):
             return self.coef
-        return -(self._model.Z @ self._residual) - self._model.penalty @ self.coef
+        return -(self._model.Z @ self.residual) - self._model.penalty @ self.coef
 
     @cached_property
     def cost(self) -> Floats:
@@ -130,7 +139,7 @@ class IntervalPoint:
         model, exposure = self._model, self.exposure_scores()
         slope, events = self._terms.slope, model.order[self._events]
         coef = np.zeros_like(exposure.coef)
-        coef[model.order] = -(model.Z * self._residual).T
+        coef[model.order] = -(model.Z * self.residual).T
         gains = pooling(events, len(coef), self._risk[self._events] * slope) @ model.failed.matrix
         return Scores(coef, gains - exposure.terms, exposure.to_terms)
 
@@ -175,19 +184,18 @@ class IntervalPoint:
         bend = self._terms.bend()
         top, cross = model.penalty.copy(), np.empty((failed.size, len(self.coef)))
         if len(self.coef):
-            bend_d = bend * self._terms.d
-            in_predictor = self._residual.copy()
-            in_predictor[events] += bend_d * self._terms.d
-            top += (model.Z * in_predictor) @ model.Z.T
-            mixed = (bend_d - self._terms.slope) * self._risk[events]
-            for column, z in enumerate(model.Z):
-                at_nodes = model.survived.scatter(z * self._weighted_risk)
-                at_nodes += model.failed.scatter(z[events] * mixed)
-                cross[:, column] = np.add.reduceat(at_nodes, nodes)
+            top += (model.Z * self.row_curvature()) @ model.Z.T
+            mixed = (bend * self._terms.d - self._terms.slope) * self._risk[events]
+            width = max(200_000 // (len(self._risk) + len(keep)), 1)
+            for first in range(0, len(self.coef), width):
+                z = model.Z[first : first + width]
+                at_nodes = model.survived.scatter((z * self._weighted_risk).T)
+                at_nodes += model.failed.scatter((z[:, events] * mixed).T)
+                cross[:, first : first + width] = np.add.reduceat(at_nodes, nodes)
         bend *= self._risk[events] ** 2
         return StretchCurvature(top, tail_sums(cross, failed.anchors), failed, bend)
 
 
-def _risk(coef: Floats, Z: Floats) -> Floats:
+def _risk(predictor: Floats) -> Floats:
     # An outlier whose event is already certain must not overflow, even when squared.
-    return np.exp(np.minimum(coef @ Z, 300))
+    return np.exp(np.minimum(predictor, 300))

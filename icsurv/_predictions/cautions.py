@@ -26,13 +26,17 @@ def has_lasso(model: Any) -> bool:
 
 def is_step(model: Any) -> bool:
     """Whether a fitted estimator's baseline is a step function."""
-    return hasattr(model, "_baseline_") and not model._baseline_["sieve"]
+    if hasattr(model, "_baseline_"):
+        return not model._baseline_["sieve"]
+    return hasattr(model, "estimator_")
 
 
 def curve_covariance(model: Any, covariance: Any) -> Floats | Factors | str:
     """The joint covariance that a fitted model keeps, or else why it has none."""
     if covariance is not None:
         return covariance
+    if hasattr(model, "_why_no_limits"):
+        return model._why_no_limits
     if has_lasso(model):
         return f"{SELECTED}. Use l1_ratio=0"
     if is_step(model):

@@ -52,6 +52,14 @@ class Hazards(Curves):
         """Curves without coefficients."""
         return cls(baseline, generators, np.empty((generators.curve.shape[1], 0)), np.empty(0))
 
+    @classmethod
+    def given(
+        cls, baseline: Baseline, stratum: Ints, predictor: Floats, smooth: bool = False
+    ) -> "Hazards":
+        """Each stratum's curve times exp(predictor)."""
+        generators = Generators.of_strata(stratum, len(baseline["strata"]))
+        return cls(baseline, generators, predictor[:, None], np.ones(1), smooth=smooth)
+
     @property
     def predictor(self) -> Floats:
         # BLAS would round a row differently according to its neighbours.

@@ -22,13 +22,14 @@ from icsurv._typing import Bools, Floats, Ints, Target
 class IntervalProblem(TimeProblem):
     """`density` marks the exact times that contribute a hazard; without `knots` it is a step.
 
-    With `r`, the cumulative hazard H becomes log(1 + r H) / r.
+    With `r`, the cumulative hazard H becomes log(1 + r H) / r. An `offset` takes the place of Z'θ.
     """
 
     density: Bools
     generators: Generators
     knots: Floats | None
     r: float = 0.0
+    offset: Floats | None = None
 
     @cached_property
     def _cut(self) -> CutRows | None:
@@ -60,9 +61,10 @@ class IntervalProblem(TimeProblem):
 
     def likelihood(self, weight: Floats) -> IntervalLikelihood:
         """That of proportional hazards."""
-        return IntervalLikelihood.build(
+        built = IntervalLikelihood.build(
             self.layout, self.generators.share, self.Z, weight, self.density, self.penalty
         )
+        return built if self.offset is None else built.given(self.offset[built.order])
 
     def reweighted(self, weight: Floats) -> Objective:
         return self.objective(weight)
@@ -87,8 +89,11 @@ class IntervalProblem(TimeProblem):
         )
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
+        return self.baseline_of(fit.plain.increments, n_strata, n_levels)
+
+    def baseline_of(self, increments: Floats, n_strata: int, n_levels: list[int]) -> Baseline:
         start, stop = time_span(self.y)
-        strata = tabulate(self.layout, fit.plain.increments, n_strata, n_levels)
+        strata = tabulate(self.layout, increments, n_strata, n_levels)
         return Baseline(strata=strata, sieve=self.knots is not None, start=start, stop=stop)
 
     def inflates_time_zero(self, fit: Fit) -> bool:

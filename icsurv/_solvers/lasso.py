@@ -15,6 +15,8 @@ from icsurv._solvers.objective import Objective
 from icsurv._solvers.restricted import Restricted
 from icsurv._typing import Floats, Ints
 
+_ROUND = 3
+
 
 def maximise_sparse(
     objective: Objective,
@@ -28,7 +30,7 @@ def maximise_sparse(
     verbose: bool = False,
 ) -> Solution:
     """As `maximise`. A coefficient with a `price` of 0 is free."""
-    n_iter, inner = 0, None
+    n_iter, inner, stuck = 0, None, False
     while True:
         with np.errstate(all="ignore"):
             point = objective.at(coef, increments)
@@ -36,19 +38,21 @@ def maximise_sparse(
         used = (coef != 0) | (price == 0)
         excess = np.where(used, 0, np.abs(pull) - price) / objective.total_weight
         gap = max(float(excess.max(initial=0)), 1e-2 if inner is None else inner.gap)
-        if inner is not None and (gap <= tol or not inner.converged or n_iter >= max_iter):
+        if inner is not None and (gap <= tol or stuck or n_iter >= max_iter):
             return Solution(point, gap, n_iter, inner.converged and gap <= tol, price)
-        steepest = np.argsort(-excess)[: max(10, int(used.sum()) // 2)]
+        steepest = np.argsort(-excess)[: max(10, int(used.sum()) // 4)]
         used[steepest[excess[steepest] > tol]] = True
         columns = np.flatnonzero(used)
         signs = np.where(np.where(coef == 0, pull, coef)[columns] < 0, -1.0, 1.0)
+        # Columns that have left must not stay: with more than there are rows, no step is concave.
+        allowed = min(max_iter - n_iter, _ROUND)
         inner = maximise(
             _Priced(_narrow(objective, len(coef), columns, signs), price[columns]),
             signs * coef[columns],
             increments,
             # Precision is wasted while coefficients are still to come in.
             tol=max(tol, gap / 30 if excess.max(initial=0) > tol else 0),
-            max_iter=max_iter - n_iter,
+            max_iter=allowed,
             min_iter=min_iter - n_iter,
             verbose=verbose,
             least=np.where(price[columns] > 0, 0, -np.inf),
@@ -56,6 +60,7 @@ def maximise_sparse(
         coef, increments = np.zeros(len(coef)), inner.point.increments
         coef[columns] = signs * inner.point.coef + 0.0  # which turns -0 into 0
         n_iter += max(inner.n_iter, 1)
+        stuck = not inner.converged and inner.n_iter < allowed
 
 
 def _narrow(objective: Any, size: int, columns: Ints, signs: Floats) -> Objective:

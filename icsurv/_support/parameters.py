@@ -33,3 +33,8 @@ def check_share(name: str, value: Any) -> None:
     """Raise unless the value is a number from 0 to 1."""
     if not (isinstance(value, Real) and 0 <= float(value) <= 1):
         raise ValueError(f"{name} must be a number in [0, 1], not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")

@@ -6,6 +6,11 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 
+def risk_scores(model: Any, X: Any) -> Any:
+    """Higher for earlier events, even if a scikit-survival model's `predict` is a time."""
+    return model.predict(X) * (1 if getattr(unwrap(model)[0], "_predict_risk_score", True) else -1)
+
+
 def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
     """Return the model inside a fitted Pipeline or search, and X as that model sees it.
 

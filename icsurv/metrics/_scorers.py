@@ -14,7 +14,7 @@ from icsurv._estimators.panel import PanelCountMean
 from icsurv._estimators.views import OneEvent, forecast_of, has_counts, has_states
 from icsurv._predictions.functions import read_times
 from icsurv._support.parameters import check_option
-from icsurv._support.wrappers import unwrap
+from icsurv._support.wrappers import risk_scores, unwrap
 from icsurv._targets.columns import as_weights
 from icsurv._targets.illness_death import ENDPOINTS
 from icsurv._targets.interval import require_events
@@ -119,7 +119,7 @@ class _Scorer:
 
 def _concordance(model: Any, X: Any, y: Target, weight: Any, endpoint: str | None) -> float:
     if endpoint is None and not has_states(model):
-        return concordance_index(y, model.predict(X), weight)
+        return concordance_index(y, risk_scores(model, X), weight)
     # Each endpoint has its own order of risk: that of the chance of it by the middle of the data.
     event = OneEvent.of(model, X, y, weight, endpoint)
     window = y["entry"], y["entry"]
