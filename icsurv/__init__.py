@@ -2,8 +2,10 @@
 
 from icsurv import datasets, impute, metrics, plot, stats
 from icsurv._estimators.additive_hazards import AdditiveHazardsIC
+from icsurv._estimators.boosting import GradientBoostingIC
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.cox_aalen import CoxAalenIC
+from icsurv._estimators.coxnet import CoxnetIC
 from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.panel import PanelCountMean
 from icsurv._estimators.parametric import ParametricIC
@@ -20,6 +22,8 @@ __all__ = [
     "AdditiveHazardsIC",
     "CoxAalenIC",
     "CoxPHIC",
+    "CoxnetIC",
+    "GradientBoostingIC",
     "IllnessDeathSieve",
     "IllnessDeathSurv",
     "IntervalSurv",

@@ -19,6 +19,7 @@ LAYERS = [
     "_problems",
     "_predictions",
     "_pointwise",
+    "_learners",
     "_estimators",
     "datasets",
     "impute",

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils import Tags
+from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.regression import Sample
@@ -69,8 +69,9 @@ class Estimator(BaseEstimator):
         fitted = copy.copy(self)
         for name in [name for name in vars(fitted) if name.endswith("_")]:
             delattr(fitted, name)
-        # Only with many columns does the dense algebra gain from the BLAS threads.
-        with frugal(threads=getattr(X, "shape", ())[1:] > (WIDE,)):
+        # Only with many columns in use at once does the algebra gain from the BLAS threads.
+        wide = getattr(X, "shape", ())[1:] > (WIDE,)
+        with frugal(threads=wide and getattr(self, "l1_ratio", None) == 0):
             fitted._fit_in_place(X, y, sample_weight)
         _refuse_selection_by_coefficients(fitted)
         self.__dict__ = fitted.__dict__
@@ -124,6 +125,9 @@ class Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.sparse = True
+        tags.target_tags.single_output = False  # a target is a record, not a column of numbers
+        # scikit-learn's partial dependence takes only regressors and classifiers.
+        tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags
 
     def __getstate__(self) -> dict[str, Any]:

@@ -23,6 +23,14 @@ weight_type : {"frequency", "sampling"}, default="frequency"
     Whether ``sample_weight`` counts subjects, or is the inverse of the chance of being sampled.
     The scale of sampling weights has no effect, and their standard errors are a sandwich.
 """,
+    "held_out_cluster": """
+cluster : str or int, optional
+    A column that groups dependent rows, which are then held out together. It is no covariate, and
+    predictions do not need it.
+weight_type : {"frequency", "sampling"}, default="frequency"
+    Whether ``sample_weight`` counts subjects, or is the inverse of the chance of being sampled, in
+    which case its scale has no effect.
+""",
     "time_effects": """
 time_effects : dict, optional
     For some columns, increasing times at which their coefficients change, as in

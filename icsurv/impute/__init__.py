@@ -4,6 +4,9 @@ Each function returns a scikit-survival ``(event, time)`` array. Estimates from 
 generally biased, and their standard errors too small.
 """
 
+from icsurv.impute._model import Imputed
 from icsurv.impute._rules import midpoint, progression_free_survival, right_endpoint
 
-__all__ = ["midpoint", "progression_free_survival", "right_endpoint"]
+__all__ = ["Imputed", "midpoint", "progression_free_survival", "right_endpoint"]
+
+Imputed.__module__ = __name__  # which pickles then name

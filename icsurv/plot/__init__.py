@@ -13,11 +13,12 @@ from icsurv.plot._curves import (
 )
 from icsurv.plot._data import censoring_intervals
 from icsurv.plot._groups import survival_by_group
-from icsurv.plot._models import forest, sieve_scores
+from icsurv.plot._models import coefficient_path, forest, sieve_scores
 
 __all__ = [
     "calibration",
     "censoring_intervals",
+    "coefficient_path",
     "cox_snell",
     "forest",
     "hazard_curves",

@@ -33,13 +33,13 @@ def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     return ax
 
 
-def require(model: Any, method: str) -> None:
+def require(model: Any, method: str, what: str = "") -> None:
     """Refuse a model that is not fitted, or cannot predict what is to be drawn."""
     if not hasattr(model, method) or hasattr(model, "steps"):
         raise TypeError(
-            f"This picture needs an icsurv estimator with {method}, not {type(model).__name__}. "
-            "For a Pipeline or a search, get its last step and the transformed X from "
-            "icsurv.unwrap."
+            f"This picture needs an icsurv estimator with {what or method}, not "
+            f"{type(model).__name__}. For a Pipeline or a search, get its last step and the "
+            "transformed X from icsurv.unwrap."
         )
     check_is_fitted(model)
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from icsurv._support.parameters import check_count
 from icsurv.plot._axes import (
     TRANSITION_NAMES,
     axes,
@@ -67,6 +68,41 @@ def _with_interval(estimate: float, lower: float, upper: float) -> str:
         for own in (estimate, lower, upper)
     ]
     return texts[0] if np.isnan(width) else "{} ({} to {})".format(*texts)
+
+
+def coefficient_path(model: Any, *, n_labels: int = 8, ax: "Axes | None" = None) -> "Axes":
+    """Draw each coefficient against the penalty, and mark the chosen one.
+
+    Parameters
+    ----------
+    model : fitted CoxnetIC
+    n_labels : int, default=8
+        How many terms get a colour and a name: those that come in first.
+    ax : Axes, optional
+
+    Returns
+    -------
+    ax : Axes
+
+    Examples
+    --------
+    >>> from icsurv import CoxnetIC, plot
+    >>> from icsurv.datasets import load_psoriatic_arthritis
+    >>> ax = plot.coefficient_path(CoxnetIC().fit(*load_psoriatic_arthritis()))
+    """
+    require(model, "alpha_min_ratio", "a path")
+    check_count("n_labels", n_labels, 0)
+    ax, path = axes(ax, "Penalty (alpha)", "Coefficient"), model.coef_path_
+    used = np.flatnonzero(path.any(axis=1))
+    used = used[np.lexsort([-np.abs(model.coef_[used]), (path[used] != 0).argmax(axis=1)])]
+    marker = "o" if len(model.alphas_) == 1 else None
+    ax.plot(model.alphas_, path[used[n_labels:]].T, color="0.8", linewidth=0.6, marker=marker)
+    for term in used[:n_labels]:
+        ax.plot(model.alphas_, path[term], label=literal(model._coef_names_[term]), marker=marker)
+    ax.axvline(model.alpha_, color="0.2", linestyle=":", label=f"chosen: {model.alpha_:.3g}")
+    _plain_log_axis(ax)
+    show_legend(ax, outside=True)
+    return ax
 
 
 def sieve_scores(

@@ -40,5 +40,7 @@ def own_variance(model: Any) -> str:
 
 
 def refuse_penalty(model: Any) -> None:
+    if hasattr(model, "_why_no_limits"):
+        raise ValueError(f"{type(model).__name__} has no tests, because {model._why_no_limits}.")
     if model.alpha:
         raise ValueError("Tests do not hold their level under a penalty. Set alpha=0.")

@@ -4,6 +4,7 @@ Where the table does not, the estimator must refuse it by name.
 """
 
 import re
+from functools import partial
 from inspect import isclass
 from pathlib import Path
 
@@ -311,6 +312,52 @@ def lasso(name):
         assert model.summary()["p_value"].isna().all()
 
 
+def learner(name, **options):
+    """It ends at the maximum of the Cox model, if the columns are those of one factor."""
+    if name == "CoxnetIC":
+        return build(name, alphas=[1e-8], **options)
+    return build(name, early_stopping=False, max_iter=150, learning_rate=0.3, **options)
+
+
+def as_cox(name, columns=("arm",), weight=None, **options):
+    X, y = cohort(name)
+    X = X[list(columns)]
+    fits = [
+        own.fit(X, y, weight) for own in (learner(name, **options), build("CoxPHIC", **options))
+    ]
+    for predict in (
+        lambda model: model.predict_survival_function(X[:9], times=TIMES, start=0.2),
+        lambda model: model.predict_quantile(X[:9], [0.1, 0.4]),
+        lambda model: model.predict_restricted_mean_times(X[:9], TIMES),
+        lambda model: model.predict_hazard_function(X[:9], times=TIMES),
+        lambda model: stats.marginal_contrast(model, X, "arm", times=TIMES, level=None)["estimate"],
+        lambda model: model.score(X, y),
+    ):
+        # A smooth baseline is fitted after the predictor, and not with it.
+        assert_allclose(*map(predict, fits), rtol=0.02 if "baseline" in options else 2e-3)
+
+
+def learned_lasso(name):
+    X, y = cohort(name)
+    model = build(name, l1_ratio=0.5, alphas=[3], standardize=False).fit(X[["z", "arm"]], y)
+    plain = build("CoxPHIC", l1_ratio=0.5, alpha=3).fit(X[["z", "arm"]], y)
+    assert_allclose(model.coef_, plain.coef_, atol=1e-7)
+
+
+# These two have no summary of errors and no limits, so they are held against the Cox model.
+LEARNERS = ("CoxnetIC", "GradientBoostingIC")
+LEARNED = {
+    factors: as_cox,
+    strata: partial(as_cox, columns=["arm", "site"], strata="site"),
+    clusters: partial(as_cox, columns=["arm", "family"], cluster="family"),
+    sampling_weights: partial(as_cox, weight=np.geomspace(1e-4, 5e-4, 240), weight_type="sampling"),
+    smooth: partial(as_cox, baseline="smooth", knots=None),
+    quantities: as_cox,
+    hazards: as_cox,
+    contrasts: as_cox,
+    lasso: learned_lasso,
+}
+
 # Each row of the table: its check, and what an estimator without it must refuse.
 CAPABILITIES = {
     "Factors": (factors, None),
@@ -360,7 +407,7 @@ def test_the_table_is_complete():
 def test_capability(label, name):
     check, option = CAPABILITIES[label]
     if TABLE[label, name]:
-        check(name)
+        (LEARNED.get(check, check) if name in LEARNERS else check)(name)
     elif option is None:
         with pytest.raises((AttributeError, TypeError, ValueError)):
             check(name)

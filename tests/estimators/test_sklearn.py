@@ -17,7 +17,9 @@ from sksurv.util import Surv
 from icsurv import (
     AdditiveHazardsIC,
     CoxAalenIC,
+    CoxnetIC,
     CoxPHIC,
+    GradientBoostingIC,
     IllnessDeathSieve,
     IllnessDeathSurv,
     IntervalSurv,
@@ -27,6 +29,7 @@ from icsurv import (
     TransformationIC,
     Turnbull,
 )
+from icsurv.impute import Imputed
 from tests.helpers.designs import simulate
 
 
@@ -83,6 +86,18 @@ class NumericParametric(NumericTarget, ParametricIC):
     pass
 
 
+class NumericCoxnet(NumericTarget, CoxnetIC):
+    pass
+
+
+class NumericBoosting(NumericTarget, GradientBoostingIC):
+    pass
+
+
+class NumericImputed(NumericTarget, Imputed):
+    pass
+
+
 class NumericTurnbull(NumericTarget, Turnbull):
     pass
 
@@ -94,6 +109,9 @@ class NumericTurnbull(NumericTarget, Turnbull):
         NumericCox(alpha=1.0),
         NumericCox(alpha=1.0, baseline="sieve"),
         NumericTurnbull(),
+        NumericCoxnet(n_alphas=4, alpha_min_ratio=0.1, cv=2),
+        NumericBoosting(max_iter=5, early_stopping=False),
+        NumericImputed(CoxPHIC(alpha=1.0)),
         NumericTransformation(alpha=1.0, baseline="smooth"),
         NumericParametric("exponential", alpha=1.0),
         NumericAdditive(alpha=1e4),  # its likelihood is unbounded on several of these data
@@ -106,6 +124,7 @@ def test_estimator_checks(estimator, check):
         warnings.filterwarnings("ignore", "Additive column .* is outside its training range")
         warnings.filterwarnings("ignore", "The estimated rate of transition '02'")
         warnings.filterwarnings("ignore", "The fitted hazard is negative")
+        warnings.filterwarnings("ignore", "The lightest penalty scored best")
         check(estimator)
 
 

@@ -17,7 +17,9 @@ from numpy.testing import assert_allclose
 from icsurv import (
     AdditiveHazardsIC,
     CoxAalenIC,
+    CoxnetIC,
     CoxPHIC,
+    GradientBoostingIC,
     IllnessDeathSieve,
     PanelCountMean,
     ParametricIC,
@@ -27,6 +29,7 @@ from icsurv import (
 )
 from icsurv._estimators.storage import FORMAT
 from icsurv.datasets import make_additive_hazards, make_panel_counts
+from icsurv.impute import Imputed
 from tests.helpers import plain_illness_death
 from tests.helpers.designs import simulate
 from tests.helpers.wide import wide
@@ -58,6 +61,8 @@ def outputs(model, X, y):
     if isinstance(model, IllnessDeathSieve):
         chances = model.predict_state_probabilities(X, [0.3, 1, 5], level=0.9)
         return found | {"summary": model.summary().to_numpy(), "chances": chances}
+    if not hasattr(model, "summary"):
+        return found
     if not hasattr(model, "cumulative_regression_functions"):
         return found | {"summary": model.summary().to_numpy()}
     functions = model.cumulative_regression_functions()
@@ -128,7 +133,15 @@ def wide_models():
     return pd.DataFrame(X).add_prefix("x"), y, [CoxPHIC(baseline="sieve", alpha=100)]
 
 
+def learned_models():
+    X, y = simulate(150, exact=0.2)
+    X["site"] = np.array(["a", "b", "c"])[X["site"]]
+    models = [CoxnetIC(n_alphas=9), GradientBoostingIC(max_iter=9), Imputed(CoxPHIC())]
+    return X, y, models
+
+
 FAMILIES = {
+    "learned": learned_models,
     "penalised": penalised_models,
     "wide": wide_models,
     "changing": changing_models,
@@ -152,7 +165,9 @@ def snapshot(family):
 
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
-        assert module == "icsurv" or module.split(".")[0] == "numpy", f"{module}.{name}"
+        assert module in ("icsurv", "icsurv.impute") or module.split(".")[0] == "numpy", (
+            f"{module}.{name}"
+        )
         return super().find_class(module, name)
 
 
