@@ -35,7 +35,7 @@ from icsurv._estimators.transition_steps import (
     refuse_effects_without_events,
     refuse_prevalent,
 )
-from icsurv._likelihoods.paths import subject_terms
+from icsurv._likelihoods.illness_death import subject_terms
 from icsurv._predictions.cautions import curve_covariance
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import mix, mixing_weight

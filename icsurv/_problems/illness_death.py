@@ -11,8 +11,8 @@ from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.episodic import EpisodicLikelihood
+from icsurv._likelihoods.histories import Histories
 from icsurv._likelihoods.illness_death import IllnessDeathLikelihood
-from icsurv._likelihoods.paths import Histories
 from icsurv._likelihoods.strata import Stratified
 from icsurv._problems.base import Fit, TimeProblem
 from icsurv._solvers.newton import Solution
@@ -64,7 +64,12 @@ class IllnessDeathProblem(TimeProblem):
         y, weight = self.y[rows], self.weight[rows]
         if self.episodes is None and not self.reset:
             return IllnessDeathLikelihood.build(
-                grid, Histories.place(y, grid, self.unit), self.Z[rows], weight, penalty
+                grid,
+                Histories.place(y, grid, self.unit),
+                self.Z[rows],
+                weight,
+                penalty,
+                self.n_jobs,
             )
         for field in ("entry", "left", "right", "time"):
             y[field] /= self.unit
@@ -73,7 +78,8 @@ class IllnessDeathProblem(TimeProblem):
         return EpisodicLikelihood.build(grid, y, episodes, weight, penalty, self.reset)
 
     def take(self, rows: Ints) -> Self:
-        return replace(super().take(rows), stratum=self.stratum[rows])
+        # Refits are spread over the workers themselves.
+        return replace(super().take(rows), stratum=self.stratum[rows], n_jobs=None)
 
     def reweighted(self, weight: Floats) -> Objective:
         return replace(self, weight=weight).objective

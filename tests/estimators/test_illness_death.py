@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 
 from icsurv import CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv
 from icsurv._baselines.rates import RateGrid
-from icsurv._likelihoods.paths import subject_terms
+from icsurv._likelihoods.illness_death import subject_terms
 from icsurv._problems.illness_death import IllnessDeathProblem
 from icsurv._targets.illness_death import as_illness_death_target
 from icsurv.datasets import make_illness_death
