@@ -28,6 +28,8 @@ class Generators:
         cls, stratum: Ints, n_strata: int, additive: Floats, n_levels: Sequence[int]
     ) -> "Generators":
         """`additive` holds u for a numeric column (0 levels) and level codes for a factor."""
+        if not n_levels:
+            return cls.of_strata(stratum, n_strata)
         groups = curve_groups(n_levels)
         curve, share = [], []
         for values, levels, group in zip(additive.T, n_levels, groups, strict=False):
@@ -37,8 +39,6 @@ class Generators:
             else:
                 curve += [np.full(len(values), index) for index in group]
                 share += [1 - values, values]
-        if not curve:
-            curve, share = [np.zeros_like(stratum)], [np.ones(len(stratum))]
         per_stratum = groups[-1].stop
         first = per_stratum * stratum
         return cls(np.array(curve) + first, np.array(share), per_stratum * n_strata)
@@ -51,7 +51,7 @@ class Generators:
     @classmethod
     def of_strata(cls, stratum: Ints, n_strata: int) -> "Generators":
         """One curve for each stratum."""
-        return cls(stratum[None], np.ones((1, len(stratum))), n_strata)
+        return cls(stratum[None], np.broadcast_to(1.0, (1, len(stratum))), n_strata)
 
     def take(self, rows: Ints) -> "Generators":
         return Generators(self.curve.take(rows, 1), self.share.take(rows, 1), self.n_curves)

@@ -19,10 +19,14 @@ def automatic_knots(y: Target, weight: Floats, size: float) -> Floats:
     n_pieces = np.ceil(size * (1 - 1e-9))
     check_pieces(n_pieces, MAX_PIECES, "Lower sieve_const or sieve_rate.")
     ends, copies = event_ends(y, weight)
-    order = np.argsort(ends)
-    share = np.cumsum(copies[order])
+    if np.ptp(copies):
+        order = np.argsort(ends)
+        ends, copies = ends[order], copies[order]
+    else:
+        ends.sort()
+    share = np.cumsum(copies)
     wanted = np.arange(1, n_pieces) / n_pieces * share[-1] * (1 - 1e-12)
-    inner = ends[order[np.searchsorted(share, wanted)]]
+    inner = ends[np.searchsorted(share, wanted)]
     # A piece that starts after the last event-free visit would get an infinite rate.
     return add_ends(inner[inner < y["left"].max()], y)
 

@@ -80,11 +80,11 @@ def lay_out(
     else:
         on_sieve = _place_on_sieve(y, knots, density)
     cells, anchors, n_cells = [], [], 0
-    for curve, rows, slot in sorted(generators.members(), key=lambda member: member[0]):
+    for curve, members, slot in sorted(generators.members(), key=lambda member: member[0]):
+        rows = slice(None) if len(members) == len(y) else members
         if knots is None:
             ends = entry[rows], left[rows], y["right"][rows]
-            lower, upper = maximal_intersections(*ends, density[rows])
-            enters, opens, closes = (_count_up_to(upper, end) for end in ends)
+            lower, upper, (enters, opens, closes) = maximal_intersections(*ends, density[rows])
             # Breslow's convention: the subject's survival includes its own jump.
             places[:, slot, rows] = enters, opens + density[rows], opens, closes
         else:
@@ -150,14 +150,6 @@ def _place_on_sieve(y: Target, knots: Floats, density: Bools) -> Floats:
     piece = sieve_piece(knots, y["right"][density], y["entry"][density])
     places[2:, density] = piece, piece + 1
     return places
-
-
-def _count_up_to(ordered: Floats, times: Floats) -> Ints:
-    """`searchsorted`, which is several times faster on a long array when the queries ascend."""
-    order = np.argsort(times)
-    counts = np.empty_like(order)
-    counts[order] = ordered.searchsorted(times[order], side="right")
-    return counts
 
 
 def _cells_touched(origin: Ints, stretch: np.ndarray) -> tuple[Ints, Ints]:

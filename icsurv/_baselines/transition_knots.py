@@ -38,7 +38,9 @@ def _progression_support(y: Target, weight: Floats) -> tuple[Floats, Floats]:
     seen = progressions(y)
     y, weight = y[seen], weight[seen]
     exact = y["left"] == y["right"]
-    _, times = maximal_intersections(np.empty(0), open_ends(y)[1], y["right"], np.zeros_like(exact))
+    _, times, _ = maximal_intersections(
+        np.empty(0), open_ends(y)[1], y["right"], np.zeros_like(exact)
+    )
     counts = np.bincount(times.searchsorted(y["right"][exact]), weight[exact], len(times))
     return times, np.where(counts > 0, counts, 1.0)
 

@@ -107,7 +107,7 @@ class StretchCurvature:
 
 def _band(stretches: Stretches, weight: Floats, whole: bool) -> Floats:
     """The lower band of the Laplacian in LAPACK's storage: all of it, or its short edges."""
-    node, size = stretches.node, stretches.size
+    node, size = np.ascontiguousarray(stretches.node, np.intp), stretches.size
     n_terms, n_slots, n = node.shape
     factor = stretches.factor * (node[-1] > node[0])
     if whole:

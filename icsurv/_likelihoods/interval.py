@@ -60,20 +60,26 @@ class IntervalLikelihood:
             parts = layout.origin.take(rows, -1), stretch.take(rows, -1), share.take(rows, -1)
             return Stretches.between(*parts, layout.anchors, len(layout.usable))
 
+        weight = weight[order]
         return cls(
             order=order,
             Z=Z.T.take(order, 1),
-            fixed_risk=np.ones(len(order)),
-            weight=weight[events],
-            exposure=weight[order],
+            fixed_risk=np.broadcast_to(1.0, len(order)),
+            weight=weight[: len(events)],
+            exposure=weight,
             penalty=penalty,
-            survived=stretches(layout.survived, order),
+            survived=stretches(layout.survived, order).lean(),
             failed=stretches(layout.failed, events),
             n_censored=len(censored),
             usable=layout.usable,
             anchors=layout.anchors,
             total_weight=float(weight.sum()),
         )
+
+    @cached_property
+    def fixed_cost(self) -> Floats:
+        """Without coefficients, the sum of s is linear in the increments."""
+        return self.survived.spread(self.exposure * self.fixed_risk)
 
     def at(self, coef: Floats, increments: Floats) -> "IntervalPoint":
         return IntervalPoint(self, coef, increments)
@@ -94,17 +100,19 @@ class IntervalPoint:
         self.coef, self.increments, self._model = coef, increments, model
         self._events = events = slice(model.failed.node.shape[2])
         self._risk = _risk(coef @ model.Z) if len(coef) else model.fixed_risk
-        self._weighted_risk = model.exposure * self._risk
-        self._baseline_s = model.survived.dot(increments)
         d = self._risk[events] * model.failed.dot(increments)
         self._terms = EventTerms(d, model.weight, model.n_censored)
-        hazard = self._weighted_risk @ self._baseline_s
+        hazard = self.row_exposure.sum() if len(coef) else model.fixed_cost @ increments
         self.value = self._terms.value - float(hazard + coef @ model.penalty @ coef / 2)
+
+    @property
+    def _weighted_risk(self) -> Floats:
+        return self._model.exposure * self._risk
 
     @cached_property
     def residual(self) -> Floats:
         """Minus the derivative of each row's term in its linear predictor."""
-        residual = self.row_exposure
+        residual = self.row_exposure.copy()
         residual[self._events] -= self._terms.slope * self._terms.d
         return residual
 
@@ -122,6 +130,8 @@ class IntervalPoint:
 
     @cached_property
     def cost(self) -> Floats:
+        if not len(self.coef):
+            return self._model.fixed_cost
         return self._model.survived.spread(self._weighted_risk)
 
     @cached_property
@@ -151,10 +161,10 @@ class IntervalPoint:
         terms = pooling(model.order, len(coef), self._weighted_risk) @ model.survived.matrix
         return Scores(coef, terms, model.survived.levels)
 
-    @property
+    @cached_property
     def row_exposure(self) -> Floats:
         """Each row's weighted s."""
-        return self._weighted_risk * self._baseline_s
+        return self._weighted_risk * self._model.survived.dot(self.increments)
 
     def tilt(self, z: Floats, first: Floats, rate: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Derivatives, at 0, in parameters that move the increments at the speed ``z * first``.
@@ -186,10 +196,10 @@ class IntervalPoint:
         if len(self.coef):
             top += (model.Z * self.row_curvature()) @ model.Z.T
             mixed = (bend * self._terms.d - self._terms.slope) * self._risk[events]
-            width = max(200_000 // (len(self._risk) + len(keep)), 1)
+            exposed, width = self._weighted_risk, max(200_000 // (len(self._risk) + len(keep)), 1)
             for first in range(0, len(self.coef), width):
                 z = model.Z[first : first + width]
-                at_nodes = model.survived.scatter((z * self._weighted_risk).T)
+                at_nodes = model.survived.scatter((z * exposed).T)
                 at_nodes += model.failed.scatter((z[:, events] * mixed).T)
                 cross[:, first : first + width] = np.add.reduceat(at_nodes, nodes)
         bend *= self._risk[events] ** 2

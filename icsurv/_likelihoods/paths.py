@@ -136,7 +136,8 @@ def truncated_mean(fall: Floats, lost: Floats | None = None) -> Floats:
     if fall.max(initial=0) <= 0.05:
         return mean
     lost = np.expm1(-fall) if lost is None else lost
-    return np.where(fall > 0.05, 1 / fall + (1 + lost) / lost, mean)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(fall > 0.05, 1 / fall + (1 + lost) / lost, mean)
 
 
 def truncated_variance(fall: Floats) -> Floats:
@@ -144,4 +145,6 @@ def truncated_variance(fall: Floats) -> Floats:
     variance = 1 / 12 - square * (1 / 240 - square * (1 / 6048))
     if fall.max(initial=0) <= 0.05:
         return variance
-    return np.where(fall > 0.05, 1 / square - 0.25 / np.sinh(fall / 2) ** 2, variance)
+    steep = np.maximum(fall, 0.05)
+    exact = 1 / steep**2 - 0.25 / np.sinh(np.minimum(steep / 2, 300)) ** 2
+    return np.where(fall > 0.05, exact, variance)

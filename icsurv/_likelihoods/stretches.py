@@ -11,6 +11,8 @@ from scipy import sparse
 
 from icsurv._typing import Bools, Floats, Ints
 
+_BLOCK = 16_000  # rows whose temporaries stay in the cache
+
 
 class Stretches:
     """Row i is ``sum(factor[..., i] * level[node[..., i]])``; `level` cumulates the increments.
@@ -42,24 +44,32 @@ class Stretches:
             second = np.minimum(first + 1, last)
             nodes = [first, second, np.maximum(last - 1, second), last]
             factors = [share * part for part in (-head, head - middle, middle - tail, tail)]
-        return cls(np.add(nodes, origin, dtype=np.intp), np.array(factors), anchors, size)
+        # Stored by rows, so that the sparse matrix needs no copy.
+        node = np.stack([(own + origin).T for own in nodes], axis=-1, dtype=np.int32)
+        return cls(node.T, np.stack([own.T for own in factors], axis=-1).T, anchors, size)
 
     def restrict(self, keep: Bools) -> "Stretches":
         """The same map on the chosen cells, the others being 0. Anchors must be chosen."""
-        position = keep.cumsum() - 1
+        position = keep.cumsum(dtype=np.int32) - 1
         return Stretches(
             position.take(self.node), self.factor, position[self.anchors], int(position[-1]) + 1
+        )
+
+    def lean(self) -> "Stretches":
+        """The same map, only for applying it, without first terms if those are all anchors."""
+        if not np.isin(self.node[0], self.anchors, kind="table").all():
+            return self
+        return Stretches(
+            self.node[1:].copy("F"), self.factor[1:].copy("F"), self.anchors, self.size
         )
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """The map from the levels."""
         node, factor = self.node, self.factor
-        if np.isin(node[0], self.anchors, kind="table").all():
-            node, factor = node[1:], factor[1:]  # the level at an anchor is 0
         width = node.shape[0] * node.shape[1]
         pointers = np.arange(0, node.size + 1, width, dtype=np.int32)
-        parts = factor.T.ravel(), node.T.astype(np.int32, order="C").ravel(), pointers
+        parts = factor.T.ravel(), node.T.ravel(), pointers
         return sparse.csr_array(parts, shape=(node.shape[2], self.size))
 
     @cached_property
@@ -83,13 +93,17 @@ class Stretches:
 
     def gram(self, weight: Floats) -> Floats:
         """Return the dense matrix ``map.T @ diag(weight) @ map``, for the map from the levels."""
-        shape = self.node.shape[0] * self.node.shape[1], len(weight)
-        node, factor = self.node.reshape(shape), self.factor.reshape(shape)
         half = np.zeros(self.size**2)
-        for term in range(len(node)):
-            products = factor[term:] * (weight * factor[term])
-            products[0] *= 0.5
-            np.add.at(half, (node[term:] + self.size * node[term]).ravel(), products.ravel())
+        for first in range(0, len(weight), _BLOCK):
+            rows = slice(first, first + _BLOCK)
+            node, factor = (
+                np.ascontiguousarray(own[..., rows], kind).reshape(-1, len(weight[rows]))
+                for own, kind in [(self.node, np.intp), (self.factor, float)]
+            )
+            for term in range(len(node)):
+                products = factor[term:] * (weight[rows] * factor[term])
+                products[0] *= 0.5
+                np.add.at(half, (node[term:] + self.size * node[term]).ravel(), products.ravel())
         matrix = half.reshape(self.size, self.size)
         return matrix + matrix.T
 

@@ -72,7 +72,7 @@ def maximise(
             moved = _newton_step(objective, point, cells, damping, least)
             if moved is None:
                 break
-            point, damping = moved
+            (point, damping), moved = moved, None  # a point holds several values per subject
             n_iter += 1
     return Solution(point, gap, n_iter, gap <= tol)
 

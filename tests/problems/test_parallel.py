@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
 from icsurv import CoxAalenIC, IllnessDeathSieve, PanelCountMean, stats
+from icsurv._likelihoods import histories
 from icsurv.datasets import make_cox_aalen, make_illness_death, make_panel_counts
 from icsurv.metrics import get_scorer
 
@@ -83,3 +84,12 @@ def test_progress_is_shown_only_under_verbose_and_changes_nothing(capsys):
         f"bootstrap: {k} of 20" for k in range(2, 21, 2)
     ]
     assert_allclose(loud.covariance_, quiet.covariance_, rtol=0)
+
+
+def test_threads_and_batches_do_not_change_an_illness_death_fit(monkeypatch):
+    X, y = make_illness_death(600, random_state=0)
+    whole = IllnessDeathSieve(variance="robust").fit(X, y)
+    monkeypatch.setattr(histories, "_BATCH", 400)
+    one, two = (IllnessDeathSieve(variance="robust", n_jobs=n).fit(X, y) for n in (1, 2))
+    assert one.summary().equals(two.summary())
+    np.testing.assert_allclose(one.summary(), whole.summary(), rtol=1e-7)
