@@ -8,9 +8,14 @@ from icsurv.datasets import make_additive_hazards, make_illness_death
 from icsurv.datasets._simulate import bracket, event_times
 
 
-def intervals(n, n_additive=0, exact=0.0):
+def intervals(n, n_additive=0, exact=0.0, seed=0):
     """Boruvka and Cook's first scenario, with the mean of the additive columns as its w."""
-    rng = np.random.default_rng(0)
+    if n > 10**6:  # in parts, so that drawing the data does not set the peak of memory
+        X, y = zip(
+            *(intervals(10**6, n_additive, exact, k) for k in range(n // 10**6)), strict=True
+        )
+        return pd.concat(X, ignore_index=True), np.concatenate(y)
+    rng = np.random.default_rng(seed)
     X = pd.DataFrame({"z1": rng.normal(size=n), "z2": rng.integers(2, size=n)})
     W = rng.random((n, n_additive))
     X[[f"w{k}" for k in range(n_additive)]] = W
@@ -41,3 +46,14 @@ def illness_death(n):
     # coxdual's format cannot hold a progression that is found at the end of follow-up.
     y["right"][y["right"] == y["time"]] = np.inf
     return X, y
+
+
+def yearly(n):
+    """Ten yearly visits, and four binary covariates."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.integers(2, size=(n, 4))).add_prefix("z")
+    time = 8 * rng.weibull(1.5, n) * np.exp(X.to_numpy() @ [0.3, -0.3, 0.2, 0])
+    left, last = np.floor(time), rng.integers(1, 11, n)
+    return X, IntervalSurv.from_arrays(
+        np.minimum(left, last), np.where(left < last, left + 1, np.inf)
+    )

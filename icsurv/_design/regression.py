@@ -14,6 +14,7 @@ from icsurv._design.encoding import (
     terms,
 )
 from icsurv._design.histories import Window
+from icsurv._design.pooling import equal_rows
 from icsurv._design.table import Table
 from icsurv._design.whitening import Penalty, Whitening
 from icsurv._targets.columns import check_lengths, refuse_rows
@@ -23,12 +24,25 @@ from icsurv._typing import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class Sample:
-    """The targets and weights of the `rows` that have a weight, out of `n_given`."""
+    """The targets and weights of the `rows` that have a weight, out of `n_given`.
+
+    With `may_pool`, nothing is wanted for each subject, so equal rows may become one.
+    """
 
     y: Any
     weight: Floats
     rows: Ints
     n_given: int
+    may_pool: bool = False
+
+    def pooled(self, covariates: list[np.ndarray]) -> tuple["Sample", Ints | slice]:
+        """With equal rows as one, if that pays; and the rows that are kept."""
+        fields = [self.y[name] for name in self.y.dtype.names]
+        found = equal_rows(fields + covariates) if self.may_pool else None
+        if found is None:
+            return self, slice(None)
+        first, weight = found[0], np.bincount(found[1], self.weight).astype(float)
+        return replace(self, y=self.y[first], weight=weight, rows=self.rows[first]), first
 
     def refuse(self, bad: Bools, problem: str, remedy: str) -> None:
         """Raise a ValueError that names the rows where `bad` holds, as the user numbers them."""
@@ -62,6 +76,15 @@ class Design:
         if found.episodes is not None:
             found = replace(found, episodes=found.episodes.within(*window))
         return cls(table, encoding, found, read_clusters(table, encoding, sample.rows))
+
+    def pooled(self, sample: Sample) -> tuple["Design", Sample]:
+        """Both with equal rows as one, if that pays."""
+        found = self.covariates
+        if self.cluster is not None or found.episodes is not None:
+            return self, sample
+        sample, kept = sample.pooled([found.stratum, *found.W.T, *found.Z.T])
+        found = Covariates(found.Z[kept], found.W[kept], found.stratum[kept], None, found.begins)
+        return replace(self, covariates=found), sample
 
     @property
     def n_strata(self) -> int:

@@ -72,19 +72,22 @@ class Estimator(BaseEstimator):
         # Only with many columns in use at once does the algebra gain from the BLAS threads.
         wide = getattr(X, "shape", ())[1:] > (WIDE,)
         with frugal(threads=wide and getattr(self, "l1_ratio", None) == 0):
-            fitted._fit_in_place(X, y, sample_weight)
+            counts = getattr(self, "weight_type", "frequency") == "frequency"
+            fitted._fit_in_place(X, y, sample_weight, may_pool=counts)
         _refuse_selection_by_coefficients(fitted)
         self.__dict__ = fitted.__dict__
         return self
 
-    def _fit_in_place(self, X: Any, y: Target, sample_weight: ArrayLike | None) -> Solved | None:
+    def _fit_in_place(
+        self, X: Any, y: Target, sample_weight: ArrayLike | None, may_pool: bool = False
+    ) -> Solved | None:
         check_parameters(self)
         target = self._read_target(y)
         weight = as_weights(sample_weight, target)
         rows = np.flatnonzero(weight)
-        kept = target if len(rows) == len(target) else target.take(rows)
+        kept, weight = (target, weight) if weight.all() else (target.take(rows), weight[rows])
         self._keep(_horizon_=plotting_horizon(kept))
-        return self._fit(X, Sample(kept, scale_weights(self, weight[rows]), rows, len(target)))
+        return self._fit(X, Sample(kept, scale_weights(self, weight), rows, len(target), may_pool))
 
     def _read_target(self, y: Any) -> Any:
         """Check y, and return it in normal form. The caller's array must not change."""

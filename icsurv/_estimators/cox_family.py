@@ -17,13 +17,15 @@ from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.interval import IntervalProblem
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
+from icsurv._targets.interval import require_events
 from icsurv._typing import Floats, Ints, Target
 
 
 def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
+    require_events(sample.y)
+    design, sample = Design.learn(model, X, sample).pooled(sample)
     y, weight = sample.y, sample.weight
     score_rule = learn_score_rule(y, weight)
-    design = Design.learn(model, X, sample)
     box, generators = learn_box(design.covariates, design.encoding, weight)
     whitening, covariates = design.whiten(weight, Penalty.of(model))
 

@@ -169,14 +169,13 @@ class IllnessDeathSieve(Estimator):
         return as_illness_death_target(y)
 
     def _fit(self, X: Any, sample: Sample) -> Solved:
-        y, weight = sample.y, sample.weight
         check_option("clock", self.clock, ("forward", "reset"))
-        check_histories(y)
+        check_histories(sample.y)
         reset = self.clock == "reset"
         if reset:
-            refuse_prevalent(y, sample.rows)
-        design = Design.learn(self, X, sample)
-        stratum = design.covariates.stratum
+            refuse_prevalent(sample.y, sample.rows)
+        design, sample = Design.learn(self, X, sample).pooled(sample)
+        y, weight, stratum = sample.y, sample.weight, design.covariates.stratum
         effects = assign_effects(design.table, design.encoding, self.transitions, self.shared)
         whitening, covariates, centre = whiten_effects(design, effects, weight, Penalty.of(self))
 

@@ -100,7 +100,8 @@ class ParametricIC(SurvivalEstimator):
             "These distributions give that no chance. If it only came before the first visit, set "
             "right to the time of that visit. Otherwise remove the rows, or use CoxPHIC.",
         )
-        design = Design.learn(self, X, sample)
+        design, sample = Design.learn(self, X, sample).pooled(sample)
+        y, weight = sample.y, sample.weight
         refuse_trajectories(design.covariates, *_FIXED_ONLY)
         whitening, covariates = design.whiten(weight, Penalty.of(self))
         problem = ParametricProblem(

@@ -88,6 +88,7 @@ class Turnbull(SurvivalEstimator):
         self.tol = tol
 
     def _fit(self, X: Any, sample: Sample) -> None:
+        sample = sample.pooled([])[0]
         y, weight = sample.y, sample.weight
         score_rule = learn_score_rule(y, weight)
         check_lengths(X=range(_count_rows(X, sample.n_given)), y=range(sample.n_given))

@@ -1,0 +1,34 @@
+"""Find equal rows, so that each is fitted once."""
+
+import numpy as np
+import pandas as pd
+
+from icsurv._typing import Ints
+
+_LEAST_ROWS, _PROBE = 5000, 20_000
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def equal_rows(columns: list[np.ndarray]) -> tuple[Ints, Ints] | None:
+    """The first row of each group, and each row's group; or None if there is little to gain."""
+    n_rows = len(columns[0])
+    if n_rows < _LEAST_ROWS:
+        return None
+    probe = _hashes([column[:: max(n_rows // _PROBE, 1)] for column in columns])
+    if len(pd.unique(probe)) > 0.8 * len(probe):
+        return None
+    group, distinct = pd.factorize(_hashes(columns))
+    first = np.empty(len(distinct), dtype=np.intp)
+    first[group[::-1]] = np.arange(n_rows)[::-1]
+    # Different rows can share a hash, though hardly ever.
+    sound = all(np.array_equal(column[first].take(group), column) for column in columns)
+    return (first, group) if sound else None
+
+
+def _hashes(columns: list[np.ndarray]) -> np.ndarray:
+    hashes = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        hashes ^= column.astype(np.float64, copy=False).view(np.uint64)
+        hashes ^= hashes >> 32
+        hashes *= _MIXER
+    return hashes
