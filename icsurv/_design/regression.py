@@ -116,6 +116,15 @@ class Design:
         )
         return whitening, self.on_solver_scale(whitening.apply(Z, stratum))
 
+    def changes_before_entry(self, sample: Sample) -> Ints:
+        """The rows whose covariates change after the earliest entry, and by their own."""
+        entry, found = sample.y["entry"], [np.empty(0, dtype=np.intp)]
+        for history in filter(None, map(self.table.history, self.encoding["multiplicative"])):
+            places, owner = history.of(sample.rows)
+            times, later = history.times[places], np.diff(owner, prepend=-1) == 0
+            found.append(owner[later & (times > entry.min()) & (times <= entry[owner])])
+        return sample.rows[np.unique(np.concatenate(found))]
+
     def earliest(self, times: Floats) -> Floats:
         """The least of the subjects' times in each stratum."""
         least = np.full(self.n_strata, np.inf)

@@ -17,6 +17,7 @@ from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.interval import IntervalProblem
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
+from icsurv._targets.columns import listing
 from icsurv._targets.interval import require_events
 from icsurv._typing import Floats, Ints, Target
 
@@ -26,6 +27,12 @@ def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
     design, sample = Design.learn(model, X, sample).pooled(sample)
     y, weight = sample.y, sample.weight
     score_rule = learn_score_rule(y, weight)
+    if r and len(early := design.changes_before_entry(sample)):
+        warn(
+            f"The trajectories of rows {listing(early)} change before their entry. Under a "
+            "transformation the risk depends on the whole past, but the fit takes the values at "
+            "entry to have held all along, so it is approximate. CoxPHIC needs no such assumption."
+        )
     box, generators = learn_box(design.covariates, design.encoding, weight)
     whitening, covariates = design.whiten(weight, Penalty.of(model))
 

@@ -61,7 +61,8 @@ class Routes:
         def piece(h: int, times: Floats, first: Floats) -> Ints:
             return grid.blocks[h].start + sieve_piece(grid.knots[h], times, first)
 
-        after = piece(2, time - middle, 0 * time) if reset else piece(2, time, entry)
+        # A knot is often one subject's own duration, which rounding must not carry past it.
+        after = piece(2, time * (1 - 1e-12) - middle, 0 * time) if reset else piece(2, time, entry)
         event = [piece(0, middle, entry), np.where(well, piece(1, time, entry), after)]
         event_predictor = [3 * episodes.find(who, middle), 3 * ends + 2 - well]
 

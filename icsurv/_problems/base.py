@@ -20,6 +20,8 @@ from icsurv._solvers.objective import Objective, Point, in_use
 from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._typing import Floats, Ints, Target
 
+_FEW_ROWS = 60
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -148,7 +150,11 @@ class Problem:
     ) -> Fit:
         """Maximise over the curves of a layout, each of which grows by about `total`."""
         if self.smoother is None:
-            return self.conclude(objective, self.climb(objective, total * layout.start, verbose))
+            start = total * layout.start
+            fit = self.conclude(objective, self.climb(objective, start, verbose))
+            # Few subjects who mix several curves can leave more than one maximum in θ.
+            mixed = len(layout.origin) > 1 and len(self.weight) <= _FEW_ROWS
+            return self._restart_around(fit, start) if mixed and fit.converged else fit
         shares, n_curves = np.append(0, self.smoother.splines[0].shares()), len(layout.anchors)
         scale = np.tile(shares * total / len(layout.origin), n_curves)
         groups = np.zeros(n_curves, dtype=np.intp)
@@ -156,6 +162,15 @@ class Problem:
             objective, scale, groups, partial(self.climb, verbose=verbose)
         )
         return self.conclude(smooth.objective, smooth.solution, smooth)
+
+    def _restart_around(self, fit: Fit, start: Floats) -> Fit:
+        """Climb again from far to each side, in the two directions that are known least."""
+        best, directions = fit.solution, np.linalg.eigh(np.nan_to_num(fit.information))[1].T[:2]
+        for move in (*(3 * directions), *(-3 * directions)):
+            other = self.climb(fit.objective, start, coef=fit.point.coef + move)
+            if other.value > best.value + 1e-7 * fit.objective.total_weight:
+                best = other
+        return fit if best is fit.solution else self.conclude(fit.objective, best)
 
     def constant(self) -> float:
         """What the objective leaves out of the log-likelihood."""

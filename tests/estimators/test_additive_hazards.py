@@ -15,6 +15,7 @@ from icsurv import AdditiveHazardsIC, CoxPHIC, IntervalSurv, Turnbull
 from icsurv.datasets import make_additive_hazards
 from tests.helpers import awkward
 from tests.helpers.designs import in_other_units, simulate
+from tests.helpers.verdicts import attempt
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted hazard is negative")
 
@@ -195,9 +196,9 @@ def test_survival_is_the_largest_falling_curve_below_the_raw_one(baseline):
 
 def test_fit_warns_only_if_a_training_hazard_is_negative():
     X, y = make_additive_hazards(2000, random_state=0)
-    assert awkward.attempt(AdditiveHazardsIC(), X, y, None) == ""
+    assert attempt(AdditiveHazardsIC(), X, y, None) == ""
     X["z1"] = np.where(np.isinf(y["right"]) & (np.arange(2000) < 9), -2, X["z1"])
-    assert "hazard is negative" in awkward.attempt(AdditiveHazardsIC(), X, y, None)
+    assert "hazard is negative" in attempt(AdditiveHazardsIC(), X, y, None)
 
 
 def test_score_is_comparable_with_the_other_models():
@@ -248,11 +249,11 @@ def test_a_covariate_that_separates_is_named(ends):
 
 
 def check_awkward(seed):
-    model, X, y, weight = awkward.draw(seed)
+    model, X, y, weight = awkward.draw(seed, "AdditiveHazardsIC")
     X = X.select_dtypes("number")
     step = getattr(model, "baseline", None) == "step" and (y["left"] < y["right"]).all()
     model = AdditiveHazardsIC(baseline="step" if step else "sieve", max_iter=100)
-    messages = awkward.attempt(model, X, y, weight)
+    messages = attempt(model, X, y, weight)
     if messages is None:
         return "refused"
     survival = model.predict_survival_function(X, times=np.sort(np.r_[y["left"], y["left"] * 2]))
@@ -264,7 +265,7 @@ def check_awkward(seed):
         return "not audited"
     unit = model.unique_times_[-1]
     y = in_other_units(y, 1 / unit)
-    if awkward.attempt(model, X, y, weight) is not None:
+    if attempt(model, X, y, weight) is not None:
         assert plain_maximum(model, X, y, weight)[0] < model.log_likelihood_ + 1e-4
     return "verified"
 

@@ -1,7 +1,6 @@
 """The illness-death likelihood, its maximum and its sieve."""
 
 import json
-from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,6 @@ from icsurv._likelihoods.illness_death import subject_terms
 from icsurv._problems.illness_death import IllnessDeathProblem
 from icsurv._targets.illness_death import as_illness_death_target
 from icsurv.datasets import make_illness_death
-from tests.helpers import awkward_illness_death
 from tests.helpers import plain_illness_death as plain
 from tests.helpers.designs import shared
 from tests.helpers.plain_illness_death import simulate
@@ -277,13 +275,6 @@ def test_a_fit_that_stops_short_says_so_and_gives_no_intervals():
     assert np.isnan(model.standard_errors_).all()
     with pytest.raises(ValueError, match="Intervals need a converged fit"):
         model.predict_state_probabilities(X, [1], level=0.95)
-
-
-@pytest.mark.filterwarnings("ignore:.*earliest entry")
-def test_awkward_data_are_fitted_or_flagged():
-    outcomes = Counter(awkward_illness_death.check(seed) for seed in range(100))
-    assert outcomes["verified"] > 50
-    assert outcomes["stopped short"] < 5
 
 
 def test_extra_starts_keep_a_sound_fit_and_expose_a_local_maximum():

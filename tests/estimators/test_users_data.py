@@ -26,8 +26,8 @@ from icsurv import (
 )
 from icsurv.datasets import make_panel_counts
 from tests.helpers import plain_illness_death, plain_panel
-from tests.helpers.awkward import attempt
 from tests.helpers.designs import shared, simulate
+from tests.helpers.verdicts import attempt
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted hazard is negative")
 

@@ -6,8 +6,6 @@ import numpy as np
 import qpsolvers
 from scipy import sparse
 
-from icsurv import Turnbull
-
 
 def paper_algorithm(W, Z, left, right):
     """Section 4 of Boruvka and Cook (2015). Returns the log-likelihood, θ, the times and Λ.
@@ -68,76 +66,3 @@ def paper_algorithm(W, Z, left, right):
             length /= 2
         theta, values = theta + length * theta_step, values + length * step
     raise AssertionError("the paper's algorithm did not converge")
-
-
-def audit(model, X, y, weight=None):
-    """Return the log-likelihood and the largest first-order violation, from predictions alone.
-
-    The likelihood is concave in Λ on a cone. So Λ is optimal if adding hazard anywhere, for any
-    extreme pattern of the additive covariates, does not help, and nor does scaling all of it.
-    """
-    weight = np.ones(len(y)) if weight is None else np.asarray(weight, dtype=float)
-    X, y, weight = X[weight > 0], y[weight > 0], weight[weight > 0]
-    entry, right = y["entry"], y["right"]
-    left = np.maximum(y["left"], entry)
-    event, exact = np.isfinite(right), left == right
-    density = exact & (not isinstance(model, Turnbull))
-    right = np.where(event, right, left)
-    knots = getattr(model, "knots_", None)
-
-    # Each subject lives through (entry, lived] and fails in (opens, closes]. -1 is before time 0.
-    if knots is None:
-        opens = np.where(exact, np.nextafter(left, -1), np.where(event & (left == 0), -1, left))
-        closes, lived, width = right, np.where(density, right, opens), 1
-        entry = np.where(entry == 0, -1, np.minimum(entry, opens))
-        ends = np.unique(np.r_[entry, opens, closes])
-        places = ends[ends >= 0]
-
-        def unit_hazards(t):
-            return (places <= t[:, None]).astype(float)
-    else:
-        sides = [np.searchsorted(knots, right, side=side) - 1 for side in ("right", "left")]
-        piece = np.where(right == entry, *sides).clip(0, len(knots) - 2)
-        opens = np.where(exact, knots[piece], left)
-        closes, lived = np.where(exact, knots[piece + 1], right), left
-        width = closes - opens
-
-        def unit_hazards(t):
-            return (t[:, None] - knots[:-1]).clip(0, np.diff(knots))
-
-    def hazard(t):
-        distinct, column = np.unique(t.clip(0), return_inverse=True)
-        matrix = model.predict_cumulative_hazard_function(X, times=distinct)
-        return np.where(t < 0, 0, matrix[np.arange(len(t)), column])
-
-    s = hazard(lived) - hazard(entry)
-    d = np.where(event, hazard(closes) - hazard(opens), np.inf)
-    with np.errstate(all="ignore"):
-        terms = np.where(density, np.log(d / width), np.log(-np.expm1(-d))) - s
-        slope = np.where(density, 1 / d, 1 / np.expm1(d))
-        residual = weight * (np.where(slope > 0, slope * d, 0) - s)
-
-    strata, additive = (getattr(model, name, None) or [] for name in ("strata", "additive"))
-    Z = X.drop(columns=strata + additive).to_numpy(float)
-    coef = getattr(model, "coef_", None)
-    Z, coef = (Z[:, :0], np.zeros(0)) if coef is None else (Z - Z.mean(axis=0), coef)
-    score = residual @ Z - getattr(model, "alpha", 0) * coef
-    violations = list(np.abs(score) / weight.sum() / np.where(Z.any(axis=0), Z.std(axis=0), 1))
-
-    risk = weight * np.exp(Z @ coef)
-    cost = risk[:, None] * (unit_hazards(lived) - unit_hazards(entry))
-    gain = (risk * slope)[:, None] * (unit_hazards(closes) - unit_hazards(opens))
-    for rows in (
-        X.groupby(strata, observed=True).indices.values() if strata else [np.arange(len(X))]
-    ):
-        violations.append(abs(residual[rows].sum()) / weight.sum())
-        patterns = [np.ones(len(rows))]
-        for name in additive:
-            w = X[name].iloc[rows]
-            if w.dtype == "category":
-                patterns += [(w == level).to_numpy(float) for level in w.unique()]
-            else:
-                patterns += [(w - w.min()).to_numpy(float), (w.max() - w).to_numpy(float)]
-        gains, costs = np.array(patterns) @ gain[rows], np.array(patterns) @ cost[rows]
-        violations.append(((gains - costs) / np.maximum(gains + costs, 1e-300)).max())
-    return weight @ terms, np.max(violations)

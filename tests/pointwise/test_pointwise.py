@@ -16,6 +16,7 @@ from icsurv.stats import D, chernoff, mean_function_test
 from tests.helpers import awkward
 from tests.helpers import plain_panel as plain
 from tests.helpers.designs import simulate
+from tests.helpers.verdicts import attempt
 
 
 def pseudo(n=500, scenario="mixed_case", frailty=0, **options):
@@ -205,8 +206,8 @@ def test_turnbull_limits_at_the_ends_are_binomial():
 @pytest.mark.filterwarnings("ignore:The estimate is degenerate")
 def test_turnbull_limits_on_awkward_data():
     for seed in range(40):
-        _, _, y, weight = awkward.draw(seed)
-        if awkward.attempt(model := Turnbull(), None, y, weight) is not None:
+        _, _, y, weight = awkward.draw(seed, "Turnbull")
+        if attempt(model := Turnbull(), None, y, weight) is not None:
             times = np.quantile(np.r_[y["left"], 1.5 * y["left"]], [0.3, 0.7, 1], method="lower")
             estimate, lower, upper = model.confidence_interval(times).T.to_numpy()
             assert ((lower >= 0) & (lower <= estimate) & (estimate <= upper) & (upper <= 1)).all()

@@ -10,13 +10,17 @@ from qpsolvers import Solution
 from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
 
+import icsurv
 from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull
 from icsurv._likelihoods import curvature
 from icsurv._solvers import quadratic
 from icsurv.datasets import make_cox_aalen
 from tests.helpers import awkward
+from tests.helpers.audit import audit
+from tests.helpers.cohorts import cohort
 from tests.helpers.designs import simulate
-from tests.helpers.plain import audit, paper_algorithm
+from tests.helpers.plain import paper_algorithm
+from tests.helpers.verdicts import judge
 
 
 @pytest.mark.parametrize("multiplicative", [["z1", "z2"], []])
@@ -50,11 +54,19 @@ def test_two_thousand_small_fits_all_reach_the_maximum():
         assert np.isfinite(model.standard_errors_).all(), seed
 
 
-@pytest.mark.filterwarnings("ignore:.*(earliest entry|Nobody in the stratum)")
-def test_awkward_data_are_fitted_or_flagged():
-    outcomes = Counter(awkward.check(*awkward.draw(seed)) for seed in range(500))
-    assert outcomes["verified"] > 250
+@pytest.mark.parametrize("name", awkward.SHARES)
+def test_awkward_data_are_fitted_or_flagged(name):
+    outcomes = Counter(judge(*awkward.draw(seed, name)) for seed in range(100))
+    assert outcomes["verified"] > 30
     assert outcomes["stopped short"] < 5
+
+
+@pytest.mark.parametrize("name", sorted(awkward.SHARES.keys() - {"GradientBoostingIC"}))
+def test_the_audit_detects_a_fit_that_falsely_claims_its_maximum(name):
+    X, y = cohort(name)
+    model = getattr(icsurv, name)(tol=0.02).fit(X[["z"]], y)
+    assert model.converged_
+    assert audit(model, X[["z"]], y)[1] > 1e-6
 
 
 def test_the_audit_detects_a_fit_that_stopped_early():
