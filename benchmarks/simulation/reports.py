@@ -95,8 +95,7 @@ def rejections(alternative, seed):
     return np.array(pvalues(alternative, seed)) < 0.05
 
 
-def main():
-    seeds = replicates(__doc__)
+def limits_table(seeds):
     names = (
         "Median",
         "Restricted mean",
@@ -110,6 +109,10 @@ def main():
     for design in product(("Weibull", "Bump"), SCHEDULES):
         row(*design, *(f"{share:.3f}" for share in mean(coverage, seeds, *design)))
 
+
+def main():
+    seeds = replicates(__doc__)
+    limits_table(seeds)
     names = ["Log-rank, 7 strata", "Log-rank, early weights", "Log-rank, late weights"]
     names += [f"Proportional hazards, transition {key}" for key in ("01", "02", "12")]
     print()

@@ -206,7 +206,7 @@ def solve(
     coefficients = {
         "coef_": basis @ fit.point.coef,
         "_covariance_factors_" if whitening.is_by_rows else "covariance_": covariance,
-        "standard_errors_": np.sqrt(variances(covariance)),
+        "standard_errors_": np.sqrt(variances(covariance).clip(0)),
         "_coef_names_": whitening.names,
         "_encoding_": design.encoding,
         "_lasso_": problem.price is not None,

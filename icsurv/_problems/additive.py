@@ -24,11 +24,17 @@ class AdditiveProblem(IntervalProblem):
         alone = IntervalLikelihood.build(self.layout, share, none, weight, self.density, none[:0])
         return AdditiveLikelihood.build(alone, self.Z, self.penalty)
 
+    def _is_unbounded(self, solution: Solution) -> bool:
+        return self._gains_survival(solution) or super()._is_unbounded(solution)
+
     def _is_runaway(self, solution: Solution, information: Floats) -> bool:
+        return self._gains_survival(solution) or super()._is_runaway(solution, information)
+
+    def _gains_survival(self, solution: Solution) -> bool:
         """The likelihood rewards survival above 1, without limit if only a penalty checks it."""
         point = getattr(solution.point, "whole", solution.point)
         grown = np.cumsum(point.increments)
         places = self.layout.survived[:, 0] + self.layout.origin[0]
         baseline = np.diff(np.interp(places, np.arange(len(grown)), grown), axis=0)
         gained = self.weight @ np.maximum(-baseline[0] - self.Z[:, 0] @ point.coef, 0)
-        return gained > max(self.count_events(), 1) or super()._is_runaway(solution, information)
+        return gained > max(self.count_events(), 1)

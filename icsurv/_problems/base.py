@@ -198,11 +198,7 @@ class Problem:
         if not solution.converged:
             # Under complete separation θ and Λ run away together, too slowly to level off.
             tried_hard = solution.n_iter >= 100 or solution.n_iter < self.max_iter
-            running = (
-                tried_hard
-                and not self.is_penalised
-                and np.ptp((self.episodes or self).Z @ coef) > 10
-            )
+            running = tried_hard and self._is_unbounded(solution)
             return coef[:, None] if running else np.empty((len(coef), 0))
         if self.price is not None:
             return coef[:, None][:, : int(self._is_runaway(solution, information))]
@@ -218,6 +214,11 @@ class Problem:
         if (values > least).all() and self._is_runaway(solution, information):
             return coef[:, None]
         return vectors[:, values <= least]
+
+    def _is_unbounded(self, solution: Solution) -> bool:
+        """Whether a search that did not end was on its way to infinity."""
+        predictor = (self.episodes or self).Z @ solution.point.coef
+        return not self.is_penalised and bool(np.ptp(predictor) > 10)
 
     def _is_runaway(self, solution: Solution, information: Floats) -> bool:
         """Whether θ is absurd, yet within three standard errors of 0: separation all but holds."""

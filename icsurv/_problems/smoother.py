@@ -99,8 +99,9 @@ class SmoothFit:
 
     def effective_df(self, point: SmoothedPoint) -> Floats:
         """The number of parameters that each group's curves are worth."""
-        block = point.curvature(np.empty(0, dtype=bool)).block
-        if not np.isfinite(block).all():
+        with np.errstate(all="ignore"):
+            block = point.curvature(np.empty(0, dtype=bool)).block
+        if not (np.isfinite(block).all() and block.diagonal().all()):
             return np.full(len(self.smoother.penalties), np.nan)
         unit = np.abs(block.diagonal()) ** -0.5
         variances = (

@@ -74,6 +74,8 @@ def as_numbers(values: Any, name: str, remedy: str = "", unit: Unit = None) -> F
         seconds_in(unit)  # a mistyped unit is an error even where none is needed
     if vector.dtype.kind in "biuf":
         return vector.astype(np.float64)
+    if pd.isna(vector).all():  # which pandas may have typed as dates
+        return np.full(len(vector), np.nan)
     kind = pd.api.types.infer_dtype(vector, skipna=True)
     if kind in ("date", "datetime", "datetime64", "period"):
         raise ValueError(f"{name} holds dates. {_SUBTRACT}")

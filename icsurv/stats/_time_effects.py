@@ -99,7 +99,8 @@ def proportional_hazards_test(
             z,
             trend,
         )
-        if variance.is_sandwich:
+        # The likelihood is not concave, so its curvature away from the maximum can be negative.
+        if variance.is_sandwich or not (np.linalg.eigvalsh(np.nan_to_num(information)) > 0).all():
             information = variance.meat(scores)
         statistic = quadratic_form(scores.sum(axis=0), information, 1e-8 * problem.weight.sum())
         statistics[name] = statistic, len(places)

@@ -31,6 +31,10 @@ def named(model, role):
     return np.atleast_1d(getattr(model, role, None) or []).tolist()
 
 
+def most_curves(model):
+    return 3 * len(named(model, "additive")) or 1
+
+
 def strata_of(model, X):
     strata = named(model, "strata")
     return (
@@ -75,7 +79,7 @@ def in_coefficients(model, score, Z, weight):
     excess = np.where(coef == 0, np.abs(score) - price, np.abs(score - price * np.sign(coef)))
     spread = Z.std(axis=0)
     if getattr(model, "baseline_", None) == "smooth":
-        excess = excess - FAINT * np.ptp(Z, axis=0)
+        excess = excess - FAINT * most_curves(model) * np.ptp(Z, axis=0)
     return list((excess / weight.sum() / np.where(spread > 0, spread, 1)).ravel())
 
 
@@ -84,7 +88,7 @@ def in_baseline(model, X, gain, cost, scaling):
     violations = []
     for rows in strata_of(model, X):
         if getattr(model, "baseline_", None) == "smooth":
-            violations.append(abs(scaling[rows].sum()) - FAINT)
+            violations.append(abs(scaling[rows].sum()) - FAINT * most_curves(model))
             continue
         patterns = [np.ones(len(rows))]
         for name in named(model, "additive"):
@@ -250,7 +254,7 @@ def illness_death(model, X, y, weight):
     """By quadrature, for fixed covariates. A hazard too steep for that gives None."""
     knots, reset, Z = list(model.knots_.values()), model.clock == "reset", covariates(model, X)[0]
     rates = fitted_rates(model, X)
-    if max((own * np.diff(k)).max() for own, k in zip(rates, knots, strict=True)) > 5000:
+    if max((own * np.diff(k)).max() for own, k in zip(rates, knots, strict=True)) > 1000:
         return None, []
     value, residuals = 0, np.zeros((3, len(y)))
     gain, cost = ([np.zeros_like(own) for own in rates] for _ in range(2))

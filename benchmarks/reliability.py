@@ -1,0 +1,100 @@
+"""Fit small awkward data sets with every estimator, and give the builders untidy tables.
+
+    python -m benchmarks.reliability [--fits N] [--tables N] [--jobs N] [--log FILE]
+
+Each case depends only on its seed. Finished blocks are added to the log, and a run that finds one
+goes on from there. The exit status is 1 if there is a fault. To look into one, call
+`tests.helpers.awkward.draw` or `tests.helpers.untidy.draw` with its seed.
+"""
+
+import argparse
+import json
+import sys
+from collections import Counter, defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+from joblib import Parallel, delayed
+
+from benchmarks.tables import row
+from tests.helpers import awkward, untidy
+from tests.helpers.verdicts import judge
+
+BLOCK = 250
+
+
+def fit_case(seed):
+    case = awkward.draw(seed)
+    return type(case[0]).__name__, lambda: judge(*case)
+
+
+def table_case(seed):
+    case = untidy.draw(seed)
+    return case.builder.__name__, lambda: untidy.judge(case)
+
+
+KINDS = {"fits": fit_case, "tables": table_case}
+
+
+def run_block(kind, first, stop):
+    counts, faults = defaultdict(Counter), []
+    for seed in range(first, stop):
+        name, verdict = KINDS[kind](seed)
+        try:
+            counts[name][verdict()] += 1
+        except Exception as error:
+            counts[name]["fault"] += 1
+            faults.append(f"{kind} {seed}, {name}: {error!r:.150}")
+    return {"block": [kind, first, stop], "counts": counts, "faults": faults}
+
+
+def read_log(path):
+    done = {}
+    for line in path.read_text().splitlines() if path.exists() else []:
+        with suppress(json.JSONDecodeError):  # an interruption can cut a line short
+            result = json.loads(line)
+            done[tuple(result["block"])] = result
+    return done
+
+
+def report(results):
+    counts = defaultdict(Counter)
+    for result in results:
+        for name, own in result["counts"].items():
+            counts[f"`{name}`"].update(own)
+    total = sum(counts.values(), Counter())
+    verdicts = [*(verdict for verdict, _ in total.most_common() if verdict != "fault"), "fault"]
+    row("", *(verdict.capitalize() for verdict in verdicts))
+    row("---", *["--:"] * len(verdicts))
+    for name, own in [*sorted(counts.items()), ("All", total)]:
+        row(name, *(f"{own[verdict]:,}" for verdict in verdicts))
+    print()
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--fits", type=int, default=100_000)
+    parser.add_argument("--tables", type=int, default=20_000)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--log", type=Path, default=Path("reliability.jsonl"))
+    options = vars(parser.parse_args(arguments))
+    blocks = [
+        (kind, first, min(first + BLOCK, options[kind]))
+        for kind in KINDS
+        for first in range(0, options[kind], BLOCK)
+    ]
+    done = read_log(options["log"])
+    jobs = [delayed(run_block)(*block) for block in blocks if block not in done]
+    with options["log"].open("a") as log:
+        for result in Parallel(options["jobs"], return_as="generator_unordered")(jobs):
+            print(f"\n{json.dumps(result)}", file=log, end="", flush=True)
+            done[tuple(result["block"])] = result
+    for kind in KINDS:
+        report([done[block] for block in blocks if block[0] == kind])
+    faults = [fault for block in blocks for fault in done[block]["faults"]]
+    print(*faults, sep="\n")
+    return int(bool(faults))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
