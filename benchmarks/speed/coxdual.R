@@ -17,11 +17,13 @@ last <- with(wide[wide$later, ], data.frame(
 ))
 long <- rbind(well(1), well(2), last)
 long <- long[order(long$id), ]
-fit <- function() coxdual(
-  Surv(start, stop, status) ~ cluster(id) + trans(from, to) + I(z * (to == 1)) +
-    I(z * (from %in% 0 & to == 2)) + I(z * (from %in% c(NA, 1) & to == 2)),
-  data = long, iter.max = 50000
-)
+# coxinterval 1.2 names the transition by trans(), and 1.3 by strata().
+term <- if ("trans" %in% getNamespaceExports("coxinterval")) "trans" else "strata"
+formula <- as.formula(paste0(
+  "Surv(start, stop, status) ~ cluster(id) + ", term, "(from, to) + I(z * (to == 1)) + ",
+  "I(z * (from %in% 0 & to == 2)) + I(z * (from %in% c(NA, 1) & to == 2))"
+))
+fit <- function() coxdual(formula, data = long, iter.max = 50000)
 source("report.R")
 model <- report(fit, function(model) tail(model$loglik, 1))
 for (knots in split(model$basehaz$time, model$basehaz$trans)) cat(format(knots, digits = 17), "\n")

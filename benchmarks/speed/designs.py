@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from icsurv import IntervalSurv, PanelCounts
-from icsurv.datasets import make_additive_hazards, make_illness_death
+from icsurv.datasets import load_heart_transplant, make_additive_hazards, make_illness_death
 from icsurv.datasets._simulate import bracket, event_times
 
 
@@ -57,3 +57,26 @@ def yearly(n):
     return X, IntervalSurv.from_arrays(
         np.minimum(left, last), np.where(left < last, left + 1, np.inf)
     )
+
+
+def transplants(_):
+    return load_heart_transplant()
+
+
+def wide(n, p):
+    """Four visits each, and five columns that have an effect."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, p))
+    times = rng.weibull(1.5, n) * np.exp(X[:, :5] @ [0.4, -0.4, 0.4, -0.4, 0.4])
+    return X, IntervalSurv.from_arrays(*bracket(rng, times, 4, 0.1))
+
+
+def remeasured(n):
+    """A table of visits at time 0 and eight times after, at each of which z1 is measured anew."""
+    rng = np.random.default_rng(0)
+    gaps, z1, z2 = rng.uniform(0.1, 0.4, (n, 8)), rng.normal(size=(n, 9)), rng.integers(2, size=n)
+    hazard = (0.3 * gaps * 2 ** (z1[:, :-1] - z2[:, None])).cumsum(axis=1)
+    ill = hazard > rng.exponential(size=(n, 1))
+    time, ill = (np.pad(own, [(0, 0), (1, 0)]).ravel() for own in (gaps.cumsum(axis=1), ill))
+    columns = {"id": np.arange(n).repeat(9), "time": time, "ill": ill, "z1": z1.ravel()}
+    return pd.DataFrame(columns | {"z2": z2.repeat(9)}), None

@@ -1,4 +1,7 @@
-"""Time one fit, ours or a peer's. Each function returns a `Run`, or None if it cannot run."""
+"""Time one fit, ours or a peer's. Each function returns a `Run`, or None if it cannot run.
+
+icsurv is imported late, so that a process can take it from another checkout.
+"""
 
 import multiprocessing
 import resource
@@ -7,9 +10,9 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import xlogy
+from threadpoolctl import threadpool_limits
 
 
 class Run(NamedTuple):
@@ -29,9 +33,9 @@ class Run(NamedTuple):
 
 
 def best_time(run):
-    """Return the shortest of at least two runs, repeated for two seconds, and the last result."""
+    """Return the shortest of two or more runs (one, if it takes 30 s), and the last result."""
     times = []
-    while len(times) < 2 or sum(times) < 2:
+    while (len(times) < 2 or sum(times) < 2) and sum(times) < 30:
         start = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - start)
@@ -44,29 +48,86 @@ def peak_so_far():
 
 
 def _on_new_data(fit, design):
-    return fit(*design())
+    return fit(*getattr(import_module("benchmarks.speed.designs"), design[0])(*design[1:]))
 
 
-def alone(fit, design):
-    """Draw the data and fit them in a new process, so that its peak belongs to this fit."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+def _prefer(checkout):
+    if checkout:
+        sys.path.insert(0, checkout)
+
+
+def alone(fit, design, checkout=None):
+    """Draw the data and fit them in a new process, so that its peak belongs to this fit.
+
+    With a `checkout`, that process takes icsurv from there.
+    """
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, _prefer, (checkout,)) as pool:
         return pool.submit(_on_new_data, fit, design).result()
 
 
-def ours(model, X, y):
-    seconds, model = best_time(lambda: model.fit(X, y))
+def build(name, options):
+    return getattr(import_module("icsurv"), name)(**options)
+
+
+def ours(name, X, y, **options):
+    model = build(name, options)
+    seconds, _ = best_time(lambda: model.fit(X, y))
     if not model.converged_:
         raise RuntimeError(f"{model} did not converge")
     return Run(seconds, model.log_likelihood_, peak_so_far())
 
 
-def allocated(model, X, y):
-    """The most bytes that a fit holds at once, apart from the data and the interpreter."""
-    tracemalloc.start()
-    model.fit(X, y)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+def one_thread(fit, X, y):
+    import_module("icsurv")  # which loads the libraries that are to be limited
+    with threadpool_limits(1):
+        return fit(X, y)
+
+
+def timed(run):
+    return Run(best_time(run)[0], np.nan, peak_so_far())
+
+
+def limits(name, times, X, y, **options):
+    model = build(name, options).fit(X, y)
+    return timed(lambda: model.confidence_interval(times))
+
+
+def group_table(X, y):
+    return timed(lambda: import_module("icsurv").stats.group_table(y, X["z2"]))
+
+
+def contrast(X, y):
+    model, stats = build("CoxPHIC", {"baseline": "smooth"}).fit(X, y), import_module("icsurv").stats
+    return timed(lambda: stats.marginal_contrast(model, X, "z2", times=[0.5, 1, 1.5]))
+
+
+def from_table(visits, _):
+    """Build the trajectories, and fit them."""
+    builder, names = import_module("icsurv").IntervalSurv, {"subject": "id", "time": "time"}
+    names |= {"status": "ill", "covariates": ["z2"], "time_varying": ["z1"]}
+    return timed(lambda: build("CoxPHIC", {}).fit(*builder.from_visits(visits, **names)))
+
+
+def sksurv_boosting(X, y):
+    from sksurv.ensemble import GradientBoostingSurvivalAnalysis
+
+    imputed = import_module("icsurv").impute.midpoint(y)
+    return timed(lambda: GradientBoostingSurvivalAnalysis(n_estimators=100).fit(X, imputed))
+
+
+def xgboost_aft(X, y):
+    if not find_spec("xgboost"):
+        return None
+    from xgboost import DMatrix, train
+
+    ends = {"label_lower_bound": y["left"], "label_upper_bound": y["right"], "nthread": 1}
+    settings = {"objective": "survival:aft", "max_depth": 3, "learning_rate": 0.05, "nthread": 1}
+    return timed(lambda: train(settings, DMatrix(X, **ends), 100))
+
+
+def msm(X, y):
+    return in_r("msm.R", X.reset_index(drop=True).join(pd.DataFrame(y)))
 
 
 def in_r(script, table, *arguments):

@@ -1,0 +1,132 @@
+"""Every model against R on the bundled data, so that any clone can check it.
+
+The numbers come from R 4.2.2 with icenReg 2.0.16, survival 3.5-3, msm 1.7 and spef 1.0.9, on what
+the loaders return.
+"""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sksurv.util import Surv
+
+from icsurv import (
+    AdditiveHazardsIC,
+    CoxAalenIC,
+    CoxnetIC,
+    CoxPHIC,
+    GradientBoostingIC,
+    IllnessDeathSieve,
+    PanelCountMean,
+    ParametricIC,
+    TransformationIC,
+    Turnbull,
+)
+from icsurv.datasets import load_bladder_tumors, load_heart_transplant, load_psoriatic_arthritis
+
+# ic_sp(cbind(left, right) ~ ., B = c(0, 1)). Its odds are those of survival, so they are negated.
+COX = -310.10102728, [0.75785907, -0.47493527, -0.72088626]
+ODDS = -308.86979463, [1.13675918, -0.63217693, -0.84684326]
+# survreg(Surv(left, right, type = "interval2") ~ ., dist = ...)
+SURVREG = {
+    "weibull": (
+        -359.55177748,
+        [-0.6138727, 0.3714932, 0.5430302],
+        [0.1970116, 0.2100166, 0.3416569],
+    ),
+    "exponential": (
+        -363.01303795,
+        [-0.7748566, 0.5068380, 0.7198616],
+        [0.2395703, 0.2599858, 0.4262757],
+    ),
+    "loglogistic": (
+        -358.6485581,
+        [-0.7104893, 0.4103923, 0.5422699],
+        [0.2164316, 0.2042218, 0.3168748],
+    ),
+    "lognormal": (
+        -361.03649535,
+        [-0.7553278, 0.4279444, 0.3129500],
+        [0.2300632, 0.2119352, 0.3048952],
+    ),
+}
+
+
+def assert_matches(model, log_likelihood, coef=None, errors=None, atol=1e-6):
+    if log_likelihood is not None:
+        assert model.log_likelihood_ == pytest.approx(log_likelihood, abs=1e-6)
+    if coef is not None:
+        assert_allclose(model.coef_, coef, rtol=0, atol=atol)
+    if errors is not None:
+        assert_allclose(model.standard_errors_, errors, rtol=1e-5)
+
+
+def test_turnbull_matches_ic_np():
+    assert_matches(Turnbull().fit(*load_psoriatic_arthritis()), -317.5623202)
+
+
+@pytest.mark.parametrize(
+    ("model", "peer"),
+    [(CoxPHIC(), COX), (TransformationIC(), ODDS), (CoxnetIC(alphas=[1e-7], baseline="step"), COX)],
+    ids=["Cox", "odds", "lasso"],
+)
+def test_step_regressions_match_ic_sp(model, peer):
+    assert_matches(model.fit(*load_psoriatic_arthritis()), *peer, atol=1e-4)
+
+
+def test_stumps_on_binary_columns_approach_ic_sp():
+    model = GradientBoostingIC(
+        baseline="step", max_depth=1, learning_rate=0.5, early_stopping=False
+    )
+    assert model.fit(*load_psoriatic_arthritis()).log_likelihood_ == pytest.approx(COX[0], abs=0.01)
+
+
+@pytest.mark.parametrize("distribution", SURVREG)
+def test_parametric_models_match_survreg(distribution):
+    model = ParametricIC(distribution).fit(*load_psoriatic_arthritis())
+    assert_matches(model, *SURVREG[distribution])
+
+
+def test_one_additive_group_is_ic_np_within_each():
+    X, y = load_psoriatic_arthritis()
+    assert_matches(CoxAalenIC(additive=0).fit(X[["high_effusion"]], y), -291.73039059)
+
+
+def test_cox_aalen_on_deaths_matches_coxph():
+    """coxph(Surv(time, death) ~ age + donor_age + strata(female), ties = "breslow")"""
+    X, y = load_heart_transplant()
+    model = CoxAalenIC(additive="female").fit(X, Surv.from_arrays(y["death"], y["time"]))
+    assert_matches(model, None, [0.02945066, 0.01112303], [0.006951403, 0.005853023])
+
+
+def test_a_constant_additive_hazard_is_the_difference_of_survregs_rates():
+    X, y = load_psoriatic_arthritis()
+    model = AdditiveHazardsIC(knots=[]).fit(X[["high_effusion"]], y)
+    assert_matches(model, -366.22444022, [0.03073038], [0.01168794])
+
+
+def test_constant_transition_rates_match_msm():
+    """msm(state ~ when, deathexact = 3, covariates = ~ age + donor_age + female)"""
+    coef = [
+        [-0.0066059, 0.0639902, -0.0005127],
+        [0.0210881, 0.0228520, -0.0151413],
+        [-0.5136122, 0.3653889, 0.5256749],
+    ]
+    errors = [
+        [0.00623400, 0.01874181, 0.00894266],
+        [0.00598197, 0.01046789, 0.00857953],
+        [0.2505744, 0.3594409, 0.3013208],
+    ]
+    model = IllnessDeathSieve(knots=[]).fit(*load_heart_transplant())
+    assert_matches(model, -1499.788002, np.transpose(coef), np.transpose(errors))
+
+
+@pytest.mark.parametrize(
+    ("method", "peer"),
+    [
+        ("likelihood", (-531.75485485, [0.2069086, -0.0355308, 0.0664309, -0.7972325])),
+        ("pseudo", (2146.96610585, [0.1445934, -0.0450176, 0.1951463, -0.6880689])),
+    ],
+)
+def test_panel_counts_match_spef(method, peer):
+    """panelReg(method = "AEE" or "MPL"), with each criterion evaluated at its estimates."""
+    assert_matches(PanelCountMean(method=method).fit(*load_bladder_tumors()), *peer, atol=1e-4)
