@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -66,9 +65,8 @@ class Estimator(BaseEstimator):
         self
             If fitting fails or is interrupted, the estimator stays as it was.
         """
-        fitted = copy.copy(self)
-        for name in [name for name in vars(fitted) if name.endswith("_")]:
-            delattr(fitted, name)
+        fitted = object.__new__(type(self))
+        fitted._keep(**{name: own for name, own in vars(self).items() if not name.endswith("_")})
         # Only with many columns in use at once does the algebra gain from the BLAS threads.
         wide = getattr(X, "shape", ())[1:] > (WIDE,)
         with frugal(threads=wide and getattr(self, "l1_ratio", None) == 0):

@@ -55,8 +55,13 @@ class Histories:
     certain: Bools
 
     @classmethod
-    def place(cls, y: Target, grid: RateGrid, unit: float = 1.0) -> "Histories":
-        """The grid's times are those of y divided by `unit`."""
+    def place(
+        cls, y: Target, grid: RateGrid, unit: float = 1.0, threads: bool = False
+    ) -> "Histories":
+        """The grid's times are those of y divided by `unit`.
+
+        `threads` wait for each other between NumPy's calls, so they get fewer and larger batches.
+        """
         entry, left, right, time = (y[name] / unit for name in ("entry", "left", "right", "time"))
         exact, well = (left == right) & ~enters_ill(y), np.isinf(right)
         right = np.minimum(right, time)
@@ -75,7 +80,9 @@ class Histories:
         possible[pieces[1:, dies]] = True
         windows = [
             Windows(rows, cells, left[rows], right[rows], well[rows], dies[rows], last[rows])
-            for rows, cells in _batches(np.flatnonzero(is_open), first, last, dies)
+            for rows, cells in _batches(
+                np.flatnonzero(is_open), first, last, dies, _BATCH * (1 + threads)
+            )
         ]
         spent = _spent(grid, np.stack([entry, entry, right]), np.stack([left, left, time]))
         return cls(spent, event, windows, possible, certain)
@@ -92,13 +99,15 @@ def _spent(grid: RateGrid, start: Floats, stop: Floats) -> Any:
     return sparse.csr_array(parts, shape=(start.size, grid.n_terms))
 
 
-def _batches(rows: Ints, first: Ints, last: Ints, dies: Bools) -> Iterator[tuple[Ints, slice]]:
+def _batches(
+    rows: Ints, first: Ints, last: Ints, dies: Bools, size: int
+) -> Iterator[tuple[Ints, slice]]:
     """Halve the rows until they fit in a batch, so that those in one have similar windows."""
     if not len(rows):
         return
     ends = first[rows], last[rows]
     cells = slice(ends[0].min(), ends[1].max() + 1)
-    if len(rows) * (cells.stop - cells.start) <= _BATCH:
+    if len(rows) * (cells.stop - cells.start) <= size:
         yield rows, cells
         return
     # An unknown state at death needs more terms, which the others are spared.
@@ -107,4 +116,4 @@ def _batches(rows: Ints, first: Ints, last: Ints, dies: Bools) -> Iterator[tuple
         cut = len(rows) // 2
         order = np.argpartition(max(ends, key=np.std), cut)
     for half in np.split(rows[order], [cut]):
-        yield from _batches(half, first, last, dies)
+        yield from _batches(half, first, last, dies, size)

@@ -58,7 +58,7 @@ def frugal(threads: bool = False) -> Iterator[None]:
 def sum_in_threads(
     parts: Callable[[Any], list[Any]], items: list[Any], n_jobs: int | None
 ) -> list[Any]:
-    """Add up the `parts` of each item, in an order that does not depend on `n_jobs`."""
+    """Add up the `parts` of each item. Each thread holds only its running sums."""
     errors: Any = np.geterr()
 
     def add(sums: list[Any], more: list[Any]) -> list[Any]:

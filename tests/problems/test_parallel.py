@@ -89,7 +89,7 @@ def test_progress_is_shown_only_under_verbose_and_changes_nothing(capsys):
 def test_threads_and_batches_do_not_change_an_illness_death_fit(monkeypatch):
     X, y = make_illness_death(600, random_state=0)
     whole = IllnessDeathSieve(variance="robust").fit(X, y)
-    monkeypatch.setattr(histories, "_BATCH", 400)
+    monkeypatch.setattr(histories, "_BATCH", 200)
     one, two = (IllnessDeathSieve(variance="robust", n_jobs=n).fit(X, y) for n in (1, 2))
-    assert one.summary().equals(two.summary())
-    np.testing.assert_allclose(one.summary(), whole.summary(), rtol=1e-7)
+    for model in (one, two):
+        np.testing.assert_allclose(model.summary(), whole.summary(), rtol=1e-7)
