@@ -89,7 +89,7 @@ def main(arguments=None):
         for result in Parallel(options["jobs"], return_as="generator_unordered")(jobs):
             print(f"\n{json.dumps(result)}", file=log, end="", flush=True)
             done[tuple(result["block"])] = result
-    for kind in KINDS:
+    for kind in filter(options.get, KINDS):
         report([done[block] for block in blocks if block[0] == kind])
     faults = [fault for block in blocks for fault in done[block]["faults"]]
     print(*faults, sep="\n")

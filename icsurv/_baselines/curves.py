@@ -82,8 +82,10 @@ def curve_values(baseline: Baseline, stratum: int, curve: int, times: Floats) ->
     if not baseline["sieve"]:
         return np.append(0, size.cumsum())[upper.searchsorted(times, side="right")]
     open_ended = len(upper) and upper[-1] == baseline["stop"]
-    last_rate = size[-1] / (upper[-1] - lower[-1]) if open_ended else 0
-    return _ramps(lower, upper, size, times) + last_rate * np.maximum(times - baseline["stop"], 0)
+    beyond = np.maximum(times - baseline["stop"], 0)
+    with np.errstate(over="ignore"):
+        later = size[-1] * (beyond / (upper[-1] - lower[-1])) if open_ended else 0
+        return _ramps(lower, upper, size, times) + later
 
 
 def curve_is_infinite(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Bools:

@@ -180,7 +180,7 @@ def _intercept_and_scale(solved: Solved, centre: Floats, stratified: bool) -> di
         joint = solved.variance.carry(
             moves, solved.variance.joint(), np.vstack([-centre, 0 * centre])
         )
-        errors = np.sqrt(variances(joint)[p:])
+        errors = np.sqrt(variances(joint)[p:].clip(0))
     attributes = {
         "intercept_": values[:k],
         "scale_": np.exp(values[k:].clip(-300, 300)),

@@ -143,7 +143,7 @@ def fitted_rates(
     increments, piece = solved.fit.plain.increments, _solver_pieces(problem.knots, knots)
     expand = expansion(effects).reshape(effects.size, len(solved.basis))
     covariance = expand @ solved.attributes["covariance_"] @ expand.T
-    errors, joint = np.sqrt(covariance.diagonal()).reshape(effects.shape), None
+    errors, joint = np.sqrt(covariance.diagonal().clip(0)).reshape(effects.shape), None
     if solved.variance.is_known:
         unit = np.append(np.ones(len(expand)), np.full(len(piece), problem.unit))
         joint = solved.variance.of_increments(expand @ solved.basis, piece) / np.outer(unit, unit)

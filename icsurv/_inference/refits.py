@@ -53,8 +53,8 @@ def profile_covariance(
     with workers:
         ahead, behind = falls([*(probe * axes.T), *(-probe * axes.T)]).reshape(2, -1)
         third = 3 * (behind - ahead) / probe**3
-        with np.errstate(divide="ignore"):
-            scale = np.cbrt(-2 * point.value / (third[i] + apart * third[j]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scale = np.nan_to_num(np.cbrt(-2 * point.value / (third[i] + apart * third[j])))
         size = np.maximum(np.minimum(np.abs(scale), coef_max), np.maximum(least[i], least[j]))
         step = probe * np.copysign(size, scale)
         along = 2 * falls(list((step * (axes[:, i] + apart * axes[:, j])).T)) / step**2

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
 
+from icsurv._baselines.knots import time_span
 from icsurv._design.regression import Sample
 from icsurv._learners.cohort import Cohort
 from icsurv._support.parameters import check_count
@@ -67,9 +68,10 @@ def _places(cohort: Cohort, cluster: Ints | None, period: float, random_state: A
 def _checked(splits: list[Split], cohort: Cohort, remedy: str) -> list[Split]:
     event = np.isfinite(cohort.y["right"])
     splits = [(train, test) for train, test in splits if len(test)]
-    if not splits or not all(event[train].any() for train, _ in splits):
+    usable = (event[train].any() and np.ptp(time_span(cohort.y[train])) for train, _ in splits)
+    if not splits or not all(usable):
         raise ValueError(
             f"With {event.sum()} event(s) in {len(event)} sample(s), holding some out leaves no "
-            f"event to learn from, or nobody to test on. {remedy}"
+            f"event to learn from, or no follow-up, or nobody to test on. {remedy}"
         )
     return splits

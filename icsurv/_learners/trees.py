@@ -78,6 +78,7 @@ def _rounds(booster: Any, cohort: Cohort) -> Iterator[IntervalPoint]:
     """Yield the best baseline for the trees so far, then add one, while any split gains."""
     likelihood, increments = cohort.likelihood, cohort.start
     derivatives = np.empty((2, len(likelihood.order)), dtype=np.float32)
+    splittable = any(map(booster.train_set.feature_num_bin, range(booster.num_feature())))
     while True:
         given = likelihood.given(_predictor(booster.eval_train).take(likelihood.order))
         point: Any = maximise(given, np.empty(0), increments, tol=_ROUND_TOL, max_iter=20).point
@@ -85,7 +86,7 @@ def _rounds(booster: Any, cohort: Cohort) -> Iterator[IntervalPoint]:
         increments = point.increments
         derivatives[0, likelihood.order] = point.residual
         derivatives[1, likelihood.order] = point.row_curvature().clip(0)
-        if booster.update(fobj=lambda *_: derivatives):
+        if not splittable or booster.update(fobj=lambda *_: derivatives):
             return
 
 

@@ -78,9 +78,15 @@ def cumulative_regression_functions(
     return tables[0] if level is None else tuple(tables)
 
 
+def kept_covariance(model: Any) -> Floats:
+    """That of the parameters of the gradients. It is an error if there is none."""
+    kept = model._uncertainty_ and model._uncertainty_["covariance"]
+    return require_covariance(curve_covariance(model, kept))
+
+
 def regression_gradients(model: Any, stratum: int, times: Floats) -> tuple[Floats, Floats]:
     """Λ at the stratum's mean Z, and along one more axis its gradient in the parameters."""
-    require_covariance(curve_covariance(model, model._uncertainty_))
+    kept_covariance(model)
     uncertainty, recipe = model._uncertainty_, _recipe(model._box_, stratum)
     owner, curve = np.divmod(uncertainty["curve"], recipe.shape[1])
     accrued = ramps(uncertainty, times, model._baseline_["stop"]) * (owner == stratum)
@@ -95,7 +101,7 @@ def _limits(model: Any, stratum: int, times: Floats, level: float) -> list[Float
     functions, gradients = regression_gradients(model, stratum, times)
     with np.errstate(invalid="ignore"):
         gradients[..., : len(model.coef_)] = -functions[..., None] * model._centre_[stratum]
-        errors = standard_errors(gradients, model._uncertainty_["covariance"])
+        errors = standard_errors(gradients, kept_covariance(model))
         reach = ndtri((1 + level) / 2) * np.where(np.isfinite(functions), errors, 0)
     if len(functions) == 1:  # a lone baseline is positive
         return list(limits(functions, errors, level, None))

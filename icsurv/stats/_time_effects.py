@@ -13,7 +13,7 @@ from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.panel import PanelCountMean
 from icsurv._estimators.transformation import TransformationIC
 from icsurv._inference.score_test import quadratic_form, sieve_tilts
-from icsurv._predictions.regression_functions import regression_gradients
+from icsurv._predictions.regression_functions import kept_covariance, regression_gradients
 from icsurv._problems.illness_death import IllnessDeathProblem
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal
@@ -167,7 +167,7 @@ def additive_effect_test(
     # At the strata's mean covariates, which keeps the test free of where their zero is.
     parts = [regression_gradients(fitted, stratum, times) for stratum in range(len(box["low"]))]
     values, gradients = (np.stack(own) for own in zip(*parts, strict=True))
-    covariance, statistics, first = fitted._uncertainty_["covariance"], {}, 1
+    covariance, statistics, first = kept_covariance(fitted), {}, 1
     for name, n_levels in zip(box["names"], box["n_levels"], strict=True):
         own = slice(first, first := first + max(n_levels - 1, 1))
         found = (values[:, own] @ contrasts.T).ravel()

@@ -118,7 +118,7 @@ def test_results_repeat():
 @pytest.mark.parametrize("n", [15, 200])
 def test_with_nothing_to_split_it_is_the_baseline(n):
     _, y = curved(n)
-    X = np.ones((n, 2)) if n > 40 else np.arange(n)[:, None]
+    X = np.zeros((n, 2)) if n > 40 else np.arange(n)[:, None]
     model, plain = GradientBoostingIC().fit(X, y), CoxPHIC(baseline="smooth").fit(None, y)
     assert model.n_iter_ == 0 == model.feature_importances_.max()
     assert model.score(X, y) == pytest.approx(plain.score(None, y))

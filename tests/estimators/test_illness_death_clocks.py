@@ -150,3 +150,15 @@ def test_the_reset_clock_refuses_those_who_enter_progressed():
     y = IllnessDeathSurv.from_arrays([1, 0, 2], [2, 0, None], [3, 4, 2], [1, 1, 1])
     with pytest.raises(ValueError, match="entered progressed in row 1.*clock='forward'"):
         IllnessDeathSieve(clock="reset").fit(None, y)
+
+
+def test_a_death_at_a_knot_since_progression_is_in_the_same_piece_in_any_unit():
+    X, y = simulate(150)
+    ends = [np.ceil(10 * y[field]) for field in ("left", "right", "time")]
+    found = [
+        IllnessDeathSieve(clock="reset", knots=unit * np.arange(1, 9))
+        .fit(X, IllnessDeathSurv.from_arrays(*(unit * own for own in ends), y["death"]))
+        .coef_
+        for unit in (1, 0.1, 7)
+    ]
+    assert_allclose(found, [found[0]] * 3, atol=1e-7)

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime, minimize
 from sklearn.model_selection import GridSearchCV
 
-from icsurv import CoxPHIC, IntervalSurv, TransformationIC
+from icsurv import CoxPHIC, IntervalSurv, Trajectory, TransformationIC
 from icsurv._likelihoods import curvature
+from tests.helpers.cohorts import cohort
 from tests.helpers.designs import extension, simulate
 
 
@@ -88,3 +89,10 @@ def test_a_search_finds_r():
 def test_a_negative_r_is_refused():
     with pytest.raises(ValueError, match="r must be .* not -1. Use 0 for proportional hazards"):
         TransformationIC(-1).fit(*simulate(20))
+
+
+def test_a_history_from_before_entry_is_reported():
+    X, y = cohort("TransformationIC", delayed=True)
+    X = X[["z"]].assign(z=[Trajectory([0, 10.2], [0, z]) for z in X["z"]])
+    with pytest.warns(UserWarning, match="change before their entry"):
+        TransformationIC(baseline="sieve").fit(X, y)

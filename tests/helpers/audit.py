@@ -12,8 +12,8 @@ from scipy.special import logsumexp, xlogy
 from icsurv import Trajectory, Turnbull
 from tests.helpers.plain_illness_death import fitted_rates
 
-# A smooth curve's log level has a prior of precision 1e-4, which can pull this hard.
-FAINT = 0.01
+# A smooth curve's log level has a prior of precision 1e-4, and no float has a logarithm over 745.
+FAINT = 1e-4 * 745
 
 
 def audit(model, X, y, weight=None):
@@ -29,10 +29,6 @@ def audit(model, X, y, weight=None):
 
 def named(model, role):
     return np.atleast_1d(getattr(model, role, None) or []).tolist()
-
-
-def most_curves(model):
-    return 3 * len(named(model, "additive")) or 1
 
 
 def strata_of(model, X):
@@ -79,7 +75,7 @@ def in_coefficients(model, score, Z, weight):
     excess = np.where(coef == 0, np.abs(score) - price, np.abs(score - price * np.sign(coef)))
     spread = Z.std(axis=0)
     if getattr(model, "baseline_", None) == "smooth":
-        excess = excess - FAINT * most_curves(model) * np.ptp(Z, axis=0)
+        excess = excess - FAINT * np.ptp(Z, axis=0)
     return list((excess / weight.sum() / np.where(spread > 0, spread, 1)).ravel())
 
 
@@ -88,7 +84,7 @@ def in_baseline(model, X, gain, cost, scaling):
     violations = []
     for rows in strata_of(model, X):
         if getattr(model, "baseline_", None) == "smooth":
-            violations.append(abs(scaling[rows].sum()) - FAINT * most_curves(model))
+            violations.append(abs(scaling[rows].sum()) - FAINT)
             continue
         patterns = [np.ones(len(rows))]
         for name in named(model, "additive"):
@@ -176,8 +172,11 @@ def one_event(model, X, y, weight):
     whole, part = np.split(unit_growth(getattr(model, "knots_", None), times), 2)
     growth = slopes[..., None] * (risks[0, :, None] * part + risks[1, :, None] * (whole - part))
     gain, cost = growth[2:].sum(axis=0), -growth[:2].sum(axis=0)
-    if r:  # a late entry is a gain
-        gain, cost = growth[0] + growth[3], -growth[1] - growth[2]
+    if r:  # Hazard before a late entry is a gain, but Λ may grow only where an event may lie.
+        allowed = np.zeros(gain.shape, dtype=bool)
+        for rows in strata_of(model, X):
+            allowed[rows] = (gain[rows] > 0).any(axis=0)
+        gain, cost = allowed * (growth[0] + growth[3]), -growth[1] - growth[2]
     return weight @ terms, violations + in_baseline(model, X, gain, cost, scaling)
 
 
@@ -202,6 +201,8 @@ def parametric(model, X, y, weight):
     within = np.where(
         w[2] < 0, high + np.log(-np.expm1(low - high)), left + np.log(-np.expm1(right - left))
     )
+    narrow = np.log(times[2] / times[1]) / scales  # where that difference would be all rounding
+    within = np.where(narrow < 1e-4, law.logpdf((w[1] + w[2]) / 2) + np.log(narrow), within)
     exact = law.logpdf(w[2]) - np.log(scales * y["right"])
     terms = weight * (np.where(times[1] == times[2], exact, within) - entry)
     slopes = (terms[1::2] - terms[2::2]) / 2e-5

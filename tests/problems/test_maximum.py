@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 import icsurv
 from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull
 from icsurv._likelihoods import curvature
+from icsurv._problems import base
 from icsurv._solvers import quadratic
 from icsurv.datasets import make_cox_aalen
 from tests.helpers import awkward
@@ -20,7 +21,7 @@ from tests.helpers.audit import audit
 from tests.helpers.cohorts import cohort
 from tests.helpers.designs import simulate
 from tests.helpers.plain import paper_algorithm
-from tests.helpers.verdicts import judge
+from tests.helpers.verdicts import attempt, judge
 
 
 @pytest.mark.parametrize("multiplicative", [["z1", "z2"], []])
@@ -214,3 +215,28 @@ def test_many_small_strata_are_reported_unless_the_likelihood_is_partial():
     with pytest.warns(UserWarning, match="strata have only.*biases"):
         CoxPHIC(strata="site").fit(X, y)
     assert CoxPHIC(strata="site").fit(X, simulate(300, exact=1)[1]).converged_
+
+
+# Each once ended in a foreign error or warning, or at a wrong likelihood.
+@pytest.mark.parametrize("seed", [200, 1449, 3883, 4746, 7229, 9222, 9628, 10898])
+def test_awkward_cases(seed):
+    assert judge(*awkward.draw(seed)) in (
+        "verified",
+        "refused",
+        "no maximum",
+        "stopped short",
+        "doubtful data",
+    )
+
+
+def test_further_starts_find_the_higher_of_two_maxima(monkeypatch):
+    def log_likelihoods():
+        cases = [awkward.draw(seed, "CoxAalenIC") for seed in range(250)]
+        kept = [case for case in cases if case[0].baseline == "step" and 8 <= len(case[2]) <= 30]
+        return np.array([m.log_likelihood_ for m, *data in kept if attempt(m, *data) is not None])
+
+    several = log_likelihoods()
+    monkeypatch.setattr(base, "_FEW_ROWS", 0)
+    gains = several - log_likelihoods()
+    assert gains.min() >= 0
+    assert gains.max() > 0.01
