@@ -31,7 +31,10 @@ def split(
         event, groups = np.zeros(sample.n_given, dtype=bool), None
         event[sample.rows] = np.isfinite(cohort.y["right"])
         splitter = check_cv(cv)
-        if cluster is not None and splitter.get_metadata_routing().consumes("split", ["groups"]):
+        routing = getattr(splitter, "get_metadata_routing", None)
+        if routing and routing().consumes("split", ["groups"]):
+            if cluster is None:
+                raise ValueError("This cv needs groups. Put them in X, and name them in cluster.")
             groups = np.where(position < 0, -1, cluster[position])
         found = ((position[a], position[b]) for a, b in splitter.split(X, event, groups))
         splits = [(train[train >= 0], test[test >= 0]) for train, test in found]

@@ -59,7 +59,10 @@ def curve_covariance(model: Any, covariance: Any) -> Floats | Factors | str:
 
 def require_covariance(covariance: Floats | Factors | str) -> Floats:
     if isinstance(covariance, str):
-        raise ValueError(f"This fit has no confidence limits, because {covariance}.")
+        raise ValueError(
+            f"This fit has no confidence limits, because {covariance}. For estimates alone, pass "
+            "level=None."
+        )
     return as_matrix(covariance)
 
 

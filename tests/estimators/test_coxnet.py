@@ -147,6 +147,7 @@ def test_it_says_when_it_falls_short():
         ({"alphas": [1, 0]}, "alphas must hold positive"),
         ({"alpha_min_ratio": 2}, "alpha_min_ratio must"),
         ({"cv": 1}, "cv must"),
+        ({"cv": GroupKFold(2)}, "name them in cluster"),
         ({"unpenalized": "age"}, "Unknown column 'age' in unpenalized"),
         ({"unpenalized": 3, "strata": 3}, "one role"),
         ({"unpenalized": [3, 4]}, "collinear"),
