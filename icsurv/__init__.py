@@ -17,7 +17,7 @@ from icsurv._targets.interval import IntervalSurv
 from icsurv._targets.panel import PanelCounts
 from icsurv._targets.trajectory import Trajectory
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AdditiveHazardsIC",
     "CoxAalenIC",

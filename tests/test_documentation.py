@@ -5,6 +5,7 @@ import json
 import re
 from inspect import isclass, isfunction, ismodule
 from pathlib import Path
+from pydoc import render_doc
 
 import matplotlib.pyplot as plt
 import pytest
@@ -36,6 +37,11 @@ def test_docstring(name):
     plt.close("all")
     assert runner.tries > 0
     assert runner.failures == 0
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_spells_out_no_numpy_unions(name):
+    assert not re.search(r"_SupportsArray|_NestedSequence|numpy\.dtype\[", render_doc(PUBLIC[name]))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The fit of the hazard W'Λ(t) exp(Z'θ), of which Cox's is the case W = 1."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Reach the model inside scikit-learn's meta-estimators."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from sklearn.frozen import FrozenEstimator

@@ -1,5 +1,7 @@
 """The target for progression and death."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The target for one event per subject, known to lie in an interval."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The target for recurrent events that are counted at visits."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

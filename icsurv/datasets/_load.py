@@ -1,5 +1,7 @@
 """The bundled data. Their sources and licences are in data/README.md."""
 
+from __future__ import annotations
+
 from importlib.resources import files
 
 import pandas as pd

@@ -1,5 +1,7 @@
 """The simulation design of Boruvka and Cook, and what the other designs share with it."""
 
+from __future__ import annotations
+
 from typing import TypeAlias
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The simulation designs of Zeng, Cai and Shen (2006)."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

@@ -1,5 +1,7 @@
 """The simulation designs of Boruvka (2013), chapters 3 and 4."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

@@ -1,5 +1,7 @@
 """Simulation designs for panel counts."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

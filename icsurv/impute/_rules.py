@@ -1,5 +1,7 @@
 """The rules that turn censoring intervals into right-censored times."""
 
+from __future__ import annotations
+
 import numpy as np
 from sksurv.util import Surv
 

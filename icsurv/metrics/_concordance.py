@@ -1,5 +1,7 @@
 """Concordance over the pairs whose order is known."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

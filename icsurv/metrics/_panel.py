@@ -1,5 +1,7 @@
 """Scores of predicted mean counts."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The metrics as scikit-learn scorers."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self

@@ -1,5 +1,7 @@
 """Scores of predicted survival probabilities."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np

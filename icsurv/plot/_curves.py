@@ -1,5 +1,7 @@
 """Pictures of fitted curves."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -41,8 +43,8 @@ def survival_curves(
     endpoint: str | None = None,
     start: float | None = None,
     failure: bool = False,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the predicted survival curve of each row of X.
 
     For `Turnbull`, hatched boxes mark where the data do not say how the curve falls.
@@ -119,8 +121,8 @@ def hazard_curves(
     labels: Sequence[str] | None = None,
     times: ArrayLike | None = None,
     endpoint: str | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the predicted rate of events of each row of X.
 
     Parameters
@@ -182,8 +184,8 @@ def mean_curves(
     level: float | None = None,
     labels: Sequence[str] | None = None,
     times: ArrayLike | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the predicted mean count of each row of X.
 
     Parameters
@@ -214,7 +216,7 @@ def mean_curves(
 
 
 def draw_curves(
-    ax: "Axes",
+    ax: Axes,
     model: Any,
     predict: Callable[..., Any],
     X: Any,
@@ -255,8 +257,8 @@ def regression_functions(
     *,
     level: float | None = None,
     times: ArrayLike | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw cumulative regression functions. The slope of each is the effect at that time.
 
     Parameters
@@ -305,8 +307,8 @@ def state_probabilities(
     *,
     times: ArrayLike | None = None,
     start: float | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Stack the chances of the three states, averaged over the rows of X.
 
     Parameters

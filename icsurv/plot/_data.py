@@ -1,5 +1,7 @@
 """Pictures of targets."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def censoring_intervals(y: Target, *, ax: "Axes | None" = None) -> "Axes":
+def censoring_intervals(y: Target, *, ax: Axes | None = None) -> Axes:
     """Draw what is known of each subject as one line, in order of time.
 
     Parameters

@@ -1,5 +1,7 @@
 """Pictures for reporting and tuning a model."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def forest(model: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def forest(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Draw each effect in the model's ``summary`` with its confidence interval, printed beside it.
 
     Parameters
@@ -70,7 +72,7 @@ def _with_interval(estimate: float, lower: float, upper: float) -> str:
     return texts[0] if np.isnan(width) else "{} ({} to {})".format(*texts)
 
 
-def coefficient_path(model: Any, *, n_labels: int = 8, ax: "Axes | None" = None) -> "Axes":
+def coefficient_path(model: Any, *, n_labels: int = 8, ax: Axes | None = None) -> Axes:
     """Draw each coefficient against the penalty, and mark the chosen one.
 
     Parameters
@@ -105,9 +107,7 @@ def coefficient_path(model: Any, *, n_labels: int = 8, ax: "Axes | None" = None)
     return ax
 
 
-def sieve_scores(
-    search: Any, parameter: str = "sieve_const", *, ax: "Axes | None" = None
-) -> "Axes":
+def sieve_scores(search: Any, parameter: str = "sieve_const", *, ax: Axes | None = None) -> Axes:
     """Draw the cross-validated score against the size of the sieve.
 
     Bars are one standard error of the difference from the best candidate, across the folds.
@@ -170,7 +170,7 @@ def _short(value: Any) -> str:
     return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
-def _plain_log_axis(ax: "Axes") -> None:
+def _plain_log_axis(ax: Axes) -> None:
     """A logarithmic x axis whose ticks read 0.5, 1, 2 rather than as powers of ten."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 

@@ -103,7 +103,8 @@ def influence(
     model, X = unwrap(model, X)
     if not hasattr(model, "bias_correction") or X is None:
         raise TypeError(
-            f"influence needs a regression with standard errors, not {type(model).__name__}."
+            "influence needs covariates, and a regression with standard errors: not "
+            f"{type(model).__name__}."
         )
     copy = clone(model).set_params(variance=None, bias_correction=False)
     solved = copy._fit_in_place(X, y, sample_weight)

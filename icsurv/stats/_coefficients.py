@@ -1,5 +1,7 @@
 """Likelihood-ratio inference on regression coefficients."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

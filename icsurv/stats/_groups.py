@@ -1,5 +1,7 @@
 """Nonparametric comparisons of groups."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A test for the value of a mean function."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from icsurv._estimators.panel import PanelCountMean

@@ -1,5 +1,7 @@
 """Tests, on a sieve, of how effects change with time."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
