@@ -44,7 +44,7 @@ class Smoother:
         splines, cells = [self.splines[k] for k in groups], np.flatnonzero(scale)
         sizes = [spline.basis.shape[1] for spline in splines]
         loading = pooling(cells, len(scale)) @ sparse.block_diag(
-            [spline.basis for spline in splines], format="csr"
+            [sparse.coo_array(spline.basis) for spline in splines], format="csr"
         )
         column, owner = np.concatenate([np.arange(size) for size in sizes]), groups.repeat(sizes)
         n_smooth = np.repeat(

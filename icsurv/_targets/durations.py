@@ -41,5 +41,9 @@ def in_unit(vector: np.ndarray, name: str, unit: Unit) -> np.ndarray:
     seconds, second = seconds_in(unit), np.timedelta64(1, "s")
     if vector.dtype.kind == "m":
         return vector / second / seconds
-    numbers = [value / second / seconds if is_duration(value) else value for value in vector]
+
+    def count(value: Any) -> float:
+        return value.total_seconds() if isinstance(value, timedelta) else value / second
+
+    numbers = [count(value) / seconds if is_duration(value) else value for value in vector]
     return np.array(numbers, dtype=object)
