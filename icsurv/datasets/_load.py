@@ -225,7 +225,7 @@ def load_biliary_cirrhosis() -> tuple[pd.DataFrame, Target]:
         day=last["futime"], state=last["status"].where(last["status"] == 2)
     )
     return IllnessDeathSurv.from_visits(
-        pd.concat([visits, ends]).eval("years = day / 365.25"),
+        pd.concat([visits, ends]).assign(years=lambda table: table["day"] / 365.25),
         subject="patient",
         time="years",
         state="state",

@@ -46,10 +46,8 @@ def assert_matches_msm(model, peer):
 @pytest.mark.parametrize("fit", ["tvc_constant_rate", "tvc_piecewise"])
 def test_ascites_matches_msm(fit):
     table, _, peer = extension("pbc_ascites_visits", fit)
-    table = (
-        table.eval("t = day / 365.25")
-        .eval("age10 = (age - 50) / 10")
-        .eval("albumin_c = albumin - 3.5")
+    table = table.assign(
+        t=table["day"] / 365.25, age10=(table["age"] - 50) / 10, albumin_c=table["albumin"] - 3.5
     )
     table["log_bilirubin"] = np.log(table["bilirubin"])
     names = {"covariates": ["age10"], "time_varying": ["log_bilirubin", "albumin_c"]}
@@ -60,7 +58,7 @@ def test_ascites_matches_msm(fit):
 @pytest.mark.parametrize("fit", ["illness_death_tvc_constant_rates", "illness_death_tvc_piecewise"])
 def test_transplants_match_msm(fit):
     table, _, peer = extension("cav_visits", fit)
-    table = table.eval("s = state3 - 1").eval("donor_age10 = (donor_age - 30) / 10")
+    table = table.assign(s=table["state3"] - 1, donor_age10=(table["donor_age"] - 30) / 10)
     X, y = IllnessDeathSurv.from_visits(
         table, subject="id", time="time", state="s", covariates=["donor_age10"]
     )
