@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import date
 from typing import Any
 
@@ -85,10 +86,10 @@ def as_numbers(values: Any, name: str, remedy: str = "", unit: Unit = None) -> F
         raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
     vector = vector.astype(object)
     vector[pd.isna(vector)] = None
-    try:
-        return vector.astype(np.float64)
-    except (TypeError, ValueError):
-        parsed = [parse_number(value) for value in vector]
+    if kind not in ("mixed", "mixed-integer"):  # older NumPy would unpack a cell's array
+        with suppress(TypeError, ValueError):
+            return vector.astype(np.float64)
+    parsed = [parse_number(value) for value in vector]
     unreadable = np.array([number is None for number in parsed])
     first = vector[unreadable.argmax()]
     if is_date(first):
@@ -130,6 +131,8 @@ def parse_number(value: Any) -> float | None:
     """Return the value as a float: NaN if it is blank, None if it is no number."""
     if value is None or (isinstance(value, str) and not value.strip()):
         return np.nan
+    if isinstance(value, np.ndarray) and value.ndim:
+        return None
     try:
         return float(value)
     except (TypeError, ValueError):
