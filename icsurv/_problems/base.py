@@ -126,9 +126,9 @@ class Problem:
     def refit(self, weight: Floats) -> Floats:
         """The coefficients under other weights, or NaN if they have no maximum."""
         problem = replace(self, weight=weight).take(np.flatnonzero(weight))
-        fit = problem.solve()
-        informative = fit.converged and problem.count_events() > 0
-        return np.where(informative, fit.solution.point.coef, np.nan)
+        if problem.count_events() > 0 and (fit := problem.solve()).converged:
+            return fit.point.coef
+        return np.full(len(self.penalty), np.nan)
 
     def climb(
         self,
