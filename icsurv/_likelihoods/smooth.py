@@ -37,7 +37,8 @@ class Smoothed:
         return np.zeros(1, dtype=np.intp)
 
     def at(self, coef: Floats, increments: Floats) -> "SmoothedPoint":
-        rates = self.scale * np.exp(self.loading @ increments)
+        # Past a curve's data nothing holds it down, and it must stay finite.
+        rates = self.scale * np.exp(np.minimum(self.loading @ increments, 600))
         return SmoothedPoint(self, self.whole.at(coef, rates), increments)
 
     def profile(self, coef: Floats) -> tuple["Smoothed", float]:

@@ -70,7 +70,24 @@ class IntervalProblem(TimeProblem):
         return self.objective(weight)
 
     def solve(self, verbose: bool = False) -> Fit:
-        return self.solve_curves(self.objective(self.weight), self.layout, 1.0, verbose)
+        fit = self.solve_curves(self.objective(self.weight), self.layout, 1.0, verbose)
+        if not len(times := self._spikes(fit)):
+            return fit
+        doubt = (
+            f"The data do not determine the hazard at time {times.min():g}, where it grows without "
+            "bound: events there come at the very moment of entry, and too few subjects live "
+            "through it. Leave out those with no follow-up, or use baseline='step'."
+        )
+        return replace(fit, doubt=doubt)
+
+    def _spikes(self, fit: Fit) -> Floats:
+        """The times of events at entry whose piece has an absurd rate, for which nobody paid."""
+        if self.knots is None or not self.density.any():
+            return np.empty(0)
+        row = self._cut.row if self._cut else np.arange(len(self.y))
+        sudden = (self.density & (self.y["entry"] == self.y["right"]))[row]
+        cells = self.layout.origin[:, sudden] + self.layout.failed[1][:, sudden].astype(np.intp)
+        return self.y["right"][row[sudden][(fit.plain.increments[cells] > 1e6).any(axis=0)]]
 
     def constant(self) -> float:
         """The solver works with a piece's whole increment; the density has its rate."""

@@ -37,7 +37,7 @@ def maximise_sparse(
             pull = np.nan_to_num(point.coef_gradient)
         used = (coef != 0) | (price == 0)
         excess = np.where(used, 0, np.abs(pull) - price) / objective.total_weight
-        gap = max(float(excess.max(initial=0)), 1e-2 if inner is None else inner.gap)
+        gap = float(np.append(excess, 1e-2 if inner is None else inner.gap).max(initial=0))
         if inner is not None and (gap <= tol or stuck or n_iter >= max_iter):
             return Solution(point, gap, n_iter, inner.converged and gap <= tol, price)
         steepest = np.argsort(-excess)[: max(10, int(used.sum()) // 4)]

@@ -138,6 +138,9 @@ def one_event(model, X, y, weight):
     before, after, change = covariates(model, X)
     ends, density, width = stretches(model, y, change)
     early, r, event = np.minimum(ends, change), getattr(model, "r", 0), np.isfinite(y["right"])
+    # A jump at the very time of entry meets the value at entry, though predictions use the earlier.
+    sudden = (y["entry"] == y["right"]) & (y["entry"] == change) & (ends[0] < change)
+    early = np.where(sudden, -1, early)
     times, predict = np.vstack([ends, early]), model.predict_cumulative_hazard_function
     if hasattr(model, "reference_"):  # the predictions of other rows are kept from falling
         at_reference = X.assign(**dict(zip(model.summary().index, model.reference_, strict=True)))
@@ -148,6 +151,9 @@ def one_event(model, X, y, weight):
         found = at_own_times(predict, X, times)
         H, first = np.split(np.expm1(r * found) / r if r else found, 2)
         risks = np.exp(np.array([before, after]) @ getattr(model, "coef_", []))
+        H = H * np.where(sudden, risks[1] / risks[0], 1)
+        if ((found[0] > 1e8) & (found[0] < np.inf)).any():  # what follows entry is lost in rounding
+            return None, []
         if hasattr(model, "feature_importances_"):
             risks = risks * np.exp(model.predict(X))
 
@@ -233,7 +239,7 @@ def panel(model, X, y, weight):
 
 # Gauss-Legendre rules on parts of (0, 1) that shrink towards its ends, for steep integrands.
 CUTS = np.r_[0, 0.125 ** np.arange(4, 0, -1), 0.5, 1 - 0.125 ** np.arange(1, 5), 1][:, None]
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(10)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 NODES = (CUTS[:-1] + np.diff(CUTS, axis=0) * (NODES + 1) / 2).ravel()
 WEIGHTS = (np.diff(CUTS, axis=0) * WEIGHTS / 2).ravel()
 

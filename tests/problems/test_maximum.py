@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
 
 import icsurv
-from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull
+from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, TransformationIC, Turnbull
 from icsurv._likelihoods import curvature
 from icsurv._problems import base
 from icsurv._solvers import quadratic
@@ -217,8 +217,19 @@ def test_many_small_strata_are_reported_unless_the_likelihood_is_partial():
     assert CoxPHIC(strata="site").fit(X, simulate(300, exact=1)[1]).converged_
 
 
+def test_events_at_entry_can_leave_a_transformation_without_a_maximum():
+    """As Λ grows, an event at 0 gains log Λ, and a later one loses only 1 / r of that."""
+    model = TransformationIC(r=1, baseline="sieve", knots=[])
+    few, many = (np.append(np.zeros(n), np.arange(1.0, 11)) for n in (5, 15))
+    assert model.fit(None, IntervalSurv.from_arrays(few, few)).converged_
+    with pytest.warns(ConvergenceWarning, match="hazard at time 0, where it grows without bound"):
+        assert not model.fit(None, IntervalSurv.from_arrays(many, many)).converged_
+
+
 # Each once ended in a foreign error or warning, or at a wrong likelihood.
-@pytest.mark.parametrize("seed", [200, 1449, 3883, 4746, 7229, 9222, 9628, 10898])
+@pytest.mark.parametrize(
+    "seed", [200, 1449, 3883, 4746, 7229, 9222, 9628, 10898, 23733, 28447, 34868, 45318, 72001]
+)
 def test_awkward_cases(seed):
     assert judge(*awkward.draw(seed)) in (
         "verified",
