@@ -132,6 +132,12 @@ def solver_state(model: Any, fit: Fit, unidentified: list[str]) -> dict[str, Any
             f"has wild outliers. Remove or correct the column, or {advice}.",
             ConvergenceWarning,
         )
+    elif np.isnan(gap):
+        warn(
+            f"The fit stopped short of the maximum at iteration {n_iter}, where its arithmetic "
+            "overflowed. Look for outliers, or fit fewer coefficients, strata or pieces.",
+            ConvergenceWarning,
+        )
     elif not fit.converged:
         warn(
             f"The fit stopped short of the maximum at iteration {n_iter}: the optimality gap is "

@@ -5,6 +5,7 @@ the ends fall inside cells) however many cells it spans. No n by m matrix is eve
 """
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -144,6 +145,12 @@ def _restarting_cumsum(values: Floats, starts: Ints) -> Floats:
     """Cumulative sums down the first axis that start again at each of `starts`."""
     if len(starts) == 1:
         return values.cumsum(axis=0)
+    # A smooth curve can be astronomical past its data, and then even its rounding error is.
+    if len(starts) <= 16 or np.abs(values).max(initial=0) > 1e12:
+        sums = np.empty(values.shape)
+        for start, stop in pairwise([*starts.tolist(), len(values)]):
+            values[start:stop].cumsum(axis=0, out=sums[start:stop])
+        return sums
     # A spacer row cancels each run's total, so that a large run cannot swamp the next one.
     spacers = starts[1:] + np.arange(len(starts) - 1)
     real = np.ones(len(values) + len(spacers), dtype=bool)

@@ -182,9 +182,7 @@ class EndpointHazards(Curves):
             chances = some.subjects.at(own_times(times, rows))
             stayed, left = (side.sum(axis=2) for side in np.split(chances, [self.n_states], axis=2))
             with np.errstate(divide="ignore"):
-                hazard[rows] = -np.where(
-                    left < 0.5, np.log1p(-np.minimum(left, 0.5)), np.log(stayed)
-                )
+                hazard[rows] = -np.where(left < 0.5, np.log1p(-left.clip(0, 0.5)), np.log(stayed))
         if times.ndim == 1:  # rounding error must not make a flat stretch fall
             order = np.argsort(times)
             hazard[:, order] = np.maximum.accumulate(hazard[:, order], axis=1)

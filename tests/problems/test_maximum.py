@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 import icsurv
 from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, TransformationIC, Turnbull
 from icsurv._likelihoods import curvature
+from icsurv._likelihoods.stretches import tail_sums
 from icsurv._problems import base
 from icsurv._solvers import quadratic
 from icsurv.datasets import make_cox_aalen
@@ -217,6 +218,15 @@ def test_many_small_strata_are_reported_unless_the_likelihood_is_partial():
     assert CoxPHIC(strata="site").fit(X, simulate(300, exact=1)[1]).converged_
 
 
+@pytest.mark.parametrize("n_curves", [3, 40])
+@pytest.mark.parametrize("size", [1e9, 1e90])
+def test_a_huge_curve_does_not_swamp_the_next(n_curves, size):
+    values = np.random.default_rng(0).random((n_curves, 30))
+    values[1] *= size
+    found = tail_sums(values.ravel(), 30 * np.arange(n_curves))
+    assert found == pytest.approx(values[:, ::-1].cumsum(axis=1)[:, ::-1].ravel(), rel=1e-12)
+
+
 def test_events_at_entry_can_leave_a_transformation_without_a_maximum():
     """As Λ grows, an event at 0 gains log Λ, and a later one loses only 1 / r of that."""
     model = TransformationIC(r=1, baseline="sieve", knots=[])
@@ -227,9 +237,11 @@ def test_events_at_entry_can_leave_a_transformation_without_a_maximum():
 
 
 # Each once ended in a foreign error or warning, or at a wrong likelihood.
-@pytest.mark.parametrize(
-    "seed", [200, 1449, 3883, 4746, 7229, 9222, 9628, 10898, 23733, 28447, 34868, 45318, 72001]
-)
+FAULTY = [200, 1449, 3883, 4746, 7229, 9222, 9628, 10898, 23733, 28447, 34868, 45318, 72001]
+FAULTY += [77807, 79701, 99929]
+
+
+@pytest.mark.parametrize("seed", FAULTY)
 def test_awkward_cases(seed):
     assert judge(*awkward.draw(seed)) in (
         "verified",
