@@ -42,7 +42,7 @@ def as_series(column: Any) -> pd.Series:
     if kind in ("Enum", "Categorical"):
         declared = column.dtype.categories.to_list() if kind == "Enum" else None
         return pd.Series(pd.Categorical(values, declared))
-    series = pd.Series(values)
+    series = pd.Series(values if values.ndim == 1 else list(values))  # an Array has two axes
     return series.dt.tz_localize("UTC") if getattr(column.dtype, "time_zone", None) else series
 
 

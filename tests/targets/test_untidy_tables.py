@@ -16,6 +16,11 @@ def test_random_tables():
     assert verdicts["refused, though it has a meaning"] < 10
 
 
+@pytest.mark.parametrize("seed", [14706, 16600])
+def test_a_polars_column_of_arrays_is_refused(seed):
+    assert untidy.judge(untidy.draw(seed)) == "rightly refused"
+
+
 def test_a_wrong_target_would_be_caught():
     cases = [untidy.draw(seed) for seed in range(20)]
     one, other, *_ = [case for case in cases if untidy.judge(case) == "right target"]
