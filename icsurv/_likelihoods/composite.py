@@ -6,7 +6,7 @@ term is a function of H at its entry, at its left end, and over its event's stre
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -77,6 +77,7 @@ class CompositeLikelihood:
             rows = rows[np.argsort(rank[subject[rows]], kind="stable")]
             parts = layout.origin.take(rows, -1), stretch.take(rows, -1), share.take(rows, -1)
             stretches = Stretches.between(*parts, layout.anchors, len(layout.usable))
+            stretches = stretches if stretch is layout.failed else stretches.lean()
             return Part(rank[subject[rows]], Z.T.take(rows, 1), 0.0, stretches)
 
         lived, before = layout.survived, []
@@ -233,15 +234,17 @@ class CompositePoint:
             linear = part.Z * (self._by_episode[k] * self._risks[k])
             for column, values in enumerate(linear):
                 cross[:, column] -= np.add.reduceat(part.stretches.scatter(values), nodes)
-        for (k, other), bend in bends.items():
-            bent = in_coef[other] * bend
-            top += in_coef[k] @ bent.T
-            cross += in_levels[k].T @ bent.T
 
         block = sparse.csr_array((len(nodes), len(nodes)))
-        for (k, other), bend in bends.items():
-            if k <= other:
-                product = in_levels[k].T @ _scaled(in_levels[other], bend)
+        for k, matrix in in_levels.items():
+            row = {other: bend for (own, other), bend in bends.items() if own == k}
+            bent = reduce(np.add, (in_coef[other] * bend for other, bend in row.items()))
+            by_node = matrix.T.tocsr()
+            top += in_coef[k] @ bent.T
+            for column, values in enumerate(bent):
+                cross[:, column] += by_node @ values
+            for other in (other for other in row if other >= k):
+                product = by_node @ _scaled(in_levels[other], row[other])
                 block = block + (product if k == other else product + product.T)
         owner = model.parts[1].owner
         weight = bends[1, 1][owner] * self._risks[1] ** 2
