@@ -13,8 +13,9 @@ from icsurv._baselines.rates import RateGrid
 from icsurv._targets.illness_death import enters_ill
 from icsurv._typing import Bools, Floats, Ints, Target
 
-# Cells times subjects: the arrays of one batch then stay in the cache.
-_BATCH = 32_000
+# Cells times subjects: the arrays of one batch then stay in the cache. Fewer subjects get smaller
+# batches, or else their windows would be mostly padding.
+_BATCH, _MANY = 32_000, 100_000
 
 
 @dataclass(frozen=True)
@@ -78,11 +79,10 @@ class Histories:
         certain[lowest[is_open & ~well & (lowest == pieces[0])]] = True
         possible = certain | (coverage(lowest[is_open], pieces[0, is_open] + 1, grid.size) > 0)
         possible[pieces[1:, dies]] = True
+        size = int(_BATCH * (1 + threads) * np.clip(len(y) / _MANY, 0.01, 1) ** 0.3)
         windows = [
             Windows(rows, cells, left[rows], right[rows], well[rows], dies[rows], last[rows])
-            for rows, cells in _batches(
-                np.flatnonzero(is_open), first, last, dies, _BATCH * (1 + threads)
-            )
+            for rows, cells in _batches(np.flatnonzero(is_open), first, last, dies, size)
         ]
         spent = _spent(grid, np.stack([entry, entry, right]), np.stack([left, left, time]))
         return cls(spent, event, windows, possible, certain)
