@@ -83,8 +83,11 @@ class AdditiveHazards(Curves):
         """Mark the subjects whose hazard is negative somewhere between their two times."""
         grid = self._grid(self._linear, stop, _EXTRA_POINTS // 10)
         grid = np.union1d(grid, [self.baseline["start"], stop.max(initial=0)])
-        found = np.zeros(len(self), dtype=bool)
-        for rows, some in self.batches(len(grid)):
+        found, suspects = np.zeros(len(self), dtype=bool), np.arange(len(self))
+        if self._linear:  # the baseline never falls
+            suspects = suspects[(self.covariates.X - self.reference) @ self.coef < 0]
+        for batch, some in self.take(suspects).batches(len(grid)):
+            rows = suspects[batch]
             # Between the jumps of a step, the covariates alone make the hazard.
             raw = some._effect(grid) + some._each(curve_values, grid) * self.baseline["sieve"]
             falls = (np.diff(raw) < -1e-9) & (
