@@ -72,12 +72,12 @@ class CompositeLikelihood:
         rank = np.empty_like(order)
         rank[order] = np.arange(len(order))
 
-        def episodes(stretch: np.ndarray, chosen: Bools | bool = True) -> Part:
+        def episodes(stretch: np.ndarray, chosen: Bools | bool = True, lean: bool = True) -> Part:
             rows = np.flatnonzero((stretch[1] > stretch[0]).any(axis=0) & chosen)
             rows = rows[np.argsort(rank[subject[rows]], kind="stable")]
             parts = layout.origin.take(rows, -1), stretch.take(rows, -1), share.take(rows, -1)
             stretches = Stretches.between(*parts, layout.anchors, len(layout.usable))
-            stretches = stretches if stretch is layout.failed else stretches.lean()
+            stretches = stretches.lean() if lean else stretches
             return Part(rank[subject[rows]], Z.T.take(rows, 1), 0.0, stretches)
 
         lived, before = layout.survived, []
@@ -89,7 +89,7 @@ class CompositeLikelihood:
             lived = np.stack([lived[0] * ~leads, lived[1]])
         return cls(
             order=order,
-            parts=[episodes(lived), episodes(layout.failed, layout.event), *before],
+            parts=[episodes(lived), episodes(layout.failed, layout.event, lean=False), *before],
             weight=weight[order][: np.count_nonzero(kind < 2)],
             exposure=weight[order],
             n_censored=int(np.count_nonzero(kind == 0)),
@@ -243,9 +243,10 @@ class CompositePoint:
             top += in_coef[k] @ bent.T
             for column, values in enumerate(bent):
                 cross[:, column] += by_node @ values
-            for other in (other for other in row if other >= k):
-                product = by_node @ _scaled(in_levels[other], row[other])
-                block = block + (product if k == other else product + product.T)
+            for other, bend in row.items():
+                if k <= other:
+                    product = by_node @ _scaled(in_levels[other], bend)
+                    block = block + (product if k == other else product + product.T)
         owner = model.parts[1].owner
         weight = bends[1, 1][owner] * self._risks[1] ** 2
         alone = np.bincount(owner)[owner] == 1

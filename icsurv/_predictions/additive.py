@@ -85,7 +85,7 @@ class AdditiveHazards(Curves):
         grid = np.union1d(grid, [self.baseline["start"], stop.max(initial=0)])
         found, suspects = np.zeros(len(self), dtype=bool), np.arange(len(self))
         if self._linear:  # the baseline never falls
-            suspects = suspects[(self.covariates.X - self.reference) @ self.coef < 0]
+            suspects = suspects[self._slope() < 0]
         for batch, some in self.take(suspects).batches(len(grid)):
             rows = suspects[batch]
             # Between the jumps of a step, the covariates alone make the hazard.
@@ -118,8 +118,11 @@ class AdditiveHazards(Curves):
     def _effect(self, times: Floats) -> Floats:
         if not self._linear:
             return self._growth(times) @ self.coef
-        slope = (self.covariates.X - self.reference) @ self.coef
-        return slope[:, None] * np.maximum(times - self.baseline["start"], 0)
+        return self._slope()[:, None] * np.maximum(times - self.baseline["start"], 0)
+
+    def _slope(self) -> Floats:
+        """What fixed covariates add to each subject's hazard."""
+        return (self.covariates.X - self.reference) @ self.coef
 
     def _each(self, function: Callable[..., np.ndarray], times: Floats) -> Floats:
         """A function of a baseline curve, for the stratum of each subject."""
