@@ -1,7 +1,7 @@
 """Fitted baseline curves."""
 
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -15,13 +15,15 @@ class Stratum(TypedDict):
     """Curve c grows by ``size[c, j]`` between ``lower[c, j]`` and ``upper[j]``.
 
     Where `infinite` holds, the maximum likelihood growth is infinite and `size` is a finite
-    stand-in for use in scores.
+    stand-in for use in scores. `spread` holds the ends of the interval over which each jump of a
+    step is spread for areas, if those are not `lower` and `upper`.
     """
 
     lower: Floats
     upper: Floats
     size: Floats
     infinite: Bools
+    spread: NotRequired[Floats]
 
 
 class Baseline(TypedDict):
@@ -88,13 +90,17 @@ def curve_values(baseline: Baseline, stratum: int, curve: int, times: Floats) ->
         return _ramps(lower, upper, size, times) + later
 
 
-def curve_is_infinite(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Bools:
-    """Whether the curve has become infinite by each of the times."""
+def curve_is_infinite(
+    baseline: Baseline, stratum: int, curve: int, times: Floats, resumed: Floats | float = -1.0
+) -> Bools:
+    """Whether the curve has become infinite by each of the times, since it was `resumed`."""
     table = baseline["strata"][stratum]
     infinite, times = table["infinite"][curve], from_instant(times, table["upper"])
-    if baseline["sieve"]:
-        return times > table["lower"][curve][infinite].min(initial=np.inf)
-    return times >= table["upper"][infinite].min(initial=np.inf)
+    lower, upper = (
+        np.append(own[infinite], np.inf) for own in (table["lower"][curve], table["upper"])
+    )
+    first = upper.searchsorted(resumed, "right")
+    return times > lower[first] if baseline["sieve"] else times >= upper[first]
 
 
 def smoothed_values(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Floats:
@@ -148,17 +154,30 @@ def curve_rates(
     )
 
 
-def jump_passed(
-    baseline: Baseline, stratum: int, curve: int, times: Floats
-) -> tuple[Floats, Floats]:
-    """The next jump of a step function after each time, and the share of its interval behind."""
+def spread_intervals(table: Stratum) -> Floats:
+    """The two ends of each jump's interval, with shape (2, n_curves, n_jumps)."""
+    plain = np.broadcast_arrays(table["lower"], table["upper"])
+    return table["spread"] if "spread" in table else np.array(plain)
+
+
+def spread_values(
+    baseline: Baseline, stratum: int, curve: int, times: Floats, resumed: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """A step's level before the jump whose interval is next, that jump, and its share behind."""
     table = baseline["strata"][stratum]
     grows = table["size"][curve] > 0
-    lower, upper = (
-        np.append(own[grows], np.inf) for own in (table["lower"][curve], table["upper"])
-    )
-    size = np.append(np.where(table["infinite"][curve], np.inf, table["size"][curve])[grows], 0)
+    lower, upper = (np.append(own[grows], np.inf) for own in spread_intervals(table)[:, curve])
+    infinite, size = (np.append(own[curve][grows], 0) for own in (table["infinite"], table["size"]))
     following = upper.searchsorted(from_instant(times, upper), "right")
     with np.errstate(all="ignore"):
         share = (times - lower[following]) / (upper[following] - lower[following])
-    return size[following], np.where(times > lower[following], share, 0)
+    n_infinite, first = (
+        np.append(0, infinite.cumsum()),
+        table["upper"][grows].searchsorted(resumed, "right"),
+    )
+    level = np.append(0, np.where(infinite, 0, size).cumsum())[following]
+    return (
+        np.where(n_infinite[following] > n_infinite[first], np.inf, level),
+        np.where(infinite[following], np.where(following >= first, np.inf, 0), size[following]),
+        np.where(times > lower[following], share, 0),
+    )

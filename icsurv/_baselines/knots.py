@@ -8,6 +8,7 @@ from icsurv._targets.times import INSTANT, fields_of, tie_to
 from icsurv._typing import Floats, Ints, Target
 
 MAX_PIECES = 10_000
+NO_CUTS = np.empty(0)
 
 
 def automatic_knots(y: Target, weight: Floats, size: float) -> Floats:
@@ -48,6 +49,12 @@ def given_knots(knots: ArrayLike, y: Target, limit: int = MAX_PIECES) -> Floats:
     ends = add_ends(tie_to(inner, np.concatenate([y[field] for field in _times(y)])), y)
     check_pieces(max(len(inner), len(ends)) - 1, limit, "Give fewer knots.")
     return ends
+
+
+def with_cuts(knots: Floats, cuts: Floats) -> Floats:
+    """The knots, and those of the cuts that lie within their span."""
+    cuts = tie_to(cuts, knots) if len(cuts) else cuts
+    return np.union1d(knots, cuts[(cuts > knots[0]) & (cuts < knots[-1])])
 
 
 def sieve_piece(knots: Floats, time: Floats, entry: Floats) -> Ints:

@@ -5,14 +5,14 @@ spline's squared second derivative, so a heavy penalty on it leaves a Weibull ha
 by (median time / time)^(1/2): log time squeezes late features, and stretches the unseen start.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 
-from icsurv._baselines.knots import add_ends, time_span
-from icsurv._targets.times import INSTANT
+from icsurv._baselines.knots import add_ends, time_span, with_cuts
+from icsurv._targets.times import INSTANT, tie_to
 from icsurv._typing import Floats, Target
 
 _BINS = 200
@@ -51,6 +51,17 @@ class Spline:
         if len(x) > 1 and knots[0] == 0:
             power = (basis[~atom][1] - basis[~atom][0]) / (x[1] - x[0])
         return cls(knots, basis, rough.shape[1], spread, power)
+
+    def jumping_at(self, cuts: Floats) -> "Spline":
+        """The same with a knot at each cut, and a free step in the log rate there."""
+        if not len(cuts):
+            return self
+        knots, cuts = with_cuts(self.knots, cuts), tie_to(cuts, self.knots)
+        basis = self.basis[self.knots.searchsorted(knots[:-1], "right") - 1]
+        steps = knots[:-1, None] >= cuts[(cuts > knots[0]) & (cuts < knots[-1])]
+        place = [basis.shape[1] - self.n_rough] * steps.shape[1]
+        basis, power = np.insert(basis, place, steps, axis=1), np.insert(self.power, place, 0)
+        return replace(self, knots=knots, basis=basis, power=power)
 
     def shares(self) -> Floats:
         """Each piece's part in the cumulative hazard, when c is 0."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from icsurv._baselines.intersections import maximal_intersections, open_ends
 from icsurv._baselines.knots import add_ends, check_pieces
-from icsurv._targets.illness_death import progressions
-from icsurv._typing import Floats, Target
+from icsurv._targets.illness_death import enters_ill, progressions
+from icsurv._typing import Bools, Floats, Target
 
 TRANSITIONS = ("01", "02", "12")
 
@@ -17,7 +17,11 @@ def transition_knots(y: Target, weight: Floats, transition: str, n_pieces: float
     """Cut follow-up into pieces that each hold a share 1 / n_pieces of the support."""
     check_pieces(n_pieces, MAX_TRANSITION_PIECES, "Lower sieve_const or sieve_rate.")
     if transition == "01":
-        times, counts = _progression_support(y, weight)
+        times, counts = _progression_support(y, weight, progressions(y))
+        if counts.sum() < n_pieces:
+            # With one visit each, the intervals of progression all overlap. Those found well cut
+            # them up.
+            times, counts = _progression_support(y, weight, ~enters_ill(y))
     else:
         times, counts = _death_support(y, weight, transition, n_pieces)
     # The margins keep 1000 ** (1 / 3) at 10, and sums of weights whole, however they are rounded.
@@ -33,10 +37,9 @@ def transition_knots(y: Target, weight: Floats, transition: str, n_pieces: float
     return merge_unwatched(add_ends(np.array(inner), y), y, transition)
 
 
-def _progression_support(y: Target, weight: Floats) -> tuple[Floats, Floats]:
+def _progression_support(y: Target, weight: Floats, chosen: Bools) -> tuple[Floats, Floats]:
     """Right ends of the maximal intersections. An exact time counts once for each subject."""
-    seen = progressions(y)
-    y, weight = y[seen], weight[seen]
+    y, weight = y[chosen], weight[chosen]
     exact = y["left"] == y["right"]
     _, times, _ = maximal_intersections(
         np.empty(0), open_ends(y)[1], y["right"], np.zeros_like(exact)

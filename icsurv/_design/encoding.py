@@ -1,6 +1,6 @@
 """The roles of the columns of X, and their conversion to numbers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, TypedDict
@@ -32,7 +32,8 @@ class Encoding(TypedDict):
     `levels` holds the categories of each stratum column and factor, and `combinations` one row of
     level codes for each stratum. A factor in `as_number` has two levels, which enter by their
     value.
-    A column in `periods` has its terms once for each period between these cut points.
+    A column in `periods` has its terms once for each period between these cut points. If it is
+    in `origins`, they count from that value, so that the baseline's jumps at the cuts stay small.
     """
 
     names: list[str]
@@ -43,6 +44,7 @@ class Encoding(TypedDict):
     levels: dict[int, list[Any]]
     as_number: list[int]
     periods: dict[int, list[float]]
+    origins: dict[int, float]
     combinations: Ints
 
 
@@ -142,6 +144,7 @@ def learn_encoding(
         levels=levels,
         as_number=as_number,
         periods=_read_periods(table, time_effects, multiplicative),
+        origins={},
         combinations=combinations,
     )
 
@@ -168,6 +171,37 @@ def _read_periods(
         if len(cuts):
             periods[j] = cuts.tolist()
     return periods
+
+
+def learn_origins(
+    table: Table, encoding: Encoding, rows: Ints, weight: Floats, window: Window
+) -> dict[int, float]:
+    """For each numeric column with periods: the lower of its two values, or else its mean."""
+    origins = {}
+    for j in encoding["periods"]:
+        if j not in encoding["levels"] or j in encoding["as_number"]:
+            alone = encoding | {"multiplicative": [j], "periods": {}}
+            values = encode(table, alone, rows, window).Z[:, 0]
+            is_binary = np.isin(values, [values.min(), values.max()]).all()
+            origins[j] = float(values.min() if is_binary else np.average(values, weights=weight))
+    return origins
+
+
+def period_cuts(encoding: Encoding, columns: Iterable[int] | None = None) -> Floats:
+    """The times at which the coefficient of any column, or of the given ones, changes."""
+    periods = encoding["periods"]
+    chosen = periods if columns is None else columns
+    return np.unique([cut for j in chosen for cut in periods.get(j, ())]).astype(float)
+
+
+def terms_at_zero(encoding: Encoding, starts: Floats) -> Floats:
+    """Z when every numeric column is 0 and each factor at its first level, after each start."""
+    source = terms(encoding)[1]
+    Z = np.zeros((len(starts), len(source)))
+    for j, origin in encoding["origins"].items():
+        period = np.searchsorted(encoding["periods"][j], starts, "right")
+        Z[np.arange(len(starts)), source.searchsorted(j) + period] = -origin
+    return Z
 
 
 def term_names(encoding: Encoding, j: int) -> list[str]:
@@ -227,7 +261,9 @@ def encode(
                 np.searchsorted(periods[j], np.asarray(start), "right")[:, None, None]
                 == np.arange(n_periods)[:, None]
             )
-            block = (block[:, None] * period).reshape(len(own), -1)
+            block = ((block - encoding["origins"].get(j, 0))[:, None] * period).reshape(
+                len(own), -1
+            )
         Z[:, first:stop] = block
     W, episodes = np.empty((len(rows), len(encoding["additive"])), order="F"), None
     for out, j in zip(W.T, encoding["additive"], strict=True):
@@ -276,9 +312,7 @@ def _changes(
                 "measurement.",
             )
     if encoding["periods"]:
-        cuts = np.unique(
-            [-1, *(cut for own in encoding["periods"].values() for cut in own)]
-        ).astype(float)
+        cuts = np.append(-1.0, period_cuts(encoding))
         changes[-1] = np.arange(len(rows)).repeat(len(cuts)), np.tile(cuts, len(rows))
     return changes, begins
 

@@ -45,6 +45,10 @@ class Integrated:
         other = np.where(time > entry, np.maximum(time - step, entry), time + step)
         return (self.at(time) - self.at(other)) / (time - other)[:, None]
 
+    def bends(self) -> Floats:
+        """The times at which some subject's covariates are known to change."""
+        return np.empty(0)
+
     def names(self) -> list[str]:
         """Check the function at time 0, and name its columns."""
         returned = self._call(0.0)
@@ -97,6 +101,9 @@ class IntegratedEpisodes(Integrated):
 
     def take(self, rows: Ints) -> "IntegratedEpisodes":
         return IntegratedEpisodes(self.X.take(rows))
+
+    def bends(self) -> Floats:
+        return np.unique(self.X.start.clip(0))
 
     @cached_property
     def _passed(self) -> Floats:

@@ -1,9 +1,9 @@
-"""Find equal rows, so that each is fitted once."""
+"""Group the rows: equal ones, so that each is fitted once, or those with similar values."""
 
 import numpy as np
 import pandas as pd
 
-from icsurv._typing import Ints
+from icsurv._typing import Floats, Ints
 
 _LEAST_ROWS, _PROBE = 5000, 20_000
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -32,3 +32,11 @@ def _hashes(columns: list[np.ndarray]) -> np.ndarray:
         hashes ^= hashes >> 32
         hashes *= _MIXER
     return hashes
+
+
+def rank_groups(values: Floats, weight: Floats, n_groups: int) -> Ints:
+    """Number groups of about equal weight from 0, in order, with equal values together."""
+    _, which = np.unique(values, return_inverse=True)
+    sizes = np.bincount(which, weight)
+    group = np.floor(n_groups * (sizes.cumsum() - sizes / 2) / sizes.sum() * (1 - 1e-9))
+    return np.unique(group, return_inverse=True)[1][which]

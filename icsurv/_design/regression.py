@@ -10,6 +10,7 @@ from icsurv._design.encoding import (
     Encoding,
     encode,
     learn_encoding,
+    learn_origins,
     read_clusters,
     terms,
 )
@@ -72,6 +73,7 @@ class Design:
             table, sample.rows, sample.weight.sum(), covariates=covariates, **roles
         )
         window = follow_up(sample.y)
+        encoding["origins"] = learn_origins(table, encoding, sample.rows, sample.weight, window)
         found = encode(table, encoding, sample.rows, window)
         if found.episodes is not None:
             found = replace(found, episodes=found.episodes.within(*window))
@@ -151,18 +153,22 @@ def read_covariates(
     return table, encode(table, model._encoding_, np.arange(len(table)), window)
 
 
-def covariates_at_entry(model: Any, X: Any) -> Covariates:
-    """New rows, with each trajectory held at its value at entry so as not to see the future."""
+def covariates_at_entry(model: Any, X: Any, from_zero: bool = False) -> Covariates:
+    """New rows, with each trajectory held at its value at entry so as not to see the future.
+
+    With `from_zero`, columns that have periods count from 0 as the others do.
+    """
     table, encoding = Table(model, X, 1, reset=False), model._encoding_
+    encoding = encoding | {"origins": {}} if from_zero else encoding
     first = np.full(len(table), model._entry_.min())
     for history in filter(None, map(table.history, encoding["multiplicative"])):
         first = np.maximum(first, history.times[history.bounds[:-1]])
     return encode(table, encoding, np.arange(len(table)), (first, first))
 
 
-def typical_covariates(model: Any, X: Any) -> Covariates:
+def typical_covariates(model: Any, X: Any, from_zero: bool = False) -> Covariates:
     """The same, with each period's terms weighted by its share of the training events."""
-    found, grid = covariates_at_entry(model, X), model._score_rule_["grid"]
+    found, grid = covariates_at_entry(model, X, from_zero), model._score_rule_["grid"]
     if found.episodes is None:
         return found
     times, subject = (grid[1:] + grid[:-1]) / 2, np.arange(len(found.Z))

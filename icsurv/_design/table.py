@@ -26,6 +26,8 @@ class Table:
     def __init__(self, estimator: Any, X: Any, n_rows: int, *, reset: bool) -> None:
         """`n_rows` is used only if there is no X. With `reset`, the estimator learns the names."""
         given, keeps_sparse = X, getattr(estimator, "_keeps_sparse", False)
+        if X is None and not reset and estimator.n_features_in_:
+            X = _only_clusters(estimator, n_rows)
         if X is None:
             if reset:
                 estimator.n_features_in_ = 0
@@ -146,6 +148,14 @@ def _frame_or_array(X: Any, keeps_sparse: bool) -> Any:
     if len(set(names)) < len(names):
         raise ValueError(f"X has columns of the same name: {names}. Rename them.")
     return as_frame(X)
+
+
+def _only_clusters(estimator: Any, n_rows: int) -> Any:
+    """Rows for a model whose columns all name its clusters, or else None."""
+    if len(estimator._encoding_["cluster"]) < estimator.n_features_in_:
+        return None
+    rows, names = np.zeros((n_rows, estimator.n_features_in_)), estimator._encoding_["names"]
+    return pd.DataFrame(rows, columns=names) if hasattr(estimator, "feature_names_in_") else rows
 
 
 def _with_cluster(estimator: Any, X: Any) -> Any:

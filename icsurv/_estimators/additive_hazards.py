@@ -44,8 +44,8 @@ class AdditiveHazardsIC(SurvivalEstimator):
 
     where Z is the integral of the covariates z [1]_. A coefficient is a difference in events per
     unit of time. Only the hazard at `reference_` is constrained to be nonnegative, so that of
-    other subjects may not be. There is then a warning, and predicted cumulative hazards stay
-    level instead of falling.
+    other subjects may not be. Predicted cumulative hazards then stay level instead of falling, and
+    there is a warning unless the fall is slight.
 
     Parameters
     ----------
@@ -195,7 +195,7 @@ class AdditiveHazardsIC(SurvivalEstimator):
         if alert:
             span = (np.full(len(curves), end) for end in (0, self._baseline_["stop"]))
             _warn_of_negative(curves.negative(*span), np.arange(len(curves)))
-        return Forecast.of_model(self, curves, found.stratum, found.begins)
+        return Forecast.of_model(self, curves, self._spans_[found.stratum], found.begins)
 
     def _coefficients(self) -> Coefficients:
         return Coefficients.of(self, "hazard_difference")

@@ -84,7 +84,7 @@ class Estimator(BaseEstimator):
         weight = as_weights(sample_weight, target)
         rows = np.flatnonzero(weight)
         kept, weight = (target, weight) if weight.all() else (target.take(rows), weight[rows])
-        self._keep(_horizon_=plotting_horizon(kept))
+        self._keep(_horizon_=plotting_horizon(kept), _weighted_=bool(np.ptp(weight)))
         return self._fit(X, Sample(kept, scale_weights(self, weight), rows, len(target), may_pool))
 
     def _read_target(self, y: Any) -> Any:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._baselines.spans import own_spans
 from icsurv._design.box import is_one_factor, learn_box
+from icsurv._design.encoding import period_cuts
 from icsurv._design.histories import Window
 from icsurv._design.regression import Design, Sample, read_covariates, typical_covariates
 from icsurv._design.whitening import Penalty
@@ -42,7 +44,9 @@ def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
     kind = _choose_baseline(
         model.baseline, not exact.any() or is_one_factor(box, design.covariates)
     )
-    knots, smoother = choose_pieces(model, kind, y, weight, weight.sum(), generators.n_curves)
+    knots, smoother = choose_pieces(
+        model, kind, y, weight, weight.sum(), generators.n_curves, period_cuts(design.encoding)
+    )
     if whitening.names:
         warn_of_small_strata(y, weight, design.covariates.stratum, knots is None and not r)
     problem = IntervalProblem(
@@ -78,7 +82,9 @@ def forecast_hazards(
     _, found = read_covariates(model, X, n_rows, window)
     each = Hazards.of_model(model, found, alert)
     curves = each if found.episodes is None else AlongEpisodes(each, found.episodes)
-    return Forecast.of_model(model, curves, found.stratum, found.begins)
+    spans = own_spans(model._spans_, each.generators)
+    first = slice(None) if found.episodes is None else found.episodes.bounds[:-1]
+    return Forecast.of_model(model, curves, spans[first], found.begins)
 
 
 def _choose_baseline(kind: str, step_is_consistent: bool) -> str:
@@ -129,4 +135,4 @@ def linear_predictor(self: Any, X: Any = None) -> Floats:
     risk : ndarray of shape (n_samples,)
     """
     check_is_fitted(self)
-    return typical_covariates(self, X).Z @ self.coef_
+    return typical_covariates(self, X, from_zero=True).Z @ self.coef_

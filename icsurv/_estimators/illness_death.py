@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.rates import RateGrid
 from icsurv._baselines.transition_knots import TRANSITIONS
-from icsurv._design.encoding import Covariates, terms
+from icsurv._design.encoding import Covariates, period_cuts, terms
 from icsurv._design.histories import Window
 from icsurv._design.regression import (
     Design,
@@ -34,6 +34,7 @@ from icsurv._estimators.transition_steps import (
     fitted_rates,
     refuse_effects_without_events,
     refuse_prevalent,
+    state_spans,
 )
 from icsurv._likelihoods.illness_death import subject_terms
 from icsurv._predictions.cautions import curve_covariance
@@ -179,7 +180,9 @@ class IllnessDeathSieve(Estimator):
         effects = assign_effects(design.table, design.encoding, self.transitions, self.shared)
         whitening, covariates, centre = whiten_effects(design, effects, weight, Penalty.of(self))
 
-        knots, by_stratum, smoother = choose_sieves(self, y, weight, stratum)
+        source = terms(design.encoding)[1]
+        cuts = [period_cuts(design.encoding, source[own >= 0]) for own in effects]
+        knots, by_stratum, smoother = choose_sieves(self, y, weight, stratum, cuts)
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init - 1)
         problem = IllnessDeathProblem(
             y=y,
@@ -212,6 +215,7 @@ class IllnessDeathSieve(Estimator):
                     design.earliest(ill_from),
                 ]
             ),
+            _spans_=state_spans(y, weight, stratum, reset),
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
         )
         return solved
@@ -220,8 +224,8 @@ class IllnessDeathSieve(Estimator):
         check_is_fitted(self)
         _, found = read_covariates(self, X, n_rows, window)
         covariance = curve_covariance(self, self._joint_covariance_)
-        entry = self._entry_[found.stratum]
-        return States(self._occupation(found), self.unique_times_, entry, covariance, found.begins)
+        spans = self._spans_[found.stratum]
+        return States(self._occupation(found), self.unique_times_, spans, covariance, found.begins)
 
     def _occupation(self, found: Covariates) -> Occupation:
         knots, stratum, episodes = list(self.knots_.values()), found.stratum, found.episodes
@@ -338,7 +342,7 @@ class IllnessDeathSieve(Estimator):
     ) -> Prediction:
         """Predict the cumulative intensities of the transitions 01, 02 and 12.
 
-        On the reset clock, the last is at each time since progression.
+        On the reset clock, the last is at each time since a progression at the earliest entry.
 
         Parameters
         ----------
@@ -366,7 +370,7 @@ class IllnessDeathSieve(Estimator):
         Parameters
         ----------
         X, times, start, state, level
-            As in `predict_state_probabilities`.
+            As in `predict_state_probabilities`. A time may be ``inf``.
 
         Returns
         -------
@@ -482,7 +486,7 @@ class IllnessDeathSieve(Estimator):
     ) -> Prediction:
         """Predict the intensities of the transitions 01, 02 and 12.
 
-        On the reset clock, the last is at each time since progression.
+        On the reset clock, the last is at each time since a progression at the earliest entry.
 
         Parameters
         ----------
@@ -504,8 +508,9 @@ class IllnessDeathSieve(Estimator):
     ) -> pd.DataFrame:
         """Predict the lifetime risk of progression, and the life expectancy.
 
-        After the last observed time each intensity keeps its last value, which the data cannot
-        check. So each result comes with the share of it that accrues there.
+        Past the data each intensity keeps its last value, which they cannot check. So each result
+        comes with the share of it that accrues after the last time at which someone in the row's
+        stratum was observed in the state concerned.
 
         Parameters
         ----------

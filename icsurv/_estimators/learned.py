@@ -56,4 +56,4 @@ class BaselinePlan:
 def forecast_given(model: Any, predictor: Floats, stratum: Ints) -> Forecast:
     smooth = model.baseline_ == "smooth"
     curves = Hazards.given(model._baseline_, stratum, predictor - model._level_, smooth)
-    return Forecast.of_model(model, curves, stratum)
+    return Forecast.of_model(model, curves, model._spans_[stratum])

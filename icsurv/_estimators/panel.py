@@ -11,6 +11,7 @@ from scipy.special import gammaln, xlogy
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import change_points
+from icsurv._baselines.spans import spans_of
 from icsurv._design.box import learn_box
 from icsurv._design.regression import (
     Design,
@@ -54,6 +55,9 @@ class PanelCountMean(Estimator):
     methods maximise a Poisson likelihood, but need only the mean to be right: standard errors
     are sandwich ones over subjects, and hold for overdispersed counts. `y` comes from
     `PanelCounts`.
+
+    Death counts as the end of follow-up. So the mean is that of people who would not die, and is
+    higher than the number of events that patients have on average.
 
     `log_likelihood_` is the criterion of the chosen method, without its factorials.
 
@@ -145,7 +149,7 @@ class PanelCountMean(Estimator):
 
         # A lone step function has limits of its own, and the same risk score for everyone.
         alone = self.baseline == "step" and not (self.n_features_in_ or panel.start.any())
-        intervals, _, counts = count_rows(panel, weight, pseudo=False)
+        intervals, owner, counts = count_rows(panel, weight, pseudo=False)
         knots, smoother = choose_pieces(
             self, self.baseline, intervals, counts, weight.sum(), generators.n_curves
         )
@@ -188,6 +192,7 @@ class PanelCountMean(Estimator):
             _box_=box,
             _centre_=whitening.centre,
             _entry_=design.earliest(panel.start),
+            _spans_=spans_of(intervals, counts, generators.take(owner)),
             _sample_=visits if alone and self.weight_type == "frequency" else None,
             _score_rule_=ScoreRule(grid=grid, rate=rate, mixing=mixing_weight(weight)),
         )
@@ -259,6 +264,8 @@ class PanelCountMean(Estimator):
         level: float | None = None,
     ) -> Prediction:
         """Predict the mean number of events from time 0 up to each time.
+
+        This is the mean if nobody died: patients who may die have fewer events on average.
 
         A step baseline is constant after the last visit, and a sieve keeps its last rate. With
         delayed entry, the count runs from the earliest entry.

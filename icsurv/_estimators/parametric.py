@@ -9,6 +9,8 @@ from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.distributions import DISTRIBUTIONS
+from icsurv._baselines.generators import Generators
+from icsurv._baselines.spans import spans_of
 from icsurv._design.encoding import Covariates
 from icsurv._design.histories import Window
 from icsurv._design.regression import Design, Sample, read_covariates, refuse_trajectories
@@ -21,6 +23,7 @@ from icsurv._inference.factors import variances
 from icsurv._predictions.cautions import curve_covariance
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
+from icsurv._predictions.observed import Observed
 from icsurv._predictions.parametric import ParametricHazards
 from icsurv._problems.parametric import ParametricProblem
 from icsurv._support.parameters import check_option
@@ -122,6 +125,7 @@ class ParametricIC(SurvivalEstimator):
             ),
             _distribution_=self.distribution,
             _entry_=design.earliest(y["entry"]),
+            _spans_=spans_of(y, weight, Generators.of_strata(problem.stratum, design.n_strata)),
             _score_rule_=score_rule,
         )
         return solved
@@ -140,9 +144,8 @@ class ParametricIC(SurvivalEstimator):
             self._distribution_, found.Z, found.stratum, self.coef_, baseline[0], baseline[1], start
         )
         covariance = curve_covariance(self, self._joint_covariance_)
-        return Forecast(
-            curves, self.unique_times_, start, self._entry_[found.stratum], covariance, extends=True
-        )
+        observed = Observed(self._spans_[found.stratum], self.unique_times_[-1])
+        return Forecast(curves, self.unique_times_, start, observed, covariance, extends=True)
 
     def _coefficients(self) -> Coefficients:
         return Coefficients.of(self, "time_ratio")

@@ -34,7 +34,8 @@ weight_type : {"frequency", "sampling"}, default="frequency"
     "time_effects": """
 time_effects : dict, optional
     For some columns, increasing times at which their coefficients change, as in
-    ``{"arm": [6, 12]}``. `summary` then has one hazard ratio for each period.
+    ``{"arm": [6, 12]}``. `summary` then has one hazard ratio for each period, and the baseline
+    rate may jump at those times.
 """,
     "sieve": """
 sieve_rate, sieve_const : float, default=1/3 and 1

@@ -7,9 +7,11 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from icsurv._baselines.curves import change_points
-from icsurv._baselines.knots import automatic_knots, check_pieces, given_knots
+from icsurv._baselines.knots import NO_CUTS, automatic_knots, check_pieces, given_knots, with_cuts
 from icsurv._baselines.layout import Layout
+from icsurv._baselines.spans import spans_of
 from icsurv._baselines.splines import Spline
+from icsurv._baselines.spreading import spread_jumps
 from icsurv._baselines.transition_knots import TRANSITIONS
 from icsurv._design.regression import Design
 from icsurv._design.whitening import Whitening
@@ -31,7 +33,7 @@ from icsurv._support.parameters import (
 )
 from icsurv._targets.columns import listing, warn_of_fractions
 from icsurv._targets.times import last_seen
-from icsurv._typing import Floats, Target
+from icsurv._typing import Floats, Ints, Target
 
 _FEW_CLUSTERS = 20
 MAX_SMOOTH_PIECES = 4000
@@ -79,9 +81,18 @@ def control(model: Any) -> dict[str, Any]:
 
 
 def choose_pieces(
-    model: Any, kind: str, y: Target, weight: Floats, n_subjects: float, n_curves: int
+    model: Any,
+    kind: str,
+    y: Target,
+    weight: Floats,
+    n_subjects: float,
+    n_curves: int,
+    cuts: Floats = NO_CUTS,
 ) -> tuple[Floats | None, Smoother | None]:
-    """The knots for the weighted intervals in y, which a step lacks, and any smoother."""
+    """The knots for the weighted intervals in y, which a step lacks, and any smoother.
+
+    The rate may jump at the `cuts`, or else a fit would depend on where a covariate's zero is.
+    """
     check_number("sieve_const", model.sieve_const)
     check_baseline(model, kind)
     if kind == "smooth":
@@ -89,13 +100,14 @@ def choose_pieces(
         check_pieces(
             n_pieces * n_curves, MAX_SMOOTH_PIECES, "Use fewer strata, or baseline='sieve'."
         )
-        spline = Spline.learn(y, y, weight, n_pieces, 25)
+        spline = Spline.learn(y, y, weight, n_pieces, 25).jumping_at(cuts)
         return spline.knots, Smoother([spline], np.array([read_smoothing(model.smoothing)]))
     if kind == "step":
         return None, None
     if model.knots is not None:
-        return given_knots(model.knots, y), None
-    return automatic_knots(y, weight, model.sieve_const * n_subjects**model.sieve_rate), None
+        return with_cuts(given_knots(model.knots, y), cuts), None
+    size = model.sieve_const * n_subjects**model.sieve_rate
+    return with_cuts(automatic_knots(y, weight, size), cuts), None
 
 
 def check_baseline(model: Any, kind: str) -> None:
@@ -195,12 +207,8 @@ def solve(
         )
     fit, basis, cluster = problem.solve(bool(model.verbose)), whitening.basis, design.cluster
     state = solver_state(model, fit, whitening.columns_along(fit.flat))
-    if cluster is not None and model.variance is not None and cluster.max() + 1 < _FEW_CLUSTERS:
-        warn(
-            f"The cluster column {model.cluster!r} has only {cluster.max() + 1} clusters. With "
-            f"fewer than {_FEW_CLUSTERS}, standard errors are themselves uncertain and intervals "
-            "cover too little. If the clusters are sites, consider strata instead."
-        )
+    if cluster is not None and model.variance is not None:
+        warn_of_few_clusters(cluster, f"The cluster column {model.cluster!r}")
     variance = Variance(
         model, problem, fit, whitening, cluster, covariates or design.covariates.columns()
     )
@@ -218,6 +226,15 @@ def solve(
         "_lasso_": problem.price is not None,
     }
     return Solved(problem, fit, basis, variance, state | smoothing_state(fit) | coefficients)
+
+
+def warn_of_few_clusters(cluster: Ints, name: str) -> None:
+    if cluster.max() + 1 < _FEW_CLUSTERS:
+        warn(
+            f"{name} has only {cluster.max() + 1} clusters. With fewer than {_FEW_CLUSTERS}, "
+            "standard errors are themselves uncertain and intervals cover too little. If the "
+            "clusters are sites, consider strata instead."
+        )
 
 
 def smoothing_state(fit: Fit) -> dict[str, Any]:
@@ -245,9 +262,14 @@ def interval_baseline(
     if dead_end is not None:
         warn(
             f"The estimate is degenerate: survival falls to 0 by time {dead_end:g}, because "
-            "nobody was seen to live through it, yet subjects enter later. Start from a time "
-            "when more are at risk: drop those whose follow-up ends before it, and raise "
-            "earlier entry and left times to it. A coarse sieve baseline also helps."
+            "nobody was seen to live through it, yet subjects enter later. Predict from a start "
+            "after that time, when more are at risk, or use a smooth baseline."
         )
     baseline = problem.baseline(fit, n_strata, n_levels)
-    return {"_baseline_": baseline, "unique_times_": change_points(baseline, problem.knots)}
+    if problem.knots is None:
+        spread_jumps(baseline, problem.y, problem.weight, problem.generators)
+    return {
+        "_baseline_": baseline,
+        "_spans_": spans_of(problem.y, problem.weight, problem.generators),
+        "unique_times_": change_points(baseline, problem.knots),
+    }

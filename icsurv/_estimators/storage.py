@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from icsurv._baselines.spans import plain_spans
+
 State = dict[str, Any]
 
 
@@ -55,8 +57,21 @@ def _to_7(state: State) -> None:
         state["_lasso_"] = False
 
 
+def _to_8(state: State) -> None:
+    """Every curve is taken to have data up to the last time of all, with no gap."""
+    entry = state["_entry_"]
+    if "_rates_" in state:
+        entry = entry[:, [0, 1, 0]]
+    elif "_box_" in state:
+        entry = entry.repeat(len(state["_box_"]["seen"]) // len(entry))
+    state["_spans_"] = plain_spans(entry, state["unique_times_"][-1])
+    state["_weighted_"] = state.get("weight_type") == "sampling"
+    if "_encoding_" in state:
+        state["_encoding_"] = state["_encoding_"] | {"origins": {}}
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
-_MIGRATIONS: list[Callable[[State], None]] = [_to_2, _to_3, _to_4, _to_5, _to_6, _to_7]
+_MIGRATIONS: list[Callable[[State], None]] = [_to_2, _to_3, _to_4, _to_5, _to_6, _to_7, _to_8]
 FORMAT = len(_MIGRATIONS) + 1
 
 

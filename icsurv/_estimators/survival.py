@@ -139,15 +139,18 @@ class SurvivalEstimator(Estimator):
     ) -> Prediction:
         """Predict the mean event-free time between `start` and each of the times.
 
-        This is the area under the survival curve. The mass of a step's jump is spread evenly over
-        its interval, since putting it at the right end would add time.
+        This is the area under the survival curve. The mass of a step's jump is spread evenly
+        between the visits around it, since putting it at the right end would add time. `Turnbull`'s
+        limits allow for its lying anywhere between them.
 
         Parameters
         ----------
         X, start, level
             As in `predict_quantile`. By default the area starts at 0, or at the earliest entry.
         times : array-like of shape (n_times,)
-            The horizons. One past the last observed time draws a warning.
+            The horizons. One past the last observed time draws a warning, unless survival is
+            all but 0 by then. ``inf`` gives the mean, which is itself ``inf`` if the curve levels
+            off or falls too slowly to have one.
 
         Returns
         -------

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._baselines.knots import add_ends, check_pieces, given_knots
+from icsurv._baselines.generators import Generators
+from icsurv._baselines.knots import NO_CUTS, add_ends, check_pieces, given_knots, with_cuts
+from icsurv._baselines.spans import Spans, plain_spans, span_of
 from icsurv._baselines.splines import Spline
 from icsurv._baselines.transition_knots import (
     MAX_TRANSITION_PIECES,
@@ -40,23 +42,34 @@ def check_histories(y: Target) -> None:
         )
     if _looks_flag_coded(y):
         warn(f"Every subject in y has progressed. {_FLAG_CODING}")
+    well = np.isinf(y["right"])
+    unknown = y["death"] & well & (y["left"] < y["time"])
+    if unknown.any() and unknown.sum() == y["death"].sum() and not (y["right"] < y["time"]).any():
+        warn(
+            "Nobody was followed after a progression was found, and no death has a known status. "
+            "So the data cannot tell death after progression from death without it, and only the "
+            "state probabilities and survival are reliable. Add the later follow-up for death."
+        )
     add_ends(np.empty(0), y)  # refuses data with no follow-up
 
 
 def choose_sieves(
-    model: Any, y: Target, weight: Floats, stratum: Ints
+    model: Any, y: Target, weight: Floats, stratum: Ints, cuts: list[Floats]
 ) -> tuple[dict[str, Floats], list[list[Floats]], Smoother | None]:
-    """The knots of each transition, those among them that each stratum uses, and any smoother."""
+    """The knots of each transition, those among them that each stratum uses, and any smoother.
+
+    Each transition's rate may jump at its `cuts`, unless it runs on another clock than they do.
+    """
     check_option("baseline", model.baseline, ("sieve", "smooth"))
     check_baseline(model, model.baseline)
     consts, n_strata = model.sieve_const, stratum.max() + 1
     # What places each transition's knots: the targets on its own clock, their weights and strata.
     samples = [(y, weight, stratum)] * 3
     if model.clock == "reset":
-        samples[2] = _since_progression(y, weight, stratum)
+        samples[2], cuts = _since_progression(y, weight, stratum), [*cuts[:2], NO_CUTS]
     if model.baseline == "smooth":
         check_pieces(3 * _SMOOTH_PIECES * n_strata, MAX_SMOOTH_PIECES, "Use fewer strata.")
-        splines = [_spline(*own[:2]) for own in samples]
+        splines = [_spline(*own[:2]).jumping_at(at) for own, at in zip(samples, cuts, strict=True)]
         penalties = list(map(read_smoothing, by_transition("smoothing", model.smoothing, "auto")))
         three = [spline.knots for spline in splines]
         return (
@@ -73,17 +86,17 @@ def choose_sieves(
         by_transition("knots", model.knots, None),
         (weight.sum() / n_strata) ** model.sieve_rate,
     )
-    for key, const, given, (seen, copies, where) in zip(
-        TRANSITIONS, consts, givens, samples, strict=True
+    for key, const, given, (seen, copies, where), at in zip(
+        TRANSITIONS, consts, givens, samples, cuts, strict=True
     ):
         check_number("sieve_const", const)
         if given is None:
-            knots[key] = transition_knots(seen, copies, key, const * size)
+            knots[key] = with_cuts(transition_knots(seen, copies, key, const * size), at)
             own.append(
                 [merge_unwatched(knots[key], seen[where == k], key) for k in range(n_strata)]
             )
         else:
-            knots[key] = given_knots(given, seen, MAX_TRANSITION_PIECES)
+            knots[key] = with_cuts(given_knots(given, seen, MAX_TRANSITION_PIECES), at)
             own.append([knots[key]] * n_strata)
     n_pieces = n_strata * sum(len(ends) - 1 for ends in knots.values())
     check_pieces(n_pieces, 10 * MAX_TRANSITION_PIECES, "Use fewer strata or knots.")
@@ -103,6 +116,25 @@ def _since_progression(y: Target, weight: Floats, stratum: Ints) -> tuple[Target
         entry=0 * time,
     )
     return seen, np.append(weight[ill], 0), np.append(stratum[ill], -1)
+
+
+def state_spans(y: Target, weight: Floats, stratum: Ints, reset: bool) -> Spans:
+    """For each stratum, the spans of the data on being progression-free, progressed and alive.
+
+    On the reset clock, the second ends at the longest time since a progression.
+    """
+    spans = plain_spans(np.zeros((stratum.max() + 1, 3)), 0)
+    for k, rows, _ in Generators.of_strata(stratum, len(spans)).members():
+        own, stop = y[rows], y["time"][rows].max()
+        well, ill = ~enters_ill(own), own[np.isfinite(own["right"])]
+        spans[k] = plain_spans(np.full(3, stop), stop)
+        if well.any():
+            examined = build_target(**{end: own[end][well] for end in ("left", "right", "entry")})
+            spans[k, 0] = span_of(examined, weight[rows][well])
+        if len(ill):
+            spans[k, 1] = plain_spans(ill["left"].min(), (ill["time"] - reset * ill["left"]).max())
+        spans["entry"][k, 2] = spans["entry"][k, 0]
+    return spans
 
 
 def refuse_prevalent(y: Target, rows: Ints) -> None:

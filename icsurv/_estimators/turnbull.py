@@ -17,11 +17,17 @@ from icsurv._design.regression import Sample
 from icsurv._estimators.shared_docs import same_docs, shared_docs
 from icsurv._estimators.steps import interval_baseline, solver_state
 from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._pointwise.area import area_errors
+from icsurv._pointwise.area import AreaErrors
 from icsurv._pointwise.survival_ratio import SurvivalProfile
 from icsurv._pointwise.table import interval_table, level_at_each
 from icsurv._predictions.forecast import Forecast
-from icsurv._predictions.functions import Prediction, read_shares, read_start, read_times
+from icsurv._predictions.functions import (
+    Prediction,
+    read_horizons,
+    read_shares,
+    read_start,
+    read_times,
+)
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.limits import limits
 from icsurv._predictions.multiplicative import Hazards
@@ -83,6 +89,9 @@ class Turnbull(SurvivalEstimator):
     array([ 2.,  5., inf])
     """
 
+    # Whether the weights were scaled to the effective sample size, so that fractions are meant.
+    _is_design_weighted = False
+
     def __init__(self, *, max_iter: int = 200, tol: float = 1e-9) -> None:
         self.max_iter = max_iter
         self.tol = tol
@@ -119,7 +128,7 @@ class Turnbull(SurvivalEstimator):
     ) -> Forecast:
         generators = Generators.single(_count_rows(X, n_rows))
         return Forecast.of_model(
-            self, Hazards.plain(self._baseline_, generators), generators.curve[0]
+            self, Hazards.plain(self._baseline_, generators), self._spans_[generators.curve[0]]
         )
 
     def predict(self, X: Any = None) -> Floats:
@@ -206,11 +215,16 @@ class Turnbull(SurvivalEstimator):
                 "PanelCountMean(method='pseudo') to the status at every visit."
             )
         check_option("method", method, ("lr",))
-        profile, asked = self._profile(None), read_times(times)
+        return self._limits(read_times(times), level, simultaneous, None)
+
+    def _limits(
+        self, asked: Floats, level: float, simultaneous: bool, start: float | None
+    ) -> pd.DataFrame:
+        profile = self._profile(start)
         y = profile.y
         when, back = np.unique(tie_to(asked, np.append(y["left"], y["right"])), return_inverse=True)
         critical = profile.critical(when, level_at_each(level, when, simultaneous))
-        estimate = self.predict_survival_function(times=when)[0]
+        estimate = self._forecast(None).unwarned().given(start).predict(True, when, None, True)[0]
         bounds = np.array([estimate, estimate])
         for k in np.flatnonzero((when > profile.start) | (estimate < 1)):
             bounds[:, k] = [
@@ -229,9 +243,10 @@ class Turnbull(SurvivalEstimator):
         start: ArrayLike | None = None,
         level: float | None = None,
     ) -> Prediction:
-        estimate = np.asarray(super().predict_quantile(X, q, start=start))
         if level is None:
-            return estimate
+            return super().predict_quantile(X, q, start=start)
+        check_is_fitted(self)
+        estimate = np.asarray(self._forecast(X).given(start).allowing_for_gaps().quantiles(q, None))
         check_number("level", level, below=1)
         bounds = np.empty((2, *estimate.shape))
         for first, rows in _by_start(start, len(estimate)):
@@ -253,16 +268,18 @@ class Turnbull(SurvivalEstimator):
         start: ArrayLike | None = None,
         level: float | None = None,
     ) -> Prediction:
-        estimate = np.asarray(super().predict_restricted_mean_times(X, times, start=start))
         if level is None:
-            return estimate
+            return super().predict_restricted_mean_times(X, times, start=start)
+        check_is_fitted(self)
+        forecast = self._forecast(X).given(start).allowing_for_gaps()
+        estimate = np.asarray(forecast.restricted_means(times, None))
         check_number("level", level, below=1)
-        when, errors, most = read_times(times), np.empty_like(estimate), np.empty_like(estimate)
+        when, errors, most = read_horizons(times), np.empty_like(estimate), np.empty_like(estimate)
         for first, rows in _by_start(start, len(estimate)):
             profile = self._profile(first)
             problem = without_covariates(profile.y, profile.weight, self.tol, self.max_iter)
             errors[rows], most[rows] = (
-                area_errors(problem, profile.start, when),
+                AreaErrors.of(problem, profile.start, when).errors,
                 (when - profile.start).clip(0),
             )
         return estimate, *limits(estimate, errors, level, most)
@@ -274,14 +291,18 @@ class Turnbull(SurvivalEstimator):
                 "icsurv 0.1 has not. Fit it again."
             )
         y, weight = self._sample_["y"], self._sample_["weight"]
-        warn_of_fractions(weight, "use a regression with weight_type='sampling' and X=None")
+        if not self._is_design_weighted:
+            warn_of_fractions(weight, "use a regression with weight_type='sampling' and X=None")
         first = (
             self._entry_[0]
             if start is None
             else max(tie_to(np.array([start]), y["right"])[0], self._entry_[0])
         )
+        # Past a fall to 0 the masses are 0, though the hazard still jumps.
+        jumps = self._baseline_["strata"][0]["upper"]
+        grows = (self.masses_ > 0) | np.isin(self.intervals_[:, 1], jumps)
         return SurvivalProfile(
-            y, weight, self.log_likelihood_, self.intervals_, self.masses_, first, self.max_iter
+            y, weight, self.log_likelihood_, self.intervals_, grows, first, self.max_iter
         )
 
     def __sklearn_tags__(self) -> Tags:

@@ -4,16 +4,23 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.histories import Window
 from icsurv._design.regression import follow_up
-from icsurv._predictions.curves import Conditional, Curves
+from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.states import EndpointHazards
+from icsurv._support.alerts import warn
+from icsurv._support.wrappers import risk_scores
 from icsurv._targets.columns import as_weights, check_lengths
-from icsurv._targets.illness_death import as_illness_death_target, endpoint_target, enters_ill
+from icsurv._targets.endpoints import Endpoint
+from icsurv._targets.illness_death import as_illness_death_target, enters_ill
 from icsurv._targets.interval import as_interval_target
+from icsurv._targets.times import fields_of
+from icsurv._targets.trajectory import Trajectory, held_at
 from icsurv._typing import Floats, Ints, Target
 
 
@@ -48,14 +55,48 @@ def forecast_of(
     return model._forecast(X, n_rows, alert, window)
 
 
+def warn_of_dropped_weights(model: Any, sample_weight: ArrayLike | None, use: str) -> None:
+    if sample_weight is None and getattr(model, "_weighted_", False):
+        warn(
+            f"The model was fitted with weights, but {use} counts every row once. Pass the weights "
+            "as sample_weight; if the rows do count equally, pass ones."
+        )
+
+
+def risks_at_entry(model: Any, X: Any, y: Target) -> Floats:
+    """The model's risk scores, with each trajectory held at its subject's own entry."""
+    if "entry" not in fields_of(y) or not y["entry"].any() or not holds_trajectories(X):
+        return risk_scores(model, X)
+    check_lengths(X=X, y=y)
+    table = X.copy() if isinstance(X, pd.DataFrame) else pd.DataFrame(X, copy=True)
+    for name in table.columns[table.dtypes == "object"]:
+        table[name] = [
+            held_at(cell, entry) if isinstance(cell, Trajectory) else cell
+            for cell, entry in zip(table[name], y["entry"], strict=True)
+        ]
+    return risk_scores(model, table if isinstance(X, pd.DataFrame) else table.to_numpy())
+
+
+def holds_trajectories(X: Any) -> bool:
+    if isinstance(X, pd.DataFrame):
+        X = X.loc[:, X.dtypes == "object"].to_numpy()
+    is_objects = isinstance(X, np.ndarray) and X.dtype == object
+    return is_objects and any(isinstance(cell, Trajectory) for cell in X.flat)
+
+
 @dataclass(frozen=True)
 class OneEvent:
-    """The `rows` that are at risk of an event, its intervals, and their hazards since entry."""
+    """The `rows` that are at risk of an event, its intervals, and their hazards since entry.
+
+    `states` is the illness-death target, if the event needs its likelihood. The intervals are
+    then right, but not unrelated to the event, so no curve may be fitted to them.
+    """
 
     rows: Ints
     y: Target
     weight: Floats
     curves: Curves
+    states: Target | None
 
     @classmethod
     def of(
@@ -75,23 +116,27 @@ class OneEvent:
             raise TypeError(f"{type(model).__name__} predicts counts, not the time of one event.")
         y = as_illness_death_target(y) if has_states(model) else as_interval_target(y)
         window = follow_up(y) if hindsight else (y["entry"], y["entry"])
-        curves = forecast_of(model, X, endpoint, "progression_free", len(y), False, window).curves
+        forecast = forecast_of(model, X, endpoint, "progression_free", len(y), False, window)
+        curves, event = forecast.curves, Endpoint.read(y, endpoint or "progression_free")
         check_lengths(X=curves, y=y)
-        weight, entry = as_weights(sample_weight, y), y["entry"][:, None]
+        weight, entry = as_weights(sample_weight, y) * event.at_risk, y["entry"][:, None]
         if isinstance(curves, EndpointHazards):
-            ill = enters_ill(y)
-            curves = replace(
-                curves, subjects=replace(curves.subjects, start=entry, state=ill.astype(np.intp))
-            )
-            weight = weight * ~(ill & (endpoint != "overall"))
-            y = endpoint_target(y, endpoint or "progression_free")
+            subjects = replace(curves.subjects, start=entry, state=enters_ill(y).astype(np.intp))
+            curves = replace(curves, subjects=subjects)
         elif entry.any():
-            curves = Conditional(curves, np.where(entry > 0, entry, -1))
-        everyone = cls(np.arange(len(y)), y, weight, curves)
+            curves = forecast.since(np.where(entry > 0, entry, -1))
+        everyone = cls(np.arange(len(y)), event.intervals, weight, curves, event.states)
         return everyone if weight.all() else everyone.take(np.flatnonzero(weight))
 
+    @property
+    def target(self) -> Target:
+        """The one whose likelihood the event needs."""
+        return self.y if self.states is None else self.states
+
     def take(self, rows: Ints) -> "OneEvent":
-        return OneEvent(self.rows[rows], self.y[rows], self.weight[rows], self.curves.take(rows))
+        states = None if self.states is None else self.states[rows]
+        curves = self.curves.take(rows)
+        return OneEvent(self.rows[rows], self.y[rows], self.weight[rows], curves, states)
 
     def hazards_at_ends(self) -> tuple[Floats, Floats]:
         """Each subject's cumulative hazard at its left and right ends."""
@@ -103,21 +148,3 @@ class OneEvent:
         return np.where(
             (y["left"] == 0) & (y["right"] > 0) & (y["right"] < np.inf), 0, left
         ), np.where(y["right"] < np.inf, right, np.inf)
-
-    def population_survival(self, times: Floats) -> Floats:
-        """What Turnbull's estimate would tend to, at increasing times, if the model were right.
-
-        Without delayed entry it is the mean of the curves. With it, each step is that of the
-        subjects who have entered.
-        """
-        entry = self.y["entry"]
-        fine = np.linspace(entry.min(), times[-1], 200) if entry.any() else times[:0]
-        grid = np.unique(np.concatenate([[entry.min()], times, fine]))
-        before, after = np.zeros((2, len(grid)))
-        for rows, some in self.curves.batches(len(grid)):
-            survival = np.exp(-some.at(grid))
-            weight = self.weight[rows, None] * (entry[rows, None] <= np.append(grid[0], grid[:-1]))
-            before += (weight * np.column_stack([np.ones(len(some)), survival[:, :-1]])).sum(axis=0)
-            after += (weight * survival).sum(axis=0)
-        steps = np.divide(after, before, out=np.ones(len(grid)), where=before > 0)
-        return steps.cumprod()[grid.searchsorted(times)]

@@ -70,6 +70,17 @@ class Units:
             pull = (pull + np.bincount(self.cluster, leverage.share))[self.cluster]
         return self.widening * (1 - np.minimum(pull, _MOST_LEVERAGE)) ** -leverage.power
 
+    def variance(self, scores: Floats) -> Floats:
+        """Of the total of some scores, which have one row per subject."""
+        pooled = self.pool(scores)
+        return pooled.T @ pooled
+
+    def corrected_variance(self, scores: Floats, weight: Floats) -> Floats:
+        """The same for the scores of fitted parameters, which need the `correction`."""
+        leverage = Leverage.from_scores(scores, weight)
+        factor = self.correction(leverage, leverage.roots * np.sqrt(weight)[:, None])
+        return self.variance(scores * factor[:, None])
+
     @property
     def widening(self) -> float:
         """The standard deviation of Student's t, since few clusters estimate a variance poorly."""

@@ -15,7 +15,7 @@ from icsurv._likelihoods.interval import IntervalPoint
 from icsurv._likelihoods.scores import Scores
 from icsurv._solvers.objective import Objective, Point
 from icsurv._solvers.quadratic import QuadraticModel
-from icsurv._typing import Bools, Floats
+from icsurv._typing import Bools, Floats, Target
 
 
 def _positive(objective: Objective, point: Point) -> Bools:
@@ -26,14 +26,16 @@ def _positive(objective: Objective, point: Point) -> Bools:
 def tilt_scores(
     objective: Objective, point: Point, z: Floats, first: Floats, rate: Floats
 ) -> tuple[Floats, Floats]:
-    """The scores of the columns of z and their information, on a baseline of any size."""
+    """Each subject's net score for each column of z, and the information, on any baseline."""
     assert isinstance(point, IntervalPoint)
     positive = _positive(objective, point)
     with np.errstate(all="ignore"):
-        scores, information, in_coef, in_increments = point.tilt(z, first, rate)
+        _, information, in_coef, in_increments = point.tilt(z, first, rate)
         cross = np.vstack([in_coef, in_increments[positive]])
-        explained = cross.T @ QuadraticModel(objective, point, positive).solve(cross)
-    return scores, information - (explained + explained.T) / 2
+        moves = QuadraticModel(objective, point, positive).solve(cross)
+        net = _net_scores(point.scores(), z, first, positive, moves)
+    explained = cross.T @ moves
+    return net, information - (explained + explained.T) / 2
 
 
 def sieve_tilts(
@@ -61,10 +63,36 @@ def sieve_tilts(
         for j, k in combinations_with_replacement(range(z.shape[1]), 2):
             information[j, k] = information[k, j] = bend(z[:, j] * z[:, k])[p:] @ first[positive]
         moves = QuadraticModel(plain, point, positive).solve(cross)
-    increments = np.zeros((len(first), z.shape[1]))
+    return _net_scores(scores, z, first, positive, moves), information - cross.T @ moves
+
+
+def _net_scores(scores: Scores, z: Floats, first: Floats, positive: Bools, moves: Floats) -> Floats:
+    """Those of the tilt, less what the fitted parameters take up by their `moves`."""
+    p, increments = scores.coef.shape[1], np.zeros((len(first), z.shape[1]))
     increments[positive] = moves[p:]
-    net = z * scores.along(np.zeros((p, 1)), first[:, None]) - scores.along(moves[:p], increments)
-    return net, information - cross.T @ moves
+    return z * scores.along(np.zeros((p, 1)), first[:, None]) - scores.along(moves[:p], increments)
+
+
+def score_statistic(
+    scores: Floats, spread: Floats, information: Floats | None, least: float
+) -> float:
+    """χ² by any observed `information`, or else by the `spread` of the subjects' scores.
+
+    Away from the maximum the information can be negative, and then the spread stands in for it.
+    """
+    if information is None or not np.linalg.eigvalsh(np.nan_to_num(information))[0] > least:
+        information = spread
+    return quadratic_form(scores.sum(axis=0), information, least)
+
+
+def trusts_information(y: Target, weight: Floats) -> bool:
+    """Whether most events have a visit on each side, or an exact time.
+
+    If not, as in current status data, the observed information is so erratic that a test rejects
+    twice as often as it should.
+    """
+    event = np.isfinite(y["right"]) & (y["right"] > y["entry"])
+    return bool(weight @ (event & (y["left"] > y["entry"])) >= weight @ event / 2)
 
 
 def quadratic_form(values: Floats, covariance: Floats, least: float = 0.0) -> float:

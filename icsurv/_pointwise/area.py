@@ -1,40 +1,85 @@
-"""The standard error of the area under Turnbull's curve, which converges at the usual rate."""
+"""The uncertainty of the area under Turnbull's curve, which converges at the usual rate."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
+from icsurv._baselines.curves import spread_intervals
+from icsurv._baselines.spreading import spread_jumps
 from icsurv._problems.interval import IntervalProblem
 from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._typing import Floats
 
 
-def area_errors(problem: IntervalProblem, start: float, times: Floats) -> Floats:
-    """By the information on the positive jumps. On right-censored data this is Greenwood's."""
-    fit, layout = problem.solve(), problem.layout
-    jumps = np.where(layout.absorbed > 0, np.inf, fit.point.increments)
-    positive, later = fit.point.increments > 0, (layout.upper > start) | (start == 0)
+@dataclass(frozen=True)
+class AreaErrors:
+    """Of the areas up to some times, which lie along the last axis of each attribute.
+
+    Attributes
+    ----------
+    covariance : array
+        By the information on the positive jumps. On right-censored data this is Greenwood's.
+    influence : array
+        How far each subject moves each area, for a sandwich.
+    unplaced : array
+        The variance that comes of not knowing where each jump's mass lies, if it may be anywhere
+        in its interval. More subjects do not shrink it; more visit times do.
+    """
+
+    covariance: Floats
+    influence: Floats
+    unplaced: Floats
+
+    @classmethod
+    def of(cls, problem: IntervalProblem, start: float, times: Floats) -> "AreaErrors":
+        fit, layout = problem.solve(), problem.layout
+        baseline = problem.baseline(fit, 1, [])
+        spread_jumps(baseline, problem.y, problem.weight, problem.generators)
+        table = baseline["strata"][0]
+        infinite, (lower, upper) = table["infinite"][0], spread_intervals(table)[:, 0]
+        later = (np.where(infinite, table["upper"], upper) > start) | (start == 0)
+        jumps = np.where(infinite, np.inf, table["size"][0])
+        gradients = np.zeros((len(jumps), len(times)))
+        # An endless area is either over by the last time, or infinite and without limits.
+        times = np.where(times < np.inf, times, baseline["stop"])
+        gradients[later], unplaced = _slopes(jumps[later], lower[later], upper[later], start, times)
+        positive = fit.point.increments > 0
+        gradients = gradients[positive[positive | (layout.absorbed > 0)]]
+        moves = np.zeros((len(positive), len(times)))
+        with np.errstate(all="ignore"):
+            if positive.any():
+                moves[positive] = QuadraticModel(fit.objective, fit.point, positive).solve(
+                    gradients
+                )
+            influence = fit.point.scores().along(np.empty((0, len(times))), moves)
+        return cls(gradients.T @ moves[positive], influence, unplaced)
+
+    @property
+    def errors(self) -> Floats:
+        return np.sqrt(self.covariance.diagonal().clip(0) + self.unplaced)
+
+
+def _slopes(
+    jumps: Floats, lower: Floats, upper: Floats, start: float, times: Floats
+) -> tuple[Floats, Floats]:
+    """The areas' gradients in the jumps after the start, and their `unplaced` variance."""
     # Of a jump whose interval holds the start, only the mass after the start is left.
-    width = layout.upper - layout.lower
-    behind = (
-        np.divide(start - layout.lower, width, out=np.zeros(len(width)), where=width > 0).clip(0, 1)
-        * later
-    )
-    kept = np.exp(-jumps * later)
+    width = upper - lower
+    behind = np.divide(start - lower, width, out=np.zeros(len(width)), where=width > 0).clip(0, 1)
+    kept = np.exp(-jumps)
     remaining = 1 - behind * (1 - kept)
-    after = np.cumprod(kept / np.where(later, remaining, 1))
-    mass = -np.diff(after, prepend=1)
+    after = np.cumprod(kept / remaining)
+    mass = -np.diff(after, prepend=1)[:, None]
 
     # The mean time that an event within each interval takes off the area.
-    lower, upper = np.maximum(layout.lower, start)[:, None], layout.upper[:, None]
-    share = np.divide(
-        times - lower, upper - lower, out=np.ones((len(lower), len(times))), where=upper > lower
-    ).clip(0, 1)
-    lost = (share * (times - lower - share * (upper - lower) / 2)).clip(0) * later[:, None]
-    beyond = np.cumsum((mass[:, None] * lost)[::-1], axis=0)[::-1] - mass[:, None] * lost
-    gradients = (beyond - after[:, None] * lost) * (
-        later * (1 - behind) / np.where(later, remaining, 1)
-    )[:, None]
-    if not positive.any():
-        return np.zeros(len(times))
-    with np.errstate(all="ignore"):
-        solved = QuadraticModel(fit.objective, fit.point, positive).solve(gradients[positive])
-    return np.sqrt((gradients[positive] * solved).sum(axis=0).clip(0))
+    opens, closes = np.maximum(lower, start)[:, None], upper[:, None]
+    room = (np.minimum(closes, times) - opens).clip(0)
+    share = np.divide(room, closes - opens, out=np.ones_like(room), where=closes > opens)
+    lost = (share * (times - opens - room / 2)).clip(0)
+    beyond = np.cumsum((mass * lost)[::-1], axis=0)[::-1] - mass * lost
+    gradients = (beyond - after[:, None] * lost) * ((1 - behind) / remaining)[:, None]
+
+    # Nor is it known how much of the mass around the start came before it.
+    area = (times - start).clip(0) - (mass * lost).sum(axis=0)
+    straddling = 4 * behind * (1 - behind) @ ((1 - kept) / remaining) ** 2
+    return gradients, (((mass * room) ** 2).sum(axis=0) + straddling * area**2) / 12

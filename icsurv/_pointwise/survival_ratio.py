@@ -14,7 +14,7 @@ import numpy as np
 from icsurv._pointwise.limit_laws import critical_values, local_regularity
 from icsurv._problems.interval import without_covariates
 from icsurv._targets.times import INSTANT
-from icsurv._typing import Floats, Target
+from icsurv._typing import Bools, Floats, Target
 
 _MOST_FITS = 60
 
@@ -23,14 +23,15 @@ _MOST_FITS = 60
 class SurvivalProfile:
     """The profile likelihood of S(time) / S(start) around Turnbull's fit of y.
 
-    `intervals` and `masses` are those of the fit. `converged` covers every refit so far.
+    `intervals` are those of the fit, and `grows` marks its jumps. `converged` covers every refit
+    so far.
     """
 
     y: Target
     weight: Floats
     log_likelihood: float
     intervals: Floats
-    masses: Floats
+    grows: Bools
     start: float
     max_iter: int
     converged: bool = True
@@ -40,7 +41,7 @@ class SurvivalProfile:
     def critical(self, times: Floats, level: float) -> Floats:
         opens, closes = self.intervals.T
         place = closes.searchsorted(times - INSTANT)
-        return critical_values(level, local_regularity(self.masses > 0, place, opens == closes))
+        return critical_values(level, local_regularity(self.grows, place, opens == closes))
 
     def limit(self, time: float, raising: bool, critical: float) -> float:
         """The survival at which the likelihood ratio to the free maximum reaches `critical`."""

@@ -1,7 +1,7 @@
 """Cumulative hazards of the additive hazards model, made nondecreasing."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -20,6 +20,8 @@ from icsurv._typing import Bools, Floats, Ints
 
 # Where a curve is not linear between its change points, its maximum is sought on this many more.
 _EXTRA_POINTS = 200
+# Noise alone makes a curve dip where the baseline is level, but seldom by this share of its growth.
+_NOTABLE_FALL = 0.02
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,24 @@ class AdditiveHazards(Curves):
     reference: Floats
     uncertainty: Uncertainty | None = None
     smooth: bool = False
+    resumed: Floats = field(default_factory=lambda: np.full(1, -1.0))
 
     def __len__(self) -> int:
         return len(self.stratum)
 
     def take(self, rows: Ints) -> "AdditiveHazards":
-        return replace(self, covariates=self.covariates.take(rows), stratum=self.stratum[rows])
+        return replace(
+            self,
+            covariates=self.covariates.take(rows),
+            stratum=self.stratum[rows],
+            resumed=own_times(self.resumed, rows),
+        )
+
+    def after(self, start: Floats) -> "AdditiveHazards":
+        return replace(self, resumed=start)
+
+    def bends(self) -> Floats:
+        return self.covariates.bends()
 
     def at(self, times: Floats) -> Floats:
         return self._highest(times, self._linear, smoothed=False)
@@ -80,7 +94,7 @@ class AdditiveHazards(Curves):
         return np.maximum(highest[:, 1] - highest[:, 0], 0)
 
     def negative(self, start: Floats, stop: Floats) -> Bools:
-        """Mark the subjects whose hazard is negative somewhere between their two times."""
+        """Mark the subjects whose hazard is negative enough to matter, between their two times."""
         grid = self._grid(self._linear, stop, _EXTRA_POINTS // 10)
         grid = np.union1d(grid, [self.baseline["start"], stop.max(initial=0)])
         found, suspects = np.zeros(len(self), dtype=bool), np.arange(len(self))
@@ -90,12 +104,10 @@ class AdditiveHazards(Curves):
             rows = suspects[batch]
             # Between the jumps of a step, the covariates alone make the hazard.
             raw = some._effect(grid) + some._each(curve_values, grid) * self.baseline["sieve"]
-            falls = (np.diff(raw) < -1e-9) & (
-                some._each(curve_is_infinite, (grid[1:] + grid[:-1]) / 2) == 0
-            )
-            found[rows] = (
-                falls & (grid[:-1] < stop[rows, None]) & (grid[1:] > start[rows, None])
-            ).any(axis=1)
+            growth = np.diff(raw) * (some._each(curve_is_infinite, (grid[1:] + grid[:-1]) / 2) == 0)
+            within = (grid[:-1] < stop[rows, None]) & (grid[1:] > start[rows, None])
+            fall = -(growth.clip(max=0) * within).sum(axis=1)
+            found[rows] = fall > _NOTABLE_FALL * growth.clip(0).sum(axis=1) + 1e-9
         return found
 
     @property
@@ -124,20 +136,20 @@ class AdditiveHazards(Curves):
         """What fixed covariates add to each subject's hazard."""
         return (self.covariates.X - self.reference) @ self.coef
 
-    def _each(self, function: Callable[..., np.ndarray], times: Floats) -> Floats:
+    def _each(self, function: Callable[..., np.ndarray], *times: Floats) -> Floats:
         """A function of a baseline curve, for the stratum of each subject."""
-        values = np.empty((len(self), times.shape[-1]))
+        values = np.empty((len(self), times[0].shape[-1]))
         present = np.flatnonzero(np.bincount(self.stratum))
         for stratum in present:
             rows = slice(None) if len(present) == 1 else np.flatnonzero(self.stratum == stratum)
-            values[rows] = function(self.baseline, stratum, 0, own_times(times, rows))
+            values[rows] = function(self.baseline, stratum, 0, *(own_times(t, rows) for t in times))
         return values
 
     def _raw(self, times: Floats, smoothed: bool) -> Floats:
         if smoothed:
             return self._each(smoothed_values, times) + self._effect(times)
         values = self._each(curve_values, times) + self._effect(times)
-        return np.where(self._each(curve_is_infinite, times), np.inf, values)
+        return np.where(self._each(curve_is_infinite, times, self.resumed), np.inf, values)
 
     def _highest(self, times: Floats, linear: bool, smoothed: bool) -> Floats:
         grid = np.union1d(self._grid(linear, times), times if times.ndim == 1 else 0)

@@ -1,4 +1,4 @@
-"""Say when a fit has no answer, or one that rests on time that was not observed."""
+"""Say why a fit has no answer, or no limits for it."""
 
 from typing import Any
 
@@ -6,13 +6,9 @@ import numpy as np
 
 from icsurv._inference.factors import Factors, as_matrix
 from icsurv._predictions.increments import MAX_INCREMENTS
-from icsurv._support.alerts import warn
 from icsurv._targets.columns import refuse_rows
 from icsurv._typing import Floats
 
-# Shares of the span of the data that may go unobserved without a warning: before a time that was
-# asked for, and between the earliest entry and that of the subject's own stratum.
-SLACK, STRATUM_SLACK = 0.01, 0.2
 SELECTED = (
     "a lasso chooses the coefficients from the same data and shrinks them, so the usual limits and "
     "p-values would be wrong"
@@ -64,27 +60,6 @@ def require_covariance(covariance: Floats | Factors | str) -> Floats:
             "level=None."
         )
     return as_matrix(covariance)
-
-
-def warn_of_unobserved(times: Floats, entry: Floats, stop: float, name: str = "times") -> None:
-    """Warn if an answer at, or from, one of the times rests on time before any `entry`."""
-    entry = entry.max(initial=0, keepdims=True) if times.ndim == 1 else entry[:, None]
-    early = (times < entry - SLACK * (stop - entry)) & ((times > 0) | (name == "start"))
-    if early.any():
-        first = np.broadcast_to(entry, early.shape)[early].max()
-        warn(
-            f"{name} holds {times[early].min():g}, but nobody was observed before the earliest "
-            f"entry, at {first:g}. The fit knows of no risk until then, so an answer that rests on "
-            f"that time is too favourable. Use {name} from {first:g} on."
-        )
-
-
-def warn_of_extrapolation(times: Floats, stop: float, name: str) -> None:
-    if times.max(initial=0) > stop * (1 + 1e-9):
-        warn(
-            f"{name} reaches {times.max():g}, past the last observed time of {stop:g}, so the "
-            "answer is an extrapolation that the data cannot check."
-        )
 
 
 def refuse_unknown_history(begins: Floats | None, start: Floats) -> None:

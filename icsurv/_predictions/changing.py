@@ -50,11 +50,14 @@ class AlongEpisodes(Curves):
 
     def spread(self) -> tuple[Curves, Floats]:
         each, starts = self.each.spread()
-        # The curves bend at every change, but only those of a few subjects are worth following.
-        changes = np.unique(self.episodes.start.clip(0))
-        return AlongEpisodes(each, self.episodes), np.append(
-            starts, changes[:: 1 + len(changes) // 200]
-        )
+        return AlongEpisodes(each, self.episodes), starts
+
+    def bends(self) -> Floats:
+        return np.unique(self.episodes.start.clip(0))
+
+    def after(self, start: Floats) -> Curves:
+        each = self.each.after(own_times(start, self.episodes.subject))
+        return AlongEpisodes(each, self.episodes)
 
     def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
         episodes = self.episodes

@@ -46,8 +46,16 @@ class Curves:
         raise NotImplementedError
 
     def spread(self) -> tuple["Curves", Floats]:
-        """The same with each jump's mass spread over its interval, and those intervals' starts."""
+        """The same with each jump's mass spread over its interval, and those intervals' ends."""
         return self, np.empty(0)
+
+    def bends(self) -> Floats:
+        """The times at which some subject's own covariates change."""
+        return np.empty(0)
+
+    def after(self, start: Floats) -> "Curves":
+        """The same, without any infinite growth that is over by `start`, as in `Conditional`."""
+        return self
 
     def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
         """The growth between each subject's own two times, of a finite and continuous version."""
@@ -107,6 +115,9 @@ class Conditional(Curves):
     def spread(self) -> tuple[Curves, Floats]:
         inner, starts = self.inner.spread()
         return Conditional(inner, self.start), starts
+
+    def bends(self) -> Floats:
+        return self.inner.bends()
 
 
 def own_times(times: Floats, rows: Ints | slice) -> Floats:

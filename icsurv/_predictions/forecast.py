@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from icsurv._baselines.spans import Spans
 from icsurv._inference.factors import Factors
 from icsurv._predictions.cautions import (
-    SLACK,
-    STRATUM_SLACK,
     curve_covariance,
     is_step,
     refuse_unknown_history,
     require_covariance,
-    warn_of_extrapolation,
-    warn_of_unobserved,
 )
 from icsurv._predictions.curves import Conditional, Curves, own_times
 from icsurv._predictions.functions import (
@@ -25,18 +22,20 @@ from icsurv._predictions.functions import (
     check_size,
     curve_functions,
     curve_matrix,
+    read_horizons,
     read_shares,
     read_start,
     read_times,
 )
 from icsurv._predictions.limits import limits, standard_errors
+from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
 from icsurv._predictions.quantities import Quadrature, first_time
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import refuse_rows
 from icsurv._targets.times import tie_to
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Floats
 
 
 @dataclass(frozen=True)
@@ -49,8 +48,8 @@ class Forecast:
         0, the times at which the curves jump or bend, and the last observed time.
     origin : float
         The earliest entry, on which the curves are conditional.
-    entry : array of shape (n_subjects,)
-        The earliest entry in each subject's stratum.
+    observed : Observed
+        The time that the data cover for each subject.
     covariance : array or str
         Of the parameters of the curves' gradients, or else why there is none.
     logit : bool
@@ -70,7 +69,7 @@ class Forecast:
     curves: Curves
     changes: Floats
     origin: float
-    entry: Floats
+    observed: Observed
     covariance: Floats | Factors | str
     logit: bool = False
     step: bool = False
@@ -81,16 +80,17 @@ class Forecast:
 
     @classmethod
     def of_model(
-        cls, model: Any, curves: Curves, stratum: Ints, begins: Floats | None = None
+        cls, model: Any, curves: Curves, spans: Spans, begins: Floats | None = None
     ) -> "Forecast":
         """For an estimator that keeps a `Baseline` and its `Uncertainty`."""
-        covariance = curve_covariance(
-            model, model._uncertainty_ and model._uncertainty_["covariance"]
-        )
-        parts = model.unique_times_, model._baseline_["start"], model._entry_[stratum], covariance
         return cls(
             curves,
-            *parts,
+            changes=model.unique_times_,
+            origin=model._baseline_["start"],
+            observed=Observed(spans, model.unique_times_[-1]),
+            covariance=curve_covariance(
+                model, model._uncertainty_ and model._uncertainty_["covariance"]
+            ),
             step=is_step(model),
             smooth=getattr(model, "baseline_", None) == "smooth",
             begins=begins,
@@ -101,14 +101,22 @@ class Forecast:
         if start is None:
             return self
         when = read_start(start, len(self.curves))
-        warn_of_unobserved(when, self.entry, self.changes[-1], "start")
-        warn_of_extrapolation(when, self.changes[-1], "start")
+        self.observed.warn_of_early(when, "start")
+        self.observed.warn_of_late(when, "start")
+        curves = self.since(when)
         refuse_rows(
-            np.isinf(self.curves.at(when))[:, 0],
+            np.isinf(curves.inner.at(when))[:, 0],
             "The fitted survival is already 0 at start",
             "Nothing can be conditional on that. Use an earlier start, or a smooth baseline.",
         )
-        return replace(self, curves=Conditional(self.curves, when), start=when)
+        return replace(self, curves=curves, start=when)
+
+    def since(self, start: Floats) -> Conditional:
+        """The curves' growth since a start. A fall to 0 is passed over if others entered later."""
+        resumed = np.minimum(start, self.observed.spans["last_entry"][:, None])
+        if len(resumed) and not np.ptp(resumed):
+            resumed = resumed[0]
+        return Conditional(self.curves.after(resumed), start)
 
     @frugal()
     def predict(
@@ -117,7 +125,7 @@ class Forecast:
         """The curves, or with `survival` exp(-curve): as functions, an array, or with limits."""
         if not isinstance(return_array, bool | np.bool_):
             raise TypeError("return_array must be True or False. Pass times by name: times=...")
-        when = self.read(times)
+        when = self.read(times, survival)
         if level is None:
             form = curve_functions if times is None and not return_array else curve_matrix
             return form(self.curves, when, survival)
@@ -140,24 +148,24 @@ class Forecast:
         estimate = self.curves.rates(when)
         if level is None:
             return estimate
-        errors = self._errors(
-            lambda _, some: some.rate_gradients(when), len(when), len(when), level
-        )
+        errors = self._errors(lambda _, some: some.rate_gradients(when), len(when), level)
         return estimate, *limits(estimate, errors, level, None)
 
     @frugal()
     def quantiles(self, q: ArrayLike, level: float | None) -> Prediction:
         """When the chance of the event reaches each q. Limits are when its own limits do."""
-        self.read(None)
+        self.check_start(np.empty(0))
         with np.errstate(divide="ignore"):
             # The margin lets a plateau at exactly q count as reached, despite the solver's error.
             target = -np.log1p(-np.maximum(read_shares(q) - 1e-8 * self.step, 1e-300))
-        shape, stop = (len(self.curves), len(target)), self.changes[-1]
+        shape, last = (len(self.curves), len(target)), self.observed.last[:, None]
         check_size(*shape, 3)
-        low, high = np.full(shape, self.first), np.full(shape, stop * (1e30 if self.extends else 1))
-        estimate = first_time(lambda t: self.curves.at(t) >= target, low, np.maximum(high, low))
-        if self.extends:
-            warn_of_extrapolation(estimate[estimate < np.inf], stop, "A quantile")
+        low = np.full(shape, self.first)
+        high = np.maximum(last * (1e30 if self.extends else 1), low)
+        estimate = first_time(lambda t: self.curves.at(t) >= target, low, high)
+        reached = np.where(estimate < np.inf, estimate, 0)
+        self.observed.warn_of_late(reached, "A quantile", self.extends)
+        self._warn_of_gap(reached, reached)
         if self.step:
             estimate = tie_to(estimate, self.changes)
         if level is None:
@@ -173,23 +181,22 @@ class Forecast:
         """The areas under the survival curves, up to the times."""
         when, (curves, changes) = self.read_horizons(times), self.spread()
         check_size(len(curves), len(when), 3)
-        start, n_nodes = self.first, 3 * (len(changes) + len(when) + 40)
-
-        def rule(rows: slice) -> Quadrature:
-            return Quadrature.over(changes, own_times(start, rows), when)
-
-        def gradients(rows: slice, some: Curves) -> Floats:
-            own = rule(rows)
-            return -own.areas(np.nan_to_num(own.of(some)[..., None] * some.gradients(own.nodes)))
-
-        estimate = np.empty((len(curves), len(when)))
-        for rows, some in curves.batches(n_nodes):
-            own = rule(rows)
-            estimate[rows] = own.areas(own.of(some))
+        covariance = np.empty((0, 0)) if level is None else self._covariance(level)
+        estimate, errors = np.empty((2, len(curves), len(when)))
+        values_each = 5 * (len(changes) + len(when) + 100) * (1 + len(covariance))
+        if len(curves.bends()) > len(changes):  # each subject's changes are nodes for its batch
+            values_each = max(values_each, 20_000)
+        for rows, some in curves.batches(values_each):
+            rule = Quadrature.over(some, changes, own_times(self.first, rows), when)
+            terms = rule.of(some)
+            estimate[rows] = rule.areas(terms)
+            if level is not None:
+                with np.errstate(all="ignore"):
+                    gradients = np.nan_to_num(terms[..., None] * some.gradients(rule.nodes))
+                    errors[rows] = standard_errors(rule.areas(gradients), covariance)
         if level is None:
             return estimate
-        errors = self._errors(gradients, n_nodes, len(when), level)
-        return estimate, *limits(estimate, errors, level, np.maximum(when - start, 0))
+        return estimate, *limits(estimate, errors, level, np.maximum(when - self.first, 0))
 
     @property
     def first(self) -> Floats:
@@ -203,8 +210,10 @@ class Forecast:
 
     def read_horizons(self, times: ArrayLike) -> Floats:
         """The ends of restricted means."""
-        when, stop = self.read(times), self.changes[-1]
-        warn_of_extrapolation(when, stop, "times")
+        when, stop = read_horizons(times), self.changes[-1]
+        self.check_start(when)
+        self._warn_of_late(when, True, SLACK, area=True)
+        self._warn_of_gap(self.first, when)
         if self.start is None and self.origin > SLACK * (stop - self.origin):
             warn(
                 "Nobody was observed before the earliest entry, so the restricted means count "
@@ -212,33 +221,56 @@ class Forecast:
             )
         return when
 
-    def read(self, times: ArrayLike | None) -> Floats:
+    def read(self, times: ArrayLike | None, survival: bool = False) -> Floats:
         """The times, or by default the `changes`. Warn if an answer rests on unobserved time."""
-        when = self.changes if times is None else read_times(times)
-        refuse_unknown_history(self.begins, self.first)
-        if self.start is None:
-            self.check_observed(when[:0] if times is None else when)
+        if times is None:
+            self.check_start(np.empty(0))
+            self._warn_of_late(self.changes, survival, STRATUM_SLACK)
+            return self.changes
+        when = read_times(times)
+        self.check_start(when)
+        self._warn_of_late(when, survival, SLACK)
+        self._warn_of_gap(when, when)
         return when
 
-    def check_observed(self, times: Floats) -> None:
-        stop = self.changes[-1]
-        if self.entry.max(initial=0) > self.origin + STRATUM_SLACK * (stop - self.origin):
-            warn(
-                "Nobody in the stratum of some rows was observed before time "
-                f"{self.entry.max():g}, while other strata were from {self.origin:g}. Their curves "
-                "have no risk before then. To compare them with the others', pass a start from "
-                "which all were observed."
-            )
-        warn_of_unobserved(times, self.entry, stop)
+    def check_start(self, times: Floats) -> None:
+        refuse_unknown_history(self.begins, self.first)
+        if self.start is None:
+            self.observed.warn_of_late_stratum(self.origin)
+            self.observed.warn_of_early(times)
+
+    def unwarned(self) -> "Forecast":
+        """The same without warnings of late times and gaps, for a caller who allows for those."""
+        return replace(self, observed=self.observed.unbounded())
+
+    def allowing_for_gaps(self) -> "Forecast":
+        """The same for limits that are wide wherever nobody was examined."""
+        spans = self.observed.spans.copy()
+        spans["gap_start"] = spans["gap_stop"] = 0
+        return replace(self, observed=replace(self.observed, spans=spans))
+
+    def _warn_of_late(
+        self, times: Floats, survival: bool, slack: float, area: bool = False
+    ) -> None:
+        if self.observed.beyond(times, slack).any():
+            remaining = np.exp(-self.curves.at(self.observed.tail))[:, 0]
+            matters = (remaining > self.observed.negligible(times, area)) | (not survival)
+            self.observed.warn_of_late(times, rows=matters, slack=slack)
+
+    def _warn_of_gap(self, first: Floats, last: Floats) -> None:
+        if not self.extends:
+            self.observed.warn_of_gap(first, last)
+
+    def _covariance(self, level: float) -> Floats:
+        check_number("level", level, below=1)
+        return require_covariance(self.covariance)
 
     def _errors(
-        self, gradients: Callable[[slice, Curves], Floats], n_used: int, n_times: int, level: float
+        self, gradients: Callable[[slice, Curves], Floats], n_times: int, level: float
     ) -> Floats:
-        """Standard errors, from gradients that are found at `n_used` times."""
-        check_number("level", level, below=1)
-        covariance = require_covariance(self.covariance)
+        covariance = self._covariance(level)
         errors = np.empty((len(self.curves), n_times))
-        for rows, some in self.curves.batches(n_used * len(covariance)):
+        for rows, some in self.curves.batches(n_times * len(covariance)):
             with np.errstate(all="ignore"):
                 errors[rows] = standard_errors(gradients(rows, some), covariance)
         return errors
@@ -264,7 +296,7 @@ class Forecast:
     def _pointwise(self, times: Floats, level: float) -> tuple[Floats, Floats, Floats]:
         estimate, n_times = self.curves.at(times), times.shape[-1]
         error = self._errors(
-            lambda rows, some: some.gradients(own_times(times, rows)), n_times, n_times, level
+            lambda rows, some: some.gradients(own_times(times, rows)), n_times, level
         )
         if not self.logit:
             return estimate, *limits(estimate, error, level, None)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sksurv.functions import StepFunction
 
 from icsurv._predictions.curves import Curves
+from icsurv._predictions.observed import SETTLED, Observed
 from icsurv._support.resources import frugal, require_memory
 from icsurv._targets.columns import as_numbers, as_times
 from icsurv._typing import Floats
@@ -24,6 +25,13 @@ _STEP, _REFINEMENTS = 0.008, 6
 def read_times(times: ArrayLike) -> Floats:
     """Read one time or several, in any order."""
     return as_times(np.atleast_1d(times), "times")
+
+
+def read_horizons(times: ArrayLike) -> Floats:
+    """The same for the ends of restricted means, which may be infinite."""
+    when = as_numbers(np.atleast_1d(times), "times")
+    read_times(np.where(when == np.inf, 0, when))
+    return when
 
 
 def read_start(start: ArrayLike, n_rows: int) -> Floats:
@@ -64,7 +72,7 @@ def curve_matrix(hazards: Curves, times: Floats, survival: bool) -> Floats:
 
 
 def curve_functions(hazards: Curves, times: Floats, survival: bool) -> np.ndarray:
-    """One callable per subject."""
+    """One callable per subject. The last of the times is the last observed one."""
     grid, functions = _Grid(hazards, times, survival), np.empty(len(hazards), dtype=object)
     for row in range(len(hazards)):
         functions[row] = _Curve(grid, row)
@@ -128,5 +136,9 @@ class _Curve(StepFunction):
         return curve_matrix(own, times, self._grid.survival)[0]
 
     def __call__(self, x: ArrayLike) -> Floats | float:
-        values = self.a * self._at(read_times(x)) + self.b
+        times, observed = read_times(x), Observed.throughout(1, 0, self._grid.changes[-1])
+        if observed.beyond(times)[0]:
+            is_over = self._grid.survival and self._at(observed.tail[0])[0] < SETTLED
+            observed.warn_of_late(times, rows=not is_over)
+        values = self.a * self._at(times) + self.b
         return values[0] if len(values) == 1 else values

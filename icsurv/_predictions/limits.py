@@ -1,7 +1,7 @@
 """Pointwise limits by the delta method."""
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import ndtri
 
 from icsurv._typing import Floats
 
@@ -16,17 +16,14 @@ def standard_errors(gradients: Floats, covariance: Floats) -> Floats:
 def limits(
     estimate: Floats, error: Floats, level: float, most: Floats | float | None
 ) -> tuple[Floats, Floats]:
-    """Wald limits on the logit scale between 0 and `most`, or on the log scale if it is None."""
-    reach = ndtri((1 + level) / 2) * error
+    """Wald limits on the logit scale between 0 and `most`, or on the log scale if it has none."""
+    bound = np.inf if most is None else most
     with np.errstate(all="ignore"):
-        if most is None:
-            inside = (estimate > 0) & np.isfinite(estimate)
-            lower, upper = (estimate * np.exp(side * reach / estimate) for side in (-1, 1))
-        else:
-            share = estimate / most
-            inside, reach = (share > 0) & (share < 1), reach / (estimate * (1 - share))
-            lower, upper = (most * expit(logit(share) + side * reach) for side in (-1, 1))
+        share = estimate / bound
+        inside = (estimate > 0) & (share < 1)
+        reach = ndtri((1 + level) / 2) * error / (estimate * (1 - share))
+        lower, upper = (estimate / (share + (1 - share) * np.exp(side * reach)) for side in (1, -1))
     return (
         np.where(inside, np.minimum(lower, estimate), estimate),
-        np.where(inside, np.maximum(upper, estimate), estimate),
+        np.where(inside, np.clip(upper, estimate, bound), estimate),
     )

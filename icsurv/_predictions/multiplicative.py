@@ -1,6 +1,6 @@
 """The curves W'Λ(t) exp(Z'θ), be they cumulative hazards or mean counts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ from icsurv._baselines.curves import (
     curve_is_infinite,
     curve_rates,
     curve_values,
-    jump_passed,
     smoothed_values,
+    spread_intervals,
+    spread_values,
 )
 from icsurv._baselines.generators import Generators
 from icsurv._design.box import place_in_box
@@ -23,7 +24,10 @@ from icsurv._typing import Floats, Ints
 
 @dataclass(frozen=True)
 class Hazards(Curves):
-    """The curves of some subjects. `Z` is centred as it was in the fit."""
+    """The curves of some subjects. `Z` is centred as it was in the fit.
+
+    Infinite growth that is over by the time `resumed` is left out.
+    """
 
     baseline: Baseline
     generators: Generators
@@ -32,6 +36,7 @@ class Hazards(Curves):
     uncertainty: Uncertainty | None = None
     smooth: bool = False
     is_spread: bool = False
+    resumed: Floats = field(default_factory=lambda: np.full(1, -1.0))
 
     @classmethod
     def of_model(cls, model: Any, found: Covariates, alert: bool = True) -> "Hazards":
@@ -69,20 +74,30 @@ class Hazards(Curves):
         return len(self.Z)
 
     def take(self, rows: Ints) -> "Hazards":
-        return replace(self, generators=self.generators.take(rows), Z=self.Z[rows])
+        return replace(
+            self,
+            generators=self.generators.take(rows),
+            Z=self.Z[rows],
+            resumed=own_times(self.resumed, rows),
+        )
+
+    def after(self, start: Floats) -> "Hazards":
+        return replace(self, resumed=start)
 
     def at(self, times: Floats) -> Floats:
         hazard, risk = np.zeros((len(self), times.shape[-1])), self.risk()
         for curve, rows, slot in self.generators.members():
             place, when = self._locate(curve), own_times(times, rows)
-            values = curve_values(self.baseline, *place, when)
-            values[curve_is_infinite(self.baseline, *place, when)] = np.inf
             factor = (self.generators.share[slot, rows] * risk[rows])[:, None]
+            resumed = own_times(self.resumed, rows)
             with np.errstate(over="ignore"):
-                values = factor * values
                 if self.is_spread:
-                    size, passed = jump_passed(self.baseline, *place, when)
-                    values -= np.log1p(passed * np.expm1(-factor * size))
+                    level, size, passed = spread_values(self.baseline, *place, when, resumed)
+                    values = factor * level - np.log1p(passed * np.expm1(-factor * size))
+                else:
+                    infinite = curve_is_infinite(self.baseline, *place, when, resumed)
+                    level = curve_values(self.baseline, *place, when)
+                    values = factor * np.where(infinite, np.inf, level)
                 hazard[slice(None) if len(rows) == len(self) else rows] += values
         return hazard
 
@@ -129,8 +144,8 @@ class Hazards(Curves):
     def spread(self) -> tuple[Curves, Floats]:
         if self.baseline["sieve"]:
             return self, np.empty(0)
-        starts = np.concatenate([table["lower"].ravel() for table in self.baseline["strata"]])
-        return replace(self, is_spread=True), starts
+        starts = [spread_intervals(table).ravel() for table in self.baseline["strata"]]
+        return replace(self, is_spread=True), np.concatenate(starts)
 
     def mean_smoothed_baseline(self, times: Floats) -> Floats:
         """Each subject's smoothed W'Λ, averaged over the times."""

@@ -30,12 +30,15 @@ class ParametricHazards(Curves):
     def take(self, rows: Ints) -> "ParametricHazards":
         return replace(self, Z=self.Z[rows], stratum=self.stratum[rows])
 
+    @property
+    def _location(self) -> Floats:
+        return (self.intercept[self.stratum] + self.Z @ self.coef)[:, None]
+
     def _standardised(self, times: Floats) -> Floats:
         """Time 0 becomes a value so low that every distribution is 0 there."""
-        location = self.intercept[self.stratum] + self.Z @ self.coef
         with np.errstate(divide="ignore"):
             return np.maximum(
-                (np.log(times) - location[:, None]) / self.scale[self.stratum, None], -1e3
+                (np.log(times) - self._location) / self.scale[self.stratum, None], -1e3
             )
 
     def _since_origin(self, times: Floats) -> Floats:
@@ -52,7 +55,7 @@ class ParametricHazards(Curves):
         return since_origin(np.maximum(times, self.start)) - since_origin(np.array([self.start]))
 
     def rates(self, times: Floats) -> Floats:
-        when = np.maximum(times, _ALMOST_ZERO * np.exp(self.intercept.min()))
+        when = np.where(times > 0, times, _ALMOST_ZERO * np.exp(self._location.clip(-600, 600)))
         hazard = DISTRIBUTIONS[self.distribution](self._standardised(when))[1]
         return hazard / (self.scale[self.stratum, None] * when) * (times >= self.start)
 

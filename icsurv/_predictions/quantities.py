@@ -9,6 +9,9 @@ from icsurv._predictions.curves import Curves
 from icsurv._typing import Bools, Floats, Ints
 
 _BISECTIONS = 64
+# An infinite horizon stands at this multiple of the data's span. The rest is a power of time.
+_FAR = 2.0**200
+_ROUNDS, _NEGLIGIBLE = 60, 1e-8
 
 
 def first_time(reached: Callable[[Floats], Bools], low: Floats, high: Floats) -> Floats:
@@ -28,29 +31,34 @@ def first_time(reached: Callable[[Floats], Bools], low: Floats, high: Floats) ->
 class Quadrature:
     """Gauss-Legendre rules between the times at which curves jump or bend, up to some `times`.
 
-    The area up to each of the `times` is the sum over the first `counts` nodes.
+    The area up to each of the `times` is the sum over the first `counts` nodes. With `endless`,
+    the last of them is infinite.
     """
 
     nodes: Floats
     weights: Floats
     counts: Ints
+    endless: bool
 
     @classmethod
-    def over(cls, changes: Floats, start: Floats, times: Floats) -> "Quadrature":
-        """`start` has shape (1,), or (n_subjects, 1) for nodes of each subject's own."""
-        first, last = start.min(initial=np.inf), times.max(initial=0)
-        # Cells shrink towards the start, where a high risk or a Weibull curve falls fastest.
-        shares = np.append(0.5 ** np.arange(4, 20), np.arange(17) / 16)
-        edges = np.concatenate([changes, times, min(first, last) + max(last - first, 0) * shares])
-        edges = np.unique(edges[(edges >= first) & (edges <= last)])
+    def over(cls, curves: Curves, changes: Floats, start: Floats, times: Floats) -> "Quadrature":
+        """A rule that suits all the curves. `start` has shape (1,), or (n_subjects, 1)."""
+        first, stop = start.min(initial=np.inf), max(changes[-1], start.max(initial=0))
+        horizons = np.minimum(times, stop * _FAR)
+        last = horizons.max(initial=0)
+        # Past the data, a cell is at most as long as all that went before it.
+        later = stop * 2.0 ** np.arange(np.log2(max(last / stop, 1)))
+        edges = np.concatenate([[first], changes, curves.bends(), horizons, later])
+        edges = _refined(np.unique(edges[(edges >= first) & (edges <= last)]), curves, start)
         points, weights = np.polynomial.legendre.leggauss(
-            5 if len(edges) < 100 else 3 if len(edges) < 500 else 2
+            5 if len(changes) < 60 else 3 if len(changes) < 500 else 2
         )
         ends = np.maximum(edges, start)
         half = np.diff(ends)[..., None] / 2
         shape = (*ends.shape[:-1], -1)
         nodes = (ends[..., :-1, None] + half * (1 + points)).reshape(shape)
-        return cls(nodes, (half * weights).reshape(shape), edges.searchsorted(times) * len(points))
+        counts = edges.searchsorted(horizons) * len(points)
+        return cls(nodes, (half * weights).reshape(shape), counts, bool(np.isinf(times).any()))
 
     def areas(self, values: Floats, axis: int = 1) -> Floats:
         """Add up weighted values at the nodes."""
@@ -58,5 +66,42 @@ class Quadrature:
         return np.pad(values, widths).cumsum(axis=axis).take(self.counts, axis=axis)
 
     def of(self, curves: Curves) -> Floats:
-        """The weighted survival at the nodes."""
-        return self.weights * np.exp(-curves.at(self.nodes))
+        """The weighted survival at the nodes. The last holds all the rest of an endless area."""
+        terms = self.weights * np.exp(-curves.at(self.nodes))
+        if self.endless:
+            end = (self.nodes[..., -1:].max() + self.weights[..., -1:].max() / 4) * np.ones(1)
+            before, after = curves.at(end * [0.5, 1]).T
+            with np.errstate(all="ignore"):
+                power = (after - before) / np.log(2)
+                rest = np.where(power > 1 + 1e-9, end * np.exp(-after) / (power - 1), np.inf)
+            terms[:, -1] += np.where(after < 700, rest, 0)
+        return terms
+
+
+def _refined(edges: Floats, curves: Curves, start: Floats) -> Floats:
+    """Halve each cell in which some curve falls or bends too fast for the rule."""
+    low, high, found = edges[:-1], edges[1:], [edges]
+    least = None
+    for _ in range(_ROUNDS):
+        if not len(low):
+            break
+        errors, areas = _errors(curves, np.maximum(low, start), np.maximum(high, start))
+        least = _NEGLIGIBLE * areas.sum(axis=1, keepdims=True) if least is None else least
+        # A cell that holds a whole curve hides its area, which is then no measure of the error.
+        rough = (errors > np.maximum(least, 1e-15 * edges[1])).any(axis=0)
+        middle = (low + high)[rough] / 2
+        low, high = np.append(low[rough], middle), np.append(middle, high[rough])
+        found.append(middle)
+    return np.unique(np.concatenate(found))
+
+
+def _errors(curves: Curves, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """For each subject and cell: a bound on the area if the rule is in doubt, and a floor on it."""
+    width = high - low
+    inner = np.concatenate([low + share * width for share in (1e-6, 0.5, 1 - 1e-6)], axis=-1)
+    hazards = np.split(curves.at(inner).clip(0, 700), 3, axis=1)
+    before, middle, after = (np.exp(-own) for own in hazards)
+    growth, bend = hazards[2] - hazards[0], np.abs(hazards[0] + hazards[2] - 2 * hazards[1])
+    is_straight = np.abs(before + after - 2 * middle) < 1e-9 * before
+    is_rough = (growth > 1) | (bend > 0.02) | (bend > 0.2 * growth + 1e-9)
+    return (is_rough & ~is_straight) * width * (before - after), width * after

@@ -13,11 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 from icsurv._baselines.curves import Baseline, curve_is_infinite, curve_values
 from icsurv._baselines.generators import curve_groups
 from icsurv._design.box import Box
-from icsurv._design.encoding import stratum_labels, term_names
-from icsurv._predictions.cautions import curve_covariance, require_covariance, warn_of_unobserved
+from icsurv._design.encoding import period_cuts, stratum_labels, term_names, terms_at_zero
+from icsurv._predictions.cautions import curve_covariance, require_covariance
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.increments import ramps
 from icsurv._predictions.limits import limits, standard_errors
+from icsurv._predictions.observed import STRATUM_SLACK, Observed
 from icsurv._support.parameters import check_number
 from icsurv._typing import Floats
 
@@ -47,10 +48,28 @@ def cumulative_regression_functions(
         infinite or NaN. An effect that a stratum has no data on is NaN.
     """
     check_is_fitted(self)
-    if times is not None:
-        warn_of_unobserved(read_times(times), self._entry_, self.unique_times_[-1])
-    times = self.unique_times_ if times is None else read_times(times)
-    encoding = self._encoding_
+    observed = Observed(self._spans_[self._box_["seen"]], self.unique_times_[-1])
+    if times is None:
+        observed.warn_of_late(self.unique_times_, slack=STRATUM_SLACK)
+    else:
+        observed.warn_of_early(read_times(times))
+        observed.warn_of_late(read_times(times))
+        observed.warn_of_gap(read_times(times), read_times(times))
+    return tabulate_functions(
+        self, self.unique_times_ if times is None else read_times(times), level
+    )
+
+
+def last_times(model: Any) -> Floats:
+    """For each stratum, the last time at which all its curves have data."""
+    last = np.where(model._box_["seen"], model._spans_["last"], np.inf)
+    return last.reshape(len(model._centre_), -1).min(axis=1)
+
+
+def tabulate_functions(
+    model: Any, times: Floats, level: float | None
+) -> pd.DataFrame | tuple[pd.DataFrame, ...]:
+    encoding = model._encoding_
     columns = [
         "baseline",
         *(name for j in encoding["additive"] for name in term_names(encoding, j)),
@@ -58,17 +77,10 @@ def cumulative_regression_functions(
     if level is not None:
         check_number("level", level, below=1)
     by_stratum = []
-    for stratum, predictor in enumerate(self._centre_ @ self.coef_):
-        if abs(predictor) > 700:
-            raise ValueError(
-                "Λ is the hazard at Z = 0, which is so far from the data that it is out of "
-                "floating-point range. Centre the multiplicative covariates and fit again."
-            )
-        parts = [_functions(self._baseline_, self._box_, stratum, times)]
-        parts += [] if level is None else _limits(self, stratum, times, level)
-        index = pd.Index(times, name="time")
+    for stratum in range(len(model._centre_)):
+        parts = _at_zero(model, stratum, times, level)
         by_stratum.append(
-            [pd.DataFrame(own.T * np.exp(-predictor), index, columns) for own in parts]
+            [pd.DataFrame(own.T, pd.Index(times, name="time"), columns) for own in parts]
         )
     tables = by_stratum[0]
     if encoding["strata"]:
@@ -96,16 +108,34 @@ def regression_gradients(model: Any, stratum: int, times: Floats) -> tuple[Float
     return functions, np.concatenate([in_coef, in_increments], axis=-1)
 
 
-def _limits(model: Any, stratum: int, times: Floats, level: float) -> list[Floats]:
-    """Limits for Λ at Z = 0, as multiples of the risk there relative to the mean Z."""
-    functions, gradients = regression_gradients(model, stratum, times)
+def _at_zero(model: Any, stratum: int, times: Floats, level: float | None) -> list[Floats]:
+    """Λ where the covariates are 0, and any limits. The risk there can differ by period."""
+    encoding, p = model._encoding_, len(model.coef_)
+    starts = np.append(-np.inf, period_cuts(encoding, encoding["origins"]))
+    Z = terms_at_zero(encoding, starts) - model._centre_[stratum]
+    if np.abs(Z @ model.coef_).max() > 700:
+        raise ValueError(
+            "Λ is the hazard at Z = 0, which is so far from the data that it is out of "
+            "floating-point range. Centre the multiplicative covariates and fit again."
+        )
+    # Relative to the highest risk, so that squares stay in range.
+    scale, risk = np.exp((Z @ model.coef_).max()), np.exp(Z @ model.coef_ - (Z @ model.coef_).max())
+    ends = np.minimum(times, np.append(starts[1:], np.inf)[:, None])
+    levels = np.array([_functions(model._baseline_, model._box_, stratum, own) for own in ends])
     with np.errstate(invalid="ignore"):
-        gradients[..., : len(model.coef_)] = -functions[..., None] * model._centre_[stratum]
+        growth = risk[:, None, None] * np.diff(levels, axis=0, prepend=0)
+        functions = np.where(np.isfinite(levels[-1]), growth.sum(axis=0), levels[-1])
+        if level is None:
+            return [scale * functions]
+        slopes = np.array([regression_gradients(model, stratum, own)[1] for own in ends])
+        gradients = np.tensordot(risk, np.diff(slopes, axis=0, prepend=0), 1)
+        gradients[..., :p] = np.tensordot(growth, Z, (0, 0))
         errors = standard_errors(gradients, kept_covariance(model))
         reach = ndtri((1 + level) / 2) * np.where(np.isfinite(functions), errors, 0)
+    bounds = functions - reach, functions + reach
     if len(functions) == 1:  # a lone baseline is positive
-        return list(limits(functions, errors, level, None))
-    return [functions - reach, functions + reach]
+        bounds = limits(functions, errors, level, None)
+    return [scale * own for own in (functions, *bounds)]
 
 
 def _recipe(box: Box, stratum: int) -> Floats:

@@ -23,7 +23,7 @@ from icsurv._targets.times import build_target
 from icsurv._typing import Floats, Ints, Target
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_SHARES = np.append(0.5 ** np.arange(4, 12), np.arange(1, 12) / 12)
+_SHARES = np.append(0.5 ** np.arange(4, 14), np.arange(1, 12) / 12)
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,20 @@ class ResetOccupation(Occupation):
     def _origin(self) -> float:
         return float(self.grid.edges[0])
 
-    def _shares(self, times: Floats) -> Floats:
-        """The last intensity is at each time since progression."""
-        shares = super()._shares(times)
-        shares[:, 2] = super()._shares(times + self._origin)[:, 2]
-        return shares
+    def intensities(self, times: Floats) -> Floats:
+        """The last is at each time since a progression at the origin, as its cumulative is."""
+        found = super().intensities(times)
+        found[:, :, 2] = super().intensities(self._after_origin(times))[:, :, 2]
+        return found
+
+    def intensity_gradients(self, times: Floats) -> Floats:
+        found = super().intensity_gradients(times)
+        found[:, :, 2] = super().intensity_gradients(self._after_origin(times))[:, :, 2]
+        return found
+
+    def _after_origin(self, times: Floats) -> Floats:
+        """A duration of 0 meets the covariates that begin at the origin."""
+        return np.maximum(times + self._origin, np.nextafter(self._origin, np.inf))
 
     def at(self, times: Floats) -> Floats:
         return np.concatenate(
@@ -85,8 +94,15 @@ class ResetOccupation(Occupation):
         start = np.broadcast_to(np.maximum(self.start, self._origin), (len(self), 1))
         times = np.broadcast_to(times, (len(self), times.shape[-1]))
         span = np.maximum(times.max(axis=1, keepdims=True, initial=0) - start, 0)
-        extra = np.minimum(self.grid.knots[2][1:-1] - self._origin, span), span * _SHARES
-        stops, places = self._stops(np.hstack([times, start + np.hstack(extra)]))
+        # Cells shrink towards the start, and grow past the data, whatever the horizon.
+        scale = self.grid.knots[0][-1] - self._origin
+        doublings = np.log2(max(span.max(initial=0) / scale, 1))
+        later = 2 ** np.arange(0, doublings, 0.5)
+        steps = np.concatenate(
+            [self.grid.knots[2][1:-1] - self._origin, scale * _SHARES, scale * later]
+        )
+        extra = np.minimum(steps[steps < span.max(initial=0)], span)
+        stops, places = self._stops(np.hstack([times, start + extra]))
         half = np.diff(stops.T)[..., None] / 2
         nodes = (stops.T[:, :-1, None] + half * (1 + _POINTS)).reshape(len(self), -1)
         values = self._ill(nodes, False, derivatives).reshape(*half.shape[:2], len(_POINTS), -1)

@@ -6,17 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from icsurv._baselines.spans import Spans, plain_spans
 from icsurv._inference.factors import Factors
-from icsurv._predictions.cautions import (
-    refuse_unknown_history,
-    require_covariance,
-    warn_of_extrapolation,
-    warn_of_unobserved,
-)
+from icsurv._predictions.cautions import refuse_unknown_history, require_covariance
 from icsurv._predictions.curves import Curves, own_times
 from icsurv._predictions.forecast import Forecast
-from icsurv._predictions.functions import Prediction, check_size, read_start, read_times
+from icsurv._predictions.functions import (
+    Prediction,
+    check_size,
+    read_horizons,
+    read_start,
+    read_times,
+)
 from icsurv._predictions.limits import limits, standard_errors
+from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
 from icsurv._predictions.occupation import (
     Accrual,
     Occupation,
@@ -24,16 +27,20 @@ from icsurv._predictions.occupation import (
     progression_and_death,
     time_in_states,
 )
+from icsurv._predictions.reset import ResetOccupation
 from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._targets.illness_death import ENDPOINTS
 from icsurv._typing import Floats, Ints
 
+WELL, ILL, ALIVE = range(3)
+_OBSERVED = [" without progression", " after progression", ""]
+# Each quantity, the states that it adds up, and the one whose data it rests on.
 _LIFETIME = [
-    ("lifetime_risk", progression_and_death, [0]),
-    ("life_expectancy", time_in_states, [0, 1]),
-    ("time_progression_free", time_in_states, [0]),
-    ("time_progressed", time_in_states, [1]),
+    ("lifetime_risk", progression_and_death, [0], WELL),
+    ("life_expectancy", time_in_states, [0, 1], ALIVE),
+    ("time_progression_free", time_in_states, [0], WELL),
+    ("time_progressed", time_in_states, [1], ILL),
 ]
 
 
@@ -41,14 +48,26 @@ _LIFETIME = [
 class States:
     """The course of some `subjects`. The other attributes are as in `Forecast`.
 
-    `entry` has one column for state 0 and one for state 1.
+    `spans` has shape (n_subjects, 3): for being progression-free, progressed and alive.
     """
 
     subjects: Occupation
     changes: Floats
-    entry: Floats
+    spans: Spans
     covariance: Floats | Factors | str
     begins: Floats | None
+
+    @property
+    def _is_reset(self) -> bool:
+        return isinstance(self.subjects, ResetOccupation)
+
+    def observed(self, kind: int) -> Observed:
+        return Observed(self.spans[:, kind], self.changes[-1], _OBSERVED[kind])
+
+    def unwarned(self) -> "States":
+        """As for a `Forecast`."""
+        spans = [self.observed(kind).unbounded().spans for kind in range(3)]
+        return replace(self, spans=np.stack(spans, axis=1))
 
     def given(self, start: ArrayLike, state: int, times: Floats) -> Occupation:
         """The subjects from a time and a state, checked against the times to be asked for."""
@@ -62,8 +81,33 @@ class States:
             )
         refuse_unknown_history(self.begins, np.maximum(first, self.subjects.grid.edges[0]))
         if state < 2:
-            warn_of_unobserved(first, self.entry[:, int(state)], self.changes[-1], "start")
+            self.observed(int(state)).warn_of_early(first, "start")
         return replace(self.subjects, start=first, state=int(state))
+
+    def warn_of_unobserved(self, subjects: Occupation, times: Floats, area: bool) -> None:
+        """Warn if the subjects may be in some state at a time when nobody was seen in it."""
+        if subjects.state == 0:
+            self.observed(WELL).warn_of_gap(subjects.start if area else times, times)
+        for kind in range(int(subjects.state), ALIVE):
+            observed, asked, slack = self.observed(kind), times, SLACK
+            tail, course = observed.tail, subjects
+            if kind == ILL and self._is_reset:
+                observed = replace(observed, spans=plain_spans(0 * observed.entry, observed.last))
+                asked = np.broadcast_to(times - subjects.start, (len(subjects), len(times)))
+                tail, course = observed.tail + subjects.start, replace(subjects, state=1)
+            if kind == ILL and subjects.state == 0:
+                slack = STRATUM_SLACK  # only a few of them are there at all
+            if observed.beyond(asked, slack).any():
+                there = course.at(tail)[:, 0, kind] > observed.negligible(asked, area)
+                if (observed.beyond(asked, slack) & there).any():
+                    return observed.warn_of_late(asked, rows=there, slack=slack)
+
+    def far(self, subjects: Occupation) -> Floats:
+        """For each subject, a time by which all but exp(-60) have died, unless a last rate is 0."""
+        stop = self.changes[-1]
+        rates = subjects.intensities(np.array([1e6 * stop]))[:, 0]
+        slowest = np.minimum(rates[:, 0] + rates[:, 1], rates[:, 2]).clip(1e-7 / stop)
+        return (np.maximum(stop, subjects.start.ravel()) + 60 / slowest)[:, None]
 
     @frugal()
     def predict(
@@ -75,30 +119,43 @@ class States:
         state: int = 0,
     ) -> Prediction:
         """The state probabilities, or what accrues along with them."""
-        when = read_times(times)
+        asked = when = read_horizons(times) if accrual is time_in_states else read_times(times)
         check_size(len(self.subjects), len(when), 3 if level is None else 9)
         most: Floats | float | None = 1.0
         if accrual is intensities:
-            self.endpoint("overall").check_observed(when)
+            self._check_rates(when, SLACK)
             subjects, most = self.subjects, None
         else:
             subjects = self.given(start, state, when)
+            self.warn_of_unobserved(subjects, when, accrual is time_in_states)
         if accrual is time_in_states:
-            warn_of_extrapolation(when, self.changes[-1], "times")
             most = np.maximum(when - subjects.start, 0)[..., None]
+        endless = np.zeros((1, 1, 1), dtype=bool)
+        if np.isinf(asked).any():
+            when = np.where(asked == np.inf, self.far(subjects), asked)
+            endless = (asked == np.inf)[:, None] & (subjects.at(when) > 1e-9)
         subjects = replace(subjects, accrual=accrual)
-        estimate = subjects.at(when).clip(0, most)
+        estimate = np.where(endless, np.inf, subjects.at(when).clip(0, most))
         if level is None:
             return estimate
         return estimate, *limits(
             estimate, self._errors(subjects.gradients(when), level), level, most
         )
 
+    def _check_rates(self, times: Floats, slack: float) -> None:
+        self.observed(WELL).warn_of_late_stratum(float(self.subjects.grid.edges[0]))
+        if slack == SLACK:
+            self.observed(WELL).warn_of_early(times)
+            self.observed(WELL).warn_of_gap(times, times)
+        for kind in (WELL,) if self._is_reset else (WELL, ILL):
+            if self.observed(kind).beyond(times, slack).any():
+                return self.observed(kind).warn_of_late(times, slack=slack)
+
     @frugal()
     def rates(self, times: ArrayLike | None, level: float | None) -> Prediction:
         """The three intensities."""
         when, subjects = self.changes if times is None else read_times(times), self.subjects
-        self.endpoint("overall").check_observed(when[:0] if times is None else when)
+        self._check_rates(when, STRATUM_SLACK if times is None else SLACK)
         check_size(len(subjects), len(when), 3 if level is None else 9)
         estimate = subjects.intensities(when)
         if level is None:
@@ -114,32 +171,35 @@ class States:
         self, start: ArrayLike, state: int, level: float | None
     ) -> dict[str, list[Floats]]:
         """For each quantity: its estimate, the share of it past the data, and any limits."""
-        subjects, stop = self.given(start, state, np.empty(0)), self.changes[-1]
-        # By then all but exp(-60) have died, unless some last rate is 0.
-        rates = subjects.intensities(np.array([1e6 * stop]))[:, 0]
-        slowest = np.minimum(rates[:, 0] + rates[:, 1], rates[:, 2]).clip(1e-7 / stop)
-        far = np.maximum(stop, subjects.start.ravel()) + 60 / slowest
-        times = np.column_stack([np.full(len(far), stop), far])
-        living = subjects.at(times)[:, 1, :2] > 1e-9
-        found = {}
-        for name, accrual, chosen in _LIFETIME:
+        subjects = self.given(start, state, np.empty(0))
+        far, found = self.far(subjects), {}
+        living, unseen = subjects.at(far)[:, 0, :2] > 1e-9, self._unseen_illness(subjects, far)
+        for name, accrual, chosen, kind in _LIFETIME:
             some = replace(subjects, accrual=accrual)
-            inside, total = some.at(times)[..., chosen].sum(axis=2).T
+            last = self.observed(ALIVE if kind == ILL and self._is_reset else kind).last
+            inside, total = some.at(np.column_stack([last, far])).transpose(1, 0, 2)
             if accrual is time_in_states:
-                total = np.where(living[:, chosen].any(axis=1), np.inf, total)
-            found[name] = [
-                total,
-                1 - np.divide(inside, total, out=np.ones(len(far)), where=total > 0),
-            ]
+                inside[:, 1] = np.minimum(inside[:, 1], total[:, 1] * (1 - unseen))
+                total[:, :2][living] = np.inf
+            inside, total = inside[:, chosen].sum(axis=1), total[:, chosen].sum(axis=1)
+            share = np.divide(inside, total, out=np.ones(len(far)), where=total > 0)
+            found[name] = [total, (1 - share).clip(0)]
             if level is not None:
-                gradients = (
-                    part[:, :, chosen].sum(axis=2) for part in some.gradients(times[:, 1:])
-                )
+                gradients = (part[:, :, chosen].sum(axis=2) for part in some.gradients(far))
                 error = self._errors(gradients, level)[:, 0]
                 found[name] += limits(
                     total, error, level, None if accrual is time_in_states else 1.0
                 )
         return found
+
+    def _unseen_illness(self, subjects: Occupation, far: Floats) -> Floats | float:
+        """On the reset clock, the share of a spell in state 1 that is longer than any seen."""
+        if not self._is_reset:
+            return 0.0
+        longest = np.minimum(subjects.start + self.observed(ILL).last[:, None], far)
+        ill = replace(subjects, state=1, accrual=time_in_states)
+        inside, total = ill.at(np.hstack([longest, far]))[..., 1].T
+        return 1 - inside / total
 
     def _errors(self, gradients: Iterable[Floats], level: float) -> Floats:
         check_number("level", level, below=1)
@@ -149,13 +209,15 @@ class States:
     def endpoint(self, name: str) -> Forecast:
         """Death, or leaving state 0, as one event."""
         check_option("endpoint", name, ENDPOINTS)
-        curves = EndpointHazards(self.subjects, 2 if name == "overall" else 1)
+        # State 0 is the same on either clock, and far cheaper on the forward one.
+        subjects = self.subjects if name == "overall" else Occupation(**vars(self.subjects))
+        curves = EndpointHazards(subjects, 2 if name == "overall" else 1)
         origin = float(self.subjects.grid.edges[0])
         return Forecast(
             curves,
             self.changes,
             origin,
-            self.entry[:, 0],
+            self.observed(ALIVE if name == "overall" else WELL),
             self.covariance,
             logit=True,
             smooth=self.subjects.smooth,

@@ -48,6 +48,9 @@ class Transformed(Curves):
         inner, starts = self.inner.spread()
         return replace(self, inner=inner), starts
 
+    def bends(self) -> Floats:
+        return self.inner.bends()
+
     def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
         before = self.inner.smoothed_between(np.zeros(len(self)), start).clip(0, 1e300)
         growth = self.inner.smoothed_between(start, stop) / (1 + self.r * before)

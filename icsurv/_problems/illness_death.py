@@ -9,6 +9,7 @@ from joblib import delayed, effective_n_jobs
 
 from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
+from icsurv._baselines.transition_knots import TRANSITIONS, transition_knots
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.episodic import EpisodicLikelihood
 from icsurv._likelihoods.histories import Histories
@@ -19,6 +20,8 @@ from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective
 from icsurv._targets.illness_death import progressions
 from icsurv._typing import Floats, Ints, Target
+
+_MOST_PLAIN_PIECES = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +108,12 @@ class IllnessDeathProblem(TimeProblem):
                     best = other
         return self.conclude(objective, best, smooth)
 
+    def rates(self, fit: Fit) -> list[tuple[RateGrid, Floats]]:
+        """Each stratum's sieves and rates, in the data's unit of time."""
+        stops = np.cumsum([grid.size for grid in self.grids])[:-1]
+        parts = np.split(fit.plain.increments / self.unit, stops)
+        return [(RateGrid(knots), own) for knots, own in zip(self.knots, parts, strict=True)]
+
     def constant(self) -> float:
         exact = progressions(self.y) & (self.y["left"] == self.y["right"])
         return -float((self.weight @ self.y["death"] + self.weight @ exact) * np.log(self.unit))
@@ -121,6 +130,36 @@ class IllnessDeathProblem(TimeProblem):
 
     def count_events(self) -> float:
         return float(self.weight @ (progressions(self.y) | self.y["death"]))
+
+
+def sieve_problem(
+    y: Target,
+    weight: Floats,
+    stratum: Ints | None = None,
+    after_progression: Floats | None = None,
+    tol: float = TimeProblem.tol,
+) -> IllnessDeathProblem:
+    """The default sieves of each stratum, with no covariates but any that act on 12 alone.
+
+    Those have a faint ridge, so that a group in which nobody died after progression is no obstacle.
+    """
+    stratum = np.zeros(len(y), dtype=np.intp) if stratum is None else stratum
+    z = np.empty((len(y), 0)) if after_progression is None else after_progression
+    knots = []
+    for k in range(stratum.max() + 1):
+        own, copies = y[stratum == k], weight[stratum == k]
+        size = min(max(copies.sum(), 1) ** (1 / 3), _MOST_PLAIN_PIECES)
+        knots.append([transition_knots(own, copies, key, size) for key in TRANSITIONS])
+    return IllnessDeathProblem(
+        y=y,
+        weight=weight,
+        Z=np.stack([0 * z, 0 * z, z], axis=1),
+        penalty=0.01 * np.eye(z.shape[1]),
+        stratum=stratum,
+        knots=knots,
+        crude=crude_rates(y, weight),
+        tol=tol,
+    )
 
 
 def crude_rates(y: Target, weight: Floats) -> Floats:

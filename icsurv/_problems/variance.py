@@ -78,8 +78,7 @@ class Variance:
 
     def meat(self, scores: Floats) -> Floats:
         """The variance of the total of some scores, which have one row per subject."""
-        pooled = self.units.pool(scores * self._correction[:, None])
-        return pooled.T @ pooled
+        return self.units.variance(scores * self._correction[:, None])
 
     @cached_property
     def coef(self) -> Floats:

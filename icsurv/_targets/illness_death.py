@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import as_flags, as_numbers, as_times, check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
@@ -24,7 +25,7 @@ from icsurv._targets.times import build_target, fields_of, merge_rounding, read_
 from icsurv._targets.trajectory import subject_table
 from icsurv._targets.transition_rows import read_transition_rows
 from icsurv._targets.visits import Visits
-from icsurv._typing import Bools, Target
+from icsurv._typing import Bools, Floats, Target
 
 ENDPOINTS = ("overall", "progression_free")
 
@@ -357,3 +358,36 @@ def endpoint_target(y: Target, endpoint: str) -> Target:
     if endpoint == "overall":
         return build_target(left=y["time"], right=died, entry=y["entry"])
     return build_target(left=y["left"], right=np.minimum(y["right"], died), entry=y["entry"])
+
+
+def needs_states(y: Target) -> bool:
+    """Whether progression-free survival needs the illness-death likelihood.
+
+    It does not if nobody died, or if all was seen exactly.
+    """
+    return bool(y["death"].any() and (y["left"] < np.minimum(y["right"], y["time"])).any())
+
+
+def last_examined(y: Target) -> Floats:
+    """The last time that tells of each subject's progression."""
+    return np.where(np.isfinite(y["right"]), y["right"], y["left"])
+
+
+def warn_of_conversion(y: Target) -> None:
+    """Warn if progression-free survival is biased as one event."""
+    well = np.isinf(y["right"])
+    unknown = well & (y["left"] < y["time"])
+    lost = (y["time"] - y["left"])[unknown].sum() > 0.05 * (last_examined(y) - y["entry"]).sum()
+    if (unknown & y["death"]).any():
+        cause = f"{(unknown & y['death']).sum():,} deaths came with the progression status unknown"
+    elif lost and (well & y["death"]).any():
+        cause = (
+            "Deaths count after the last visit, but the time that survivors lived after it is lost"
+        )
+    else:
+        return
+    warn(
+        f"{cause}. As one event, progression-free survival then comes out too low, and hazard "
+        "ratios can be biased. Give the illness-death target itself to IllnessDeathSieve, "
+        "group_table, logrank_test, survival_by_group or the metrics."
+    )

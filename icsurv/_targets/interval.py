@@ -11,7 +11,12 @@ from numpy.typing import ArrayLike
 
 from icsurv._targets.columns import as_numbers, as_times, refuse_rows
 from icsurv._targets.durations import Unit
-from icsurv._targets.illness_death import as_illness_death_target, endpoint_target, enters_ill
+from icsurv._targets.illness_death import (
+    as_illness_death_target,
+    endpoint_target,
+    enters_ill,
+    warn_of_conversion,
+)
 from icsurv._targets.suspects import warn_of_codes
 from icsurv._targets.tables import (
     check_table,
@@ -310,10 +315,11 @@ class IntervalSurv:
     def from_illness_death(y: Target, endpoint: str = "progression_free") -> Target:
         """Reduce progression and death to one event, with no imputation.
 
-        A death whose status is unknown becomes the interval from the last progression-free visit
-        to the death. That interval ends because of the outcome, and a survivor's time after its
-        last visit is lost, so progression-free survival comes out somewhat too low when visits are
-        sparse. `IllnessDeathSieve` has no such bias.
+        Overall survival is exact. For progression-free survival, a death whose status is unknown
+        becomes the interval from the last progression-free visit to the death. That interval ends
+        because of the outcome, and a survivor's time after its last visit is lost, so the curve
+        comes out too low even if no visit is missed. There is a warning if the data have such
+        deaths. `IllnessDeathSieve` and the tables and tests of groups have no such bias.
 
         Parameters
         ----------
@@ -330,8 +336,8 @@ class IntervalSurv:
         --------
         >>> from icsurv import IllnessDeathSurv, IntervalSurv
         >>> y = IllnessDeathSurv.from_arrays([1, 3, 3], [2, None, None], [5, 4, 9], [1, 1, 0])
-        >>> IntervalSurv.from_illness_death(y).tolist()
-        [(1.0, 2.0, 0.0), (3.0, 4.0, 0.0), (3.0, inf, 0.0)]
+        >>> IntervalSurv.from_illness_death(y, "overall").tolist()
+        [(5.0, 5.0, 0.0), (4.0, 4.0, 0.0), (9.0, inf, 0.0)]
         """
         y = as_illness_death_target(y)
         refuse_rows(
@@ -340,6 +346,8 @@ class IntervalSurv:
             "It says nothing of progression-free survival. Keep the rows of X and y for which "
             "y['right'] > y['entry'].",
         )
+        if endpoint == "progression_free":
+            warn_of_conversion(y)
         return endpoint_target(y, endpoint)
 
 
@@ -363,13 +371,18 @@ def as_interval_target(y: Any) -> Target:
         event, duration = y.dtype.names
         time = as_times(y[duration], f"Field {duration!r} of y")
         target = _checked(time, np.where(y[event], time, np.inf), None)
-    else:
-        other = (
-            "IntervalSurv.from_illness_death(y)"
-            if "death" in fields
-            else "pass a scikit-survival (event, time) array"
+    elif "death" in fields:
+        raise ValueError(
+            "y must be a structured array of this model's targets, of one event, but it holds "
+            "progression and death. Fit IllnessDeathSieve; for one effect on progression-free "
+            "survival, pass it shared={column: ['01', '02']}. Targets of one event come from "
+            "IntervalSurv.from_arrays."
         )
-        refuse_target(y, f"IntervalSurv.from_arrays(left, right), or {other}")
+    else:
+        refuse_target(
+            y,
+            "IntervalSurv.from_arrays(left, right), or pass a scikit-survival (event, time) array",
+        )
     np.maximum(target["left"], target["entry"], out=target["left"])
     return target
 

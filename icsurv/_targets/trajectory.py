@@ -154,6 +154,12 @@ def _assemble(times: Floats, values: np.ndarray, levels: list[Any] | None) -> Tr
     return made
 
 
+def held_at(history: Trajectory, time: float) -> Trajectory:
+    """The last value known at a time, as if it had never been another."""
+    known = history.until(time)
+    return _assemble(known.times[:1], known.values[-1:], known.levels)
+
+
 def subject_table(
     visits: Visits, data: Any, covariates: Sequence[Any], time_varying: Sequence[Any]
 ) -> pd.DataFrame:

@@ -22,6 +22,7 @@ from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards
+from icsurv._predictions.observed import Observed
 from icsurv._support.parameters import check_option
 from icsurv._support.wrappers import risk_scores, unwrap
 from icsurv._typing import Floats
@@ -119,8 +120,8 @@ class Imputed(MetaEstimatorMixin, SurvivalEstimator):
         ]
         baseline = Baseline(strata=tables, sieve=False, start=0.0, stop=self.unique_times_[-1])
         curves = Hazards.plain(baseline, Generators.of_strata(np.arange(len(tables)), len(tables)))
-        parts = self.unique_times_, 0.0, np.zeros(len(tables)), self._why_no_limits
-        return Forecast(curves, *parts, step=True)
+        observed = Observed.throughout(len(tables), 0, self.unique_times_[-1])
+        return Forecast(curves, self.unique_times_, 0.0, observed, self._why_no_limits, step=True)
 
     def predict(self, X: Any) -> Floats:
         """Return the model's prediction, negated if it is a time: higher means an earlier event.

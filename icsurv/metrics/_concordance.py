@@ -7,7 +7,12 @@ from numpy.typing import ArrayLike
 
 from icsurv._baselines.intersections import open_ends
 from icsurv._targets.columns import as_numbers, as_weights, check_lengths, refuse_rows
-from icsurv._targets.illness_death import as_illness_death_target, endpoint_target, enters_ill
+from icsurv._targets.illness_death import (
+    as_illness_death_target,
+    endpoint_target,
+    enters_ill,
+    progressions,
+)
 from icsurv._targets.interval import as_interval_target
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._targets.times import build_target, fields_of, merge_rounding
@@ -26,8 +31,10 @@ def concordance_index(y: Target, risk: ArrayLike, sample_weight: ArrayLike | Non
     ----------
     y : structured array of shape (n_samples,)
         From `IntervalSurv`, or a scikit-survival ``(event, time)`` array. An illness-death
-        target is ordered by its progression-free time, leaving out those who enter progressed, and
-        panel counts by each subject's events per unit of time.
+        target is ordered by its progression-free time, leaving out those who enter progressed. A
+        death long after the last visit counts as censored at that visit: long means longer than
+        nine in ten of the intervals that hold a progression. Panel counts are ordered by each
+        subject's events per unit of time.
     risk : array-like of shape (n_samples,)
         Higher for earlier events, as from ``predict``.
     sample_weight : array-like of shape (n_samples,), optional
@@ -74,7 +81,7 @@ def _as_order(y: Target) -> tuple[Target, Bools]:
     """Intervals that order the subjects of any target, and whether each subject counts."""
     if "death" in fields_of(y):
         y = as_illness_death_target(y)
-        return endpoint_target(y, "progression_free"), ~enters_ill(y)
+        return _progression_free_order(y), ~enters_ill(y)
     if "counts" in fields_of(y):
         panel = as_panel(check_panel_target(y))
         span = panel.time[panel.last] - panel.start
@@ -83,6 +90,18 @@ def _as_order(y: Target) -> tuple[Target, Bools]:
         return build_target(left=rank, right=rank, entry=0 * rank), span > 0
     y = as_interval_target(y)
     return y, np.ones(len(y), dtype=bool)
+
+
+def _progression_free_order(y: Target) -> Target:
+    """Censor a death that comes after visits were missed, as a progression then would be.
+
+    Or else a risk that only hastens death after progression would seem to bring the event forward.
+    """
+    order, seen = endpoint_target(y, "progression_free"), progressions(y)
+    if seen.any():
+        usual = np.quantile((y["right"] - y["left"])[seen], 0.9, method="inverted_cdf")
+        order["right"][np.isinf(y["right"]) & (y["time"] - y["left"] > usual * (1 + 1e-9))] = np.inf
+    return order
 
 
 def _weight_below(ranks: Ints, weight: Floats, first: Ints, limit: Ints) -> Floats:

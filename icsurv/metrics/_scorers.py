@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.knots import event_ends
 from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.views import OneEvent, forecast_of, has_counts, has_states
+from icsurv._estimators.views import OneEvent, forecast_of, has_counts, has_states, risks_at_entry
 from icsurv._predictions.functions import read_times
-from icsurv._support.parameters import check_option
-from icsurv._support.wrappers import risk_scores, unwrap
+from icsurv._support.parameters import check_flag, check_option
+from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights
 from icsurv._targets.illness_death import ENDPOINTS
 from icsurv._targets.interval import require_events
@@ -28,7 +28,11 @@ from icsurv.metrics._survival import brier_score, cumulative_dynamic_auc, integr
 
 
 def get_scorer(
-    name: str, *, times: ArrayLike | None = None, endpoint: str | None = None
+    name: str,
+    *,
+    times: ArrayLike | None = None,
+    endpoint: str | None = None,
+    since_entry: bool = False,
 ) -> Callable[..., float]:
     """Return a metric in the form that ``scoring=`` takes in scikit-learn. Higher is better.
 
@@ -49,6 +53,9 @@ def get_scorer(
     endpoint : {"progression_free", "overall"}, optional
         The event that an illness-death model is scored on; by default the first. Those who enter
         progressed count only for the second.
+    since_entry : bool, default=False
+        For the Brier scores and the AUC: count the times from each subject's own entry. Use it on
+        the age scale, where few subjects are under observation at any one age.
 
     Returns
     -------
@@ -67,17 +74,24 @@ def get_scorer(
     array([0.8, 0.7, 0.7])
     """
     check_option("name", name, ["log_likelihood", "concordance_index", *_AT_TIMES, *_OF_COUNTS])
-    if times is not None and name not in _AT_TIMES:
-        raise ValueError(f"times is only for the Brier scores and the AUC, not for {name!r}.")
+    check_flag("since_entry", since_entry)
+    if (times is not None or since_entry) and name not in _AT_TIMES:
+        option = "since_entry" if times is None else "times"
+        raise ValueError(f"{option} is only for the Brier scores and the AUC, not for {name!r}.")
     check_option("endpoint", endpoint, (None, *ENDPOINTS))
     if endpoint is not None and name not in (*_AT_TIMES, "concordance_index"):
         raise ValueError(f"endpoint does not apply to {name!r}.")
-    return _Scorer(name, None if times is None else read_times(times), endpoint)
+    return _Scorer(name, None if times is None else read_times(times), endpoint, since_entry)
 
 
 class _Scorer:
-    def __init__(self, name: str, times: Floats | None, endpoint: str | None) -> None:
+    _since_entry = False  # for one that a stored search holds
+
+    def __init__(
+        self, name: str, times: Floats | None, endpoint: str | None, since_entry: bool
+    ) -> None:
         self._name, self._times, self._endpoint = name, times, endpoint
+        self._since_entry = since_entry
         self._weights: bool | str | None = True
 
     def __call__(
@@ -99,7 +113,8 @@ class _Scorer:
             )
         if name in _OF_COUNTS:
             return float(_OF_COUNTS[name](model, X, y, sample_weight))
-        return _at_times(name, OneEvent.of(model, X, y, sample_weight, self._endpoint), self._times)
+        event = OneEvent.of(model, X, y, sample_weight, self._endpoint)
+        return _at_times(name, event, self._times, self._since_entry)
 
     def __repr__(self) -> str:
         return f"get_scorer({self._name!r})"
@@ -121,29 +136,33 @@ class _Scorer:
 
 def _concordance(model: Any, X: Any, y: Target, weight: Any, endpoint: str | None) -> float:
     if endpoint is None and not has_states(model):
-        return concordance_index(y, risk_scores(model, X), weight)
+        return concordance_index(y, risks_at_entry(model, X, y), weight)
     # Each endpoint has its own order of risk: that of the chance of it by the middle of the data.
     event = OneEvent.of(model, X, y, weight, endpoint)
     window = y["entry"], y["entry"]
     forecast = forecast_of(model, X, endpoint, "progression_free", len(y), False, window)
     curves = forecast.curves.take(event.rows)
     middle = np.median(model.unique_times_[1:], keepdims=True)
-    return concordance_index(event.y, curves.at(middle)[:, 0].clip(0, 1e300), event.weight)
+    return concordance_index(event.target, curves.at(middle)[:, 0].clip(0, 1e300), event.weight)
 
 
-def _at_times(name: str, event: OneEvent, times: Floats | None) -> float:
+def _at_times(name: str, event: OneEvent, times: Floats | None, since_entry: bool) -> float:
     y, weight = event.y, event.weight
+    origin = y["entry"] * since_entry
     if times is None:
         require_events(y)
         ends, copies = event_ends(y, weight)
+        ends -= np.tile(origin[np.isfinite(y["right"])], 2)
         first, last = np.quantile(ends, [0.1, 0.9], weights=copies, method="inverted_cdf")
         times = np.unique(np.linspace(first, last, 21))
         name = name if len(times) > 1 else name.replace("integrated_", "")
-    hazard = event.curves.at(times)
+    hazard = event.curves.at(origin[:, None] + times if since_entry else times)
     if name == "cumulative_dynamic_auc":
-        return float(cumulative_dynamic_auc(y, hazard, times, weight).mean())
+        areas = cumulative_dynamic_auc(event.target, hazard, times, weight, since_entry=since_entry)
+        return float(areas.mean())
     metric = brier_score if name == "neg_brier_score" else integrated_brier_score
-    return -float(np.mean(metric(y, np.exp(-hazard), times, weight)))
+    scores = metric(event.target, np.exp(-hazard), times, weight, since_entry=since_entry)
+    return -float(np.mean(scores))
 
 
 def _deviance(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:

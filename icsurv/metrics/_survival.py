@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icsurv._baselines.generators import Generators
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.held_out import held_out_log_likelihood, learn_score_rule
-from icsurv._predictions.multiplicative import Hazards
-from icsurv._problems.interval import without_covariates
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights, refuse_rows
+from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.interval import as_interval_target
-from icsurv._targets.times import tie_to
-from icsurv._typing import Floats, Ints, Target
+from icsurv._typing import Floats, Target
+from icsurv.metrics._statuses import Outcomes
 
 
 def log_likelihood(
@@ -86,31 +82,42 @@ def log_likelihood(
 
 @frugal()
 def brier_score(
-    y: Target, survival: ArrayLike, times: ArrayLike, sample_weight: ArrayLike | None = None
+    y: Target,
+    survival: ArrayLike,
+    times: ArrayLike,
+    sample_weight: ArrayLike | None = None,
+    *,
+    since_entry: bool = False,
+    endpoint: str = "progression_free",
 ) -> Floats:
     r"""Estimate the mean squared error of predicted survival probabilities at each time.
 
     The quantity estimated is :math:`E\,(1\{T > t\} - S(t \mid X))^2`. Where a subject's interval
     holds t, its status is unknown and is averaged over. The chances for that come from the
     outcomes alone: subjects are ranked by their prediction and cut into about ``n ** (1 / 3) / 2``
-    groups, each with its own Turnbull estimate. So a model gains nothing by being sure of itself.
-    Without censoring, this is the ordinary Brier score.
+    groups, each with its own Turnbull estimate, or for progression-free survival its own
+    illness-death rates. So a model gains nothing by being sure of itself. Without censoring, this
+    is the ordinary Brier score.
 
-    Visits must be unrelated to the event among subjects with like predictions. Past the end of
-    follow-up the score rests on an extrapolation.
+    Visits must be unrelated to the event among subjects with like predictions. With delayed entry
+    the groups are cut by the time of entry too. If many entered so long before t that nobody was
+    followed for as long, they are left out, with a warning.
 
     Parameters
     ----------
     y : structured array of shape (n_samples,)
-        From `IntervalSurv`, or a scikit-survival ``(event, time)`` array. For illness-death, use
-        `IntervalSurv.from_illness_death`.
+        From `IntervalSurv` or `IllnessDeathSurv`, or a scikit-survival ``(event, time)`` array.
     survival : array-like of shape (n_samples, n_times)
         Predicted probabilities of being event-free. With delayed entry they must be conditional
         on each subject's entry, and a subject counts only from then on.
     times : array-like of shape (n_times,)
         The times of its columns.
     sample_weight : array-like of shape (n_samples,), optional
-        Frequency weights.
+        Frequency or sampling weights. Their scale has no effect.
+    since_entry : bool, default=False
+        Count the times from each subject's own entry, as in a five-year risk on the age scale.
+    endpoint : {"progression_free", "overall"}, default="progression_free"
+        The event of an illness-death target. Those who enter progressed count only for the second.
 
     Returns
     -------
@@ -124,18 +131,26 @@ def brier_score(
     >>> brier_score(IntervalSurv.from_arrays([0, 3], [1, 4]), [[0.2], [0.6]], times=[2]).round(2)
     array([0.1])
     """
-    y, when = as_interval_target(y), read_times(times)
-    weight, chances = as_weights(sample_weight, y), _read_survival(survival, y, when)
-    scores = np.empty(len(when))
-    for k, (free, predicted, counted) in enumerate(_statuses(y, weight, chances, when)):
-        errors = free * (1 - predicted) ** 2 + (1 - free) * predicted**2
-        scores[k] = np.average(errors, weights=counted)
-    return scores
+    outcomes, when = _read_outcomes(y, sample_weight, endpoint), read_times(times)
+    chances = _read_survival(survival, y, when)
+    scores = [
+        np.average(free * (1 - predicted) ** 2 + (1 - free) * predicted**2, weights=counted)
+        for (free, counted), predicted in zip(
+            outcomes.at(chances, when, since_entry), chances.T, strict=True
+        )
+    ]
+    return np.array(scores)
 
 
 @frugal()
 def cumulative_dynamic_auc(
-    y: Target, risk: ArrayLike, times: ArrayLike, sample_weight: ArrayLike | None = None
+    y: Target,
+    risk: ArrayLike,
+    times: ArrayLike,
+    sample_weight: ArrayLike | None = None,
+    *,
+    since_entry: bool = False,
+    endpoint: str = "progression_free",
 ) -> Floats:
     """Estimate, at each time, the chance that a subject with the event outranks one without.
 
@@ -144,7 +159,7 @@ def cumulative_dynamic_auc(
 
     Parameters
     ----------
-    y, times, sample_weight
+    y, times, sample_weight, since_entry, endpoint
         As in `brier_score`.
     risk : array-like of shape (n_samples,) or (n_samples, n_times)
         Higher for earlier events. With delayed entry, use the chance of the event since entry.
@@ -162,7 +177,8 @@ def cumulative_dynamic_auc(
     >>> cumulative_dynamic_auc(y, risk=[2, 1, 3], times=[2])
     array([0.5])
     """
-    y, when, scores = as_interval_target(y), read_times(times), np.asarray(risk, dtype=float)
+    outcomes, when = _read_outcomes(y, sample_weight, endpoint), read_times(times)
+    scores = np.asarray(risk, dtype=float)
     if scores.shape not in [(len(y),), (len(y), len(when))]:
         raise ValueError(
             f"risk must have the shape ({len(y)},) or ({len(y)}, {len(when)}), not {scores.shape}."
@@ -170,10 +186,8 @@ def cumulative_dynamic_auc(
     scores = np.broadcast_to(scores.reshape(len(y), -1), (len(y), len(when)))
     refuse_rows(np.any(np.isnan(scores), axis=1), "risk is NaN", "Give every subject a score.")
     areas = np.empty(len(when))
-    for k, (free, own, counted) in enumerate(
-        _statuses(y, as_weights(sample_weight, y), scores, when)
-    ):
-        rank = np.unique(own, return_inverse=True)[1]
+    for k, (free, counted) in enumerate(outcomes.at(scores, when, since_entry)):
+        rank = np.unique(scores[:, k], return_inverse=True)[1]
         cases, controls = np.bincount(rank, counted * (1 - free)), np.bincount(rank, counted * free)
         if not cases.sum() * controls.sum() > 0:
             raise ValueError(
@@ -183,33 +197,25 @@ def cumulative_dynamic_auc(
     return areas
 
 
-def _statuses(
-    y: Target, weight: Floats, predictions: Floats, times: Floats
-) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """At each time: the subjects' chances of being event-free, their predictions and weights."""
-    y, weight, predictions = y[weight > 0], weight[weight > 0], predictions[weight > 0]
-    times, fitted = tie_to(times, np.append(y["left"], y["right"])), None
-    if times.min(initial=np.inf) < y["entry"].min():
-        raise ValueError(f"Nobody has entered by time {times.min():g}. Choose later times.")
-    for time, predicted in zip(times, predictions.T, strict=True):
-        status = (time < y["right"]).astype(float)
-        unknown = np.flatnonzero((y["left"] < time) & (time < y["right"]))
-        if len(unknown):
-            group = _rank_groups(predicted, weight)
-            if fitted is None or not np.array_equal(group, fitted.generators.curve[0]):
-                fitted = _group_curves(y, weight, group)
-            status[unknown] = _chance_event_free(fitted.take(unknown), y[unknown], time)
-        yield status, predicted, weight * (y["entry"] <= time)
+def _read_outcomes(y: Target, sample_weight: ArrayLike | None, endpoint: str) -> Outcomes:
+    event = Endpoint.read(y, endpoint)
+    return Outcomes.of(event.intervals, event.states, as_weights(sample_weight, y) * event.at_risk)
 
 
 def integrated_brier_score(
-    y: Target, survival: ArrayLike, times: ArrayLike, sample_weight: ArrayLike | None = None
+    y: Target,
+    survival: ArrayLike,
+    times: ArrayLike,
+    sample_weight: ArrayLike | None = None,
+    *,
+    since_entry: bool = False,
+    endpoint: str = "progression_free",
 ) -> float:
     """Average `brier_score` from the first of the times to the last, by the trapezoidal rule.
 
     Parameters
     ----------
-    y, survival, times, sample_weight
+    y, survival, times, sample_weight, since_entry, endpoint
         As in `brier_score`. There must be two or more times, in increasing order.
 
     Returns
@@ -228,7 +234,9 @@ def integrated_brier_score(
     when = _increasing(times)
     if len(when) < 2:
         raise ValueError("An integral needs two or more times. For one, use brier_score.")
-    scores = brier_score(y, survival, when, sample_weight)
+    scores = brier_score(
+        y, survival, when, sample_weight, since_entry=since_entry, endpoint=endpoint
+    )
     return float(np.trapezoid(scores, when) / (when[-1] - when[0]))
 
 
@@ -251,30 +259,3 @@ def _read_survival(survival: ArrayLike, y: Target, times: Floats) -> Floats:
     valid = (chances >= 0) & (chances <= 1)
     refuse_rows(np.any(~valid, axis=1), "survival is not in [0, 1]", "Give probabilities.")
     return chances.astype(float)
-
-
-def _rank_groups(predicted: Floats, weight: Floats) -> Ints:
-    """Number groups of about equal weight from 0, in order, with equal predictions together."""
-    _, which = np.unique(predicted, return_inverse=True)
-    sizes = np.bincount(which, weight)
-    n_groups = np.ceil(weight.sum() ** (1 / 3) / 2 * (1 - 1e-9))
-    group = np.floor(n_groups * (sizes.cumsum() - sizes / 2) / sizes.sum() * (1 - 1e-9))
-    return np.unique(group, return_inverse=True)[1][which]
-
-
-def _group_curves(y: Target, weight: Floats, group: Ints) -> Hazards:
-    n_groups = int(group.max()) + 1
-    generators = Generators.build(group, n_groups, np.empty((len(y), 0)), [])
-    problem = without_covariates(y, weight, generators=generators)
-    baseline = problem.baseline(problem.solve(), n_groups, [])
-    return Hazards.plain(baseline, generators)
-
-
-def _chance_event_free(hazards: Hazards, y: Target, time: float) -> Floats:
-    """P(T > time), given that T is in an interval that holds the time."""
-    event, now = np.isfinite(y["right"]), np.full(len(y), time)
-    before = hazards.smoothed_between(y["left"], now)
-    after = hazards.smoothed_between(now, np.where(event, y["right"], time))
-    with np.errstate(invalid="ignore"):
-        within = np.where(before + after > 0, np.expm1(-after) / np.expm1(-before - after), 0.5)
-    return np.exp(-before) * np.where(event, within, 1)

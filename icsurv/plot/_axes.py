@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 STATE_NAMES = ["Progression-free", "Progressed", "Dead"]
+SURVIVAL_NAMES = {
+    None: "Survival probability",
+    "overall": "Overall survival",
+    "progression_free": "Progression-free survival",
+}
 TRANSITION_NAMES = {
     "01": "Progression",
     "02": "Death without progression",

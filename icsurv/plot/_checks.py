@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing
 
 from icsurv import stats
 from icsurv._baselines.knots import time_span
-from icsurv._estimators.turnbull import Turnbull
-from icsurv._estimators.views import OneEvent, has_counts, has_states
+from icsurv._design.pooling import rank_groups
+from icsurv._estimators.views import has_counts, has_states, risks_at_entry, warn_of_dropped_weights
 from icsurv._support.parameters import check_count, check_number
-from icsurv._targets.columns import check_lengths
-from icsurv._targets.times import build_target
+from icsurv._targets.columns import as_weights, check_lengths
+from icsurv._targets.illness_death import as_illness_death_target, last_examined
+from icsurv._targets.times import build_target, last_seen
 from icsurv._typing import Floats, Ints, Target
 from icsurv.plot._axes import (
     STATE_NAMES,
@@ -28,7 +29,7 @@ from icsurv.plot._axes import (
     time_grid,
     time_range,
 )
-from icsurv.stats._checks import nonparametric_fit, observed_survival
+from icsurv.stats._agreement import Agreement
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,12 +42,13 @@ def risk_groups(
     *,
     n_groups: int = 2,
     endpoint: str | None = None,
+    sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Check a model against the nonparametric estimate, in groups cut at quantiles of its risk.
 
-    This follows Figure 1 of Zeng, Cai and Shen (2006). The model's curve for a group is the mean
-    of its members' curves, since that is what the nonparametric one estimates.
+    This follows Figure 1 of Zeng, Cai and Shen (2006). Each group's two curves are those of
+    `icsurv.stats.observed_expected`. A trajectory sets the group by its value at entry.
 
     Parameters
     ----------
@@ -57,6 +59,8 @@ def risk_groups(
         There are fewer if risk scores are tied.
     endpoint : {"progression_free", "overall"}, optional
         For illness-death, whose default is the first.
+    sample_weight : array-like of shape (n_samples,), optional
+        Of the model's ``weight_type``. Give them if the fit had any.
     ax : Axes, optional
 
     Returns
@@ -71,28 +75,34 @@ def risk_groups(
     >>> ax = plot.risk_groups(CoxPHIC().fit(X, y), X, y)
     """
     require(model, "predict")
-    risk, grid = model.predict(X), time_grid(model, None)
+    warn_of_dropped_weights(model, sample_weight, "the picture")
+    risk, grid = risks_at_entry(model, X, y), time_grid(model, None)
     check_lengths(X=risk, y=y)
-    event = None if has_counts(model) else OneEvent.of(model, X, y, None, endpoint)
-    groups = _cut(risk if event is None else risk[event.rows], n_groups)
-    ax = axes(ax, "Time", "Mean number of events" if event is None else "Survival probability")
-    for number, rows in enumerate(groups, 1):
-        if event is None:
+    whole = None if has_counts(model) else Agreement.of(model, X, y, sample_weight, endpoint)
+    weight = as_weights(sample_weight, y)
+    kept = np.flatnonzero(weight) if whole is None else whole.event.rows
+    groups = _cut(risk[kept], weight[kept], n_groups)
+    ax = axes(ax, "Time", "Mean number of events" if whole is None else "Survival probability")
+    for number, places in enumerate(groups, 1):
+        if whole is None:
+            rows = kept[places]
             times = grid[grid <= max(own[-1] for own in y["times"][rows])]
-            table = stats.observed_expected(model, _safe_indexing(X, rows), y[rows], times)
+            some = None if X is None else _safe_indexing(X, rows)
+            table = stats.observed_expected(model, some, y[rows], times, weight[rows])
             expected, observed = (times, table["expected"]), (times, table["observed"])
         else:
-            own = event.take(rows)
-            first, last = time_span(own.y)
-            times = np.append(first, grid[grid > first])
-            expected, observed = (
-                (times, own.population_survival(times)),
-                (np.array([first, last]), np.ones(2)),
-            )
-            if np.isfinite(own.y["right"]).any():
-                free = nonparametric_fit(own)
-                times = time_grid(free, None)
-                observed = times, free.predict_survival_function(times=times)[0]
+            own = whole.take(places)
+            first, last = time_span(own.event.y)
+            observed = np.array([first, last]), np.ones(2)
+            if own.has_events:
+                forecast, times = own.forecast(), time_grid(own.fitted, None)
+                last = forecast.observed.last[0]
+                observed = (
+                    times[times <= last],
+                    np.exp(-forecast.curves.at(times[times <= last])[0]),
+                )
+            times = np.append(first, grid[(grid > first) & (grid <= last)])
+            expected = times, own.expected(times)
         name = f"Risk group {number} of {len(groups)}"
         colour = draw_curve(ax, *expected, label=f"{name}: model")
         draw_curve(ax, *observed, color=colour, linestyle="dashed", label=f"{name}: observed")
@@ -100,13 +110,19 @@ def risk_groups(
 
 
 def observed_expected(
-    model: Any, X: Any, y: Target, *, times: ArrayLike | None = None, ax: Axes | None = None
+    model: Any,
+    X: Any,
+    y: Target,
+    *,
+    times: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the table of `icsurv.stats.observed_expected`: states, counts or survival over time.
 
     Parameters
     ----------
-    model, X, y, ax
+    model, X, y, sample_weight, ax
         As in `risk_groups`.
     times : array-like, optional
         By default they span the training data.
@@ -123,9 +139,12 @@ def observed_expected(
     >>> ax = plot.observed_expected(IllnessDeathSieve().fit(X, y), X, y)
     """
     require(model, "predict")
-    table = stats.observed_expected(
-        model, X, y, np.linspace(*time_range(model), 300) if times is None else times
-    )
+    if times is None:
+        first, last = time_range(model)
+        if has_states(model):
+            last = min(last, last_examined(as_illness_death_target(y)).max())
+        times = np.linspace(first, last, 60 if has_states(model) else 300)
+    table = stats.observed_expected(model, X, y, times, sample_weight)
     ax = axes(ax, "Time", "Mean number of events" if has_counts(model) else "Probability")
     parts = {"Mean count" if has_counts(model) else "Event-free": table}
     if has_states(model):
@@ -150,17 +169,19 @@ def cox_snell(
     *,
     endpoint: str | None = None,
     level: float | None = 0.95,
+    sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the cumulative hazard of the Cox-Snell residuals, which should follow the diagonal.
 
     A residual is the fitted cumulative hazard at the event, so it is known to lie in an interval,
-    and Turnbull's estimator gives their distribution. This checks the shape of a parametric or
-    smooth baseline. A step baseline absorbs most faults, so use `risk_groups` for that.
+    and Turnbull's estimator gives their distribution; for progression-free survival, smooth
+    illness-death rates do. This checks the shape of a parametric or smooth baseline. A step
+    baseline absorbs most faults, so use `risk_groups` for that.
 
     Parameters
     ----------
-    model, X, y, endpoint, ax
+    model, X, y, endpoint, sample_weight, ax
         As in `risk_groups`. Panel counts have no such residuals.
     level : float or None, default=0.95
         Shade pointwise limits. They take the model as known, so on the training data they are wide.
@@ -177,26 +198,39 @@ def cox_snell(
     >>> ax = plot.cox_snell(ParametricIC().fit(X, y), X, y)
     """
     require(model, "predict")
-    left, right = OneEvent.of(model, X, y, None, endpoint, hindsight=True).hazards_at_ends()
-    largest = np.max([own.max(where=own < np.inf, initial=0) for own in (left, right)])
-    left = np.minimum(left, largest)
-    turnbull = Turnbull().fit(
-        None, build_target(left=left, right=np.maximum(left, right), entry=0 * left)
-    )
+    warn_of_dropped_weights(model, sample_weight, "the picture")
+    residuals = _as_residuals(Agreement.of(model, X, y, sample_weight, endpoint))
+    forecast, times = residuals.forecast(), time_grid(residuals.fitted, None)
     # Past the last twentieth of the residuals, a handful of subjects would set the scale.
-    stop = float(np.quantile(np.where(right < np.inf, right, left), 0.95)) or largest
-    times = time_grid(turnbull, None)
+    stop = float(np.quantile(last_seen(residuals.event.y), 0.95)) or times[-1]
+    stop = min(stop, forecast.observed.last[0])
     ax = axes(ax, "Cox-Snell residual", "Its cumulative hazard")
     ax.plot([0, stop], [0, stop], color="0.5", linewidth=0.8, label="Right model")
     band = None
     if level is not None:
-        table = turnbull.confidence_interval(np.linspace(0, stop, 31), level).clip(1e-12)
-        band = table.index, -np.log(table["upper"]), -np.log(table["lower"])
-    hazard = np.asarray(turnbull.predict_cumulative_hazard_function(times=times))[0]
-    draw_curve(ax, times, hazard, band, label="Observed")
+        when = np.linspace(0, stop, 31)
+        band = when, *-np.log(residuals.limits(when, level).clip(1e-12))[::-1]
+    draw_curve(ax, times, forecast.curves.at(times)[0], band, label="Observed")
     ax.set(xlim=(0, stop), ylim=(0, 1.5 * stop))
     show_legend(ax)
     return ax
+
+
+def _as_residuals(agreement: Agreement) -> Agreement:
+    """The same subjects, with each one's times replaced by its cumulative hazard at them."""
+    event = agreement.event
+    left, right = event.hazards_at_ends()
+    largest = np.max([own.max(where=own < np.inf, initial=0) for own in (left, right)])
+    left = np.minimum(left, largest)
+    right, states = np.maximum(left, right), event.states
+    if states is not None:
+        end = np.maximum(event.curves.at(states["time"][:, None])[:, 0], left)
+        found = np.where(np.isinf(states["right"]), np.inf, np.minimum(right, end))
+        states = build_target(
+            left=left, right=found, time=end, death=states["death"], entry=0 * end
+        )
+    y = build_target(left=left, right=right, entry=0 * left)
+    return replace(agreement, event=replace(event, y=y, states=states))
 
 
 def calibration(
@@ -208,20 +242,22 @@ def calibration(
     n_groups: int = 5,
     endpoint: str | None = None,
     level: float | None = 0.95,
+    sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the observed against the predicted chance of the event by one time.
 
-    Subjects are grouped by their prediction, and each group's observed chance is Turnbull's.
+    Subjects are grouped by their prediction, and each group's two chances are those of
+    `icsurv.stats.observed_expected`. A trajectory sets the group by its value at entry.
 
     Parameters
     ----------
-    model, X, y, endpoint, ax
+    model, X, y, endpoint, sample_weight, ax
         As in `risk_groups`. Subjects that the fit has not seen give the fairest picture.
     time : float
     n_groups : int, default=5
     level : float or None, default=0.95
-        Draw Turnbull's limits at this level.
+        Draw the limits of the observed chances at this level.
 
     Returns
     -------
@@ -236,26 +272,24 @@ def calibration(
     """
     require(model, "predict")
     check_number("time", time)
-    event, when = OneEvent.of(model, X, y, None, endpoint), np.array([float(time)])
-    event = event.take(np.flatnonzero(event.y["entry"] < time))
+    warn_of_dropped_weights(model, sample_weight, "the picture")
+    whole, when = Agreement.of(model, X, y, sample_weight, endpoint), np.array([float(time)])
+    whole = whole.take(np.flatnonzero(whole.event.y["entry"] < time))
+    event = whole.event
     if not len(event.rows):
         raise ValueError(f"Nobody has entered by time {time:g}. Choose a later time.")
-    # The groups must not depend on when a subject entered, so they follow the model's own risk.
-    risk = model.predict(X)[event.rows] if event.y["entry"].any() else event.curves.at(when)[:, 0]
+    # The groups must depend neither on when a subject entered nor on what came later.
+    if event.y["entry"].any() or whole.has_trajectories:
+        risk = risks_at_entry(model, X, y)[event.rows]
+    else:
+        risk = event.curves.at(when)[:, 0]
     ax = axes(ax, f"Predicted chance of the event by time {time:g}", "Observed chance")
     points = []
-    for rows in _cut(risk, n_groups):
-        own = event.take(rows)
-        observed, expected = observed_survival(own, when)[0]
-        lower = upper = np.nan
-        if level is not None and np.isfinite(own.y["right"]).any():
-            free = nonparametric_fit(own)
-            _, lower, upper = np.ravel(
-                free.confidence_interval(when, level)
-                if isinstance(free, Turnbull)
-                else free.predict_survival_function(times=when, level=level)
-            )
-        points.append([expected, observed, lower, upper])
+    for places in _cut(risk, event.weight, n_groups):
+        own = whole.take(places)
+        observed, expected = own.at(when)[0]
+        limits = [np.nan, np.nan] if level is None else own.limits(when, level)[:, 0]
+        points.append([expected, observed, *limits])
     expected, observed, most, least = 1 - np.transpose(points)
     colour = ax.plot(expected, observed, "o-")[0].get_color()
     ax.vlines(expected, least, most, colors=colour)
@@ -265,10 +299,10 @@ def calibration(
     return ax
 
 
-def _cut(risk: Floats, n_groups: int) -> list[Ints]:
-    """The rows of groups of about equal size, in order, with equal risks together."""
+def _cut(risk: Floats, weight: Floats, n_groups: int) -> list[Ints]:
+    """The rows of groups of about equal weight, in order, with equal risks together."""
     check_count("n_groups", n_groups, 1)
-    group = np.floor(n_groups * (pd.Series(risk).rank().to_numpy() - 0.5) / len(risk))
+    group = rank_groups(risk, weight, n_groups)
     return [np.flatnonzero(group == own) for own in np.unique(group)]
 
 

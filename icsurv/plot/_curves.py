@@ -11,10 +11,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icsurv._estimators.turnbull import Turnbull
-from icsurv._estimators.views import forecast_of, has_states
-from icsurv._targets.columns import check_lengths
+from icsurv._estimators.views import forecast_of, has_states, warn_of_dropped_weights
+from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.functions import Prediction
+from icsurv._predictions.regression_functions import last_times, tabulate_functions
+from icsurv._predictions.states import ILL, WELL
+from icsurv._targets.columns import as_weights, check_lengths
+from icsurv._typing import Floats
 from icsurv.plot._axes import (
     STATE_NAMES,
+    SURVIVAL_NAMES,
     TRANSITION_NAMES,
     axes,
     draw_curve,
@@ -82,20 +88,10 @@ def survival_curves(
     >>> ax = plot.survival_curves(Turnbull().fit(*load_breast_cosmesis()))
     """
     require(model, "predict_survival_function")
-    forecast_of(model, X, endpoint, "overall", alert=False)  # refuses an endpoint that it lacks
-    label = {
-        None: "Survival probability",
-        "overall": "Overall survival",
-        "progression_free": "Progression-free survival",
-    }
-    ax = axes(ax, "Time", "Probability of the event" if failure else label[endpoint])
-    options = {"start": start} | ({} if endpoint is None else {"endpoint": endpoint})
-    predict, X = (
-        partial(model.predict_survival_function, **options),
-        None if isinstance(model, Turnbull) else X,
-    )
+    forecast = forecast_of(model, None if isinstance(model, Turnbull) else X, endpoint, "overall")
+    ax = axes(ax, "Time", "Probability of the event" if failure else SURVIVAL_NAMES[endpoint])
     shown = (lambda values: 1 - values) if failure else np.asarray
-    colour = draw_curves(ax, model, predict, X, level, labels, times, start, shown)
+    colour = draw_curves(ax, model, forecast, _survival, level, labels, times, start, shown)
     if isinstance(model, Turnbull) and start is None:
         after, last = 1 - model.masses_.cumsum(), time_grid(model, times)[-1]
         for (left, right), mass, low in zip(model.intervals_, model.masses_, after, strict=True):
@@ -146,30 +142,25 @@ def hazard_curves(
     >>> ax = plot.hazard_curves(CoxPHIC(baseline="smooth").fit(X, y), X[:1], level=0.95)
     """
     require(model, "predict_hazard_function")
-    forecast = forecast_of(model, X, endpoint, "overall", alert=False)
+    forecast = forecast_of(model, X, endpoint, "overall")
     ax = axes(ax, "Time", "Events per unit of time")
-    grid = np.linspace(*time_range(model), 401)[1:] if times is None else times
+    grid = np.linspace(*time_range(model), 401)[1:] if times is None else time_grid(model, times)
+    names = _names(labels, len(forecast.curves))
     if has_states(model) and endpoint is None:
-        for h, name in enumerate(TRANSITION_NAMES.values()):
-
-            def predict(X: Any, h: int = h, **options: Any) -> Any:
-                return np.asarray(model.predict_hazard_function(X, **options))[..., h]
-
-            own = _names(labels, len(forecast.curves))
-            draw_curves(
-                ax,
-                model,
-                predict,
-                X,
-                level,
-                [name if text is None else f"{name}, {text}" for text in own],
-                grid,
-            )
-    else:
-        options = {} if endpoint is None else {"endpoint": endpoint}
-        draw_curves(
-            ax, model, partial(model.predict_hazard_function, **options), X, level, labels, grid
+        states = model._states(X)
+        found = np.array(
+            (states if times is not None else states.unwarned()).rates(grid, level), ndmin=4
         )
+        for h, name in enumerate(TRANSITION_NAMES.values()):
+            last = states.observed(ILL if h == 2 else WELL).last if times is None else np.inf
+            own = [name if text is None else f"{name}, {text}" for text in names]
+            _draw_rows(ax, grid, found[..., h], last, own)
+    else:
+        last = forecast.observed.last if times is None else np.inf
+        forecast = forecast.unwarned() if times is None else forecast
+        _draw_rows(ax, grid, np.array(forecast.rates(grid, level), ndmin=3), last, names)
+    if times is not None:
+        frame(ax, *grid[[0, -1]])
     if times is None:
         frame(ax, *time_range(model))
     fit_height(ax)
@@ -209,39 +200,71 @@ def mean_curves(
     """
     require(model, "predict_mean_function")
     ax = axes(ax, "Time", "Mean number of events")
-    draw_curves(ax, model, model.predict_mean_function, X, level, labels, times)
+    draw_curves(ax, model, model._forecast(X), _mean, level, labels, times)
     fit_height(ax)
     show_legend(ax)
     return ax
 
 
+def _survival(forecast: Forecast, times: Floats, level: float | None) -> Prediction:
+    return forecast.predict(True, times, level, survival=True)
+
+
+def _mean(forecast: Forecast, times: Floats, level: float | None) -> Prediction:
+    return forecast.predict(True, times, level, survival=False)
+
+
 def draw_curves(
     ax: Axes,
     model: Any,
-    predict: Callable[..., Any],
-    X: Any,
+    forecast: Forecast,
+    predict: Callable[[Forecast, Floats, float | None], Prediction],
     level: float | None,
     labels: Sequence[str] | None,
     times: ArrayLike | None,
     start: float | None = None,
     shown: Callable[[Any], Any] = np.asarray,
 ) -> Any:
-    """Draw one curve for each row, as `shown`. Return the last colour."""
-    grid, (first, last) = time_grid(model, times), time_range(model)
+    """Draw one curve for each row, as `shown`. Return the last colour.
+
+    Unless the times are given, each ends with the data of its own stratum.
+    """
+    grid, (first, stop) = time_grid(model, times), time_range(model)
+    last = forecast.observed.last if times is None else np.inf
     if start is not None:
         grid, first = np.append(start, grid[grid > start]), start
-    curves = predict(X, times=grid)
-    bands: list[Any] = [None] * len(curves)
-    if level is not None and getattr(model, "_sample_", None) is not None and start is None:
-        when = np.linspace(first, last, _BAND_TIMES + 1)[1:] if times is None else grid
-        table = model.confidence_interval(when, level)
-        bands = [(when, shown(table["lower"]), shown(table["upper"]))] * len(curves)
-    elif level is not None:
-        _, lower, upper = predict(X, times=grid, level=level)
-        bands = [(grid, *pair) for pair in zip(shown(lower), shown(upper), strict=True)]
-    for values, band, label in zip(curves, bands, _names(labels, len(curves)), strict=True):
-        colour = draw_curve(ax, grid, shown(values), band, label=label)
-    frame(ax, *((first, last) if times is None else grid[[0, -1]]))
+    forecast, band = forecast.given(start), None
+    if times is None:
+        forecast, grid = forecast.unwarned(), np.union1d(grid, forecast.observed.last.clip(first))
+    if level is not None and getattr(model, "_sample_", None) is not None:
+        when = np.linspace(first, stop, _BAND_TIMES + 1)[1:] if times is None else grid
+        table = (
+            model.confidence_interval(when, level)
+            if start is None
+            else model._limits(when, level, False, start)
+        )
+        band, level = (when, shown(table["lower"]), shown(table["upper"])), None
+    found = shown(np.array(predict(forecast, grid, level), ndmin=3))
+    colour = _draw_rows(ax, grid, found, last, _names(labels, len(forecast.curves)), band)
+    frame(ax, *((first, stop) if times is None else grid[[0, -1]]))
+    return colour
+
+
+def _draw_rows(
+    ax: Axes,
+    grid: Floats,
+    found: Floats,
+    last: Floats | float,
+    labels: Sequence[Any],
+    band: Any = None,
+) -> Any:
+    """`found` holds the curves and then any limits. Each is drawn up to its `last` time."""
+    for row, (stop, label) in enumerate(
+        zip(np.broadcast_to(last, len(labels)), labels, strict=True)
+    ):
+        values, *limits = found[:, row, grid <= stop]
+        own = (grid[grid <= stop], *limits) if limits else band
+        colour = draw_curve(ax, grid[grid <= stop], values, own, label=label)
     return colour
 
 
@@ -283,17 +306,23 @@ def regression_functions(
     """
     require(model, "cumulative_regression_functions")
     grid = time_grid(model, times)
-    found = model.cumulative_regression_functions(grid, level=level)
+    tabulate = (
+        partial(tabulate_functions, model)
+        if times is None
+        else model.cumulative_regression_functions
+    )
+    found, last = tabulate(grid, level=level), last_times(model)
     tables: Sequence[pd.DataFrame] = [found] if level is None else found
     ax = axes(ax, "Time", "Cumulative regression function")
     ax.axhline(0, color="0.6", linewidth=0.8)
     for first in range(0, len(tables[0]), len(grid)):
-        rows, key = slice(first, first + len(grid)), tables[0].index[first]
+        seen = grid[grid <= last[first // len(grid)]] if times is None else grid
+        rows, key = slice(first, first + len(seen)), tables[0].index[first]
         stratum = [str(part) for part in key[:-1]] if isinstance(key, tuple) else []
         for name in tables[0] if columns is None else np.atleast_1d(columns):
             values, *band = (table[name].iloc[rows].to_numpy() for table in tables)
             draw_curve(
-                ax, grid, values, (grid, *band) if band else None, label=", ".join([name, *stratum])
+                ax, seen, values, (seen, *band) if band else None, label=", ".join([name, *stratum])
             )
     frame(ax, *(time_range(model) if times is None else grid[[0, -1]]))
     fit_height(ax)
@@ -307,6 +336,7 @@ def state_probabilities(
     *,
     times: ArrayLike | None = None,
     start: float | None = None,
+    sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Stack the chances of the three states, averaged over the rows of X.
@@ -319,6 +349,8 @@ def state_probabilities(
         One row for one subject's course, or many for that of a population.
     times, start, ax
         As in `survival_curves`. Everyone is progression-free at the start.
+    sample_weight : array-like of shape (n_samples,), optional
+        Weights for the average.
 
     Returns
     -------
@@ -332,13 +364,18 @@ def state_probabilities(
     >>> ax = plot.state_probabilities(IllnessDeathSieve().fit(X, y), X[:1])
     """
     require(model, "predict_state_probabilities")
-    grid = time_grid(model, times)
-    start = model._entry_[:, 0].max() if start is None else start
+    grid, states = time_grid(model, times), model._states(X)
+    start = states.observed(WELL).entry.max() if start is None else start
+    if times is None:
+        states, grid = states.unwarned(), grid[grid <= states.observed(WELL).last.min()]
     grid = np.append(start, grid[grid > start]) if grid[0] < start else grid
-    chances = model.predict_state_probabilities(X, grid, start=start).mean(axis=0)
+    if len(states.subjects) > 1:
+        warn_of_dropped_weights(model, sample_weight, "the average over X")
+    weight = as_weights(sample_weight, states.subjects)
+    chances = np.average(states.predict(grid, None, None, start), axis=0, weights=weight)
     ax = axes(ax, "Time", "Probability")
     ax.stackplot(grid, chances.T, labels=STATE_NAMES, colors=["C0", "C1", "0.85"])
     ax.set_ylim(0, 1)
-    frame(ax, grid[0], time_range(model)[1] if times is None else grid[-1])
+    frame(ax, grid[0], min(time_range(model)[1], grid[-1]) if times is None else grid[-1])
     show_legend(ax, outside=True, reverse=True)
     return ax

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 
-from icsurv._baselines.knots import time_span
+from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.steps import plotting_horizon
 from icsurv._estimators.turnbull import Turnbull
+from icsurv._estimators.views import has_states
 from icsurv._predictions.functions import read_times
-from icsurv._targets.columns import as_weights
-from icsurv._targets.interval import as_interval_target
-from icsurv._targets.tables import read_labels
+from icsurv._targets.times import fields_of
 from icsurv._typing import Floats, Target
-from icsurv.plot._axes import axes, draw_curve, show_legend, visible_stop
+from icsurv.plot._axes import SURVIVAL_NAMES, axes, draw_curve, show_legend, visible_stop
 from icsurv.plot._curves import survival_curves
+from icsurv.stats._group_curves import GroupCurves, fit_by_design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,11 @@ def survival_by_group(
     level: float | None = None,
     failure: bool = False,
     at_risk: bool | ArrayLike = True,
+    start: float | None = None,
+    endpoint: str = "progression_free",
     sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    weight_type: str = "frequency",
     ax: Axes | None = None,
 ) -> Axes:
     """Fit and draw one survival curve for each group, with the numbers at risk beneath.
@@ -42,18 +46,20 @@ def survival_by_group(
     Parameters
     ----------
     y : structured array of shape (n_samples,)
-        From `IntervalSurv`, or a scikit-survival ``(event, time)`` array.
+        From `IntervalSurv` or `IllnessDeathSurv`, or a scikit-survival ``(event, time)`` array.
     groups : array-like of shape (n_samples,)
         Each subject's label.
     model : estimator, optional
         A copy is fitted to each group, without covariates. The default is `Turnbull`;
-        ``CoxPHIC(baseline="smooth")`` gives smooth curves.
+        ``CoxPHIC(baseline="smooth")`` gives smooth curves, and is the default for limits under
+        clusters or sampling weights. Progression-free survival needs an `IllnessDeathSieve`, and by
+        default has the smooth rates of `icsurv.stats.group_table`.
     level, failure, ax
         As in `survival_curves`.
     at_risk : bool or array-like, default=True
         Whether to print the numbers at risk, or the times at which to.
-    sample_weight : array-like of shape (n_samples,), optional
-        For the fits, and for the numbers at risk.
+    start, endpoint, sample_weight, cluster, weight_type
+        As in `icsurv.stats.group_table`. Frequency weights count in the numbers at risk too.
 
     Returns
     -------
@@ -67,30 +73,36 @@ def survival_by_group(
     >>> X, y = load_breast_cosmesis()
     >>> ax = plot.survival_by_group(y, X["chemotherapy"].map({0: "Radiation", 1: "Both"}))
     """
-    y = as_interval_target(y)
-    weight = as_weights(sample_weight, y)
-    rows = np.flatnonzero(weight)
-    codes, labels = read_labels(groups, "groups", y, rows)
-    members = [rows[codes == code] for code in range(len(labels))]
-    start = max(y["entry"][own].min() for own in members)
-    ax, colours = (
-        axes(ax, "Time", "Probability of the event" if failure else "Survival probability"),
-        [],
+    curves = GroupCurves.read(
+        y,
+        groups,
+        endpoint=endpoint,
+        start=start,
+        sample_weight=sample_weight,
+        cluster=cluster,
+        weight_type=weight_type,
     )
-    for label, own in zip(map(str, labels), members, strict=True):
-        kept = own[(y["right"][own] > start) | (start == 0)]
-        if np.isfinite(y["right"][kept]).any():
-            later = y[kept]
-            for field in ("entry", "left"):
-                later[field] = np.maximum(later[field], start)
-            fitted = clone(Turnbull() if model is None else model).fit(None, later, weight[kept])
-            survival_curves(fitted, level=level, labels=[label], failure=failure, ax=ax)
+    name = SURVIVAL_NAMES[endpoint if "death" in fields_of(y) else None]
+    ax, colours = axes(ax, "Time", "Probability of the event" if failure else name), []
+    start, labels = curves.start or 0.0, list(map(str, curves.sample.labels))
+    fits = _fit_each(curves, y, model, endpoint, level is not None)
+    for label, last, (fitted, X) in zip(labels, curves.last_times(), fits, strict=True):
+        if fitted is None:
+            draw_curve(ax, np.array([start, last]), np.full(2, 1.0 - failure), label=label)
         else:
-            draw_curve(
-                ax, np.array([start, time_span(y[own])[1]]), np.full(2, 1.0 - failure), label=label
+            survival_curves(
+                fitted,
+                X,
+                level=level,
+                labels=[label],
+                endpoint=endpoint if has_states(fitted) else None,
+                start=start if start > fitted._entry_.min() else None,
+                failure=failure,
+                ax=ax,
             )
         colours.append(ax.lines[-1].get_color())
-    stop = visible_stop(start, time_span(y[rows])[1], plotting_horizon(y[rows]))
+    y, weight, members = curves.y, curves.sample.copies, curves.sample.members()
+    stop = visible_stop(start, curves.last_times().max(), plotting_horizon(y))
     ax.set(xlim=(start, stop), ylim=(-0.02, 1.02))
     show_legend(ax)
     if at_risk is not False:
@@ -101,8 +113,36 @@ def survival_by_group(
             weight[own] @ ((y["entry"][own, None] <= ticks) & (y["left"][own, None] >= ticks))
             for own in members
         ]
-        _print_table(ax, ticks, list(map(str, labels)), counts, colours)
+        _print_table(ax, ticks, labels, counts, colours)
     return ax
+
+
+def _fit_each(
+    curves: GroupCurves, y: Target, model: Any, endpoint: str, with_limits: bool
+) -> Iterator[tuple[Any, Any]]:
+    """For each group, a fitted model and the row to predict. One without events has no model."""
+    sample = curves.sample
+    if model is None and curves.states is not None:
+        fitted, rows = curves.illness_death()
+        yield from ((fitted, rows[k : k + 1]) for k in range(len(rows)))
+        return
+    if curves.states is not None and not has_states(model):
+        raise ValueError(
+            f"{type(model).__name__} cannot fit progression-free survival when deaths come between "
+            "visits. Leave out model, or pass an IllnessDeathSieve."
+        )
+    if model is None and sample.needs_sandwich and with_limits:
+        model = CoxPHIC(baseline="smooth")
+    is_turnbull = model is None or (isinstance(model, Turnbull) and not sample.needs_sandwich)
+    for members in sample.members():
+        members = curves.informative(members) if is_turnbull else members
+        if not np.isfinite(curves.y["right"][members]).any():
+            yield None, None
+        elif model is None:
+            yield curves.turnbull(members), None
+        else:
+            target = y[sample.rows[members]] if has_states(model) else curves.y[members]
+            yield fit_by_design(model, None, target, sample.take(members)), None
 
 
 def _print_table(

@@ -10,19 +10,25 @@ from numpy.typing import ArrayLike
 from scipy.special import exprel
 from sklearn.base import clone
 
-from icsurv._baselines.knots import time_span
 from icsurv._design.regression import follow_up
-from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.turnbull import Turnbull
-from icsurv._estimators.views import OneEvent, has_counts, has_states, require_model
-from icsurv._predictions.cautions import warn_of_extrapolation
+from icsurv._estimators.steps import Solved
+from icsurv._estimators.views import (
+    OneEvent,
+    has_counts,
+    has_states,
+    require_model,
+    warn_of_dropped_weights,
+)
 from icsurv._predictions.functions import read_times
+from icsurv._predictions.observed import Observed
+from icsurv._problems.base import profile_at
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._typing import Floats, Target
+from icsurv.stats._agreement import Agreement
 
 
 @frugal()
@@ -76,7 +82,8 @@ def influence(
 ) -> pd.DataFrame:
     """Return how much each row moves each coefficient: about the fit less the fit without it.
 
-    This is the first-order change, R's ``dfbeta``, from one fit of a copy of the model.
+    This is the first-order change, R's ``dfbeta``, from one fit of a copy of the model. Under a
+    lasso it is the change while the same coefficients stay in the model.
 
     Parameters
     ----------
@@ -106,6 +113,7 @@ def influence(
             "influence needs covariates, and a regression with standard errors: not "
             f"{type(model).__name__}."
         )
+    warn_of_dropped_weights(model, sample_weight, "influence")
     copy = clone(model).set_params(variance=None, bias_correction=False)
     solved = copy._fit_in_place(X, y, sample_weight)
     if not copy.converged_:
@@ -113,9 +121,18 @@ def influence(
             "The fit did not reach a maximum, so it has no influence. See the warning."
         )
     table, moves = copy._coefficients(), np.zeros((len(y), len(solved.basis)))
-    each = np.linalg.solve(solved.fit.information, solved.variance.efficient_scores.T)
-    moves[as_weights(sample_weight, y) > 0] = (solved.basis @ each).T
+    moves[as_weights(sample_weight, y) > 0] = _first_order_moves(solved)
     return pd.DataFrame(moves[:, table.places], index, table.labels)
+
+
+def _first_order_moves(solved: Solved) -> Floats:
+    """A small change leaves a lasso's zeros at 0, and its pull on the others as it is."""
+    fit, basis = solved.fit, solved.basis
+    if solved.problem.price is None:
+        return (basis @ np.linalg.solve(fit.information, solved.variance.efficient_scores.T)).T
+    used, (information, slope) = fit.point.coef != 0, profile_at(fit.objective, fit.point)
+    scores = solved.variance.scores.along(np.eye(len(used))[:, used], slope[:, used])
+    return (basis[:, used] @ np.linalg.solve(information[used][:, used], scores.T)).T
 
 
 @frugal()
@@ -125,14 +142,18 @@ def observed_expected(
     """Set the nonparametric estimate for some subjects beside what a model expects of them.
 
     For one event that is survival, and for panel counts the mean count. For illness-death it is the
-    share in each state, from the estimates of progression-free and of overall survival.
+    share in each state: Kaplan-Meier's estimate of being alive, divided between the two living
+    states by smooth illness-death rates without covariates.
+
+    The model's value is the mean of the subjects' curves. Where follow-up depends on the risk, or
+    covariates change, it follows the subjects under observation instead, as the estimate does.
 
     Parameters
     ----------
     model : fitted estimator
         Or a Pipeline or search that ends in one.
     X, y, sample_weight
-        The subjects, who need not be those of the fit.
+        The subjects, who need not be those of the fit. Give weights if the fit had any.
     times : array-like of shape (n_times,)
 
     Returns
@@ -151,42 +172,37 @@ def observed_expected(
     >>> observed_expected(IllnessDeathSieve().fit(X, y), X, y, times=[1]).round(2)
                 observed  expected
     time state
-    1.0  0          0.27      0.29
-         1          0.14      0.12
+    1.0  0          0.29      0.29
+         1          0.12      0.12
          2          0.59      0.59
     """
     model, X = unwrap(model, X)
     require_model(model, "observed_expected")
     when = np.unique(read_times(times))
     index = pd.Index(when, name="time")
+    warn_of_dropped_weights(model, sample_weight, "the check")
     if has_counts(model):
         found = _mean_counts(model, X, y, when, sample_weight)
     elif has_states(model):
-        well, alive = (
-            observed_survival(OneEvent.of(model, X, y, sample_weight, endpoint), when)
-            for endpoint in ("progression_free", "overall")
-        )
-        found = np.stack([well, (alive - well).clip(0), 1 - alive], axis=1).reshape(-1, 2)
+        found = _shares_of_states(model, X, y, when, sample_weight).reshape(-1, 2)
         index = pd.MultiIndex.from_product([when, range(3)], names=["time", "state"])
     else:
-        found = observed_survival(OneEvent.of(model, X, y, sample_weight, None), when)
+        found = Agreement.of(model, X, y, sample_weight, None).at(when)
     return pd.DataFrame(found, index, ["observed", "expected"])
 
 
-def nonparametric_fit(event: OneEvent) -> Any:
-    """Turnbull's, or with delayed entry a sieve, since a step can then fall to 0 at once."""
-    model = CoxPHIC(baseline="sieve") if np.ptp(event.y["entry"]) else Turnbull()
-    return model.fit(None, event.y, event.weight)
-
-
-def observed_survival(event: OneEvent, times: Floats) -> Floats:
-    """In columns: the nonparametric curve, its masses spread, and the model's for the same rows."""
-    observed, y = np.ones(len(times)), event.y
-    warn_of_extrapolation(times, time_span(y)[1], "times")
-    if np.isfinite(y["right"]).any():
-        forecast = nonparametric_fit(event)._forecast(None)
-        observed = np.exp(-forecast.spread()[0].at(times)[0])
-    return np.column_stack([observed, event.population_survival(times)])
+def _shares_of_states(model: Any, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
+    """With shape (n_times, 3, 2)."""
+    free, living = (
+        Agreement.of(model, X, y, sample_weight, endpoint)
+        for endpoint in ("progression_free", "overall")
+    )
+    well, alive = free.at(times), living.at(times)
+    if not np.ptp(living.event.y["entry"]) and len(free.event.y) == len(living.event.y):
+        # Or else the noise between the two estimates of being alive would pass for progression.
+        well[:, 0] *= alive[:, 0] / free.fitted_alive(times, alive[:, 0]).clip(1e-300)
+    well = np.minimum(well, alive)
+    return np.stack([well, alive - well, 1 - alive], axis=1)
 
 
 def _mean_counts(model: Any, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
@@ -194,7 +210,7 @@ def _mean_counts(model: Any, X: Any, y: Target, times: Floats, sample_weight: An
     panel = as_panel(check_panel_target(y))
     curves = model._forecast(X, len(y), False, follow_up(panel)).curves
     weight, first, last = as_weights(sample_weight, y), panel.start, panel.time[panel.last]
-    warn_of_extrapolation(times, last.max(), "times")
+    Observed.throughout(1, first.min(), last.max()).warn_of_late(times)
     observed = np.zeros(len(times))
     if weight @ panel.total[panel.last]:
         pooled = PanelCountMean(weight_type="sampling", variance=None).fit(None, y, weight)

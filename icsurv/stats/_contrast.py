@@ -10,13 +10,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from icsurv._estimators.views import forecast_of, has_counts, has_states, require_model
-from icsurv._predictions.cautions import require_covariance, warn_of_extrapolation
+from icsurv._estimators.views import (
+    forecast_of,
+    has_counts,
+    has_states,
+    require_model,
+    warn_of_dropped_weights,
+)
+from icsurv._predictions.cautions import require_covariance
 from icsurv._predictions.forecast import Forecast
-from icsurv._predictions.functions import read_times
+from icsurv._predictions.functions import read_horizons, read_times
 from icsurv._predictions.limits import limits, standard_errors
 from icsurv._predictions.occupation import time_in_states
 from icsurv._predictions.quantities import Quadrature
+from icsurv._predictions.states import ALIVE, States
 from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
@@ -60,7 +67,7 @@ def marginal_contrast(
     column : str or int
         A name, or a position.
     times : array-like of shape (n_times,)
-        One past the last observed time draws a warning.
+        One past the last observed time draws a warning. A restricted mean may run to ``inf``.
     measure : {"survival", "restricted_mean", "mean"}, default="survival"
         Panel counts have only their ``"mean"``, which is then the default.
     level : float or None, default=0.95
@@ -75,7 +82,7 @@ def marginal_contrast(
     state : {0, 1, 2}, optional
         For illness-death, in place of an endpoint: the chance of this state, or the time in it.
     sample_weight : array-like of shape (n_samples,), optional
-        Weights for the average.
+        Weights for the average. If the fit had any and there are none here, there is a warning.
 
     Returns
     -------
@@ -96,7 +103,8 @@ def marginal_contrast(
     24.0 0                 0.74   0.61   0.84        0.00
          1                 0.45   0.33   0.59       -0.28
     """
-    fitted, when = unwrap(model)[0], read_times(times)
+    fitted = unwrap(model)[0]
+    when = read_horizons(times) if measure == "restricted_mean" else read_times(times)
     require_model(fitted, "marginal_contrast")
     check_option(
         "measure", measure, ("survival", "mean" if has_counts(fitted) else "restricted_mean")
@@ -113,6 +121,9 @@ def marginal_contrast(
     name = table.columns[column] if isinstance(column, int) else column
     chosen = _values(fitted, named_column(table, name), values)
     weight = as_weights(sample_weight, table)
+    others = table.drop(columns=[name, getattr(fitted, "cluster", None)], errors="ignore")
+    if len(others) > 1 and others.shape[1]:
+        warn_of_dropped_weights(fitted, sample_weight, "the average over X")
 
     table, known = table.copy(deep=False), fitted._entry_.min() if start is None else start
     for other in table.columns[table.dtypes == "object"]:
@@ -183,32 +194,30 @@ def _of_curves(
 ) -> tuple[Floats, Floats, Any, Floats]:
     """The mean, its gradient, the most that it can be, and the parameters' covariance."""
     covariance = require_covariance(forecast.covariance) if uncertain else np.empty((0, 0))
-    curves, nodes, rule = forecast.curves, times, None
-    if area:
-        curves, changes = forecast.spread()
-        rule = Quadrature.over(changes, forecast.first, forecast.read_horizons(times))
-        nodes = rule.nodes
-    else:
-        warn_of_extrapolation(forecast.read(times), forecast.changes[-1], "times")
-    mean, gradient = np.zeros(len(nodes)), np.zeros((len(nodes), len(covariance)))
+    curves, changes = forecast.spread() if area else (forecast.curves, times)
+    when = forecast.read_horizons(times) if area else forecast.read(times, not counts)
+    mean, gradient = np.zeros(len(when)), np.zeros((len(when), len(covariance)))
+    n_nodes = 3 * (len(changes) + 40) if area else len(when)
     for rows, some in curves.batches(
-        len(nodes) * (1 if curves.sums_gradients else len(covariance) + 1)
+        n_nodes * (1 if curves.sums_gradients else len(covariance) + 1)
     ):
-        terms = weight[rows, None] * (some.at(nodes) if counts else np.exp(-some.at(nodes)))
-        mean += terms.sum(axis=0)
+        rule = Quadrature.over(some, changes, forecast.first, when) if area else None
+        nodes = when if rule is None else rule.nodes
+        values = rule.of(some) if rule else some.at(when) if counts else np.exp(-some.at(when))
+        terms = weight[rows, None] * values
+        totals = terms.sum(axis=0)[:, None]
         if uncertain:
             with np.errstate(invalid="ignore"):
-                gradient += some.total_gradient(
-                    nodes, weight[rows, None] + 0 * nodes if counts else -terms
-                )
-    if rule is None:
-        return mean, gradient, None if counts else 1.0, covariance
-    areas = rule.areas(rule.weights * mean, 0), rule.areas(rule.weights[:, None] * gradient, 0)
-    return *areas, np.maximum(times - forecast.first, 0)[:, None], covariance
+                slopes = weight[rows, None] + 0 * nodes if counts else -terms
+                totals = np.hstack([totals, some.total_gradient(nodes, slopes)])
+        totals = totals if rule is None else rule.areas(totals, 0)
+        mean, gradient = mean + totals[:, 0], gradient + totals[:, 1:]
+    most = np.maximum(when - forecast.first, 0)[:, None] if area else None if counts else 1.0
+    return mean, gradient, most, covariance
 
 
 def _of_states(
-    course: Any,
+    course: States,
     start: float | None,
     states: list[int],
     times: Floats,
@@ -217,10 +226,16 @@ def _of_states(
     uncertain: bool,
 ) -> tuple[Floats, Floats, Any, Floats]:
     covariance = require_covariance(course.covariance) if uncertain else np.empty((0, 0))
-    warn_of_extrapolation(times, course.changes[-1], "times")
-    subjects = replace(
-        course.given(start or 0.0, 0, times), accrual=time_in_states if area else None
-    )
+    subjects = course.given(start or 0.0, 0, times)
+    most = (times - subjects.start)[:, None] if area else 1.0
+    if states == [0, 1]:
+        course.observed(ALIVE).warn_of_late(times)
+    else:
+        course.warn_of_unobserved(subjects, times, area)
+    endless, times = times == np.inf, np.where(times == np.inf, course.far(subjects).max(), times)
+    if endless.any():
+        endless &= (subjects.at(times)[..., states] > 1e-9).any(axis=(0, 2))
+    subjects = replace(subjects, accrual=time_in_states if area else None)
     mean, gradient = (
         weight @ subjects.at(times)[..., states].sum(axis=2),
         np.zeros((len(times), len(covariance))),
@@ -239,4 +254,4 @@ def _of_states(
             gradient += np.tensordot(
                 weight[done : (done := done + len(part))], part[:, :, states].sum(axis=2), 1
             )
-    return mean, gradient, (times - subjects.start)[:, None] if area else 1.0, covariance
+    return np.where(endless, np.inf, mean), gradient, most, covariance

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from icsurv._estimators.steps import Solved
+from icsurv._estimators.views import warn_of_dropped_weights
 from icsurv._typing import Target
 
 
@@ -24,6 +25,7 @@ def refit(
             f"model must be one of {names}, not {type(model).__name__}. For a Pipeline, get its "
             "last step and the transformed X from icsurv.unwrap."
         )
+    warn_of_dropped_weights(model, sample_weight, "the test")
     copy = clone(model).set_params(bias_correction=False, **parameters)
     refuse_penalty(copy)
     solved = copy._fit_in_place(X, y, sample_weight)

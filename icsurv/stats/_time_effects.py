@@ -14,7 +14,12 @@ from icsurv._estimators.cox_aalen import CoxAalenIC
 from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.panel import PanelCountMean
 from icsurv._estimators.transformation import TransformationIC
-from icsurv._inference.score_test import quadratic_form, sieve_tilts
+from icsurv._inference.score_test import (
+    quadratic_form,
+    score_statistic,
+    sieve_tilts,
+    trusts_information,
+)
 from icsurv._predictions.regression_functions import kept_covariance, regression_gradients
 from icsurv._problems.illness_death import IllnessDeathProblem
 from icsurv._support.parameters import check_option
@@ -82,6 +87,7 @@ def proportional_hazards_test(
             "The model has no column that is fixed in time to test. Compare the periods of "
             "time_effects instead."
         )
+    is_trusted = not variance.is_sandwich and trusts_information(problem.y, problem.weight)
     for name in tested:
         places = table.places[table.groups.isin([name])]
         if isinstance(problem, IllnessDeathProblem):
@@ -101,10 +107,12 @@ def proportional_hazards_test(
             z,
             trend,
         )
-        # The likelihood is not concave, so its curvature away from the maximum can be negative.
-        if variance.is_sandwich or not (np.linalg.eigvalsh(np.nan_to_num(information)) > 0).all():
-            information = variance.meat(scores)
-        statistic = quadratic_form(scores.sum(axis=0), information, 1e-8 * problem.weight.sum())
+        statistic = score_statistic(
+            scores,
+            variance.meat(scores),
+            information if is_trusted else None,
+            1e-8 * problem.weight.sum(),
+        )
         statistics[name] = statistic, len(places)
     return result_table(statistics).set_axis(tested)
 

@@ -283,14 +283,14 @@ def trajectories(name):
 
 
 def time_effects(name):
-    """They are columns that are 0 outside their periods."""
+    """They are columns that are 0 outside their periods, on a baseline that can jump between."""
     X, y = cohort(name)
     model = build(name, time_effects={"z": [0.8]}).fit(X[["z"]], y)
     parts = pd.DataFrame(
         [[Trajectory([0, 0.8], [z, 0]), Trajectory([0, 0.8], [0, z])] for z in X["z"]],
         columns=["z (0, 0.8]", "z (0.8, inf)"],
     )
-    plain = build(name).fit(parts, y)
+    plain = build(name, knots=[0.8, 1]).fit(parts, y)
     pd.testing.assert_frame_equal(model.summary(), plain.summary())
     assert_allclose(
         curves(model, X[["z"]][:2], TIMES, level=0.9), curves(plain, parts[:2], TIMES, level=0.9)

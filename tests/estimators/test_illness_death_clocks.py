@@ -141,9 +141,9 @@ def test_with_a_constant_rate_the_clocks_agree_in_everything():
     )
     assert_allclose(reset.summary(), forward.summary(), rtol=1e-5)
     assert reset.score(X, y) == pytest.approx(forward.score(X, y))
-    assert_allclose(
-        *(own.predict_lifetime(X[:2], level=0.9) for own in (reset, forward)), rtol=2e-3
-    )
+    # They differ in what is extrapolated, as one has seen durations and the other ages.
+    tables = (own.predict_lifetime(X[:2], level=0.9) for own in (reset, forward))
+    assert_allclose(*(table.drop(columns="extrapolated") for table in tables), rtol=2e-3)
 
 
 def test_the_reset_clock_refuses_those_who_enter_progressed():

@@ -242,6 +242,7 @@ def check_awkward(seed):
     return "verified"
 
 
+@pytest.mark.filterwarnings("ignore:Next to nobody was examined")
 def test_awkward_data_are_fitted_or_flagged():
     outcomes = Counter(check_awkward(seed) for seed in range(300))
     assert outcomes["verified"] > 180

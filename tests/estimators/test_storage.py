@@ -53,6 +53,8 @@ def outputs(model, X, y):
         "risk": model.predict(X),
         "score": model.score(X, y),
     }
+    if hasattr(model, "_baseline_"):
+        found["area"] = model.predict_restricted_mean_times(X, [1], start=0.1)
     if getattr(model, "_uncertainty_", None) or isinstance(model, ParametricIC):
         found["bands"] = model.predict_survival_function(X, times=[0.3, 1, 5], level=0.9)
     if isinstance(model, Turnbull):

@@ -304,6 +304,7 @@ def test_aggregated_current_status_data_equal_their_subjects(name):
     assert_allclose(answers(one, None), answers(other, None), atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Next to nobody was examined between times 0.9")
 @pytest.mark.parametrize("name", ["turnbull", "cox", "aalen", "additive"])
 @pytest.mark.parametrize(
     "ends",

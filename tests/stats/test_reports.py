@@ -139,12 +139,14 @@ def test_state_contrasts_of_many_rows_equal_those_of_their_copies():
 
 
 def test_lifetime_quantities_of_constant_rates():
-    model = IllnessDeathSieve(knots=[]).fit(None, cohort("IllnessDeathSieve")[1])
+    target = cohort("IllnessDeathSieve")[1]
+    model = IllnessDeathSieve(knots=[]).fit(None, target)
     ill, dead, later = model.predict_hazard_function(times=[1])[0, 0]
     table = model.predict_lifetime(start=1, level=0.95).loc[0]
     risk, well = ill / (ill + dead), 1 / (ill + dead)
     assert_allclose(table["estimate"], [risk, well + risk / later, well, risk / later])
-    beyond = np.exp(-(model.unique_times_[-1] - 1) / well)
+    examined = np.where(target["right"] < np.inf, target["right"], target["left"]).max()
+    beyond = np.exp(-(examined - 1) / well)
     assert_allclose(table["extrapolated"].iloc[[0, 2]], beyond)
     slope = np.array([1 / ill, -1 / dead, 0])
     reach = 1.959964 * np.sqrt(slope @ model._joint_covariance_ @ slope)
@@ -206,10 +208,8 @@ def test_the_proportional_hazards_test_finds_the_transition_whose_effect_changes
 def test_illness_death_is_scored_by_its_endpoints(endpoint):
     table, target = cohort("IllnessDeathSieve")
     table, times = table[["z"]], [0.5, 1]
-    model, event = (
-        IllnessDeathSieve().fit(table, target),
-        IntervalSurv.from_illness_death(target, endpoint),
-    )
+    model = IllnessDeathSieve().fit(table, target)
+    event = IntervalSurv.from_illness_death(target, endpoint) if endpoint == "overall" else target
     survival = model.predict_survival_function(table, times=times, endpoint=endpoint)
     for name, expected in [
         ("neg_brier_score", -metrics.brier_score(event, survival, times).mean()),

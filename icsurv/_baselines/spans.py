@@ -1,0 +1,81 @@
+"""The stretch of time on which each baseline curve has data."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from icsurv._baselines.generators import Generators
+from icsurv._targets.times import last_seen
+from icsurv._typing import Floats, Target
+
+# Records of the earliest `entry`, the `last` observed time, the `last_entry`, the `tail` at which
+# to judge whether the curve has run its course, and any long stretch without visits, from
+# `gap_start` to `gap_stop`. Part of the pickle format.
+Spans: TypeAlias = np.ndarray
+_FIELDS = [
+    (name, float) for name in ("entry", "last", "last_entry", "tail", "gap_start", "gap_stop")
+]
+
+# A stretch without visits matters if it is this share of the span, this many times as long as any
+# other, and may hold this share of the events. With a handful of events, every stretch is long.
+_WIDE_GAP, _ODD_GAP, _MANY_EVENTS, _FEWEST_EVENTS = 0.25, 3, 0.1, 20
+_MOST_ROWS = 4000
+# Under censoring, the end of a curve rests on so few subjects that it may fall to 0 by chance.
+TAIL = 0.8
+
+
+def plain_spans(entry: Floats, last: Floats | float) -> Spans:
+    """Spans without a gap, on which everyone enters at once."""
+    spans = np.zeros(np.shape(entry), _FIELDS)
+    spans["entry"], spans["last_entry"], spans["last"] = entry, entry, last
+    spans["tail"] = entry + TAIL * (last - entry)
+    return spans
+
+
+def span_of(y: Target, weight: Floats) -> Spans:
+    """That of some intervals."""
+    first, last = y["entry"].min(), last_seen(y).max()
+    some = slice(None, None, 1 + len(y) // _MOST_ROWS)
+    gap = _gap(y[some], weight[some], first, _WIDE_GAP * (last - first))
+    tail = first + TAIL * (last - first) if np.isinf(y["right"]).any() else last
+    return np.array((first, last, y["entry"].max(), tail, *gap), _FIELDS)
+
+
+def _gap(y: Target, weight: Floats, first: float, least: float) -> tuple[float, float]:
+    left, right, event = y["left"], y["right"], np.isfinite(y["right"])
+    visits = np.sort(np.concatenate([left[left > first], right[event]]))
+    # A stray visit tells next to nothing, so only one in each hundredth of them counts.
+    marks = np.append(first, visits[len(visits) // 100 :: 1 + len(visits) // 100])
+    second, widest = np.sort(np.append([0, 0], np.diff(marks)))[-2:]
+    if (
+        widest > max(least, _ODD_GAP * second)
+        and max(event.sum(), weight @ event) >= _FEWEST_EVENTS
+    ):
+        low, high = marks[np.diff(marks).argmax() :][:2]
+        across = event & (left < (low + high) / 2) & (right > (low + high) / 2)
+        if weight @ across > _MANY_EVENTS * (weight @ event):
+            return low, high
+    return 0, 0
+
+
+def spans_of(y: Target, weight: Floats, generators: Generators) -> Spans:
+    """One for each curve, from the subjects who have a share in it."""
+    spans = np.zeros(generators.n_curves, _FIELDS)
+    for curve, rows, _ in generators.members():
+        own = slice(None) if len(rows) == len(y) else rows
+        spans[curve] = span_of(y[own], weight[own])
+    return spans
+
+
+def own_spans(spans: Spans, generators: Generators) -> Spans:
+    """One for each subject: the stretch on which all its curves have data."""
+    each = spans[generators.curve]
+    if len(each) == 1:
+        return each[0]
+    used = generators.share > 0
+    widest = ((each["gap_stop"] - each["gap_start"]) * used).argmax(axis=0)
+    own = each[widest, np.arange(each.shape[1])]
+    own["entry"] = each["entry"].max(axis=0, where=used, initial=0)
+    for name in ("last", "last_entry", "tail"):
+        own[name] = each[name].min(axis=0, where=used, initial=np.inf)
+    return own

@@ -1,0 +1,146 @@
+"""A nonparametric survival curve, beside what it would tend to if a model were right."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from icsurv._baselines.knots import time_span
+from icsurv._estimators.cox import CoxPHIC
+from icsurv._estimators.illness_death import IllnessDeathSieve
+from icsurv._estimators.turnbull import Turnbull
+from icsurv._estimators.views import OneEvent, holds_trajectories
+from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.observed import Observed
+from icsurv._targets.illness_death import endpoint_target, progressions
+from icsurv._typing import Floats, Ints, Target
+from icsurv.stats._group_curves import fit_by_design
+from icsurv.stats._samples import Grouped
+
+_N_STEPS = 25
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The curves of the `event` follow its subjects' trajectories, if they have any."""
+
+    event: OneEvent
+    sample: Grouped
+    has_trajectories: bool
+
+    @classmethod
+    def of(
+        cls, model: Any, X: Any, y: Target, sample_weight: ArrayLike | None, endpoint: str | None
+    ) -> "Agreement":
+        """Weights are of the model's type, and its clusters count if X holds them."""
+        event = OneEvent.of(model, X, y, sample_weight, endpoint, hindsight=True)
+        is_sampled, n = getattr(model, "weight_type", None) == "sampling", len(event.rows)
+        sample = Grouped(
+            rows=event.rows,
+            weight=event.weight / (event.weight.mean() if is_sampled else 1),
+            group=np.zeros(n, dtype=np.intp),
+            labels=pd.RangeIndex(1),
+            cluster=_clusters(model, X, event.rows),
+            is_sampled=is_sampled,
+        )
+        return cls(event, sample, holds_trajectories(X))
+
+    def take(self, places: Ints) -> "Agreement":
+        return replace(self, event=self.event.take(places), sample=self.sample.take(places))
+
+    @property
+    def has_events(self) -> bool:
+        return bool(np.isfinite(self.event.y["right"]).any())
+
+    @cached_property
+    def fitted(self) -> Any:
+        """The model without covariates, for estimates."""
+        return self._fit(replace(self.sample, cluster=None), for_limits=False)
+
+    def _fit(self, sample: Grouped, for_limits: bool) -> Any:
+        y, states = self.event.y, self.event.states
+        variance = "analytic" if for_limits else None
+        if states is not None and progressions(states).any():
+            model: Any = IllnessDeathSieve(baseline="smooth", variance=variance)
+            return fit_by_design(model, None, states, sample)
+        y = y if states is None else endpoint_target(states, "overall")
+        if np.ptp(y["entry"]):  # a step can then fall to 0 at once
+            return fit_by_design(CoxPHIC(baseline="sieve", variance=variance), None, y, sample)
+        if self.sample.needs_sandwich:  # a step would have no limits
+            return fit_by_design(CoxPHIC(baseline="smooth", variance=variance), None, y, sample)
+        return Turnbull().fit(None, y, sample.weight)
+
+    def forecast(self, fitted: Any = None) -> Forecast:
+        fitted = fitted or self.fitted
+        if isinstance(fitted, IllnessDeathSieve):
+            return fitted._states(None).endpoint("progression_free")
+        return fitted._forecast(None)
+
+    def at(self, times: Floats) -> Floats:
+        """In columns: the nonparametric curve, its masses spread, and the model's."""
+        observed = np.ones(len(times))
+        if self.has_events:
+            forecast = self.forecast()
+            forecast.read(times[times >= forecast.origin], survival=True)
+            observed = np.exp(-forecast.spread()[0].at(times)[0])
+        else:
+            Observed.throughout(1, *time_span(self.event.y)).warn_of_late(times)
+        return np.column_stack([observed, self.expected(times)])
+
+    def fitted_alive(self, times: Floats, otherwise: Floats) -> Floats:
+        """Overall survival under the same rates as the observed curve, if it has any."""
+        if not (self.has_events and isinstance(self.fitted, IllnessDeathSieve)):
+            return otherwise
+        return np.exp(-self.fitted._states(None).endpoint("overall").curves.at(times)[0])
+
+    def limits(self, times: Floats, level: float) -> Floats:
+        """Those of the observed curve, in two rows."""
+        if not self.has_events:
+            return np.full((2, len(times)), np.nan)
+        if isinstance(self.fitted, Turnbull):
+            return self.fitted.confidence_interval(times, level)[["lower", "upper"]].to_numpy().T
+        fitted = self._fit(self.sample, for_limits=True)
+        return np.array(self.forecast(fitted).unwarned().predict(True, times, level, True))[1:, 0]
+
+    def expected(self, times: Floats) -> Floats:
+        """The mean of the subjects' curves, unless follow-up takes the estimate away from that.
+
+        The estimate falls as the curves of those who are at risk and under observation do. That
+        is within its noise of the mean, except where the two kinds of subject differ.
+        """
+        event, y, weight = self.event, self.event.y, self.sample.weight
+        grid = np.union1d(times, np.linspace(*time_span(y), _N_STEPS))
+        grid = np.append(-1.0, grid[grid >= y["entry"].min()])  # before any mass at time 0
+        at_risk, staying = np.zeros((2, 2, len(grid) - 1))
+        left, right = (own[:, None] for own in event.hazards_at_ends())
+        for rows, some in event.curves.batches(4 * len(grid)):
+            hazard = np.pad(some.at(grid[1:]), [(0, 0), (1, 0)])
+            now, before = grid[:-1].clip(grid[1]), hazard[:, :-1]
+            with np.errstate(all="ignore"):
+                step = np.nan_to_num(np.exp(before - hazard[:, 1:]))
+                inside = np.exp(left[rows] - before) * np.expm1(before - right[rows])
+                inside = np.nan_to_num(inside / np.expm1(left[rows] - right[rows])).clip(0, 1)
+            pending = (now < y["right"][rows, None]) & np.isfinite(y["right"][rows, None])
+            seen = np.where(now < y["left"][rows, None], 1, inside * pending)
+            entered = weight[rows, None] * (y["entry"][rows, None] <= now)
+            shares = np.array([entered * np.exp(-before), entered * seen])
+            at_risk += shares.sum(axis=1)
+            staying += (shares * step).sum(axis=1)
+        steps = np.divide(staying, at_risk, out=np.ones_like(staying), where=at_risk > 0)
+        steps[1] = np.where(at_risk[1] > 0, steps[1], steps[0])
+        mean, followed = steps.cumprod(axis=1)
+        variance = ((1 - steps[1]) / np.maximum(at_risk[1], 1)).cumsum() + 1 / weight.sum()
+        differs = np.abs(mean - followed) > np.maximum(mean, followed) * np.sqrt(variance) + 1e-3
+        curve = followed if self.has_trajectories or differs.any() else mean
+        return np.append(1, curve)[grid.searchsorted(times, "right") - 1]
+
+
+def _clusters(model: Any, X: Any, rows: Ints) -> Ints | None:
+    columns = getattr(model, "_encoding_", {}).get("cluster", [])
+    if not columns or X is None or np.shape(X)[1] < model.n_features_in_:
+        return None
+    table = pd.DataFrame(X).iloc[rows, columns]
+    return table.groupby(list(table.columns), dropna=False, observed=True).ngroup().to_numpy()

@@ -1,0 +1,96 @@
+"""One survival curve for each group, for the table and the picture."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from icsurv._estimators.illness_death import IllnessDeathSieve
+from icsurv._estimators.turnbull import Turnbull
+from icsurv._problems.interval import without_covariates
+from icsurv._support.parameters import check_number
+from icsurv._targets.endpoints import Endpoint
+from icsurv._targets.illness_death import last_examined
+from icsurv._targets.times import last_seen
+from icsurv._typing import Floats, Ints, Target
+from icsurv.stats._samples import Grouped
+
+
+@dataclass(frozen=True)
+class GroupCurves:
+    """`y` and any `states` are those of the sample's rows. Curves are conditional on `start`."""
+
+    sample: Grouped
+    y: Target
+    states: Target | None
+    start: float | None
+
+    @classmethod
+    def read(
+        cls,
+        y: Target,
+        groups: ArrayLike,
+        *,
+        endpoint: str,
+        start: float | None,
+        sample_weight: ArrayLike | None,
+        cluster: ArrayLike | None,
+        weight_type: str,
+    ) -> "GroupCurves":
+        """By default the start is the first time at which every group is observed."""
+        event = Endpoint.read(y, endpoint)
+        sample = Grouped.read(y, groups, sample_weight, cluster, weight_type, event.at_risk)
+        intervals = event.intervals[sample.rows]
+        if start is None:
+            start = max(float(intervals["entry"][own].min()) for own in sample.members()) or None
+        else:
+            check_number("start", start, allow_zero=True)
+        states = None if event.states is None else event.states[sample.rows]
+        return cls(sample, intervals, states, start)
+
+    def last_times(self) -> Floats:
+        """When each group was last observed."""
+        last = last_seen(self.y) if self.states is None else last_examined(self.states)
+        return np.array([last[own].max() for own in self.sample.members()])
+
+    def informative(self, members: Ints) -> Ints:
+        """A group without those whose curve fell to 0 by the start, who tell nothing after it."""
+        while self.start:
+            y = self.y[members]
+            dead_end = without_covariates(y, self.sample.weight[members]).first_dead_end()
+            if dead_end is None or dead_end > self.start or not (y["entry"] >= dead_end).any():
+                break
+            members = members[y["entry"] >= dead_end]
+        return members
+
+    def turnbull(self, members: Ints, design_effect: float = 1.0) -> Turnbull:
+        model = Turnbull()
+        model._is_design_weighted = True  # any fractions have had their warning
+        return model.fit(None, self.y[members], self.sample.weight[members] / design_effect)
+
+    def illness_death(self) -> tuple[IllnessDeathSieve, pd.DataFrame]:
+        """Smooth rates for each group in one fit, as clusters may span groups; and their rows."""
+        assert self.states is not None
+        model = IllnessDeathSieve(baseline="smooth", strata="group")
+        rows = pd.DataFrame({"group": np.arange(len(self.sample.labels))})
+        X = pd.DataFrame({"group": self.sample.group})
+        return fit_by_design(model, X, self.states, self.sample), rows
+
+
+def fit_by_design(model: Any, X: pd.DataFrame | None, y: Target, sample: Grouped) -> Any:
+    """Fit a copy under the sample's weights and clusters, which have had their warnings."""
+    copy = clone(model)
+    if sample.needs_sandwich and "cluster" not in copy.get_params():
+        raise ValueError(
+            f"{type(model).__name__} takes no clusters or sampling weights. Leave out model, or "
+            "pass CoxPHIC(baseline='smooth')."
+        )
+    if sample.is_sampled:
+        copy.set_params(weight_type="sampling")
+    if sample.cluster is not None:
+        X = pd.DataFrame({} if X is None else X).assign(cluster=sample.cluster)
+        copy.set_params(cluster="cluster")
+    return copy.fit(X, y, sample.weight)
