@@ -1,4 +1,4 @@
-"""Measure the tests' size and power, the choice of a family, and the coverage of sieve curves.
+"""Measure the tests' size and power, and the choice of a family.
 
 python -m benchmarks.simulation.checking [--replicates 1000]
 """
@@ -23,8 +23,6 @@ from icsurv import (
     stats,
 )
 from icsurv.datasets import (
-    make_additive_hazards,
-    make_cox_aalen,
     make_illness_death,
     make_panel_counts,
 )
@@ -141,28 +139,6 @@ def choose(truth, exact, seed):
     return np.argmax(scores) == list(FAMILIES).index(truth), np.argmin(scores) == 3
 
 
-def covers(seed):
-    """For each sieve model, whether the limits at three times hold the truth."""
-    t, point = np.array([0.5, 1, 1.5]), pd.DataFrame({"w": [0.5], "z1": 0, "z2": 0})
-    aalen = CoxAalenIC(additive="w", baseline="sieve").fit(*make_cox_aalen(300, random_state=seed))
-    X, y = draw(np.random.default_rng(seed), 300, lambda t, w, z, g: t**1.5 * np.exp(0.5 * z - g))
-    cox = CoxPHIC(baseline="sieve").fit(X, y)
-    additive = AdditiveHazardsIC().fit(*make_additive_hazards(300, random_state=seed))
-    counts = make_panel_counts(300, scenario="regression", frailty=1, random_state=seed)
-    panel, options = PanelCountMean(baseline="sieve").fit(*counts), {"times": t, "level": 0.95}
-    found = [
-        (cox.predict_cumulative_hazard_function(0 * X[:1], **options), t**1.5),
-        (aalen.predict_cumulative_hazard_function(point, **options), t**1.5 + t ** (2 / 3) / 2),
-        ([own["w"] for own in aalen.cumulative_regression_functions(**options)], t ** (2 / 3)),
-        (
-            additive.predict_cumulative_hazard_function(point[["z1", "z2"]] + 0.5, **options),
-            0.55 * t,
-        ),
-        (panel.predict_mean_function(point[["z1", "z2"]], times=4 * t, level=0.95), 2 * t),
-    ]
-    return [np.ravel((lower <= truth) & (truth <= upper)) for (_, lower, upper), truth in found]
-
-
 def quietly(function, *arguments):
     with warnings.catch_warnings(action="ignore"):
         return function(*arguments)
@@ -193,13 +169,6 @@ def main():
                 seeds[: len(seeds) // 10], lambda seed, job=(truth, exact): choose(*job, seed)
             )
             row(truth, f"{exact:.0%}", *(f"{share:.0%}" for share in shares))
-
-    print()
-    row("Curve", "Coverage at three times")
-    row("---", "---")
-    names = ["Cox", "Cox-Aalen", "Its additive effect", "Additive hazards", "Mean count, frailty 1"]
-    for name, shares in zip(names, mean_over(seeds, covers), strict=True):
-        row(name, ", ".join(f"{share:.3f}" for share in shares))
 
 
 if __name__ == "__main__":

@@ -1,88 +1,89 @@
-"""Measure what a trial's report rests on: limits at n = 400, new tests, checks, and a shortcut.
+"""Measure what a trial's report rests on, and the size of the score tests with one visit each.
 
 python -m benchmarks.simulation.reports [--replicates 1000]
 """
 
-from itertools import product
+import warnings
 
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed
+from scipy.integrate import quad
 
-from benchmarks.simulation.trials import DAYS, SCHEDULES, survival, trial
 from benchmarks.tables import replicates, row
-from icsurv import CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv, ParametricIC, stats
+from icsurv import CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv, stats
 
-HORIZON = 400
+HORIZON, RATIO = 540, 0.65
+# The mean number of days until a patient in each arm stops coming for scans.
+DROPOUT = {"None": (1e9, 1e9), "In both arms": (500, 500), "In the control arm": (300, 1e9)}
+MEANS = np.array(
+    [quad(lambda t, r=r: np.exp(-r * (t / 230) ** 1.3), 0, HORIZON)[0] for r in (1, RATIO)]
+)
 
 
-def coverage(hazard, schedule, seed):
-    """Turnbull's is for an arm of 400, and the smooth fit's for a trial of 400."""
+def bracket(visits, time):
+    left = np.where(visits < time[:, None], visits, 0).max(axis=1)
+    return left, np.where(visits >= time[:, None], visits, np.inf).min(axis=1)
+
+
+def trial(rng, dropout, ratio=RATIO, n=600):
+    """Scans are eight-weekly, and deaths are followed for 700 days whether or not they go on."""
+    arm, ill = np.arange(n) % 2, rng.random(n) < 0.85
+    time = 230 * (rng.exponential(size=n) / ratio**arm) ** (1 / 1.3)
+    death = time + ill * rng.exponential(300, n)
+    last = np.minimum(death, rng.exponential(np.take(DROPOUT[dropout], arm)))
+    visits = 56.0 * np.arange(1, 13) + rng.integers(-3, 4, (n, 12))
+    left, right = bracket(np.where(visits < last[:, None], visits, np.nan), time)
+    return arm, IllnessDeathSurv.from_arrays(left, right, death.clip(0, 700), death < 700)
+
+
+def covers(table, name, truth):
+    return (table[f"{name}_lower"] <= truth) & (truth <= table[f"{name}_upper"])
+
+
+def progression_free(dropout, seed):
     rng = np.random.default_rng(seed)
-    curves, days = np.array([survival(hazard, DAYS, arm) for arm in (0, 1)]), DAYS <= HORIZON
-    median, areas = DAYS[(curves[0] > 0.5).sum()], np.trapezoid(curves[:, days], DAYS[days])
-    X, y = trial(rng, 400, hazard, schedule)
-    model = CoxPHIC(baseline="smooth").fit(X, y)
-    found = [
-        (median, model.predict_quantile(X[:1], level=0.95)[1:]),
-        (areas[0], model.predict_restricted_mean_times(X[:1], [HORIZON], level=0.95)[1:]),
+    arm, y = trial(rng, dropout)
+    X, table = pd.DataFrame({"arm": arm}), stats.group_table(y, arm, horizon=HORIZON)
+    with warnings.catch_warnings(action="ignore"):
+        one_event = IntervalSurv.from_illness_death(y)
+    curve = CoxPHIC(baseline="sieve", variance=None).fit(X, one_event)
+    shared = IllnessDeathSieve(shared={"arm": ["01", "02"]}, variance=None).fit(X, y)
+    return [
+        *covers(table, "restricted_mean", MEANS),
+        covers(table, "difference", MEANS[1] - MEANS[0])[1],
+        stats.logrank_test(*trial(rng, dropout, ratio=1)[::-1]).pvalue < 0.05,
+        table["restricted_mean"][0] - MEANS[0],
+        curve.predict_restricted_mean_times(X[:1], [HORIZON]).item() - MEANS[0],
+        shared.coef_[0, 0],
+        curve.coef_[0],
     ]
-    for measure, truth in [("survival", curves[:, days][:, -1]), ("restricted_mean", areas)]:
-        table = stats.marginal_contrast(model, X, "arm", times=[HORIZON], measure=measure)
-        found.append((truth[1] - truth[0], table.iloc[1, -2:]))
-    X, y = trial(rng, 800, hazard, schedule)
-    table = stats.group_table(y[::2], X["arm"][::2], horizon=HORIZON).iloc[0]
-    found += [(median, table.iloc[3:5]), (areas[0], table.iloc[6:8])]
-    return [np.ravel(limits)[0] <= truth <= np.ravel(limits)[1] for truth, limits in found]
 
 
-def illness_death(rng, n, gap, change=1.0):
-    """Rates of 1, 0.3 and 2, with visits about `gap` apart. `change` bends one effect with time."""
-    z = rng.integers(2, size=n)
-    ill, dead, later = rng.exponential(size=(3, n)) / [[1], [0.3], [2]]
-    ill = np.where(z, ill**change, ill)
-    ill, dead = np.where(ill < dead, [ill, ill + later], [np.full(n, np.inf), dead])
-    end, visits = (
-        np.minimum(dead, 3),
-        rng.uniform(gap / 2, 1.5 * gap, (n, int(7 / gap))).cumsum(axis=1),
-    )
-    held = visits <= end[:, None]
-    left = np.where(held & (visits < ill[:, None]), visits, 0).max(axis=1)
-    right = np.where(held & (visits >= ill[:, None]), visits, np.inf).min(axis=1)
-    return z[:, None], IllnessDeathSurv.from_arrays(left, right, end, dead == end)
-
-
-def pvalues(alternative, seed):
+def under_jitter(seed):
+    """One event at a constant rate, in two arms of 1,000."""
     rng = np.random.default_rng(seed)
-    X, y = trial(rng, 400, "Weibull", "eight-weekly")
-    group, site = X["arm"] if alternative else rng.integers(2, size=400), np.arange(400) % 7
-    tests = [{"strata": site}, {"rho": 1}, {"gamma": 1}]
-    found = [stats.logrank_test(y, group, **options).pvalue for options in tests]
-    data = illness_death(rng, 400, 0.25, 0.6 if alternative else 1)
-    return [*found, *stats.proportional_hazards_test(IllnessDeathSieve(), *data)["pvalue"]]
+    visits = 56 * np.arange(1, 9) + rng.integers(-4, 5, (2000, 8))
+    y = IntervalSurv.from_arrays(*bracket(visits, rng.exponential(121, 2000)))
+    table = stats.group_table(y, np.arange(2000) % 2, horizon=365)
+    truth = -121 * np.expm1(-365 / 121)
+    return covers(table, "restricted_mean", truth).mean(), covers(table, "difference", 0)[1]
 
 
-def flags(right, seed):
-    """Whether the residuals trend with the square of the covariate, which the model leaves out."""
+def current_status(seed):
     rng = np.random.default_rng(seed)
-    z = rng.normal(size=(400, 1))
-    time = np.exp(z / 2 + (0 if right else 0.3) * z**2) * rng.exponential(size=(400, 1))
-    visits = rng.uniform(0.1, 0.7, (400, 8)).cumsum(axis=1)
-    left = np.where(visits < time, visits, 0).max(axis=1)
-    y = IntervalSurv.from_arrays(left, np.where(visits >= time, visits, np.inf).min(axis=1))
-    residuals = stats.martingale_residuals(ParametricIC().fit(z, y), z, y)
-    return abs(np.corrcoef(residuals, z[:, 0] ** 2)[0, 1]) * 20 > 1.96
-
-
-def shortcut(gap, seed):
-    """The errors of progression-free survival at time 1: as one event, and by illness-death."""
-    _, y = illness_death(np.random.default_rng(seed), 1000, gap)
-    one = CoxPHIC(baseline="smooth", variance=None).fit(None, IntervalSurv.from_illness_death(y))
-    both = IllnessDeathSieve(variance=None).fit(None, y)
-    found = (
-        one.predict_survival_function(times=1),
-        both.predict_survival_function(times=1, endpoint="progression_free"),
+    X, visit = (
+        np.column_stack([rng.integers(2, size=200), rng.normal(size=200)]),
+        rng.uniform(1, 40, (200, 1)),
     )
-    return np.ravel(found) - np.exp(-1.3)
+    null, y = (
+        IntervalSurv.from_arrays(*bracket(visit, rng.exponential(20 * np.exp(-X @ effects))))
+        for effects in ([0, 0], [0.5, 0.7])
+    )
+    found = [
+        stats.logrank_test(null, X[:, 0], **own).pvalue for own in ({}, {"rho": 1}, {"gamma": 1})
+    ]
+    return np.append(found, stats.proportional_hazards_test(CoxPHIC(), X, y)["pvalue"]) < 0.05
 
 
 def mean(function, seeds, *arguments):
@@ -91,48 +92,28 @@ def mean(function, seeds, *arguments):
     )
 
 
-def rejections(alternative, seed):
-    return np.array(pvalues(alternative, seed)) < 0.05
-
-
-def limits_table(seeds):
-    names = (
-        "Median",
-        "Restricted mean",
-        "Survival difference",
-        "Its area",
-        "Turnbull's median",
-        "Its restricted mean",
-    )
-    row("Hazard", "Visits", *names)
-    row("---", "---", *["--:"] * 6)
-    for design in product(("Weibull", "Bump"), SCHEDULES):
-        row(*design, *(f"{share:.3f}" for share in mean(coverage, seeds, *design)))
-
-
 def main():
     seeds = replicates(__doc__)
-    limits_table(seeds)
-    names = ["Log-rank, 7 strata", "Log-rank, early weights", "Log-rank, late weights"]
-    names += [f"Proportional hazards, transition {key}" for key in ("01", "02", "12")]
-    print()
-    row("Test", "Size", "Power")
-    row("---", "--:", "--:")
-    for name, size, power in zip(
-        names, mean(rejections, seeds, False), mean(rejections, seeds[:200], True), strict=True
-    ):
-        row(name, f"{size:.3f}", f"{power:.2f}")
     row(
-        "Trend in martingale residuals",
-        f"{mean(flags, seeds, True):.3f}",
-        f"{mean(flags, seeds[:200], False):.2f}",
+        "Scans stop early",
+        "Coverage: control, treated, difference",
+        "Log-rank size",
+        "Bias in days",
+        "Hazard ratio",
     )
-
-    print()
-    row("Mean gap between visits", "As one event", "Illness-death")
-    row("--:", "--:", "--:")
-    for gap in (0.1, 0.3, 1):
-        row(gap, *(f"{bias:+.3f}" for bias in mean(shortcut, seeds[:100], gap)))
+    row("---", "---", "--:", "---", "---")
+    for dropout in DROPOUT:
+        found = mean(progression_free, seeds, dropout)
+        row(
+            dropout,
+            ", ".join(f"{share:.3f}" for share in found[:3]),
+            f"{found[3]:.3f}",
+            "{:+.0f} ({:+.0f})".format(*found[4:6]),
+            "{:.2f} ({:.2f})".format(*np.exp(found[6:])),
+        )
+    print("\nOne event under jitter, a mean and a difference:", mean(under_jitter, seeds).round(3))
+    print("Current status: log-rank, rho=1, gamma=1, and proportional hazards for two columns:")
+    print(mean(current_status, seeds).round(3))
 
 
 if __name__ == "__main__":
