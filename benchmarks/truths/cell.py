@@ -1,0 +1,142 @@
+"""One model on one sample of one design, from the table of visits to the fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+import icsurv as ic
+from benchmarks.truths.designs import DESIGNS
+from benchmarks.truths.laws import Law
+from benchmarks.truths.models import MODELS
+
+
+@dataclass(frozen=True)
+class Disguise:
+    """What no answer may depend on: units of time, the zero of z, weights' scale and other rows."""
+
+    unit: float = 1.0
+    shift: float = 0.0
+    scale: float = 1.0
+    company: bool = False
+
+
+PLAIN = Disguise()
+
+
+class Cell:
+    """The `people` keep their hidden times. `X`, `y` and `weight` are what the user has."""
+
+    def __init__(self, design, model, n, seed, disguise=PLAIN):
+        self.design, self.model, self.disguise = DESIGNS[design], MODELS[model], disguise
+        self.law, self.unit = Law(self.model.law, design), disguise.unit
+        rng = np.random.default_rng([seed, list(DESIGNS).index(design)])
+        people = self.law.draw(rng, n * (1 + self.model.alone))
+        self.people = (
+            people[people["arm"] == 0].reset_index(drop=True) if self.model.alone else people
+        )
+        self.y = self._target(rng, self.design.visits(rng, self.people))
+        self.X = self.table(self.people)
+        self.weight = self.people["weight"] * disguise.scale if self.design.is_survey else None
+        self.times = np.array(self.design.times)
+        # Few are at risk at the earliest entry, so a cohort is asked about from a little later.
+        self.start = self.design.origin + 3 * bool(self.design.origin)
+        self.given = {"start": self.start * self.unit} if self.start else {}
+
+    @property
+    def error(self):
+        """About the standard error of a share. A step converges at the cube root of n."""
+        n = len(self.people)
+        return self.design.noise * (0.5 / n**0.5 + self.model.is_step * 0.1 / n ** (1 / 3))
+
+    @cached_property
+    def estimator(self):
+        options = {} if self.model.alone else dict(self.design.options)
+        if self.design.cut and options:
+            options["time_effects"] = {"z": [self.design.cut * self.unit]}
+        return clone(self.model.estimator).set_params(**options)
+
+    @cached_property
+    def fitted(self):
+        return clone(self.estimator).fit(self.X, self.y, self.weight)
+
+    @cached_property
+    def subject(self):
+        """Whom the predictions are for: one person, or without covariates the whole arm."""
+        if self.model.alone:
+            return self.law.population(0)
+        change = 1.0 if self.design.exposure else self.design.cut or np.inf
+        row = {"arm": 0, "noise": 0, "z": 0.3, "site": "short", "village": 0, "change": change}
+        return pd.DataFrame([row])
+
+    @cached_property
+    def rows(self):
+        """The subject's row of X, and under a disguise others of a very different risk."""
+        if self.model.alone:
+            return None
+        others = [self.subject.assign(z=z, site="long") for z in (-1, 1)] * self.disguise.company
+        return self.table(pd.concat([self.subject, *others], ignore_index=True))
+
+    def table(self, people):
+        if self.model.alone:
+            return None
+        roles = [self.design.options.get(role) for role in ("strata", "cluster")]
+        X = people[["arm", "z", "noise", *filter(None, roles)]].copy()
+        X["z"] += self.disguise.shift
+        if self.design.exposure:
+            changes = pd.concat([people.assign(change=0, dose=0), people.assign(dose=1)])
+            changes = changes.assign(id=changes.index, time=changes["change"] * self.unit)
+            X = X.join(
+                ic.Trajectory.from_dataframe(changes, subject="id", time="time", columns=["dose"])
+            )
+        return X
+
+    def _target(self, rng, visits):
+        """Through a shuffled table of visits, as a user would have it."""
+        people, kind = self.people, self.law.kind
+        event, entry = (people[[name]].to_numpy() for name in ("event", "entry"))
+        if self.design.exact and kind != "counts":
+            return self._exact(visits[:, 0])
+        visits = np.column_stack([entry, visits])
+        found = (visits >= event).astype(float)
+        if kind == "counts":
+            found = self._counts(rng, visits)
+        elif kind == "states":
+            death = people[["death"]].to_numpy()
+            end = np.fmax(np.nanmax(visits, axis=1, keepdims=True), self.design.register or 0)
+            found = np.column_stack(
+                [visits >= people[["onset"]].to_numpy(), np.where(death <= end, 2, np.nan)]
+            )
+            visits = np.column_stack(
+                [np.where(visits < death, visits, np.nan), np.minimum(death, end)]
+            )
+        who, which = np.nonzero(~np.isnan(visits))
+        table = pd.DataFrame({"id": who, "time": visits[who, which], "entry": entry[who, 0]}) * [
+            1,
+            self.unit,
+            self.unit,
+        ]
+        table = table.assign(found=found[who, which]).sample(frac=1, random_state=0)
+        names = {"subject": "id", "time": "time", "entry": "entry"}
+        if kind == "counts":
+            return ic.PanelCounts.from_visits(table, count="found", cumulative=False, **names)[1]
+        if kind == "states":
+            return ic.IllnessDeathSurv.from_visits(table, state="found", **names)[1]
+        return ic.IntervalSurv.from_visits(table, status="found", **names)[1]
+
+    def _counts(self, rng, visits):
+        """Overdispersed by the hidden level, which has a mean of 1 and ties a village together."""
+        means = self.law.cumulative(self.people, np.fmax.accumulate(visits, axis=1))
+        frailty = (1 + self.people[["level"]].to_numpy()) / 2
+        return rng.poisson(frailty * np.diff(means, prepend=means[:, :1]).clip(0))
+
+    def _exact(self, end):
+        people, unit = self.people, self.unit
+        left = np.minimum(people["event"], end) * unit
+        if self.law.kind != "states":
+            return ic.IntervalSurv.from_arrays(left, left.where(people["event"] <= end))
+        time = np.minimum(people["death"], end) * unit
+        right = left.where(people["onset"] <= end)
+        return ic.IllnessDeathSurv.from_arrays(left, right, time, people["death"] <= end)

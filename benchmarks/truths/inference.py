@@ -1,0 +1,227 @@
+"""Questions about effects, tests and groups."""
+
+import warnings
+
+import numpy as np
+from sklearn.base import clone
+
+import icsurv as ic
+from benchmarks.truths.answers import (
+    LEVEL,
+    Answer,
+    PValues,
+    both,
+    has_covariates,
+    is_blind,
+    law_is,
+    question,
+)
+from benchmarks.truths.laws import AFTER_PROGRESSION
+from benchmarks.truths.predictions import area, curve_error, level_of, options, survival
+from icsurv import stats
+
+
+def true_effects(cell, labels):
+    """On the scale of `coef`, in the data's unit of time."""
+    truths = []
+    for label in labels:
+        transition, term = label if isinstance(label, tuple) else ("01", label)
+        column, *period = term.split(" ", 1)
+        effect = (AFTER_PROGRESSION if transition == "12" else cell.law.effects)[column]
+        truths.append(effect * (transition == "12" or not period or "inf" not in period[0]))
+    if isinstance(cell.estimator, ic.ParametricIC):
+        return -np.array(truths) / (8 if cell.design.origin else 1.3)
+    return np.array(truths)
+
+
+def per_year(cell):
+    return cell.unit if cell.law.kind == "additive" else 1.0
+
+
+def has_errors(cell):
+    return cell.model.has_errors
+
+
+def has_ratios(cell):
+    return has_errors(cell) and cell.law.kind != "counts" and not cell.design.is_survey
+
+
+def with_groups(*kinds):
+    return lambda cell: cell.model.estimator is None and cell.law.kind in kinds
+
+
+def survey(cell):
+    if not cell.design.is_survey:
+        return {}
+    return {"sample_weight": cell.weight, "cluster": cell.X["village"], "weight_type": "sampling"}
+
+
+@question("summary", applies=has_errors, repeated=True)
+def effects(cell):
+    table = cell.fitted.summary(LEVEL)
+    found = table.iloc[:, 2:5].to_numpy().T
+    found = found * cell.unit if cell.law.kind == "additive" else np.log(found)
+    yield Answer.of(tuple(found), true_effects(cell, table.index))
+
+
+@question("profile_intervals", applies=both(has_ratios, lambda cell: cell.law.kind != "states"))
+def profile_limits(cell):
+    table = stats.profile_intervals(cell.estimator, cell.X, cell.y)
+    found = table[["coef", "lower", "upper"]].to_numpy().T * per_year(cell)
+    yield Answer.of(tuple(found), true_effects(cell, table.index))
+
+
+@question("wald_test", "likelihood_ratio_test", applies=has_errors, repeated=True)
+def tests_of_no_effect(cell):
+    label = ("01", "noise") if cell.law.kind == "states" else "noise"
+    found = [stats.wald_test(cell.fitted, label).pvalue]
+    if has_ratios(cell):
+        found.append(stats.likelihood_ratio_test(cell.estimator, cell.X, cell.y, label).pvalue)
+    yield PValues(np.array(found))
+
+
+@question(
+    "proportional_hazards_test",
+    applies=both(
+        has_errors,
+        law_is("hazards", "odds", "states", "counts"),
+        lambda cell: "baseline" in cell.model.parameters,
+    ),
+    repeated=True,
+)
+def test_of_proportionality(cell):
+    table = stats.proportional_hazards_test(cell.estimator, cell.X, cell.y, cell.weight)
+    yield PValues(table["pvalue"].to_numpy())
+
+
+@question(
+    "additive_effect_test",
+    applies=lambda cell: isinstance(cell.model.estimator, ic.CoxAalenIC),
+    repeated=True,
+)
+def test_of_an_additive_effect(cell):
+    model = clone(cell.estimator).set_params(additive="noise")
+    table = stats.additive_effect_test(model, cell.X, cell.y, "zero", cell.weight)
+    yield PValues(table["pvalue"].to_numpy())
+
+
+@question(
+    "mean_function_test",
+    applies=both(law_is("counts"), lambda cell: cell.model.alone),
+    repeated=True,
+)
+def test_of_a_mean(cell):
+    truth = cell.law.cumulative(cell.subject, cell.times[0]).mean()
+    yield PValues(
+        np.array([stats.mean_function_test(cell.fitted, cell.times[0] * cell.unit, truth).pvalue])
+    )
+
+
+@question("influence", applies=has_errors)
+def influence(cell):
+    """Against a refit with a little less weight on every tenth row, in standard errors."""
+    fitted, out = cell.fitted, np.arange(len(cell.y)) % 10 == 0
+    moves = stats.influence(cell.estimator, cell.X, cell.y, cell.weight)
+    refit, kind = clone(cell.estimator), getattr(fitted, "baseline_", None)
+    if kind == "sieve":
+        refit.set_params(knots=fitted.knots_)
+    elif kind == "smooth":
+        refit.set_params(smoothing=fitted.smoothing_)
+    with warnings.catch_warnings(action="ignore"):  # of the fractions
+        refit.fit(cell.X, cell.y, (1 if cell.weight is None else cell.weight) * (1 - out / 20))
+    table = fitted.summary()
+    change, errors = 20 * (table["coef"] - refit.summary()["coef"]), table["standard_error"]
+    yield Answer.of(moves[out].sum() / errors, change / errors, 0.05)
+
+
+@question("marginal_contrast", applies=has_covariates, may_speak=is_blind, repeated=True)
+def contrasts(cell):
+    """Over 200 of the people, with any exposure held off, as it is at the start."""
+    people, horizon = cell.people[:200], cell.times[1]
+    weight = None if cell.weight is None else cell.weight[:200]
+    arms = [people.assign(arm=arm, change=cell.design.cut or np.inf) for arm in (0, 1)]
+    if cell.law.kind == "counts":
+        measures, given = {"mean": lambda own: cell.law.cumulative(own, horizon)[:, 0]}, {}
+    else:
+        measures, given = (
+            {
+                "survival": lambda own: cell.law.survival(own, horizon, cell.start)[:, 0],
+                "restricted_mean": lambda own: cell.law.area(own, horizon, cell.start),
+            },
+            options(cell),
+        )
+    for measure, each in measures.items():
+        table = stats.marginal_contrast(
+            cell.fitted,
+            cell.X[:200],
+            "arm",
+            times=[horizon * cell.unit],
+            measure=measure,
+            level=level_of(cell),
+            sample_weight=weight,
+            **given,
+        )
+        control, treated = (np.average(each(own), weights=weight) for own in arms)
+        found = np.column_stack([table.iloc[0, :3], table.iloc[1, 3:]])
+        found = found / (cell.unit if measure == "restricted_mean" else 1)
+        error = curve_error(cell) * max(2 * control, 1)
+        yield Answer.of(
+            tuple(found) if level_of(cell) else found[0], [control, treated - control], error
+        )
+
+
+@question(
+    "group_table", applies=with_groups("hazards", "states"), may_speak=is_blind, repeated=True
+)
+def table_of_arms(cell):
+    horizon, arms = cell.times[1], [cell.law.population(arm) for arm in (0, 1)]
+    table = stats.group_table(
+        cell.y, cell.X["arm"], horizon=horizon * cell.unit, **cell.given, **survey(cell)
+    )
+
+    def columns(name):
+        return table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T / cell.unit
+
+    means = np.array([area(cell, horizon, own) for own in arms])
+    yield Answer.of(tuple(columns("restricted_mean")), means)
+    yield Answer.of(tuple(columns("difference")[:, 1]), means[1] - means[0])
+    grid = np.linspace(cell.start, horizon + 0.5, 400)
+    curve = survival(cell, grid, arms[0])
+    if curve[-1] < 0.45:
+        slack = cell.design.spacing * (cell.law.kind != "states")
+        yield Answer.of(tuple(columns("median")[:, 0]), np.interp(-0.5, -curve, grid), slack=slack)
+
+
+@question("logrank_test", applies=with_groups("hazards", "states"), repeated=True)
+def logrank(cell):
+    """Within arms, since dropout may depend on the arm."""
+    strata = cell.X[["arm", "site"] if "site" in cell.X else ["arm"]]
+    found = [
+        stats.logrank_test(cell.y, cell.X["noise"], strata=strata, **stress, **survey(cell)).pvalue
+        for stress in ({}, {"rho": 1}, {"gamma": 1})
+    ]
+    yield PValues(np.array(found))
+
+
+@question("panel_count_test", applies=with_groups("counts"), repeated=True)
+def test_of_counts(cell):
+    control = (cell.X["arm"] == 0).to_numpy()
+    design = {
+        name: own if name == "weight_type" else own[control] for name, own in survey(cell).items()
+    }
+    found = stats.panel_count_test(cell.y[control], cell.X["noise"][control], **design)
+    yield PValues(np.array([found.pvalue]))
+
+
+@question(
+    "from_illness_death",
+    applies=with_groups("states"),
+    may_speak=lambda cell: not cell.design.exact,
+)
+def progression_free_as_one_event(cell):
+    horizon, y = cell.times[1], ic.IntervalSurv.from_illness_death(cell.y)
+    table = stats.group_table(
+        y, cell.X["arm"], horizon=horizon * cell.unit, **cell.given, **survey(cell)
+    )
+    found = table.filter(like="restricted_mean").iloc[0] / cell.unit
+    yield Answer.of(tuple(found), area(cell, horizon, cell.law.population(0)))

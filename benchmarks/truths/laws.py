@@ -1,0 +1,127 @@
+"""The true laws, and the hidden times that they give. Nothing here uses icsurv."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import ndtr
+
+from benchmarks.truths.designs import DESIGNS
+
+EFFECTS = {"arm": -0.5, "z": 0.8, "noise": 0.0, "dose": 0.7}
+# The share of those who leave state 0 that progress, and a panel's mean count over its hazard.
+PROGRESSING, COUNTS = 0.75, 3.0
+AFTER_PROGRESSION = {"arm": 0.4, "z": -0.5, "noise": 0.3, "dose": 0.0}
+
+
+@dataclass(frozen=True)
+class Law:
+    """`kind` is hazards, odds, additive, states or counts. States leave 0 at the hazards' rate."""
+
+    kind: str
+    design_name: str
+
+    @property
+    def design(self):
+        return DESIGNS[self.design_name]
+
+    @property
+    def effects(self):
+        """Those of the additive law are small beside the least hazard, which stays positive."""
+        if self.kind != "additive":
+            return EFFECTS
+        time = self.design.times[0]
+        scale = self.design.baseline(time) / (time - self.design.origin) / 8
+        return {name: scale * abs(effect) for name, effect in EFFECTS.items()}
+
+    def cumulative(self, people, times):
+        """The cumulative hazard or mean count, at common times or at each person's own."""
+        design, effects = self.design, self.effects
+        arm, z, change = (people[name].to_numpy()[:, None] for name in ("arm", "z", "change"))
+        times = np.maximum(times, design.origin) + 0 * z
+        z = z + (self.kind == "additive")
+        before = effects["arm"] * arm + effects["z"] * z
+        after = effects["arm"] * arm if design.cut else before + effects["dose"]
+        early = np.minimum(times, change)
+        if self.kind == "additive":
+            added = before * (early - design.origin) + after * (times - early)
+            return design.baseline(times) + added
+        first = design.baseline(early)
+        hazard = np.exp(before) * first + np.exp(after) * (design.baseline(times) - first)
+        return (
+            np.log1p(hazard) if self.kind == "odds" else hazard * (1, COUNTS)[self.kind == "counts"]
+        )
+
+    def rate(self, people, times):
+        return (self.cumulative(people, times) - self.cumulative(people, times - 1e-6)) / 1e-6
+
+    def survival(self, people, times, start=0.0):
+        return np.exp(self.cumulative(people, start) - self.cumulative(people, times))
+
+    def area(self, people, horizon, start):
+        grid = np.linspace(start, horizon, 201)
+        return np.trapezoid(self.survival(people, grid, start), grid)
+
+    def dying(self, people):
+        """The constant rate of death after progression, so that both clocks are right."""
+        predictor = sum(AFTER_PROGRESSION[name] * people[name] for name in ("arm", "z", "noise"))
+        return 0.6 * np.exp(predictor.to_numpy())
+
+    def states(self, people, horizon, start):
+        """A grid of times, and the chances of the three states along it."""
+        grid, dying = np.linspace(start, horizon, 401), self.dying(people)[:, None]
+        well = self.survival(people, grid, start)
+        entering = PROGRESSING * cumulative_trapezoid(
+            np.exp(dying * (grid - start)), -well, initial=0
+        )
+        ill = entering * np.exp(-dying * (grid - start))
+        return grid, np.stack([well, ill, 1 - well - ill], axis=-1)
+
+    def draw(self, rng, n):
+        """A sample of n, with its hidden times and weights."""
+        design = self.design
+        people = self.covariates(rng, 6 * n if design.entry[1] or design.is_survey else n)
+        score = rng.normal(size=len(people))
+        if design.is_survey:  # a copula ties the villagers together, and leaves each one's law
+            people["village"] = np.arange(len(people)) // 36
+            score = 0.5 * rng.normal(size=len(people))[people["village"]] + 0.75**0.5 * score
+        people["level"] = -np.log(ndtr(score))
+        people["event"] = self._invert(people)
+        is_ill = rng.random(len(people)) < PROGRESSING
+        people["onset"] = people["event"].where(is_ill, np.inf)
+        people["death"] = people["event"] + is_ill * rng.exponential(1 / self.dying(people))
+        people["entry"], chance = rng.uniform(*design.entry, len(people)), np.ones(len(people))
+        if design.is_survey:
+            chance = np.where(people["z"] > 0, 0.3, 0.1) * np.where(people["level"] < 0.7, 2, 1)
+        people["weight"] = 60 / chance
+        at_risk = (people["event"] > people["entry"]) | (self.kind == "counts")
+        return people[at_risk & (rng.random(len(people)) < chance)][:n].reset_index(drop=True)
+
+    def covariates(self, rng, n):
+        people = pd.DataFrame({name: rng.integers(2, size=n) for name in ("arm", "noise")})
+        people["z"], people["site"] = rng.uniform(-1, 1, n), rng.choice(["long", "short"], n)
+        people["change"] = (
+            rng.uniform(0, 4, n) if self.design.exposure else self.design.cut or np.inf
+        )
+        return people
+
+    def _invert(self, people):
+        low, high = np.zeros((len(people), 1)), np.full((len(people), 1), 256.0)
+        for _ in range(40):
+            reached = self.cumulative(people, (low + high) / 2) >= people[["level"]].to_numpy()
+            low, high = np.where(reached, [low, (low + high) / 2], [(low + high) / 2, high])
+        return high[:, 0]
+
+    def population(self, arm):
+        """Enough of one arm for its mean curve to be exact to about three digits."""
+        return _population(self).assign(arm=arm)
+
+
+@cache
+def _population(law):
+    people = law.covariates(np.random.default_rng(0), 1600)
+    steps = (np.arange(40) + 0.5) / 40
+    people["z"] = np.repeat(2 * steps - 1, 40)
+    return people.assign(change=np.tile(4 * steps, 40)) if law.design.exposure else people

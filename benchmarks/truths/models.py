@@ -1,0 +1,70 @@
+"""The models of the grid, each with a law under which it is right."""
+
+from dataclasses import dataclass
+
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+import icsurv as ic
+
+
+@dataclass(frozen=True)
+class Model:
+    """With no `estimator`, the cell asks the functions that take only a target and groups.
+
+    One that is `alone` has no covariates, and is fitted to the control arm.
+    """
+
+    estimator: object
+    law: str
+    alone: bool = False
+
+    @property
+    def parameters(self):
+        return {} if self.estimator is None else self.estimator.get_params(deep=False)
+
+    @property
+    def is_step(self):
+        if isinstance(self.estimator, ic.Turnbull | ic.impute.Imputed):
+            return True
+        return self.parameters.get("baseline") == "step"
+
+    @property
+    def has_errors(self):
+        return "variance" in self.parameters and not self.alone
+
+    def suits(self, design):
+        """Whether the design keeps to the model's assumptions, and the model can be told of it."""
+        if self.estimator is None:
+            return True
+        if isinstance(self.estimator, ic.impute.Imputed):
+            return design.exact  # anywhere else it is meant to show a bias
+        if isinstance(self.estimator, ic.ParametricIC) and not design.is_weibull:
+            return False
+        if self.alone:
+            return not (design.is_survey or (self.law == "counts" and design.origin))
+        fixed = isinstance(self.estimator, ic.ParametricIC | ic.CoxnetIC | ic.GradientBoostingIC)
+        return design.options.keys() <= self.parameters.keys() and not (design.exposure and fixed)
+
+
+MODELS = {
+    "Turnbull": Model(ic.Turnbull(), "hazards", alone=True),
+    "Cox, step": Model(ic.CoxPHIC(), "hazards"),
+    "Cox, sieve": Model(ic.CoxPHIC(baseline="sieve"), "hazards"),
+    "Cox, smooth": Model(ic.CoxPHIC(baseline="smooth"), "hazards"),
+    "Cox-Aalen": Model(ic.CoxAalenIC(additive="arm", baseline="smooth"), "hazards"),
+    "Proportional odds": Model(ic.TransformationIC(baseline="smooth"), "odds"),
+    "Weibull": Model(ic.ParametricIC(), "hazards"),
+    "Additive hazards": Model(ic.AdditiveHazardsIC(), "additive"),
+    "Lasso": Model(ic.CoxnetIC(n_alphas=8, cv=3), "hazards"),
+    "Boosting": Model(ic.GradientBoostingIC(learning_rate=0.2, max_leaf_nodes=2), "hazards"),
+    "Imputed": Model(ic.impute.Imputed(CoxPHSurvivalAnalysis()), "hazards"),
+    "Illness-death, sieve": Model(ic.IllnessDeathSieve(), "states"),
+    "Illness-death, smooth": Model(ic.IllnessDeathSieve(baseline="smooth"), "states"),
+    "Illness-death, reset": Model(ic.IllnessDeathSieve(clock="reset"), "states"),
+    "Panel, step": Model(ic.PanelCountMean(), "counts"),
+    "Panel, smooth": Model(ic.PanelCountMean(baseline="smooth"), "counts"),
+    "Panel, isotonic": Model(ic.PanelCountMean(method="pseudo"), "counts", alone=True),
+    "Groups, one event": Model(None, "hazards"),
+    "Groups, states": Model(None, "states"),
+    "Groups, counts": Model(None, "counts"),
+}

@@ -1,0 +1,93 @@
+"""A quick slice of the grid of known truths, which must reach all that is public."""
+
+from inspect import isclass, isfunction
+
+import numpy as np
+import pytest
+from sklearn.base import BaseEstimator
+
+import icsurv
+from benchmarks.truths import judge
+from benchmarks.truths.answers import QUESTIONS, Answer
+from benchmarks.truths.cell import Cell
+from benchmarks.truths.designs import DESIGNS
+from benchmarks.truths.models import MODELS
+
+SLICE = [
+    ("A jittered schedule", "Turnbull"),
+    ("Few events", "Cox, step"),
+    ("Strata with unequal follow-up", "Cox, sieve"),
+    ("An effect that ends", "Cox, smooth"),
+    ("An exposure that starts", "Cox-Aalen"),
+    ("Age scale, short follow-up", "Proportional odds"),
+    ("A clustered, weighted survey", "Weibull"),
+    ("Continuous visits", "Additive hazards"),
+    ("Nobody seen early", "Lasso"),
+    ("Dropout that differs by arm", "Boosting"),
+    ("Exact times", "Imputed"),
+    ("Strata with unequal follow-up", "Illness-death, sieve"),
+    ("Deaths after the scans stop", "Illness-death, smooth"),
+    ("Exact times", "Illness-death, reset"),
+    ("A plateau", "Panel, step"),
+    ("Age scale, short follow-up", "Panel, smooth"),
+    ("Current status", "Panel, isotonic"),
+    ("A clustered, weighted survey", "Groups, one event"),
+    ("Deaths after the scans stop", "Groups, states"),
+    ("Dropout that differs by arm", "Groups, counts"),
+]
+# These estimate nothing. They draw their input, or a search's results, as it is.
+NO_TRUTH = {"plot.censoring_intervals", "plot.coefficient_path", "plot.sieve_scores", "fit"}
+
+
+def faults(verdicts):
+    assert verdicts
+    return {name: own for name, own in verdicts.items() if own[0] in judge.FAULTS}
+
+
+@pytest.mark.parametrize(("design", "model"), SLICE)
+def test_each_answer_is_right_or_speaks_up(design, model):
+    assert not faults(judge.at_large_n(design, model, 1500, seed=0))
+
+
+@pytest.mark.parametrize(("design", "model"), SLICE)
+def test_no_answer_depends_on_units_zeros_or_other_rows(design, model):
+    assert not faults(judge.in_disguise(design, model, 400, seed=0))
+
+
+def test_the_slice_reaches_every_design_model_and_question():
+    assert set(SLICE) <= set(judge.CELLS)
+    assert tuple(map(set, zip(*SLICE, strict=True))) == (set(DESIGNS), set(MODELS))
+    cells = [Cell(*own, 50, seed=0) for own in SLICE]
+    assert not [name for name, own in QUESTIONS.items() if not any(map(own.applies, cells))]
+
+
+def test_the_grid_reaches_every_estimator_and_public_function():
+    exported = [getattr(own, name) for own in (icsurv, icsurv.impute) for name in own.__all__]
+    estimators = {own for own in exported if isclass(own) and issubclass(own, BaseEstimator)}
+    assert estimators <= {type(model.estimator) for model in MODELS.values()}
+    public = {
+        name
+        for kind in estimators
+        for name in dir(kind)
+        if not (name.startswith(("_", "set_")) or hasattr(BaseEstimator, name))
+        and isfunction(getattr(kind, name, None))
+    }
+    for module, prefix in [(icsurv.stats, ""), (icsurv.metrics, ""), (icsurv.plot, "plot.")]:
+        public |= {
+            prefix + name
+            for name in module.__all__
+            if callable(own := getattr(module, name)) and not hasattr(own, "ppf")
+        }
+    assert not public - NO_TRUTH - {name for own in QUESTIONS.values() for name in own.names}
+
+
+def test_the_judge_finds_a_wrong_number(monkeypatch):
+    right = icsurv.Turnbull.predict_restricted_mean_times
+    monkeypatch.setattr(
+        icsurv.Turnbull,
+        "predict_restricted_mean_times",
+        lambda *given, **named: tuple(0.88 * np.array(right(*given, **named))),
+    )
+    verdicts = judge.at_large_n("Continuous visits", "Turnbull", 1500, seed=0)
+    assert verdicts["restricted_mean"][0] == judge.WRONG
+    assert not Answer.of(np.nan, 0.5, error=1).is_right
