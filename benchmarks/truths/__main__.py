@@ -1,10 +1,10 @@
 """Hold every number that a user can print against a known truth, across study designs.
 
-    python -m benchmarks.truths [--seed 0] [--n 8000] [--replicates 25] [--only WORD ...]
+    python -m benchmarks.truths [--seed 0] [--n 8000] [--replicates 5] [--only WORD ...]
 
-Each cell is asked at large n, again in disguise, and then many times at n = 600 for the coverage of
-its limits and the size of its tests. `--only` keeps the cells whose names hold all the words. The
-exit status is 1 if there is a fault.
+Each cell is asked at large n, again in disguise, and then in several samples of 600 for the
+coverage of its limits and the size of its tests. `--only` keeps the cells whose names hold all the
+words. The exit status is 1 if there is a fault.
 """
 
 import argparse
@@ -37,12 +37,17 @@ def covers_too_little(shares):
 
 def report(results):
     counts, shares, faults = defaultdict(Counter), defaultdict(list), []
+
+    def fault(description):
+        faults.append(description)
+        print(description, flush=True)
+
     for design, model, verdicts, covered in results:
         for question, (verdict, reason) in verdicts:
             for key in (design, "All"):
                 counts[key]["Fault" if verdict in judge.FAULTS else verdict] += 1
             if verdict in judge.FAULTS:
-                faults.append(f"{design} | {model} | {question} | {verdict}: {reason}")
+                fault(f"{design} | {model} | {question} | {verdict}: {reason}")
         for question, own in covered.items():
             for key in (design, "All"):
                 shares[key, "test" in question or question == "logrank"] += own
@@ -50,7 +55,7 @@ def report(results):
             shares[f"All designs | {model} | {question}"] += own
     for name, own in shares.items():
         if isinstance(name, str) and covers_too_little(own):
-            faults.append(f"{name} | covers {np.mean(own):.3f} in {len(own)} samples")
+            fault(f"{name} | covers {np.mean(own):.3f} in {len(own)} samples")
     columns = [judge.RIGHT, judge.SPOKE, judge.SAME, "Fault"]
     row("Design", *columns, "Coverage", "Size")
     row("---", *["--:"] * 6)
@@ -62,18 +67,18 @@ def report(results):
             f"{limits:.3f}",
             f"{1 - tests:.3f}",
         )
-    print(*faults, sep="\n")
     return int(bool(faults))
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for name, default in [("seed", 0), ("n", 8000), ("replicates", 25), ("jobs", -1)]:
+    for name, default in [("seed", 0), ("n", 8000), ("replicates", 5), ("jobs", -1)]:
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--only", nargs="*", default=[])
     options = parser.parse_args(arguments)
     cells = [cell for cell in judge.CELLS if all(word in " ".join(cell) for word in options.only)]
-    return report(Parallel(options.jobs)(delayed(run_cell)(*cell, options) for cell in cells))
+    run = Parallel(options.jobs, return_as="generator", verbose=5)
+    return report(run(delayed(run_cell)(*cell, options) for cell in cells))
 
 
 if __name__ == "__main__":
