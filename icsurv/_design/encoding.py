@@ -15,12 +15,13 @@ from icsurv._support.resources import require_memory
 from icsurv._targets.columns import (
     as_times,
     has_decimal_comma,
-    is_date,
+    is_date_in_digits,
     listing,
     parse_number,
     refuse_rows,
     warn_of_look_alikes,
 )
+from icsurv._targets.spaces import places_among, trim, trimmed
 from icsurv._typing import Floats, Ints
 
 MAX_ADDITIVE = 200
@@ -95,8 +96,6 @@ def learn_encoding(
     """
     in_additive = table.positions(additive, "additive")
     in_strata, in_cluster = table.positions(strata, "strata"), table.positions(cluster, "cluster")
-    if len(in_cluster) > 1:
-        raise ValueError(f"cluster must name one column, not {cluster!r}. Use the widest grouping.")
     special = in_additive + in_strata
     repeated = [table.names[j] for j in sorted(set(special)) if special.count(j) > 1]
     if repeated:
@@ -329,16 +328,19 @@ def read_clusters(table: Table, encoding: Encoding, rows: Ints) -> Ints | None:
     """Number the clusters of the chosen rows, if there are any."""
     if not encoding["cluster"]:
         return None
-    j = encoding["cluster"][0]
-    values, label = np.asarray(table.column(j)), f"The cluster column {table.names[j]!r}"
-    refuse_rows(
-        pd.isna(values) | is_blank(values),
-        f"{label} is missing",
-        "Give every row a cluster. A subject who is independent of the others gets its own.",
-    )
-    codes, distinct = pd.factorize(values[rows], sort=True)
-    warn_of_look_alikes(distinct, label)
-    if len(distinct) < 2:
+    codes = np.zeros(len(rows), dtype=np.intp)
+    for j in encoding["cluster"]:
+        values = trimmed(pd.Series(np.asarray(table.column(j)))).to_numpy()
+        label = f"The cluster column {table.names[j]!r}"
+        refuse_rows(
+            pd.isna(values),
+            f"{label} is missing",
+            "Give every row a cluster. A subject who is independent of the others gets its own.",
+        )
+        own, distinct = pd.factorize(values[rows], sort=True)
+        warn_of_look_alikes(distinct, label)
+        codes = pd.factorize(codes * len(distinct) + own, sort=True)[0]
+    if not codes.any():
         raise ValueError(
             f"{label} has a single cluster, so there is no variation between clusters to measure. "
             "Name a finer grouping, or remove the column and leave out cluster."
@@ -386,7 +388,7 @@ def is_factor_column(table: Table, j: int) -> bool:
 
 
 def _looks_numeric(text: str) -> bool:
-    return parse_number(text) is not None or has_decimal_comma(text) or is_date(text)
+    return parse_number(text) is not None or has_decimal_comma(text) or is_date_in_digits(text)
 
 
 def stratum_labels(encoding: Encoding) -> list[tuple[Any, ...]]:
@@ -403,7 +405,9 @@ def find_levels(table: Table, j: int, rows: Ints) -> list[Any]:
     present = pd.factorize(table.categories(j, complete=False)[rows], sort=True)[1].tolist()
     declared = getattr(table.column(j).dtype, "categories", None)
     if isinstance(declared, pd.Index) and declared.dtype.kind != "M":
-        present = declared[declared.isin(present)].tolist()
+        present = list(dict.fromkeys(map(trim, declared[declared.isin(present)].tolist())))
+    elif list(map(trim, present)) != present:
+        present = pd.factorize(np.array(list(map(trim, present)), object), sort=True)[1].tolist()
     warn_of_look_alikes(present, table.label(j))
     return [built_in(level) for level in present]
 
@@ -416,8 +420,7 @@ def built_in(value: Any) -> Any:
 def _codes(table: Table, j: int, levels: list[Any], rows: Ints) -> Ints:
     values = table.categories(j)
     seen, distinct = pd.factorize(values[rows])
-    code_of = {level: code for code, level in enumerate(levels)}
-    codes = np.array([code_of.get(built_in(value), -1) for value in distinct], dtype=np.intp)[seen]
+    codes = places_among(levels, list(map(built_in, distinct)))[seen]
     refuse_rows(
         codes < 0,
         f"{table.label(j)} has a stratum or level not seen in fit",

@@ -16,6 +16,7 @@ from icsurv._design.encoding import (
 from icsurv._design.table import Table
 from icsurv._support.alerts import warn
 from icsurv._targets.columns import listing
+from icsurv._targets.spaces import places_among
 from icsurv._typing import Floats, Ints
 
 
@@ -65,10 +66,8 @@ def read_features(table: Table, features: Features, rows: Ints, alert: bool) -> 
         if j in features["levels"]:
             labels, known = table.categories(j, complete=False)[rows], features["levels"][j]
             seen, distinct = pd.factorize(labels)
-            code_of = {level: code for code, level in enumerate(known)}
-            values[:] = np.array(
-                [*(code_of.get(built_in(own), np.nan) for own in distinct), np.nan]
-            )[seen]
+            codes = np.append(places_among(known, list(map(built_in, distinct))), -1)[seen]
+            values[:] = np.where(codes < 0, np.nan, codes)
             expected = (pd.isna(labels) | is_blank(labels)) & (fill == len(known))
         else:
             values[:], expected = table.numbers(j, complete=False)[rows], np.isnan(fill)

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_array, validate_data
 from icsurv._design.histories import History
 from icsurv._support.resources import require_memory
 from icsurv._targets.columns import as_numbers, refuse_rows
+from icsurv._targets.spaces import places_among
 from icsurv._targets.tables import as_frame, as_series, column_names, is_table
 from icsurv._typing import Floats, Ints
 
@@ -95,8 +96,12 @@ class Table:
             is_position = isinstance(key, Integral) and not isinstance(key, bool)
             if is_position and -len(self.names) <= int(key) < len(self.names):
                 found.append(int(key) % len(self.names))
-            elif isinstance(key, str) and self.named and key in self.names:
-                found.append(self.names.index(key))
+            elif (
+                isinstance(key, str)
+                and self.named
+                and (place := places_among(self.names, [key])[0]) >= 0
+            ):
+                found.append(int(place))
             else:
                 remedy = (
                     f"Give one of {self.names}, or its position."
@@ -150,24 +155,28 @@ def _frame_or_array(X: Any, keeps_sparse: bool) -> Any:
     return as_frame(X)
 
 
+def cluster_labels(estimator: Any) -> list[int]:
+    """The columns that name clusters, and have no part in a prediction."""
+    encoding = estimator._encoding_
+    return sorted({*encoding["cluster"]} - {*encoding["strata"], *encoding["additive"]})
+
+
 def _only_clusters(estimator: Any, n_rows: int) -> Any:
     """Rows for a model whose columns all name its clusters, or else None."""
-    if len(estimator._encoding_["cluster"]) < estimator.n_features_in_:
+    if len(cluster_labels(estimator)) < estimator.n_features_in_:
         return None
     rows, names = np.zeros((n_rows, estimator.n_features_in_)), estimator._encoding_["names"]
     return pd.DataFrame(rows, columns=names) if hasattr(estimator, "feature_names_in_") else rows
 
 
 def _with_cluster(estimator: Any, X: Any) -> Any:
-    """New subjects need no cluster, so a table may leave that column out."""
-    encoding = estimator._encoding_
-    for j in encoding["cluster"]:
-        name = encoding["names"][j]
-        if (
-            isinstance(X, pd.DataFrame)
-            and name not in X
-            and X.shape[1] + 1 == len(encoding["names"])
-        ):
-            X = X.copy(deep=False)
-            X.insert(j, name, 0)
+    """New subjects need no cluster, so a table may leave those columns out."""
+    if not isinstance(X, pd.DataFrame):
+        return X
+    names = estimator._encoding_["names"]
+    absent = [j for j in cluster_labels(estimator) if names[j] not in X]
+    if absent and X.shape[1] + len(absent) == len(names):
+        X = X.copy(deep=False)
+        for j in absent:
+            X.insert(j, names[j], 0)
     return X

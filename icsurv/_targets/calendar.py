@@ -6,11 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icsurv._targets.columns import as_numbers, is_date, refuse_rows
+from icsurv._targets.columns import MONTHS, NAMED_MONTHS, as_numbers, is_date, refuse_rows
 from icsurv._targets.durations import Unit, seconds_in
 from icsurv._typing import Floats
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_YEAR_FIRST = re.compile(
+    r"(?P<year>\d{4})[/.](?P<month>\d\d?)[/.](?P<day>\d\d?)(?: (?P<clock>.*))?"
+)
+
+
+def _in_iso_form(text: str) -> str:
+    """Rewrite a date that can be read in only one way. Other text stays as it is."""
+    for form in (*NAMED_MONTHS, _YEAR_FIRST):
+        found = form.fullmatch(text)
+        if found and len(found["year"]) == 4:
+            month = found["month"].lower()
+            if not month.isdigit():
+                month = str(1 + [name[:3] for name in MONTHS].index(month[:3]))
+            return f"{found['year']}-{month:0>2}-{found['day']:0>2} {found['clock'] or ''}".strip()
+    return text
 
 
 def as_moments(column: pd.Series, name: str, unit: Unit) -> pd.Series:
@@ -22,14 +37,17 @@ def as_moments(column: pd.Series, name: str, unit: Unit) -> pd.Series:
     if column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
         return column
     text = column.astype(object).map(str, na_action="ignore").str.strip().replace("", None)
-    # 01/02/2024 is a different day on the two sides of the Atlantic, so only ISO text is read.
+    given = text.to_numpy()
+    # 01/02/2024 is a different day on the two sides of the Atlantic, so it is not read.
+    if not text.str.match(_ISO, na=True).all():
+        text = text.map({own: _in_iso_form(own) for own in text.dropna().unique()}).astype(object)
     zoned = text.str.contains(r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$", na=False).any()
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=bool(zoned))
     refuse_rows(
         (text.notna() & (dates.isna() | ~text.str.match(_ISO, na=False))).to_numpy(),
-        f"{name} is not a date of the form 2024-12-31",
+        f"{name} is not a date of the form 2024-12-31 or 31DEC2024",
         "Convert it and state its form, as in pd.to_datetime(column, format='%d/%m/%Y').",
-        text.to_numpy(),
+        given,
     )
     return dates
 

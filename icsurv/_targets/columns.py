@@ -23,6 +23,21 @@ BEFORE_ORIGIN = (
     "A negative time lies before the origin, so check the dates, and any code for 'missing'."
 )
 _DATE = re.compile(r"\s*(\d{4}([-/.])\d\d?\2\d|\d\d?([-/.])\d\d?\3\d\d)")
+MONTHS = [
+    *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
+    *("october", "november", "december"),
+]
+_MONTH = "|".join([*MONTHS, "sept", *(name[:3] for name in MONTHS)])
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+# With the month as a word, a year of four digits cannot be taken for the day.
+NAMED_MONTHS = [
+    re.compile(form + r"(?:[ :T]+(?P<clock>\d\d?:\d\d.*))?", re.IGNORECASE)
+    for form in (
+        rf"{_DAY}[-/. ]*(?P<month>{_MONTH})[-/., ]*(?P<year>\d{{4}}|\d\d)",
+        rf"(?P<month>{_MONTH})[-/. ]*{_DAY}[-/., ]+(?P<year>\d{{4}}|\d\d)",
+        rf"(?P<year>\d{{4}})[-/. ]*(?P<month>{_MONTH})[-/. ]*{_DAY}",
+    )
+]
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d.]+,[\d,.]+\s*")
 _LEADING_NUMBER = re.compile(r"\W*\d")
 
@@ -106,7 +121,12 @@ def as_numbers(values: Any, name: str, remedy: str = "", unit: Unit = None) -> F
 
 
 def is_date(value: Any) -> bool:
-    return isinstance(value, date | np.datetime64) or bool(_DATE.match(str(value)))
+    named = (form.fullmatch(str(value).strip()) for form in NAMED_MONTHS)
+    return isinstance(value, date | np.datetime64) or is_date_in_digits(str(value)) or any(named)
+
+
+def is_date_in_digits(text: str) -> bool:
+    return bool(_DATE.match(text))
 
 
 def has_decimal_comma(value: Any) -> bool:

@@ -13,9 +13,10 @@ from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import as_flags, as_numbers, as_times, check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
+from icsurv._targets.order import remember_source, same_order
 from icsurv._targets.suspects import warn_of_codes
 from icsurv._targets.tables import (
-    check_table,
+    checked_table,
     flag_column,
     named_column,
     number_column,
@@ -60,6 +61,7 @@ class IllnessDeathSurv:
     """
 
     @staticmethod
+    @same_order
     def from_arrays(
         left: ArrayLike,
         right: ArrayLike,
@@ -140,7 +142,7 @@ class IllnessDeathSurv:
         >>> IllnessDeathSurv.from_dataframe("well", "ill", "end", "dead", table).tolist()
         [(1.0, 2.0, 5.0, False, 0.0)]
         """
-        check_table(data, left, time)
+        data = checked_table(data, left, time)
         return IllnessDeathSurv.from_arrays(
             number_column(data, left, unit),
             number_column(data, right, unit),
@@ -207,6 +209,7 @@ class IllnessDeathSurv:
         >>> y.tolist()
         [(1.0, 2.0, 5.0, True, 0.0), (3.0, inf, 4.0, False, 0.0)]
         """
+        data = checked_table(data, subject, time)
         remedy = "Code progression-free as 0, progressed as 1 and dead as 2."
         found = as_numbers(named_column(data, state), f"Column {state!r}", remedy)
         valid = np.isin(found, (0, 1, 2)) | np.isnan(found)
@@ -238,6 +241,7 @@ class IllnessDeathSurv:
         visits.check_for_entry(np.minimum(found, 1), once=True)
         left, right, end = np.maximum([left, right, np.where(death, died, alive)], start)
         y = _checked(left, right, end, death, start)
+        remember_source(y, visits.ids, visits.subject, data)
         return subject_table(visits, data, covariates, time_varying), y
 
     @staticmethod
@@ -298,10 +302,13 @@ class IllnessDeathSurv:
         >>> y.tolist()
         [(1.0, 2.0, 5.0, True, 0.0)]
         """
+        data = checked_table(data, subject, to_state)
         rows, fields = read_transition_rows(
             data, subject, from_state, to_state, start, stop, status, unit
         )
-        return rows.covariates(data, covariates), IllnessDeathSurv.from_arrays(*fields)
+        y = IllnessDeathSurv.from_arrays(*fields)
+        remember_source(y, rows.ids, rows.subject, data)
+        return rows.covariates(data, covariates), y
 
 
 def _checked(

@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from icsurv._support.parameters import check_flag
 from icsurv._targets.columns import as_numbers, as_times, refuse_rows
 from icsurv._targets.durations import Unit
+from icsurv._targets.episode_rows import read_episode_rows, spell_table
 from icsurv._targets.illness_death import (
     as_illness_death_target,
     endpoint_target,
     enters_ill,
     warn_of_conversion,
 )
+from icsurv._targets.order import remember_source, same_order
 from icsurv._targets.suspects import warn_of_codes
 from icsurv._targets.tables import (
-    check_table,
-    flag_column,
+    checked_table,
     named_column,
     number_column,
     time_column,
@@ -62,6 +64,7 @@ class IntervalSurv:
     """
 
     @staticmethod
+    @same_order
     def from_arrays(
         left: ArrayLike, right: ArrayLike, entry: ArrayLike | None = None, *, unit: Unit = None
     ) -> Target:
@@ -96,7 +99,8 @@ class IntervalSurv:
               dtype=[('left', '<f8'), ('right', '<f8'), ('entry', '<f8')])
         """
         y = _checked(left, right, entry, unit)
-        warn_of_codes(np.append(y["left"], y["right"]))
+        never_open = np.isfinite(y["right"]).all() and (y["left"] < y["right"]).any()
+        warn_of_codes(np.append(y["left"], y["right"]), y["right"] if never_open else None)
         return y
 
     @staticmethod
@@ -128,7 +132,7 @@ class IntervalSurv:
         >>> IntervalSurv.from_dataframe("negative", "positive", table)["right"]
         array([ 3., inf])
         """
-        check_table(data, left, right)
+        data = checked_table(data, left, right)
         return IntervalSurv.from_arrays(
             number_column(data, left, unit),
             number_column(data, right, unit),
@@ -193,6 +197,7 @@ class IntervalSurv:
         >>> y["left"], y["right"]
         (array([3., 4.]), array([ 6., inf]))
         """
+        data = checked_table(data, subject, time)
         remedy = "Code it as 0 and 1, or as False and True, and leave it missing if not examined."
         found = as_numbers(named_column(data, status), f"Column {status!r}", remedy)
         examined = ~np.isnan(found)
@@ -224,9 +229,9 @@ class IntervalSurv:
         visits.check_for_entry(found, once=True)
         if (right == 0).any():
             left[left == 0], right[right == 0] = INSTANT, INSTANT
-        return subject_table(visits, data, covariates, time_varying), _checked(
-            np.maximum(left, start), right, start
-        )
+        y = _checked(np.maximum(left, start), right, start)
+        remember_source(y, visits.ids, visits.subject, data)
+        return subject_table(visits, data, covariates, time_varying), y
 
     @staticmethod
     def from_episodes(
@@ -239,6 +244,7 @@ class IntervalSurv:
         covariates: Sequence[str] = (),
         time_varying: Sequence[str] = (),
         unit: Unit = None,
+        repeated: bool = False,
     ) -> tuple[pd.DataFrame, Target]:
         """Build ``(X, y)`` from rows that each cover a subject's time in ``(start, stop]``.
 
@@ -257,12 +263,17 @@ class IntervalSurv:
             Columns that are fixed within a subject, and those that hold each row's own value.
         unit : str or timedelta, optional
             For timedeltas, as in `from_arrays`.
+        repeated : bool, default=False
+            Let a subject have several events, and gaps in which it is not at risk. Each spell, up
+            to an event or a gap, becomes a row that enters at its start, and `X` has `subject` as
+            a column. ``CoxPHIC(cluster=subject)`` is then the model of Andersen and Gill, with
+            robust standard errors, and its cumulative hazard is the mean number of events.
 
         Returns
         -------
         X : pandas DataFrame
-            One row per subject, indexed and sorted by `subject`.
-        y : structured array of shape (n_subjects,)
+            One row per subject, indexed and sorted by `subject`; or one per spell.
+        y : structured array of shape (n_rows,)
 
         Examples
         --------
@@ -275,40 +286,15 @@ class IntervalSurv:
         >>> X["on"].tolist(), y.tolist()
         ([Trajectory(0: 0, 5: 1)], [(9.0, 9.0, 0.0)])
         """
-        check_table(data, subject, start, stop)
-        begins, ends = merge_rounding(
-            np.stack([time_column(data, name, unit) for name in (start, stop)])
+        check_flag("repeated", repeated)
+        data = checked_table(data, subject, start, stop)
+        rows, spells, (end, happened, entry) = read_episode_rows(
+            data, subject, start, stop, event, unit, repeated
         )
-        warn_of_codes(ends)
-        rows, happened = Visits.at(data, subject, begins), flag_column(data, event)
-        order = np.lexsort((begins, rows.subject))
-        owner, follows = rows.subject[order], np.append(np.diff(rows.subject[order]) == 0, False)
-        following = np.roll(begins[order], -1)
-        for bad, problem, remedy in [
-            (
-                begins[order] >= ends[order],
-                f"Column {start!r} is not before {stop!r}",
-                "Remove the empty row, or correct it.",
-            ),
-            (
-                follows & (following < ends[order]),
-                "Episodes overlap",
-                "Start each where the last one stops.",
-            ),
-            (
-                follows & (following > ends[order]),
-                "Episodes leave a gap",
-                "Add a row for it, or end the subject's rows there.",
-            ),
-            (
-                follows & happened[order],
-                "There is an episode after the event",
-                "Remove it. Repeated events are panel counts.",
-            ),
-        ]:
-            rows.refuse_subjects(np.bincount(owner, bad) > 0, problem, remedy)
-        last = order[~follows]
-        y = _checked(ends[last], np.where(happened[last], ends[last], np.inf), rows.first(ends > 0))
+        y = _checked(end, np.where(happened, end, np.inf), entry)
+        if repeated:
+            return spell_table(rows, spells, data, covariates, time_varying), y
+        remember_source(y, rows.ids, rows.subject, data)
         return subject_table(rows, data, covariates, time_varying), y
 
     @staticmethod

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from icsurv._targets.columns import as_numbers, as_times, check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
+from icsurv._targets.order import check_order, remember_source
 from icsurv._targets.panel_rows import Panel
-from icsurv._targets.suspects import warn_of_codes
-from icsurv._targets.tables import number_column
+from icsurv._targets.suspects import warn_of_codes, warn_of_exact_events
+from icsurv._targets.tables import checked_table, number_column
 from icsurv._targets.times import fields_of, merge_rounding, refuse_target
 from icsurv._targets.trajectory import subject_table
 from icsurv._targets.visits import Visits
@@ -75,7 +76,9 @@ class PanelCounts:
         >>> y["times"].tolist()
         [array([2., 5.]), array([3.])]
         """
+        check_order(times=times, counts=counts, entry=entry)
         panel = _read_arrays(times, counts, cumulative, entry, unit)
+        warn_of_exact_events(panel.new[panel.followed])
         warn_of_codes(panel.time)
         return panel.to_target()
 
@@ -136,6 +139,7 @@ class PanelCounts:
         >>> y["counts"].tolist()
         [array([1., 3.]), array([0.])]
         """
+        data = checked_table(data, subject, time)
         counts = number_column(data, count)
         examined = ~np.isnan(counts)
         visits = Visits.read(
@@ -146,7 +150,9 @@ class PanelCounts:
         replace(visits, subject=panel.subject, time=panel.time).check_for_entry(
             panel.total, once=False
         )
+        warn_of_exact_events(panel.new[panel.followed])
         y = panel.to_target()
+        remember_source(y, visits.ids, visits.subject, data)
         return subject_table(visits, data, covariates, time_varying), y
 
 

@@ -126,6 +126,11 @@ class Panel:
         """Each subject's last visit."""
         return self.bounds[1:] - 1
 
+    @property
+    def followed(self) -> Bools:
+        """Mark the visits that end a stretch of follow-up, and are not the subject's last."""
+        return (self.time > self.previous) & (np.diff(self.subject, append=-1) == 0)
+
     def take(self, rows: Ints) -> "Panel":
         """The visits of some subjects, whose numbers must ascend."""
         if len(rows) == len(self):

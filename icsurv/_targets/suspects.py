@@ -4,26 +4,36 @@ import numpy as np
 import pandas as pd
 
 from icsurv._support.alerts import warn
+from icsurv._targets.columns import listing
 from icsurv._typing import Floats
 
 _NINES = [10.0**digits - 1 for digits in range(2, 11)] + [99.9, 99.99, 999.9, 999.99, 9999.9]
+_PLACEHOLDERS = np.array(
+    ["1899-12-30", "1899-12-31", "1900-01-01", "1960-01-01", "1970-01-01"], "M8[D]"
+)
+_FAR_FUTURE, _FAR_PAST = np.datetime64("2099-01-01"), np.datetime64("1754-01-01")
 
 
-def warn_of_codes(times: Floats) -> None:
-    """Of 9999 for an open end, and of dates written as whole numbers."""
+def warn_of_codes(times: Floats, closed_ends: Floats | None = None) -> None:
+    """Of 9999 for an open end, of times far beyond the rest, and of dates as whole numbers.
+
+    `closed_ends` are the right ends among the times, if none of them is open.
+    """
     times = times[(times > 0) & (times < np.inf)]
     largest = times.max(initial=0)
-    if largest in _NINES:
-        others = times[times < largest]
-        # One follow-up can well last 99 months, so the shortest code must be repeated.
-        repeated = largest > 100 or len(times) - len(others) > 1
-        if len(others) and repeated and largest > 1.5 * others.max():
-            warn(
-                f"The time {largest:.10g} looks like a code, since the next largest is "
-                f"{others.max():g}. It is read as a real time. If it marks an open end or a "
-                f"missing value, replace it first, as with replace({largest:.10g}, np.nan)."
-            )
+    others = times[times < largest]
+    count = len(times) - len(others)
+    only_ends = closed_ends is not None and (closed_ends == largest).sum() == count
+    if len(others) and _is_code(largest, largest / others.max(), count, only_ends):
+        warn(
+            f"The time {largest:.10g} looks like a code, since the next largest is "
+            f"{others.max():g}. It is read as a real time. If it marks an open end or a "
+            f"missing value, replace it first, as with replace({largest:.10g}, np.nan)."
+        )
         times = others
+    else:
+        _warn_of_far_times(times)
+        times = others if largest in _NINES else times
     if len(times) > 1 and 19e6 < times.min() < times.max() < 21.1e6 and not (times % 1).any():
         dates = pd.to_datetime(
             np.unique(times).astype(int).astype(str), format="%Y%m%d", errors="coerce"
@@ -34,6 +44,88 @@ def warn_of_codes(times: Floats) -> None:
                 "Convert them with pd.to_datetime(column, format='%Y%m%d'), and subtract each "
                 "subject's start date or give from_visits an origin."
             )
+
+
+def _is_code(value: float, ratio: float, count: int, only_ends: bool) -> bool:
+    """Whether the largest time, which is `ratio` times the next, is too far and too round."""
+    if value in _NINES:
+        # One follow-up can well last 99 months, so the shortest code must be repeated.
+        return ratio > 1.5 and (value > 100 or count > 1)
+    digits = f"{value:.0f}"
+    is_round = (
+        value >= 100 and not value % 1 and (digits.strip("0") == "1" or len(set(digits)) == 1)
+    )
+    if only_ends and count > 1:  # a last visit that found everybody ill would be unusual
+        return ratio > (2 if is_round else 20)
+    return ratio > 10 if is_round and value >= 1000 else ratio > 100 and count > 1
+
+
+def _warn_of_far_times(times: Floats) -> None:
+    """Of a leap in the times, after many that did not thin out as those of a long tail do."""
+    distinct = np.unique(times)
+    for last in np.flatnonzero(distinct[1:] > 20 * distinct[:-1]):
+        if last >= 100 and distinct[last] < 3 * distinct[int(0.9 * last)]:
+            warn(
+                f"The times {listing(distinct[last + 1 :])} are far beyond all others, which end "
+                f"at {distinct[last]:g}. They are read as real times. Correct them if they come "
+                "from a mistyped date, or from a code for an open end."
+            )
+            return
+
+
+def warn_of_odd_dates(columns: dict[str, pd.Series]) -> None:
+    """Of placeholders, and of dates far from the others. The visits' column comes first."""
+    reach = 365.0
+    for name, column in columns.items():
+        if column.dtype.kind != "M" or column.isna().all():
+            continue
+        dates = column.dt.tz_localize(None).to_numpy().astype("M8[D]")
+        known = np.sort(dates[~np.isnat(dates)])
+        days = known.astype(float)
+        # The real dates form one chain, in which no gap is long beside the spread of most.
+        low, middle, high = np.quantile(days, [0.05, 0.5, 0.95], method="nearest")
+        reach = max(reach, 2 * (high - low))
+        chain = np.append(0, (np.diff(days) > reach).cumsum())
+        odd = (chain != chain[days.searchsorted(middle)]) & (len(days) >= 20)
+        odd |= (known >= _FAR_FUTURE) | (known < _FAR_PAST)
+        for code in _PLACEHOLDERS:  # which can be real, as birthdays are, if others are near
+            gaps = np.abs(days - code.astype(float))
+            odd |= (gaps == 0) & (gaps[gaps > 0].min(initial=np.inf) > 365) & (gaps > 0).any()
+        if odd.any():
+            rows = np.flatnonzero(np.isin(dates, known[odd]))
+            shown = listing(np.unique(known[odd]).astype(str))
+            warn(
+                f"{name} has dates far from the others: {shown}, in rows {listing(rows)} (counting "
+                "from 0). They are read as real dates. Correct any that is mistyped, and make a "
+                "placeholder missing."
+            )
+
+
+def warn_of_early_visits(times: Floats, name: str) -> None:
+    """Of visits too long before the origin to be screening, unless many are."""
+    lead = -times[times < 0]
+    usual = 4 * np.quantile(lead, 0.75) if len(lead) >= 10 else 0
+    longest = np.nanmax(times, initial=0)
+    early = np.flatnonzero(times < -max(longest / 2, usual))
+    if len(early) and (times > 0).sum() >= 20:
+        warn(
+            f"{name} is long before the origin in rows {listing(early)} (counting from 0): by up "
+            f"to {lead.max():.4g}, where follow-up lasts {longest:.4g}. These count as screening "
+            "visits, at time 0. If a date or an origin is mistyped, correct it."
+        )
+
+
+def warn_of_exact_events(new: Floats) -> None:
+    """Of visits that events set. `new` counts the events found at each visit but the last ones."""
+    # Under any mix of Poisson rates, at most 37% of visits find exactly one.
+    if len(new) >= 20 and np.mean(new == 1) >= 0.8:
+        warn(
+            f"{np.mean(new == 1):.0%} of the visits before a subject's last found exactly one "
+            "event, so these look like the times of the events themselves. As panel counts they "
+            "give wrong means, because visits must not depend on events. Write them as (start, "
+            "stop] rows for IntervalSurv.from_episodes(repeated=True), and fit CoxPHIC with the "
+            "subject as cluster."
+        )
 
 
 def warn_of_forgotten_entry(

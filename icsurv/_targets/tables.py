@@ -17,6 +17,7 @@ from icsurv._targets.columns import (
     warn_of_look_alikes,
 )
 from icsurv._targets.durations import Unit
+from icsurv._targets.spaces import trim, trimmed
 from icsurv._typing import Bools, Floats, Ints, Target
 
 
@@ -59,14 +60,24 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def find_names(data: Any, name: Any) -> list[Any]:
+    """The names in a table that are equal to this one, or else differ only in spaces."""
+    names = column_names(data)
+    return [own for own in names if own == name] or [
+        own for own in names if trim(own) == trim(name)
+    ]
+
+
 def named_column(data: Any, name: Any) -> pd.Series:
     """Return the one column of a data frame that has this name."""
-    names = column_names(data)
-    if name not in names:
-        raise ValueError(f"Unknown column {name!r}. Choose from {names}.{_header_hint(name, data)}")
-    if names.count(name) > 1:
+    found = find_names(data, name)
+    if not found:
+        raise ValueError(
+            f"Unknown column {name!r}. Choose from {column_names(data)}.{_header_hint(name, data)}"
+        )
+    if len(found) > 1:
         raise ValueError(f"Several columns are named {name!r}. Rename all but one.")
-    return as_series(data[name])
+    return trimmed(as_series(data[found[0]]))
 
 
 def number_column(data: Any, name: Any, unit: Unit = None) -> Floats:
@@ -81,15 +92,24 @@ def flag_column(data: Any, name: Any) -> Bools:
     return as_flags(named_column(data, name), f"Column {name!r}")
 
 
-def check_table(data: Any, *used: Any) -> None:
-    """Refuse blank rows, and warn of shifted columns. `used` names columns that must exist."""
+def checked_table(data: Any, *used: Any) -> Any:
+    """The table without any blank rows at its end. `used` names columns that must exist.
+
+    Warns of shifted columns.
+    """
     blank = np.logical_and.reduce([named_column(data, name).isna().to_numpy() for name in used])
-    if blank.any() and len(set(names := column_names(data))) == len(names) > len(used):
+    if blank.any() and len(set(names := column_names(data))) == len(names):
+        for _, column in as_frame(data).items():
+            blank &= trimmed(as_series(column)).isna().to_numpy()
+        n_rows = len(blank) - np.argmin(blank[::-1])
         refuse_rows(
-            as_frame(data).isna().all(axis=1).to_numpy(),
+            blank[:n_rows] & (len(names) > len(used)),
             "The table is blank",
-            "A spreadsheet leaves such rows at its end. Remove them with dropna(how='all').",
+            "Only blank rows at its end are passed over. Remove these with dropna(how='all').",
         )
+        # With no other column, a blank row may be a subject whose times are missing.
+        if n_rows < len(blank) and len(names) > len(used):
+            data = data.iloc[:n_rows] if isinstance(data, pd.DataFrame) else data[:n_rows]
     if isinstance(data, pd.DataFrame) and len(data) > 1 and not any(data.index.names):
         counted = data.index.nlevels == 1 and data.index[0] == 0 and data.index.dtype.kind == "i"
         if not counted and data.iloc[:, -1].isna().all():
@@ -99,6 +119,7 @@ def check_table(data: Any, *used: Any) -> None:
                 "end in a comma. Read the file with index_col=False. If the columns are right, "
                 "call reset_index(drop=True) on the table."
             )
+    return data
 
 
 def _header_hint(name: Any, data: Any) -> str:
@@ -112,7 +133,7 @@ def _header_hint(name: Any, data: Any) -> str:
         return " The file starts with a sep= line: read it with skiprows=1 and that separator."
     for other in names:
         if other.strip().casefold() == wanted:
-            return f" {other!r} differs from it only in spaces or capitals."
+            return f" {other!r} differs from it only in capitals."
         if holds_it(other):
             return " The header is all in one column: read the file with its separator, as sep=';'."
     if len(set(names)) == len(names):
@@ -132,7 +153,7 @@ def read_labels(labels: Any, name: str, y: Target, rows: Ints) -> tuple[Ints, pd
     if isinstance(labels, pd.Categorical):
         labels = pd.Series(labels)
     is_column = hasattr(labels, "to_pandas") or isinstance(labels, pd.Series)
-    column = as_series(labels) if is_column else pd.Series(values)
+    column = trimmed(as_series(labels) if is_column else pd.Series(values))
     refuse_rows(column.isna().to_numpy(), f"{name} is missing", "Give every subject a label.")
     codes, distinct = pd.factorize(column.iloc[rows], sort=True)
     warn_of_look_alikes(distinct, name)

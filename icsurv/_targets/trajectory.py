@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from icsurv._targets.columns import as_numbers, as_vector, check_lengths, listing
 from icsurv._targets.durations import Unit
-from icsurv._targets.tables import check_table, named_column
+from icsurv._targets.tables import checked_table, named_column
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Floats, Ints
 
@@ -101,7 +101,7 @@ class Trajectory:
         >>> X["crp"].tolist()
         [Trajectory(0: 2.5, 30: 8), Trajectory(0: 1)]
         """
-        check_table(data, subject, time)
+        data = checked_table(data, subject, time)
         visits = Visits.at(data, subject, np.empty(0))
         visits = Visits(visits.ids, visits.subject, visits.since_origin(data, time, origin, unit))
         return subject_table(visits, data, (), columns)

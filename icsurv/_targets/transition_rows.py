@@ -6,7 +6,7 @@ import numpy as np
 
 from icsurv._targets.columns import as_times, refuse_rows
 from icsurv._targets.durations import Unit
-from icsurv._targets.tables import check_table, flag_column, number_column
+from icsurv._targets.tables import flag_column, number_column
 from icsurv._targets.times import merge_rounding
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Floats
@@ -23,7 +23,6 @@ def read_transition_rows(
     unit: Unit,
 ) -> tuple[Visits, list[np.ndarray]]:
     """Return the rows' subjects, and each subject's left, right, time, death and entry."""
-    check_table(data, subject, to_state)
     source, target = number_column(data, from_state), number_column(data, to_state)
     begins, ends = number_column(data, start, unit), number_column(data, stop, unit)
     happened = flag_column(data, status)

@@ -18,8 +18,13 @@ from icsurv._targets.columns import (
     warn_of_look_alikes,
 )
 from icsurv._targets.durations import Unit
-from icsurv._targets.suspects import warn_of_codes, warn_of_forgotten_entry
-from icsurv._targets.tables import check_table, column_names, named_column
+from icsurv._targets.suspects import (
+    warn_of_codes,
+    warn_of_early_visits,
+    warn_of_forgotten_entry,
+    warn_of_odd_dates,
+)
+from icsurv._targets.tables import find_names, named_column
 from icsurv._targets.times import merge_rounding
 from icsurv._typing import Bools, Floats, Ints
 
@@ -59,7 +64,6 @@ class Visits:
         unit: Unit,
     ) -> "Visits":
         """`found` is each row's status, state or count. Only `examined` rows can be an entry."""
-        check_table(data, subject, time)
         visits = cls.at(data, subject, np.empty(0))
         times = visits.since_origin(data, time, origin, unit)
         early = times < 0
@@ -71,6 +75,7 @@ class Visits:
             + f" {BEFORE_ORIGIN} If these are screening visits, set them to 0." * bool(early.any()),
             times,
         )
+        warn_of_early_visits(times, f"Column {time!r}")
         visits = replace(visits, time=times)
         if entry is None:
             return visits
@@ -90,6 +95,7 @@ class Visits:
         if moments.dtype.kind != "M":
             warn_of_codes(moments.to_numpy())
         zero = as_moments(named_column(data, origin), f"Column {origin!r}", unit)
+        warn_of_odd_dates({label: moments, f"Column {origin!r}": zero})
         zero = self._one_each(zero, f"The origin {origin!r}", "Give each subject one.")
         self.refuse_subjects(
             zero.isna().to_numpy(), f"The origin {origin!r} is missing", "Give each subject one."
@@ -101,7 +107,7 @@ class Visits:
     def _read_entry(
         self, data: Any, entry: Any, examined: Bools, origin: Any, unit: Unit
     ) -> Floats:
-        first, is_column = self.first(examined).clip(0), entry in column_names(data)
+        first, is_column = self.first(examined).clip(0), bool(find_names(data, entry))
         if entry == "first_visit" and not is_column:
             self.refuse_subjects(
                 np.isinf(first),

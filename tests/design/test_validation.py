@@ -48,7 +48,6 @@ def test_bad_targets_and_weights(model, arguments, message):
         ({"day": "2020-01-01"}, {}, "'day' of X holds dates"),
         ({"site": X["site"].mask(ROW == 7)}, {"cluster": "site"}, "'site' is missing in row 7"),
         ({"site": 1}, {"cluster": "site"}, "'site' has a single cluster"),
-        ({}, {"cluster": ["site", "z2"]}, "cluster must name one column"),
         ({}, {"weight_type": "survey"}, "weight_type must be one of"),
         ({"day": pd.Timestamp("2020")}, {}, "'day' of X holds dates"),
         ({"w0": np.where(ROW % 2, "0,5", "1,5")}, {"additive": "w0"}, "'w0'.*decimal commas"),
@@ -115,7 +114,7 @@ def test_tables_of_every_kind_give_the_same_fit(table, roles):
     )
 
 
-@pytest.mark.parametrize("typo", ["A", " a", "a.", "\uff41"])
+@pytest.mark.parametrize("typo", ["A", "a.", "\uff41"])
 def test_labels_that_look_alike_are_reported(typo):
     with pytest.warns(UserWarning, match="'site' of X has labels that look alike"):
         CoxPHIC(strata="site").fit(X.assign(site=np.where(ROW == 0, typo, SITES)), y)

@@ -210,8 +210,8 @@ def as_dates(column):
         (lambda table: pd.read_csv(saved(table, sep=";", decimal=","), sep=";"), "decimal=','"),
         (lambda table: pd.read_csv(saved(table, sep=";")), "Unknown column.*with its separator"),
         (
-            lambda table: table.rename(columns={"left": "Left", "time": "time "}),
-            "spaces or capitals",
+            lambda table: table.rename(columns={"left": "Left", "time": "Time "}),
+            "only in capitals",
         ),
         (
             lambda table: with_times(table, lambda column: column.mask(column.index == 3, -1)),

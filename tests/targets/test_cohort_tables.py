@@ -265,7 +265,7 @@ def test_bad_trial_tables(change, options, message):
         ("Visits,,\n,,\nid,t,s\n1,2,0\n", "title above its header.*header=2"),
         ("sep=;\nid;t;s\n1;2;0\n", "sep= line"),
         ("sep=,\nid,t,s\n1,2,0\n", "sep= line"),
-        ("id,t,s\n1,2,0\n,,\n,,\n", "blank in rows 1, 2.*dropna"),
+        ("id,t,s\n1,2,0\n,,\n,,\n2,3,1\n", "blank in rows 1, 2.*dropna"),
     ],
 )
 def test_files_that_were_read_wrongly(build, text, message):

@@ -106,5 +106,5 @@ def test_bad_visits(column, row, value, message):
 
 
 def test_subjects_that_look_alike_are_reported():
-    with pytest.warns(UserWarning, match="'id' has labels that look alike: 'a', 'a '"):
-        from_visits(pd.DataFrame({**VISITS, "id": ["b", "a ", *VISITS["id"][2:]]}))
+    with pytest.warns(UserWarning, match="'id' has labels that look alike: 'A', 'a'"):
+        from_visits(pd.DataFrame({**VISITS, "id": ["b", "A", *VISITS["id"][2:]]}))
