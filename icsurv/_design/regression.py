@@ -16,6 +16,7 @@ from icsurv._design.encoding import (
 )
 from icsurv._design.histories import Window
 from icsurv._design.pooling import equal_rows
+from icsurv._design.sizes import check_size
 from icsurv._design.table import Table
 from icsurv._design.whitening import Penalty, Whitening
 from icsurv._targets.columns import check_lengths, refuse_rows
@@ -72,6 +73,7 @@ class Design:
         encoding = learn_encoding(
             table, sample.rows, sample.weight.sum(), covariates=covariates, **roles
         )
+        check_size(encoding, len(sample.rows), getattr(model, "_keeps_sparse", False))
         window = follow_up(sample.y)
         encoding["origins"] = learn_origins(table, encoding, sample.rows, sample.weight, window)
         found = encode(table, encoding, sample.rows, window)

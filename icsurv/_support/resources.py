@@ -85,10 +85,10 @@ def _total_memory() -> float:
     return min(limits)
 
 
-def require_memory(n_floats: float, what: str) -> None:
+def require_memory(n_floats: float, what: str, remedy: str = _SMALLER) -> None:
     """Refuse early: the system may grant what it does not have, and then end the process."""
     if 8 * n_floats > _total_memory():
         raise TooLargeError(
             f"{what} needs about {8 * n_floats / 1e9:,.1f} GB of memory, and this machine has "
-            f"{_total_memory() / 1e9:,.1f} GB. {_SMALLER}"
+            f"{_total_memory() / 1e9:,.1f} GB. {remedy}"
         )
