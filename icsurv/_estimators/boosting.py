@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,11 +21,16 @@ from icsurv._estimators.learned import BaselinePlan, forecast_given
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.steps import solver_state
 from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._learners.cohort import Cohort
 from icsurv._learners.folds import hold_out
 from icsurv._learners.trees import Grower, lightgbm
 from icsurv._predictions.forecast import Forecast
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_count, check_flag, check_number, check_share
-from icsurv._typing import Columns, Floats
+from icsurv._targets.columns import listing
+from icsurv._typing import Columns, Floats, Ints
+
+_MOST_COPIES = 500_000
 
 
 @shared_docs
@@ -48,7 +55,7 @@ class GradientBoostingIC(SurvivalEstimator):
     max_leaf_nodes, max_depth : int or None, default=6 and None
         Limits on each tree.
     min_samples_leaf : int, default=20
-        About the fewest rows in a leaf.
+        About the fewest subjects in a leaf. A frequency weight counts as that many.
     l2_regularization : float, default=1
         Ridge penalty on the values of the leaves.
     max_features : float in (0, 1], default=1
@@ -80,7 +87,7 @@ class GradientBoostingIC(SurvivalEstimator):
     Attributes
     ----------
     n_iter_ : int
-        The number of trees.
+        The number of trees. It is 0 if none raised the held-out score.
     validation_score_ : ndarray
         The held-out score after 0, 1, 2... trees. It is empty without early stopping.
     feature_importances_ : ndarray of shape (n_features,)
@@ -90,7 +97,8 @@ class GradientBoostingIC(SurvivalEstimator):
     unique_times_ : ndarray
         0, the jumps or knots of the baseline, and the last observed time.
     log_likelihood_, converged_, optimality_gap_
-        As in `CoxPHIC`, for the baseline given the trees.
+        As in `CoxPHIC`, for the baseline given the trees. `converged_` is also False if `max_iter`
+        came before the early stop.
     <<features>>
 
     Examples
@@ -127,7 +135,7 @@ class GradientBoostingIC(SurvivalEstimator):
         n_iter_no_change: int = 30,
         tol: float = 1e-7,
         strata: Columns = None,
-        cluster: str | int | None = None,
+        cluster: Columns = None,
         weight_type: str = "frequency",
         baseline: str = "smooth",
         sieve_rate: float = 1 / 3,
@@ -149,30 +157,66 @@ class GradientBoostingIC(SurvivalEstimator):
         columns = features["columns"]
         if not columns:
             raise ValueError("GradientBoostingIC needs a covariate. Without any, use Turnbull.")
+        values = read_features(table, features, sample.rows, alert=False)
+        _warn_of_tiny_values(values, [table.names[j] for j in columns])
+        rows, cohort, per_row = self._as_copies(plan.cohort)
         grower = Grower(
-            plan.cohort,
-            read_features(table, features, sample.rows, alert=False),
+            cohort,
+            values if len(rows) == len(values) else values[rows],
             [k for k, j in enumerate(columns) if j in features["levels"]],
-            self._settings() | {"monotone_constraints": self._signs(table, features)},
+            self._settings(per_row) | {"monotone_constraints": self._signs(table, features)},
         )
-        n_trees = self.max_iter
+        n_trees, cut_short = self.max_iter, False
         scores: Floats = np.empty(0)
         if self.early_stopping:
-            parts = self.validation_fraction, plan.cohort, design.cluster, self.random_state
+            cluster = None if design.cluster is None else design.cluster[rows]
+            parts = self.validation_fraction, cohort, cluster, self.random_state
             limits = self.max_iter, self.n_iter_no_change, self.tol, bool(self.verbose)
             scores = grower.held_out_scores(hold_out(*parts), *limits)
             n_trees = int(scores.argmax())
-        booster, predictor = grower.grow(n_trees)
-        fit, baseline = plan.fit(predictor)
+            cut_short = len(scores) > self.max_iter and (
+                self.max_iter - n_trees < self.n_iter_no_change
+            )
+        booster, predictor, n_grown = grower.grow(n_trees)
+        fit, baseline = plan.fit(predictor[rows.searchsorted(np.arange(len(values)))])
         gains = np.bincount(columns, booster.feature_importance("gain"), len(table.names))
+        state = solver_state(self, fit, [])
+        self._warn_of_trees(n_grown, cut_short, could_grow=len(scores) > 1)
         self._keep(
-            **solver_state(self, fit, []) | {"n_iter_": booster.num_trees() * bool(gains.any())},
+            **state | {"n_iter_": n_grown, "converged_": state["converged_"] and not cut_short},
             **baseline,
             validation_score_=scores,
             feature_importances_=gains / (gains.sum() or 1),
             _features_=features,
             _trees_=booster.model_to_string(),
         )
+
+    def _as_copies(self, cohort: Cohort) -> tuple[Ints, Cohort, float]:
+        """Repeat each row as often as its frequency weight, since LightGBM counts rows.
+
+        Return the rows, their cohort, and how many subjects a copy may be if there are too many.
+        """
+        weight = cohort.weight
+        if self.weight_type == "sampling" or (weight == 1).all():
+            return np.arange(len(weight)), cohort, 1.0
+        per_row = max(1.0, weight.sum() / max(_MOST_COPIES, len(weight)))
+        copies = np.ceil(weight / per_row).astype(np.intp)
+        rows = np.arange(len(weight)).repeat(copies)
+        return rows, replace(cohort.take(rows), weight=(weight / copies)[rows]), per_row
+
+    def _warn_of_trees(self, n_grown: int, cut_short: bool, could_grow: bool) -> None:
+        if cut_short:
+            warn(
+                f"Boosting reached max_iter={self.max_iter} before the held-out score stopped "
+                "rising. Raise max_iter or learning_rate.",
+                ConvergenceWarning,
+            )
+        elif not (n_grown or could_grow):
+            warn(
+                "No tree grew, so every subject gets the same risk: no split of any column leaves "
+                "enough subjects on both sides. Check that the columns vary, or lower "
+                f"min_samples_leaf from {self.min_samples_leaf}."
+            )
 
     def _check_parameters(self) -> None:
         check_number("learning_rate", self.learning_rate)
@@ -188,7 +232,8 @@ class GradientBoostingIC(SurvivalEstimator):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self, per_row: float) -> dict[str, Any]:
+        least = int(np.ceil(self.min_samples_leaf / per_row))
         seed = 0 if self.random_state is None else self.random_state
         return {
             "objective": "none",
@@ -196,8 +241,8 @@ class GradientBoostingIC(SurvivalEstimator):
             "learning_rate": self.learning_rate,
             "num_leaves": min(self.max_leaf_nodes or 2 ** (self.max_depth or 12), 2**17),
             "max_depth": self.max_depth or -1,
-            "min_data_in_leaf": self.min_samples_leaf,
-            "min_data_per_group": self.min_samples_leaf,
+            "min_data_in_leaf": least,
+            "min_data_per_group": least,
             "lambda_l2": self.l2_regularization,
             # A row that was all but sure of its outcome has no curvature to hold a step back.
             "max_delta_step": 5,
@@ -263,3 +308,13 @@ class GradientBoostingIC(SurvivalEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _warn_of_tiny_values(values: Floats, names: list[str]) -> None:
+    largest = np.nanmax(np.abs(values), axis=0, initial=0)
+    tiny = [name for name, own in zip(names, largest, strict=True) if 0 < own < 1e-30]
+    if tiny:
+        warn(
+            f"Column {listing(tiny)} of X has only tiny values, and LightGBM reads those below "
+            "1e-35 as 0, so it cannot split them. Multiply the column by a large constant."
+        )

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.inspection import partial_dependence
 
-from icsurv import CoxPHIC, GradientBoostingIC, IllnessDeathSieve, ParametricIC
+from icsurv import CoxPHIC, GradientBoostingIC, IllnessDeathSieve, IntervalSurv, ParametricIC
 from tests.helpers.cohorts import cohort
 from tests.helpers.designs import simulate
 from tests.helpers.wide import visit
@@ -100,15 +101,17 @@ def test_clusters_are_held_out_whole():
     X, y = curved(200)
     X, y = pd.concat([X[["noise"]]] * 5), np.tile(y, 5)
     whole = GradientBoostingIC(cluster="id", max_iter=200).fit(X.assign(id=X.index), y)
-    assert whole.n_iter_ < 50 < GradientBoostingIC(max_iter=200).fit(X, y).n_iter_
+    with pytest.warns(ConvergenceWarning, match="reached max_iter=200"):
+        by_row = GradientBoostingIC(max_iter=200).fit(X, y)
+    assert whole.n_iter_ < 50 < by_row.n_iter_
+    assert whole.converged_
+    assert not by_row.converged_
 
 
 def test_results_repeat():
     X, y = curved(400)
     risks = [
-        GradientBoostingIC(max_features=0.5, max_iter=40, random_state=seed, n_jobs=n_jobs)
-        .fit(X, y)
-        .predict(X)
+        GradientBoostingIC(max_features=0.5, random_state=seed, n_jobs=n_jobs).fit(X, y).predict(X)
         for seed, n_jobs in [(1, None), (1, 2), (2, None)]
     ]
     assert_array_equal(risks[0], risks[1])
@@ -119,7 +122,9 @@ def test_results_repeat():
 def test_with_nothing_to_split_it_is_the_baseline(n):
     _, y = curved(n)
     X = np.zeros((n, 2)) if n > 40 else np.arange(n)[:, None]
-    model, plain = GradientBoostingIC().fit(X, y), CoxPHIC(baseline="smooth").fit(None, y)
+    with pytest.warns(UserWarning, match="No tree grew"):
+        model = GradientBoostingIC().fit(X, y)
+    plain = CoxPHIC(baseline="smooth").fit(None, y)
     assert model.n_iter_ == 0 == model.feature_importances_.max()
     assert model.score(X, y) == pytest.approx(plain.score(None, y))
 
@@ -146,3 +151,46 @@ def test_without_the_extra_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "lightgbm", None)
     with pytest.raises(ImportError, match=r"pip install 'icsurv\[boosting\]'"):
         GradientBoostingIC().fit(*curved(50))
+
+
+def test_a_round_of_useless_columns_is_not_the_end():
+    X, y = curved(1000)
+    rare = np.random.default_rng(0).random((1000, 17)) < 0.005
+    model = GradientBoostingIC(max_features=0.3, early_stopping=False, max_iter=60)
+    assert model.fit(np.column_stack([X, rare]), y).n_iter_ == 60
+
+
+def test_frequency_weights_are_copies():
+    X, y = curved(1500)
+    rows = pd.DataFrame(
+        {"z": X.iloc[:, 0] > 0, "left": np.floor(y["left"]), "right": np.ceil(y["right"])}
+    )
+    table = rows.value_counts().reset_index()
+    y, copies = (
+        IntervalSurv.from_dataframe("left", "right", table),
+        table.index.repeat(table["count"]),
+    )
+    weighted = GradientBoostingIC().fit(table[["z"]], y, table["count"])
+    expanded = GradientBoostingIC().fit(table.loc[copies, ["z"]], y[copies])
+    assert weighted.n_iter_ == expanded.n_iter_ > 0
+    assert_allclose(weighted.predict(table[["z"]]), expanded.predict(table[["z"]]), atol=1e-6)
+
+
+def test_a_group_at_low_risk_reaches_its_own_effect():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"low": np.arange(3000) < 200})
+    T = rng.exponential(np.exp(3.5 * X["low"]))
+    y = IntervalSurv.from_arrays(np.minimum(T, 1), np.where(T < 1, T, np.inf))
+    model = GradientBoostingIC(early_stopping=False, max_iter=300).fit(X, y)
+    effect = np.mean(model.predict(X.assign(low=True)) - model.predict(X.assign(low=False)))
+    assert effect == pytest.approx(CoxPHIC().fit(X, y).coef_[0], abs=0.1)
+
+
+def test_small_values_split_and_tiny_ones_are_named():
+    X, y = curved(400)
+    assert_allclose(
+        GradientBoostingIC().fit(X * 1e-20, y).predict(X * 1e-20),
+        GradientBoostingIC().fit(X, y).predict(X),
+    )
+    with pytest.warns(UserWarning, match="'noise' of X has only tiny values"):
+        GradientBoostingIC().fit(X.assign(noise=X["noise"] * 1e-40), y)

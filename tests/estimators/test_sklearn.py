@@ -125,6 +125,7 @@ def test_estimator_checks(estimator, check):
         warnings.filterwarnings("ignore", "The estimated rate of transition '02'")
         warnings.filterwarnings("ignore", "The fitted hazard is negative")
         warnings.filterwarnings("ignore", "The lightest penalty scored best")
+        warnings.filterwarnings("ignore", "No tree grew")
         check(estimator)
 
 

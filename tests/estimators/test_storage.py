@@ -138,7 +138,11 @@ def wide_models():
 def learned_models():
     X, y = simulate(150, exact=0.2)
     X["site"] = np.array(["a", "b", "c"])[X["site"]]
-    models = [CoxnetIC(n_alphas=9), GradientBoostingIC(max_iter=9), Imputed(CoxPHIC())]
+    models = [
+        CoxnetIC(n_alphas=9),
+        GradientBoostingIC(max_iter=9, early_stopping=False),
+        Imputed(CoxPHIC()),
+    ]
     return X, y, models
 
 
