@@ -264,7 +264,10 @@ def _by_owner(part: Part, risk: Floats, keep: Bools, n_subjects: int) -> Any:
     pointers = np.append(0, np.bincount(part.owner, minlength=n_subjects).cumsum()) * width
     position = (keep.cumsum() - 1).astype(np.int32)
     entries = matrix.data * risk.repeat(width), position[matrix.indices], pointers.astype(np.int32)
-    return sparse.csr_array(entries, shape=(n_subjects, position[-1] + 1))
+    found = sparse.csr_array(entries, shape=(n_subjects, position[-1] + 1))
+    if len(risk) > 8 * n_subjects:  # the product costs the square of a subject's entries
+        found.sum_duplicates()
+    return found
 
 
 def _scaled(matrix: Any, by_row: Floats) -> Any:

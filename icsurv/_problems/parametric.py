@@ -10,6 +10,12 @@ from icsurv._likelihoods.parametric import ParametricLikelihood
 from icsurv._problems.base import Fit, TimeProblem
 from icsurv._typing import Floats, Ints
 
+_NO_SPREAD = (
+    "The scale σ runs to 0, so there is no finite estimate: in some stratum the intervals all "
+    "overlap, or the covariates put every subject's time inside its interval. A penalty does not "
+    "help. Fit fewer covariates or strata, or fix the scale with distribution='exponential'."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class ParametricProblem(TimeProblem):
@@ -34,6 +40,8 @@ class ParametricProblem(TimeProblem):
         )
         start = self._start()[: 1 + has_scale].repeat(objective.n_strata)
         fit = self.conclude(objective, self.climb(objective, start, verbose))
+        if has_scale and self._fits_every_interval(fit, stratum):
+            return replace(fit, doubt=_NO_SPREAD)
         if fit.flat.size and fit.solution.converged and np.isfinite(fit.information).all():
             return fit
         if self._is_determined(fit, objective):
@@ -54,6 +62,18 @@ class ParametricProblem(TimeProblem):
         spread = np.sqrt(np.average((logs - mean) ** 2, weights=weight)) or 1.0
         share = self.count_events() / self.weight.sum()
         return np.array([mean + spread * (0.3 - np.log(share) / 2), np.log(spread)])
+
+    def _fits_every_interval(self, fit: Fit, stratum: Ints) -> bool:
+        """Whether some stratum's fitted times all agree with its data, so less spread gains."""
+        y, point = self.y, fit.point
+        with np.errstate(all="ignore"):
+            fitted = np.exp(point.increments[stratum] + self.Z @ point.coef)
+        outside = ~((fitted >= y["left"] * (1 - 1e-6)) & (fitted <= y["right"] * (1 + 1e-6)))
+        misses, events, survivors = (
+            np.bincount(stratum, own)
+            for own in (outside, np.isfinite(y["right"]), y["left"] > y["entry"])
+        )
+        return bool(((misses == 0) & (events > 0) & (survivors > 0)).any())
 
     def _is_determined(self, fit: Fit, objective: ParametricLikelihood) -> bool:
         point, k = fit.point, objective.n_strata

@@ -92,6 +92,18 @@ def test_what_it_cannot_fit_is_named():
         ParametricIC().fit(None, IntervalSurv.from_arrays([1, 0, 2], [2, 0, 3]))
     with pytest.raises(ValueError, match="distribution must be one of"):
         ParametricIC("gamma").fit(*simulate(20))
-    for ends in [([0, 1, 1.5], [2, 3, 4]), ([0, 0, 2], [2, 2, None])]:
-        with pytest.warns(ConvergenceWarning, match="do not determine the intercept and scale"):
+    for ends, cause in [
+        (([0, 1, 1.5], [2, 3, 4]), "σ runs to 0"),
+        (([0, 0, 2], [2, 2, None]), "do not determine the intercept and scale"),
+    ]:
+        with pytest.warns(ConvergenceWarning, match=cause):
             assert not ParametricIC().fit(None, IntervalSurv.from_arrays(*ends)).converged_
+
+
+@pytest.mark.parametrize("alpha", [0, 1])
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_scale_that_runs_to_zero_is_named_whatever_the_penalty(alpha, exact):
+    z = np.linspace(-1, 1, 30)
+    y = IntervalSurv.from_arrays(np.exp(z - 0.2 * (not exact)), np.exp(z + 0.2 * (not exact)))
+    with pytest.warns(ConvergenceWarning, match="σ runs to 0.*A penalty does not help"):
+        assert not ParametricIC(alpha=alpha).fit(z[:, None], y).converged_

@@ -15,6 +15,8 @@ from tests.helpers.cohorts import curves
 # What a warning says, and the verdict that it gives.
 WARNED = {
     "do not determine": "no maximum",
+    "runs to 0": "no maximum",
+    "reached max_iter": "stopped short",
     "stopped short": "stopped short",
     "degenerate": "doubtful data",
     "it is approximate": "doubtful data",
