@@ -96,7 +96,7 @@ class AdditiveHazardsIC(SurvivalEstimator):
         *,
         integrated_covariates: Callable[[Any, Floats], Any] | None = None,
         strata: Columns = None,
-        cluster: str | int | None = None,
+        cluster: Columns = None,
         weight_type: str = "frequency",
         baseline: str = "sieve",
         sieve_rate: float = 1 / 3,

@@ -12,12 +12,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.regression import Sample
 from icsurv._design.whitening import WIDE
+from icsurv._estimators.selection import (
+    Importances,
+    refuse_sliding_positions,
+    refuse_unpaired_coefficients,
+)
 from icsurv._estimators.steps import Solved, check_parameters, plotting_horizon, scale_weights
 from icsurv._estimators.storage import FORMAT, migrate
 from icsurv._inference.factors import as_matrix
-from icsurv._support.alerts import callers, module_of
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights
+from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 
 
@@ -38,6 +43,7 @@ class Estimator(BaseEstimator):
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
     covariance_ = _Covariance()
+    feature_importances_ = Importances()
 
     def _keep(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
@@ -46,6 +52,7 @@ class Estimator(BaseEstimator):
         """Keep a constructor's `locals` as the parameters."""
         self._keep(**{name: value for name, value in arguments.items() if name != "self"})
 
+    @same_order
     def fit(self, X: Any, y: Target, sample_weight: ArrayLike | None = None) -> Self:
         """Maximise the likelihood.
 
@@ -65,6 +72,7 @@ class Estimator(BaseEstimator):
         self
             If fitting fails or is interrupted, the estimator stays as it was.
         """
+        refuse_sliding_positions(self)
         fitted = object.__new__(type(self))
         fitted._keep(**{name: own for name, own in vars(self).items() if not name.endswith("_")})
         # Only with many columns in use at once does the algebra gain from the BLAS threads.
@@ -72,7 +80,7 @@ class Estimator(BaseEstimator):
         with frugal(threads=wide and getattr(self, "l1_ratio", None) == 0):
             counts = getattr(self, "weight_type", "frequency") == "frequency"
             fitted._fit_in_place(X, y, sample_weight, may_pool=counts)
-        _refuse_selection_by_coefficients(fitted)
+        refuse_unpaired_coefficients(fitted)
         self.__dict__ = fitted.__dict__
         return self
 
@@ -99,6 +107,7 @@ class Estimator(BaseEstimator):
         """Each subject's part in `score`."""
         raise NotImplementedError
 
+    @same_order
     @frugal()
     def score(self, X: Any, y: Target, sample_weight: ArrayLike | None = None) -> float:
         """Return the mean log-likelihood per subject: higher is better, and always finite.
@@ -136,19 +145,3 @@ class Estimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrate(type(self), state))
-
-
-def _refuse_selection_by_coefficients(model: Any) -> None:
-    """RFE and SelectFromModel pair `coef_` with the columns by position, and never check."""
-    if not hasattr(model, "coef_") or model.coef_.shape[-1] == model.n_features_in_:
-        return
-    for frame in callers():
-        if module_of(frame).startswith("sklearn.feature_selection"):
-            selector = frame.f_locals.get("self")
-            if getattr(selector, "importance_getter", None) in ("auto", "coef_"):
-                raise ValueError(
-                    f"{type(selector).__name__} needs one coefficient for each column, but this "
-                    f"model has {model.coef_.shape[-1]} for {model.n_features_in_} columns, so the "
-                    "wrong ones would be dropped. Select among the multiplicative numeric columns "
-                    "first, with a model that has no additive, strata or cluster columns."
-                )

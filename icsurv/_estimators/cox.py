@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._estimators.coefficients import Coefficients, summary
-from icsurv._estimators.cox_family import fit_hazards, forecast_hazards, linear_predictor
+from icsurv._estimators.cox_family import LinearRisk, fit_hazards, forecast_hazards
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._predictions.regression_functions import cumulative_regression_functions
@@ -16,7 +16,7 @@ from icsurv._typing import Columns
 
 
 @shared_docs
-class CoxPHIC(SurvivalEstimator):
+class CoxPHIC(LinearRisk, SurvivalEstimator):
     r"""Cox proportional hazards regression for interval-censored times.
 
     The cumulative hazard is
@@ -61,7 +61,7 @@ class CoxPHIC(SurvivalEstimator):
         self,
         *,
         strata: Columns = None,
-        cluster: str | int | None = None,
+        cluster: Columns = None,
         weight_type: str = "frequency",
         time_effects: Mapping[str | int, ArrayLike] | None = None,
         baseline: str = "step",
@@ -86,7 +86,6 @@ class CoxPHIC(SurvivalEstimator):
 
     _fit = fit_hazards
     _forecast = forecast_hazards
-    predict = linear_predictor
     summary = summary
     cumulative_regression_functions = cumulative_regression_functions
 

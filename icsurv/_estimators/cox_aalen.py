@@ -81,7 +81,7 @@ class CoxAalenIC(SurvivalEstimator):
         *,
         additive: Columns = None,
         strata: Columns = None,
-        cluster: str | int | None = None,
+        cluster: Columns = None,
         weight_type: str = "frequency",
         time_effects: Mapping[str | int, ArrayLike] | None = None,
         baseline: str = "auto",

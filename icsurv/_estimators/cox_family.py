@@ -13,6 +13,7 @@ from icsurv._design.encoding import period_cuts
 from icsurv._design.histories import Window
 from icsurv._design.regression import Design, Sample, read_covariates, typical_covariates
 from icsurv._design.whitening import Penalty
+from icsurv._estimators.restless import check_step_with_changes
 from icsurv._estimators.steps import Solved, choose_pieces, control, interval_baseline, solve
 from icsurv._predictions.changing import AlongEpisodes
 from icsurv._predictions.forecast import Forecast
@@ -47,6 +48,8 @@ def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
     knots, smoother = choose_pieces(
         model, kind, y, weight, weight.sum(), generators.n_curves, period_cuts(design.encoding)
     )
+    if knots is None:
+        check_step_with_changes(design.covariates, y, np.arange(len(y)))
     if whitening.names:
         warn_of_small_strata(y, weight, design.covariates.stratum, knots is None and not r)
     problem = IntervalProblem(
@@ -119,20 +122,25 @@ def warn_of_small_strata(
         )
 
 
-def linear_predictor(self: Any, X: Any = None) -> Floats:
-    """Return the linear predictor Z'θ, which orders subjects within a stratum by risk.
+class LinearRisk:
+    """For a model whose risk is linear in its terms."""
 
-    A trajectory counts by its value at entry, and a coefficient in `time_effects` by its mean over
-    the training events.
+    coef_: Floats
 
-    Parameters
-    ----------
-    X : array-like or DataFrame of shape (n_samples, n_features)
-        Covariates.
+    def predict(self, X: Any = None) -> Floats:
+        """Return the linear predictor Z'θ, which orders subjects within a stratum by risk.
 
-    Returns
-    -------
-    risk : ndarray of shape (n_samples,)
-    """
-    check_is_fitted(self)
-    return typical_covariates(self, X, from_zero=True).Z @ self.coef_
+        A trajectory counts by its value at entry, and a coefficient in `time_effects` by its mean
+        over the training events.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        risk : ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        return typical_covariates(self, X, from_zero=True).Z @ self.coef_

@@ -14,7 +14,7 @@ from icsurv._design.histories import Window
 from icsurv._design.regression import Design, Sample, read_covariates, refuse_trajectories
 from icsurv._design.whitening import Whitening
 from icsurv._estimators.coefficients import Coefficients, summary
-from icsurv._estimators.cox_family import linear_predictor
+from icsurv._estimators.cox_family import LinearRisk
 from icsurv._estimators.learned import BaselinePlan, forecast_given
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.steps import control, solver_state
@@ -32,7 +32,7 @@ _FIXED = "Use its value at entry, or CoxPHIC with l1_ratio."
 
 
 @shared_docs
-class CoxnetIC(SurvivalEstimator):
+class CoxnetIC(LinearRisk, SurvivalEstimator):
     r"""Cox regression on many columns, with an elastic net chosen by cross-validation.
 
     The cumulative hazard is :math:`\Lambda(t) \exp(Z^\top \theta)`, as in `CoxPHIC`. For each
@@ -119,7 +119,7 @@ class CoxnetIC(SurvivalEstimator):
         unpenalized: Columns = None,
         standardize: bool = True,
         strata: Columns = None,
-        cluster: str | int | None = None,
+        cluster: Columns = None,
         weight_type: str = "frequency",
         baseline: str = "auto",
         sieve_rate: float = 1 / 3,
@@ -212,7 +212,6 @@ class CoxnetIC(SurvivalEstimator):
         refuse_trajectories(found, "CoxnetIC", _FIXED)
         return forecast_given(self, found.Z @ self.coef_, found.stratum)
 
-    predict = linear_predictor
     summary = summary
 
     def _coefficients(self) -> Coefficients:
@@ -222,7 +221,13 @@ class CoxnetIC(SurvivalEstimator):
 def _centred(Z: Any) -> tuple[Any, Floats]:
     """Centre our own dense copy in place, or else a large mean would swamp a column's variance."""
     if sparse.issparse(Z):
-        return Z, np.zeros(Z.shape[1])
+        # A column with many zeros has a spread of the order of its mean, and must stay sparse.
+        Z = sparse.csc_array(Z)
+        Z.sum_duplicates()
+        counts = np.diff(Z.indptr)
+        centre = np.where(counts == Z.shape[0], Z.mean(axis=0), 0)
+        Z.data -= centre.repeat(counts)
+        return Z, centre
     centre = Z.mean(axis=0)
     Z -= centre
     return Z, centre

@@ -35,6 +35,7 @@ from icsurv._estimators.transition_steps import (
     refuse_effects_without_events,
     refuse_prevalent,
     state_spans,
+    warn_of_deaths_in_gap,
 )
 from icsurv._likelihoods.illness_death import subject_terms
 from icsurv._predictions.cautions import curve_covariance
@@ -51,6 +52,7 @@ from icsurv._predictions.states import States
 from icsurv._problems.illness_death import IllnessDeathProblem, crude_rates
 from icsurv._support.parameters import check_option
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill
+from icsurv._targets.order import same_order
 from icsurv._typing import Columns, Floats, Target
 
 
@@ -141,7 +143,7 @@ class IllnessDeathSieve(Estimator):
         transitions: Mapping[str, Columns] | None = None,
         shared: Columns | Mapping[str | int, Sequence[str]] = None,
         strata: Columns = None,
-        cluster: str | int | None = None,
+        cluster: Columns = None,
         weight_type: str = "frequency",
         time_effects: Mapping[str | int, ArrayLike] | None = None,
         clock: str = "forward",
@@ -201,6 +203,9 @@ class IllnessDeathSieve(Estimator):
         refuse_effects_without_events(problem, effects, self.alpha)
         solved = solve(self, problem, whitening, design)
         ill_from = np.where(np.isfinite(y["right"]), y["left"], y["time"].max())
+        spans = state_spans(y, weight, stratum, reset)
+        if smoother is None and whitening.names:
+            warn_of_deaths_in_gap(y, stratum, spans)
         self._keep(
             **solved.attributes | fitted_rates(problem, solved, effects, knots),
             baseline_=self.baseline,
@@ -215,7 +220,7 @@ class IllnessDeathSieve(Estimator):
                     design.earliest(ill_from),
                 ]
             ),
-            _spans_=state_spans(y, weight, stratum, reset),
+            _spans_=spans,
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
         )
         return solved
@@ -285,6 +290,7 @@ class IllnessDeathSieve(Estimator):
 
     summary = summary
 
+    @same_order
     def predict_state_probabilities(
         self,
         X: Any,
@@ -356,6 +362,7 @@ class IllnessDeathSieve(Estimator):
         """
         return self._states(X).predict(times, level, intensities)
 
+    @same_order
     def predict_restricted_mean_times(
         self,
         X: Any,
@@ -380,6 +387,7 @@ class IllnessDeathSieve(Estimator):
         """
         return self._states(X).predict(times, level, time_in_states, start, state)
 
+    @same_order
     def predict_survival_function(
         self,
         X: Any = None,
@@ -422,6 +430,7 @@ class IllnessDeathSieve(Estimator):
             .predict(return_array, times, level, True)
         )
 
+    @same_order
     def predict_cumulative_hazard_function(
         self,
         X: Any = None,
@@ -451,6 +460,7 @@ class IllnessDeathSieve(Estimator):
             .predict(return_array, times, level, False)
         )
 
+    @same_order
     def predict_quantile(
         self,
         X: Any = None,

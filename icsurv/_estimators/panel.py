@@ -24,6 +24,7 @@ from icsurv._design.whitening import Penalty
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.cox_family import forecast_hazards
+from icsurv._estimators.restless import check_step_with_changes
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.steps import Solved, choose_pieces, control, solve
 from icsurv._estimators.survival import SurvivalEstimator
@@ -109,7 +110,7 @@ class PanelCountMean(Estimator):
         method: str = "likelihood",
         additive: Columns = None,
         strata: Columns = None,
-        cluster: str | int | None = None,
+        cluster: Columns = None,
         weight_type: str = "frequency",
         baseline: str = "step",
         sieve_rate: float = 1 / 3,
@@ -153,6 +154,8 @@ class PanelCountMean(Estimator):
         knots, smoother = choose_pieces(
             self, self.baseline, intervals, counts, weight.sum(), generators.n_curves
         )
+        if knots is None:
+            check_step_with_changes(design.covariates, intervals, owner)
         grid = (
             np.array([0, panel.time.max()])
             if alone

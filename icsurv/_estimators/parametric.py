@@ -76,7 +76,7 @@ class ParametricIC(SurvivalEstimator):
         distribution: str = "weibull",
         *,
         strata: Columns = None,
-        cluster: str | int | None = None,
+        cluster: Columns = None,
         weight_type: str = "frequency",
         alpha: float = 0.0,
         l1_ratio: float = 0.0,

@@ -15,18 +15,18 @@ strata : str, int or list of them, optional
     Names or positions of columns whose combinations each get their own baseline.
 """,
     "cluster": """
-cluster : str or int, optional
-    A column that groups dependent rows, such as the two eyes of a person. It is no covariate, and
-    predictions do not need it. Standard errors become a sandwich over the clusters, and the
-    bootstrap draws clusters.
+cluster : str, int or list of them, optional
+    A column that groups dependent rows, such as the two eyes of a person; or several, whose
+    combinations do. It is no covariate, and predictions do not need it. Standard errors become a
+    sandwich over the clusters, and the bootstrap draws clusters.
 weight_type : {"frequency", "sampling"}, default="frequency"
     Whether ``sample_weight`` counts subjects, or is the inverse of the chance of being sampled.
     The scale of sampling weights has no effect, and their standard errors are a sandwich.
 """,
     "held_out_cluster": """
-cluster : str or int, optional
-    A column that groups dependent rows, which are then held out together. It is no covariate, and
-    predictions do not need it.
+cluster : str, int or list of them, optional
+    Columns whose combinations group dependent rows, which are then held out together. They are no
+    covariates, and predictions do not need them.
 weight_type : {"frequency", "sampling"}, default="frequency"
     Whether ``sample_weight`` counts subjects, or is the inverse of the chance of being sampled, in
     which case its scale has no effect.
@@ -94,6 +94,9 @@ coef_ : ndarray of shape (n_terms,)
 standard_errors_ : ndarray of shape (n_terms,)
     NaN if ``variance=None``, under a lasso, or if the fit did not converge.
 covariance_ : ndarray of shape (n_terms, n_terms)
+feature_importances_ : ndarray of shape (n_features,)
+    For scikit-learn's selectors: the largest absolute coefficient of each column of X. Additive,
+    strata and cluster columns rank just above all others, so that they are kept.
 """,
     "baseline": """
 baseline_ : str

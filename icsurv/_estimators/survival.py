@@ -15,6 +15,7 @@ from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import held_out_log_likelihood
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.interval import as_interval_target
+from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 
 
@@ -35,6 +36,7 @@ class SurvivalEstimator(Estimator):
         check_lengths(X=curves, y=y)
         return held_out_log_likelihood(curves.smoothed_between, y, self._score_rule_)
 
+    @same_order
     def predict_survival_function(
         self,
         X: Any = None,
@@ -75,6 +77,7 @@ class SurvivalEstimator(Estimator):
         check_is_fitted(self)
         return self._forecast(X).given(start).predict(return_array, times, level, True)
 
+    @same_order
     def predict_cumulative_hazard_function(
         self,
         X: Any = None,
@@ -99,6 +102,7 @@ class SurvivalEstimator(Estimator):
         check_is_fitted(self)
         return self._forecast(X).given(start).predict(return_array, times, level, False)
 
+    @same_order
     def predict_quantile(
         self,
         X: Any = None,
@@ -129,6 +133,7 @@ class SurvivalEstimator(Estimator):
         check_is_fitted(self)
         return self._forecast(X).given(start).quantiles(q, level)
 
+    @same_order
     def predict_restricted_mean_times(
         self,
         X: Any,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from icsurv._design.histories import Window
 from icsurv._design.regression import Sample
 from icsurv._estimators.coefficients import Coefficients, summary
-from icsurv._estimators.cox_family import fit_hazards, forecast_hazards, linear_predictor
+from icsurv._estimators.cox_family import LinearRisk, fit_hazards, forecast_hazards
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.steps import Solved
 from icsurv._estimators.survival import SurvivalEstimator
@@ -22,7 +22,7 @@ from icsurv._typing import Columns
 
 
 @shared_docs
-class TransformationIC(SurvivalEstimator):
+class TransformationIC(LinearRisk, SurvivalEstimator):
     r"""Proportional odds and other transformation models for interval-censored times.
 
     The cumulative hazard is
@@ -62,7 +62,7 @@ class TransformationIC(SurvivalEstimator):
         r: float = 1,
         *,
         strata: Columns = None,
-        cluster: str | int | None = None,
+        cluster: Columns = None,
         weight_type: str = "frequency",
         baseline: str = "step",
         sieve_rate: float = 1 / 3,
@@ -106,4 +106,3 @@ class TransformationIC(SurvivalEstimator):
         return Coefficients.of(self, names.get(self._r_, "initial_hazard_ratio"))
 
     summary = summary
-    predict = linear_predictor

@@ -137,6 +137,19 @@ def state_spans(y: Target, weight: Floats, stratum: Ints, reset: bool) -> Spans:
     return spans
 
 
+def warn_of_deaths_in_gap(y: Target, stratum: Ints, spans: Spans) -> None:
+    """Where nobody is examined, a sieve's shape decides which deaths came after a progression."""
+    low, high = (spans[end][stratum, 0] for end in ("gap_start", "gap_stop"))
+    inside = y["death"] & np.isinf(y["right"]) & (y["time"] > low) & (y["time"] < high)
+    if inside.sum() > 0.1 * y["death"].sum():
+        warn(
+            f"Next to nobody was examined between times {low[inside][0]:g} and "
+            f"{high[inside][0]:g}, when {inside.sum():,} subjects died. The data do not say which "
+            "of them had progressed, and a sieve's constant rates can bias the coefficients. Use "
+            "baseline='smooth', whose limits allow for other shapes."
+        )
+
+
 def refuse_prevalent(y: Target, rows: Ints) -> None:
     refuse_rows(
         np.isin(np.arange(rows.max(initial=-1) + 1), rows[enters_ill(y)]),

@@ -4,25 +4,35 @@ from __future__ import annotations
 
 from typing import Any
 
+from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 
 def risk_scores(model: Any, X: Any) -> Any:
     """Higher for earlier events, even if a scikit-survival model's `predict` is a time."""
-    return model.predict(X) * (1 if getattr(unwrap(model)[0], "_predict_risk_score", True) else -1)
+    is_risk = getattr(innermost(model)[0], "_predict_risk_score", True)
+    return model.predict(X) * (1 if is_risk else -1)
+
+
+def innermost(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+    """As `unwrap`, and also through scikit-survival's wrappers, which only change `score`."""
+    estimator, X = unwrap(estimator, X)
+    if type(estimator).__module__ == "sksurv.metrics":
+        return innermost(estimator.estimator_, X)
+    return estimator, X
 
 
 def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
     """Return the model inside a fitted Pipeline or search, and X as that model sees it.
 
     scikit-learn's wrappers pass on only the methods that they know. This reaches all the others,
-    and the pictures, without changing the wrappers.
+    without changing the wrappers. The functions in `stats` and `plot` do so themselves.
 
     Parameters
     ----------
     estimator : fitted estimator
-        Pipelines, searches and FrozenEstimators may be nested in any way.
+        Pipelines, searches, RFE and FrozenEstimators may be nested in any way.
     X : array-like or DataFrame, optional
         Rows in the form that `estimator` takes.
 
@@ -51,6 +61,8 @@ def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
             if len(estimator) > 1 and X is not None:
                 X = estimator[:-1].transform(X)
             estimator = estimator[-1]
+        elif isinstance(estimator, RFE) and hasattr(estimator, "estimator_"):
+            estimator, X = estimator.estimator_, None if X is None else estimator.transform(X)
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         else:

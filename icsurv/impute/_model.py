@@ -24,7 +24,7 @@ from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._predictions.observed import Observed
 from icsurv._support.parameters import check_option
-from icsurv._support.wrappers import risk_scores, unwrap
+from icsurv._support.wrappers import innermost, risk_scores
 from icsurv._typing import Floats
 from icsurv.impute._rules import midpoint, right_endpoint
 
@@ -87,7 +87,7 @@ class Imputed(MetaEstimatorMixin, SurvivalEstimator):
             X = _safe_indexing(X, sample.rows)
         model.fit(X, imputed, **_weights(model, weight))
         calibration = None
-        if not _has_curves(unwrap(model)[0]):
+        if not _has_curves(innermost(model)[0]):
             risk = risk_scores(model, X)
             risks, first = np.unique(risk, return_index=True)
             scores = ndtri(rankdata(risk) / (len(risk) + 1))
@@ -114,7 +114,7 @@ class Imputed(MetaEstimatorMixin, SurvivalEstimator):
         if known is not None:
             scores = np.interp(risk_scores(model, X), known["risks"], known["scores"])
             model, X = known["cox"], scores[:, None]
-        model, X = unwrap(model, X)
+        model, X = innermost(model, X)
         tables = [
             _jumps(own.x, own(own.x), self._exact_) for own in model.predict_survival_function(X)
         ]
@@ -164,9 +164,11 @@ def _weights(model: Any, weight: Floats) -> dict[str, Floats]:
 
 
 def _has_curves(model: Any) -> bool:
-    # Boosting has the method under every loss, but curves only under Cox's.
+    # Boosting has the method under every loss, and a forest even if it kept no curves.
     return (
-        hasattr(model, "predict_survival_function") and getattr(model, "loss", "coxph") == "coxph"
+        hasattr(model, "predict_survival_function")
+        and getattr(model, "loss", "coxph") == "coxph"
+        and not getattr(model, "low_memory", False)
     )
 
 

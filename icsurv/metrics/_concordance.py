@@ -14,11 +14,13 @@ from icsurv._targets.illness_death import (
     progressions,
 )
 from icsurv._targets.interval import as_interval_target
+from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._targets.times import build_target, fields_of, merge_rounding
 from icsurv._typing import Bools, Floats, Ints, Target
 
 
+@same_order
 def concordance_index(y: Target, risk: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
     """Return the share of pairs of known order in which the earlier event has the higher risk.
 

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 from scipy.special import kl_div
 
 from icsurv._targets.columns import as_weights, check_lengths, refuse_rows
+from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target, flatten
 from icsurv._targets.panel_rows import Panel
 from icsurv._typing import Floats, Target
 
 
+@same_order
 def panel_deviance(y: Target, mean: Any, sample_weight: ArrayLike | None = None) -> float:
     """Return the Poisson deviance of the counts between visits, per subject.
 
@@ -50,6 +52,7 @@ def panel_deviance(y: Target, mean: Any, sample_weight: ArrayLike | None = None)
     return deviance(panel, predicted.new.clip(0), as_weights(sample_weight, y))
 
 
+@same_order
 def panel_squared_error(y: Target, mean: Any, sample_weight: ArrayLike | None = None) -> float:
     """Return the mean squared error of the cumulative counts, per visit.
 

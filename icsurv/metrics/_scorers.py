@@ -20,6 +20,7 @@ from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights
 from icsurv._targets.illness_death import ENDPOINTS
 from icsurv._targets.interval import require_events
+from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._typing import Floats, Target
 from icsurv.metrics._concordance import concordance_index
@@ -94,6 +95,7 @@ class _Scorer:
         self._since_entry = since_entry
         self._weights: bool | str | None = True
 
+    @same_order
     def __call__(
         self, estimator: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
     ) -> float:

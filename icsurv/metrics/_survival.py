@@ -11,10 +11,12 @@ from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights, refuse_rows
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.interval import as_interval_target
+from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 from icsurv.metrics._statuses import Outcomes
 
 
+@same_order
 def log_likelihood(
     y_train: Target,
     y: Target,
@@ -80,6 +82,7 @@ def log_likelihood(
     return float(np.average(terms, weights=weight))
 
 
+@same_order
 @frugal()
 def brier_score(
     y: Target,
@@ -142,6 +145,7 @@ def brier_score(
     return np.array(scores)
 
 
+@same_order
 @frugal()
 def cumulative_dynamic_auc(
     y: Target,
@@ -202,6 +206,7 @@ def _read_outcomes(y: Target, sample_weight: ArrayLike | None, endpoint: str) ->
     return Outcomes.of(event.intervals, event.states, as_weights(sample_weight, y) * event.at_risk)
 
 
+@same_order
 def integrated_brier_score(
     y: Target,
     survival: ArrayLike,

@@ -154,7 +154,7 @@ def one_event(model, X, y, weight):
         H = H * np.where(sudden, risks[1] / risks[0], 1)
         if ((found[0] > 1e8) & (found[0] < np.inf)).any():  # what follows entry is lost in rounding
             return None, []
-        if hasattr(model, "feature_importances_"):
+        if hasattr(model, "validation_score_"):
             risks = risks * np.exp(model.predict(X))
 
     # Each row's term, and its derivatives in H at the four times.
