@@ -87,6 +87,7 @@ def tests_of_no_effect(cell):
         law_is("hazards", "odds", "states", "counts"),
         lambda cell: "baseline" in cell.model.parameters,
     ),
+    may_speak=both(is_blind, law_is("states")),  # it refits with a sieve
     repeated=True,
 )
 def test_of_proportionality(cell):
@@ -119,7 +120,10 @@ def test_of_a_mean(cell):
 
 @question("influence", applies=has_errors)
 def influence(cell):
-    """Against a refit with a little less weight on every tenth row, in standard errors."""
+    """Against a refit with less weight on every tenth row, in standard errors.
+
+    Weights also move a smooth fit's knots, and a smaller change would magnify that.
+    """
     fitted, out = cell.fitted, np.arange(len(cell.y)) % 10 == 0
     moves = stats.influence(cell.estimator, cell.X, cell.y, cell.weight)
     refit, kind = clone(cell.estimator), getattr(fitted, "baseline_", None)
@@ -128,9 +132,9 @@ def influence(cell):
     elif kind == "smooth":
         refit.set_params(smoothing=fitted.smoothing_)
     with warnings.catch_warnings(action="ignore"):  # of the fractions
-        refit.fit(cell.X, cell.y, (1 if cell.weight is None else cell.weight) * (1 - out / 20))
+        refit.fit(cell.X, cell.y, (1 if cell.weight is None else cell.weight) * (1 - out / 4))
     table = fitted.summary()
-    change, errors = 20 * (table["coef"] - refit.summary()["coef"]), table["standard_error"]
+    change, errors = 4 * (table["coef"] - refit.summary()["coef"]), table["standard_error"]
     yield Answer.of(moves[out].sum() / errors, change / errors, 0.05)
 
 

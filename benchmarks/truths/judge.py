@@ -56,7 +56,8 @@ def at_large_n(design, model, n, seed):
     cell, verdicts = Cell(design, model, n, seed), {}
     for name, (answers, said) in interview(cell).items():
         if said:
-            verdicts[name] = SPOKE if QUESTIONS[name].may_speak(cell) else NEEDLESS, said[0]
+            allowed = QUESTIONS[name].may_speak(cell) or cell.model.may_speak(cell.design)
+            verdicts[name] = SPOKE if allowed else NEEDLESS, said[0]
         else:
             wrong = [answer for answer in answers if not answer.is_right]
             verdicts[name] = (WRONG, repr(wrong[0])) if wrong else (RIGHT, "")

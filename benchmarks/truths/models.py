@@ -32,6 +32,14 @@ class Model:
     def has_errors(self):
         return "variance" in self.parameters and not self.alone
 
+    def may_speak(self, design):
+        """Whether the design leaves the data silent on something that the whole fit rests on."""
+        if design.origin:  # few are at risk at first, and nobody is followed long after progressing
+            return self.is_step or self.parameters.get("clock") == "reset"
+        is_additive = isinstance(self.estimator, ic.AdditiveHazardsIC)
+        is_pieced = self.law == "states" and self.parameters.get("baseline") == "sieve"
+        return design.blind and (is_additive or is_pieced)
+
     def suits(self, design):
         """Whether the design keeps to the model's assumptions, and the model can be told of it."""
         if self.estimator is None:

@@ -19,7 +19,7 @@ _FIELDS = [
 # A stretch without visits matters if it is this share of the span, this many times as long as any
 # other, and may hold this share of the events. With a handful of events, every stretch is long.
 _WIDE_GAP, _ODD_GAP, _MANY_EVENTS, _FEWEST_EVENTS = 0.25, 3, 0.1, 20
-_MOST_ROWS = 4000
+_MOST_ROWS, _MOST_STRAYS = 4000, 9
 # Under censoring, the end of a curve rests on so few subjects that it may fall to 0 by chance.
 TAIL = 0.8
 
@@ -34,11 +34,24 @@ def plain_spans(entry: Floats, last: Floats | float) -> Spans:
 
 def span_of(y: Target, weight: Floats) -> Spans:
     """That of some intervals."""
-    first, last = y["entry"].min(), last_seen(y).max()
+    first, last = y["entry"].min(), last_time(y, weight)
     some = slice(None, None, 1 + len(y) // _MOST_ROWS)
     gap = _gap(y[some], weight[some], first, _WIDE_GAP * (last - first))
     tail = first + TAIL * (last - first) if np.isinf(y["right"]).any() else last
     return np.array((first, last, y["entry"].max(), tail, *gap), _FIELDS)
+
+
+def last_time(y: Target, weight: Floats) -> float:
+    """The last observed time, or that at which follow-up stopped for all but a few strays."""
+    ends, first = last_seen(y), y["entry"].min()
+    n_strays = min(_MOST_STRAYS, len(y) // 50)
+    latest = np.argpartition(-ends, n_strays)[: n_strays + 1]
+    bulk, last = ends[latest].min(), ends[latest].max()
+    if last - first > 1.5 * (bulk - first) and weight[ends > bulk].sum() <= 0.02 * weight.sum():
+        stopped = np.isinf(y["right"]) & (ends > first + TAIL * (bulk - first))
+        if stopped.sum() >= 5 * (n_strays + 1):
+            return bulk
+    return last
 
 
 def _gap(y: Target, weight: Floats, first: float, least: float) -> tuple[float, float]:

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from icsurv._baselines.curves import spread_intervals
+from icsurv._baselines.layout import Layout
 from icsurv._baselines.spreading import spread_jumps
 from icsurv._problems.interval import IntervalProblem
 from icsurv._solvers.quadratic import QuadraticModel
-from icsurv._typing import Floats
+from icsurv._typing import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -44,19 +47,34 @@ class AreaErrors:
         times = np.where(times < np.inf, times, baseline["stop"])
         gradients[later], unplaced = _slopes(jumps[later], lower[later], upper[later], start, times)
         positive = fit.point.increments > 0
-        gradients = gradients[positive[positive | (layout.absorbed > 0)]]
+        free = _identified(layout, positive)
+        gradients = gradients[free[positive | (layout.absorbed > 0)]]
         moves = np.zeros((len(positive), len(times)))
         with np.errstate(all="ignore"):
-            if positive.any():
-                moves[positive] = QuadraticModel(fit.objective, fit.point, positive).solve(
-                    gradients
-                )
+            if free.any():
+                moves[free] = QuadraticModel(fit.objective, fit.point, free).solve(gradients)
             influence = fit.point.scores().along(np.empty((0, len(times))), moves)
-        return cls(gradients.T @ moves[positive], influence, unplaced)
+        return cls(gradients.T @ moves[free], influence, unplaced)
 
     @property
     def errors(self) -> Floats:
         return np.sqrt(self.covariance.diagonal().clip(0) + self.unplaced)
+
+
+def _identified(layout: Layout, positive: Bools) -> Bools:
+    """The positive jumps, less one for each way to trade them that no subject's interval can see.
+
+    Under delayed entry the maximum is often not unique, and the information is then singular.
+    """
+    cells = np.flatnonzero(positive)
+    ends = (layout.origin + layout.failed)[:, 0, layout.event]
+    # An event ties together the levels of the cumulative hazard at its two ends.
+    first, last = positive.cumsum()[ends]
+    ties = coo_array((np.ones(len(first)), (first, last)), shape=(len(cells) + 1,) * 2)
+    leads = np.unique(connected_components(ties, directed=False)[1], return_index=True)[1]
+    free = positive.copy()
+    free[cells[leads[leads > 0] - 1]] = False
+    return free
 
 
 def _slopes(

@@ -161,12 +161,16 @@ class Forecast:
         shape, last = (len(self.curves), len(target)), self.observed.last[:, None]
         check_size(*shape, 3)
         low = np.full(shape, self.first)
-        high = np.maximum(last * (1e30 if self.extends else 1), low)
+        # A step has no jump past its own data, but may have one among a few late strays.
+        high = np.maximum(
+            self.changes[-1] if self.step else last * (1e30 if self.extends else 1), low
+        )
         estimate = first_time(lambda t: self.curves.at(t) >= target, low, high)
         reached = np.where(estimate < np.inf, estimate, 0)
-        self.observed.warn_of_late(reached, "A quantile", self.extends)
+        self.observed.warn_of_late(reached, "A quantile", self.extends or self.step)
         self._warn_of_gap(reached, reached)
         if self.step:
+            self._warn_of_last_visits(reached)
             estimate = tie_to(estimate, self.changes)
         if level is None:
             return estimate
@@ -238,6 +242,12 @@ class Forecast:
         if self.start is None:
             self.observed.warn_of_late_stratum(self.origin)
             self.observed.warn_of_early(times)
+        self.warn_of_thin_entry()
+
+    def warn_of_thin_entry(self) -> None:
+        if self.step:
+            rows = np.arange(min(len(self.curves), 100))
+            self.observed.warn_of_leap(lambda times: self.curves.take(rows).at(times).mean(axis=0))
 
     def unwarned(self) -> "Forecast":
         """The same without warnings of late times and gaps, for a caller who allows for those."""
@@ -256,6 +266,24 @@ class Forecast:
             remaining = np.exp(-self.curves.at(self.observed.tail))[:, 0]
             matters = (remaining > self.observed.negligible(times, area)) | (not survival)
             self.observed.warn_of_late(times, rows=matters, slack=slack)
+
+    def _warn_of_last_visits(self, quantiles: Floats) -> None:
+        """A step's end rests on the last subjects to be seen, and can plunge by chance."""
+        last, entry = self.observed.last[:, None], self.observed.entry[:, None]
+        near = last - 0.05 * (last - entry)
+        suspect = (quantiles > near) & (quantiles <= last) & (self.observed.tail < last)
+        if suspect.any():
+            just_before = (quantiles - 0.005 * (last - entry)).clip(0)
+            moments = np.broadcast_to(near, quantiles.shape), just_before, quantiles
+            earlier, before, after = (np.exp(-self.curves.at(own)) for own in moments)
+            # Only the first jump in a round of visits holds a whole interval's events.
+            is_later = (before < earlier) & (before - after > 0.05)
+            if (suspect & (is_later | ((after == 0) & (before > 0.3)))).any():
+                warn(
+                    "A quantile is reached only by a large jump at the very end of the data, where "
+                    "a step rests on a few subjects. Read it as not reached, or use a regression "
+                    "with baseline='smooth'."
+                )
 
     def _warn_of_gap(self, first: Floats, last: Floats) -> None:
         if not self.extends:

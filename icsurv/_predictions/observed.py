@@ -1,5 +1,6 @@
 """Warn when an answer rests on time that the data do not cover."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -82,6 +83,20 @@ class Observed:
                 "have no risk before then. To compare them with the others', pass a start from "
                 "which all were observed."
             )
+
+    def warn_of_leap(self, curve: Callable[[Floats], Floats]) -> None:
+        """Warn if a step leaps just after the earliest entry, when only a handful are at risk."""
+        entry, last_entry = self.entry.min(initial=np.inf), self.spans["last_entry"].max(initial=0)
+        for share in (0.02, 0.05) if 0 < entry < last_entry else ():
+            times = entry + (last_entry - entry) * share * np.array([1, 11])
+            early, total = curve(times)
+            if 0.05 < early < np.inf and 3 * early > total:
+                warn(
+                    f"The curve leaps before time {times[0]:g}, when few subjects had entered, and "
+                    "all its later values rest on that. Pass a start at which more are at risk, or "
+                    "use baseline='smooth'."
+                )
+                return
 
     def warn_of_late(
         self, times: Floats, name: str = "times", rows: Bools | bool = True, slack: float = SLACK

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from icsurv._baselines.curves import Baseline, curve_is_infinite, curve_values
 from icsurv._baselines.generators import curve_groups
 from icsurv._design.box import Box
 from icsurv._design.encoding import period_cuts, stratum_labels, term_names, terms_at_zero
-from icsurv._predictions.cautions import curve_covariance, require_covariance
+from icsurv._predictions.cautions import curve_covariance, is_step, require_covariance
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.increments import ramps
 from icsurv._predictions.limits import limits, standard_errors
@@ -49,6 +50,8 @@ def cumulative_regression_functions(
     """
     check_is_fitted(self)
     observed = Observed(self._spans_[self._box_["seen"]], self.unique_times_[-1])
+    if is_step(self):
+        observed.warn_of_leap(partial(_share_of_baseline, self))
     if times is None:
         observed.warn_of_late(self.unique_times_, slack=STRATUM_SLACK)
     else:
@@ -58,6 +61,13 @@ def cumulative_regression_functions(
     return tabulate_functions(
         self, self.unique_times_ if times is None else read_times(times), level
     )
+
+
+def _share_of_baseline(model: Any, times: Floats) -> Floats:
+    """The first stratum's, as a share of its value at the last of the times."""
+    values = _at_zero(model, 0, times, None)[0][0]
+    with np.errstate(all="ignore"):
+        return values / values[-1]
 
 
 def last_times(model: Any) -> Floats:

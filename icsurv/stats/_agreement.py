@@ -12,7 +12,8 @@ from icsurv._baselines.knots import time_span
 from icsurv._estimators.cox import CoxPHIC
 from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.turnbull import Turnbull
-from icsurv._estimators.views import OneEvent, holds_trajectories
+from icsurv._estimators.views import OneEvent, forecast_of, holds_trajectories
+from icsurv._predictions.cautions import is_step
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.observed import Observed
 from icsurv._targets.illness_death import endpoint_target, progressions
@@ -37,6 +38,8 @@ class Agreement:
     ) -> "Agreement":
         """Weights are of the model's type, and its clusters count if X holds them."""
         event = OneEvent.of(model, X, y, sample_weight, endpoint, hindsight=True)
+        if is_step(model) and np.ptp(event.y["entry"]):
+            forecast_of(model, X, endpoint, "progression_free", len(y), False).warn_of_thin_entry()
         is_sampled, n = getattr(model, "weight_type", None) == "sampling", len(event.rows)
         sample = Grouped(
             rows=event.rows,
@@ -125,11 +128,13 @@ class Agreement:
                 inside = np.nan_to_num(inside / np.expm1(left[rows] - right[rows])).clip(0, 1)
             pending = (now < y["right"][rows, None]) & np.isfinite(y["right"][rows, None])
             seen = np.where(now < y["left"][rows, None], 1, inside * pending)
-            entered = weight[rows, None] * (y["entry"][rows, None] <= now)
-            shares = np.array([entered * np.exp(-before), entered * seen])
-            at_risk += shares.sum(axis=1)
-            staying += (shares * step).sum(axis=1)
-        steps = np.divide(staying, at_risk, out=np.ones_like(staying), where=at_risk > 0)
+            # One who enters during a step is at risk for a share of it.
+            part = ((grid[1:] - y["entry"][rows, None]) / np.diff(grid)).clip(0, 1)
+            part[:, 0] = y["entry"][rows] <= grid[1]
+            shares = weight[rows, None] * (part > 0) * np.array([np.exp(-before), seen])
+            at_risk += (shares * part).sum(axis=1)
+            staying += (shares * (part + step - 1)).sum(axis=1)
+        steps = np.divide(staying, at_risk, out=np.ones_like(staying), where=at_risk > 0).clip(0, 1)
         steps[1] = np.where(at_risk[1] > 0, steps[1], steps[0])
         mean, followed = steps.cumprod(axis=1)
         variance = ((1 - steps[1]) / np.maximum(at_risk[1], 1)).cumsum() + 1 / weight.sum()

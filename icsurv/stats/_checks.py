@@ -26,11 +26,13 @@ from icsurv._problems.base import profile_at
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights
+from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._typing import Floats, Target
 from icsurv.stats._agreement import Agreement
 
 
+@same_order
 @frugal()
 def martingale_residuals(model: Any, X: Any, y: Target) -> Floats:
     """Return each subject's events less its cumulative hazard, averaged over what was not seen.
@@ -76,6 +78,7 @@ def martingale_residuals(model: Any, X: Any, y: Target) -> Floats:
         return np.where(np.isinf(right), 0, 1 / exprel(within)) - left
 
 
+@same_order
 @frugal()
 def influence(
     model: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
@@ -135,6 +138,7 @@ def _first_order_moves(solved: Solved) -> Floats:
     return (basis[:, used] @ np.linalg.solve(information[used][:, used], scores.T)).T
 
 
+@same_order
 @frugal()
 def observed_expected(
     model: Any, X: Any, y: Target, times: ArrayLike, sample_weight: ArrayLike | None = None
@@ -208,13 +212,16 @@ def _shares_of_states(model: Any, X: Any, y: Target, times: Floats, sample_weigh
 def _mean_counts(model: Any, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
     """The expected mean grows as that of the subjects who are under observation does."""
     panel = as_panel(check_panel_target(y))
-    curves = model._forecast(X, len(y), False, follow_up(panel)).curves
+    forecast = model._forecast(X, len(y), False, follow_up(panel))
+    forecast.warn_of_thin_entry()
+    curves = forecast.curves
     weight, first, last = as_weights(sample_weight, y), panel.start, panel.time[panel.last]
     Observed.throughout(1, first.min(), last.max()).warn_of_late(times)
     observed = np.zeros(len(times))
     if weight @ panel.total[panel.last]:
-        pooled = PanelCountMean(weight_type="sampling", variance=None).fit(None, y, weight)
-        observed = pooled._forecast(None).curves.at(times)[0]
+        kind = "sieve" if np.ptp(first) else "step"  # which can leap while few have entered
+        pooled = PanelCountMean(baseline=kind, weight_type="sampling", variance=None)
+        observed = pooled.fit(None, y, weight)._forecast(None).curves.at(times)[0]
     grid = np.union1d(times, np.linspace(first.min(), times[-1], 100))
     growth, present = np.zeros((2, len(grid) - 1))
     for rows, some in curves.batches(len(grid)):

@@ -27,6 +27,7 @@ from icsurv._solvers.restricted import Restricted
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
+from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 from icsurv.stats._refit import refit, refuse_penalty
 from icsurv.stats._result import Result, chi_square
@@ -76,6 +77,7 @@ def wald_test(model: Any, coefficients: Any) -> Result:
     return chi_square(statistic, len(rows))
 
 
+@same_order
 @frugal()
 def likelihood_ratio_test(
     model: Any, X: Any, y: Target, coefficients: Any, sample_weight: ArrayLike | None = None
@@ -107,12 +109,14 @@ def likelihood_ratio_test(
     >>> round(likelihood_ratio_test(CoxPHIC(), *load_breast_cosmesis(), "chemotherapy").pvalue, 3)
     0.004
     """
+    model, X = unwrap(model, X)
     fitted, solved = _refit(model, X, y, sample_weight)
     table = fitted._coefficients()
     rows = solved.basis[table.places[table.find(coefficients)]]
     return chi_square(_Profile(solved, rows).ratio(np.zeros(len(rows))), len(rows))
 
 
+@same_order
 @frugal()
 def profile_intervals(
     model: Any, X: Any, y: Target, level: float = 0.95, sample_weight: ArrayLike | None = None
@@ -144,6 +148,7 @@ def profile_intervals(
                    coef  lower  upper  pvalue
     chemotherapy  0.819  0.266  1.397   0.004
     """
+    model, X = unwrap(model, X)
     check_number("level", level, below=1)
     fitted, solved = _refit(model, X, y, sample_weight)
     jobs = (delayed(_interval)(solved, row, ndtri((1 + level) / 2)) for row in solved.basis)

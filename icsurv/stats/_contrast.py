@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from icsurv._design.table import cluster_labels
 from icsurv._estimators.views import (
     forecast_of,
     has_counts,
@@ -29,6 +30,7 @@ from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, refuse_rows
 from icsurv._targets.illness_death import ENDPOINTS
+from icsurv._targets.order import same_order
 from icsurv._targets.tables import as_frame, is_table, named_column
 from icsurv._targets.trajectory import Trajectory
 from icsurv._typing import Floats
@@ -38,6 +40,7 @@ _MOST_VALUES = 20
 _MOST_GRADIENTS = 2000
 
 
+@same_order
 @frugal()
 def marginal_contrast(
     model: Any,
@@ -121,7 +124,7 @@ def marginal_contrast(
     name = table.columns[column] if isinstance(column, int) else column
     chosen = _values(fitted, named_column(table, name), values)
     weight = as_weights(sample_weight, table)
-    others = table.drop(columns=[name, getattr(fitted, "cluster", None)], errors="ignore")
+    others = table.drop(columns=[name, *_clusters(fitted)], errors="ignore")
     if len(others) > 1 and others.shape[1]:
         warn_of_dropped_weights(fitted, sample_weight, "the average over X")
 
@@ -165,8 +168,16 @@ def marginal_contrast(
     return pd.DataFrame({key: own.ravel() for key, own in columns.items()}, index)
 
 
+def _clusters(model: Any) -> list[str | int]:
+    """The columns that only name clusters."""
+    if not hasattr(model, "_encoding_"):
+        return []
+    places, names = cluster_labels(model), getattr(model, "feature_names_in_", None)
+    return [j if names is None else names[j] for j in places]
+
+
 def _values(model: Any, column: pd.Series, values: Any) -> list[Any]:
-    if getattr(model, "cluster", None) == column.name:
+    if column.name in _clusters(model):
         raise ValueError(f"Column {column.name!r} is the cluster, which has no effect to contrast.")
     if values is not None:
         return list(values)

@@ -1,6 +1,6 @@
 """One survival curve for each group, for the table and the picture."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from icsurv._baselines.spans import last_time
 from icsurv._estimators.illness_death import IllnessDeathSieve
 from icsurv._estimators.turnbull import Turnbull
 from icsurv._problems.interval import without_covariates
 from icsurv._support.parameters import check_number
 from icsurv._targets.endpoints import Endpoint
-from icsurv._targets.illness_death import last_examined
-from icsurv._targets.times import last_seen
+from icsurv._targets.illness_death import endpoint_target, progressions
+from icsurv._targets.times import build_target
 from icsurv._typing import Floats, Ints, Target
 from icsurv.stats._samples import Grouped
 
@@ -48,13 +49,41 @@ class GroupCurves:
             start = max(float(intervals["entry"][own].min()) for own in sample.members()) or None
         else:
             check_number("start", start, allow_zero=True)
+            start = float(start)
         states = None if event.states is None else event.states[sample.rows]
         return cls(sample, intervals, states, start)
 
     def last_times(self) -> Floats:
-        """When each group was last observed."""
-        last = last_seen(self.y) if self.states is None else last_examined(self.states)
-        return np.array([last[own].max() for own in self.sample.members()])
+        """When each group was last observed, a few late strays aside."""
+        y = self.y
+        if self.states is not None:
+            y = build_target(**{end: self.states[end] for end in ("left", "right", "entry")})
+        return np.array(
+            [last_time(y[own], self.sample.weight[own]) for own in self.sample.members()]
+        )
+
+    def parts(self) -> list[tuple[Ints, "GroupCurves"]]:
+        """The groups that need the illness-death likelihood, and the others, with their places.
+
+        Where nobody was seen to progress, that rate is 0 and only the deaths are left to fit.
+        """
+        if self.states is None:
+            return [(np.arange(len(self.sample.labels)), self)]
+        group = self.sample.group
+        found: list[tuple[Ints, GroupCurves]] = []
+        progresses = np.bincount(group, progressions(self.states)) > 0
+        for wanted in np.unique(progresses):
+            places = np.flatnonzero(progresses == wanted)
+            rows = np.flatnonzero(progresses[group] == wanted)
+            sample = replace(
+                self.sample.take(rows),
+                group=places.searchsorted(group[rows]),
+                labels=self.sample.labels[places],
+            )
+            states = self.states[rows]
+            y = self.y[rows] if wanted else endpoint_target(states, "overall")
+            found.append((places, GroupCurves(sample, y, states if wanted else None, self.start)))
+        return found
 
     def informative(self, members: Ints) -> Ints:
         """A group without those whose curve fell to 0 by the start, who tell nothing after it."""

@@ -17,10 +17,12 @@ from icsurv._predictions.occupation import time_in_states
 from icsurv._problems.interval import without_covariates
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
+from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Ints, Target
 from icsurv.stats._group_curves import GroupCurves
 
 
+@same_order
 @frugal()
 def group_table(
     y: Target,
@@ -103,8 +105,7 @@ def group_table(
     if horizon <= first:
         raise ValueError(f"The horizon {horizon:g} must come after the start, at {first:g}.")
 
-    summarise = _by_turnbull if curves.states is None else _by_illness_death
-    medians, means, covariance = summarise(curves, horizon, level)
+    medians, means, covariance = _summarise(curves, horizon, level)
     variance, sample = covariance.diagonal(), curves.sample
     lower, upper = limits(means, np.sqrt(variance), level, horizon - first)
     difference = means - means[0]
@@ -133,10 +134,20 @@ def group_table(
     return pd.DataFrame(columns, sample.labels)
 
 
+def _summarise(curves: GroupCurves, horizon: float, level: float) -> tuple[Floats, Floats, Floats]:
+    """The medians and their limits in rows, the restricted means, and their covariance."""
+    n = len(curves.sample.labels)
+    medians, means, covariance = np.empty((3, n)), np.empty(n), np.zeros((n, n))
+    for places, part in curves.parts():
+        method = _by_turnbull if part.states is None else _by_illness_death
+        found = method(part, horizon, level)
+        medians[:, places], means[places], covariance[np.ix_(places, places)] = found
+    return medians, means, covariance
+
+
 def _by_illness_death(
     curves: GroupCurves, horizon: float, level: float
 ) -> tuple[Floats, Floats, Floats]:
-    """The medians and their limits in rows, the restricted means, and their covariance."""
     (model, rows), when = curves.illness_death(), np.array([float(horizon)])
     course = model._states(rows)
     forecast = course.endpoint("progression_free").given(curves.start)
@@ -153,7 +164,7 @@ def _by_illness_death(
 def _by_turnbull(
     curves: GroupCurves, horizon: float, level: float
 ) -> tuple[Floats, Floats, Floats]:
-    """The same. A group with no events has no likelihood to set limits by."""
+    """A group with no events has no likelihood to set limits by."""
     sample, first, n_groups = curves.sample, curves.start or 0.0, len(curves.sample.labels)
     medians = np.tile([[np.inf], [np.nan], [np.inf]], n_groups)
     means, influence = np.full(n_groups, horizon - first), np.zeros((len(sample.rows), n_groups))
@@ -166,7 +177,7 @@ def _by_turnbull(
         model = curves.turnbull(members)
         forecast = model._forecast(None).given(curves.start).allowing_for_gaps()
         means[k] = np.ravel(forecast.restricted_means([horizon], None))[0]
-        middle = np.ravel(forecast.quantiles([0.35, 0.65], None))
+        middle = np.ravel(forecast.unwarned().quantiles([0.35, 0.65], None))
         if not middle[0] < middle[1] < np.inf:
             middle = np.array([first, horizon])
         problem = without_covariates(curves.y[members], sample.weight[members])

@@ -26,6 +26,7 @@ from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.interval import require_events
+from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._typing import Floats, Ints, Target
 from icsurv.stats._result import Result, chi_square
@@ -34,6 +35,7 @@ from icsurv.stats._samples import Grouped, read_combinations
 _MOST_GROUPS = 200
 
 
+@same_order
 @frugal()
 def logrank_test(
     y: Target,
@@ -150,6 +152,7 @@ def _tilt_rates(
     )
 
 
+@same_order
 @frugal()
 def panel_count_test(
     y: Target,

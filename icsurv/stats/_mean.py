@@ -8,6 +8,7 @@ from icsurv._estimators.panel import PanelCountMean
 from icsurv._pointwise.mean import pooled_visits
 from icsurv._pointwise.pseudo_ratio import ratio_test
 from icsurv._support.parameters import check_number
+from icsurv._support.wrappers import unwrap
 from icsurv._targets.times import tie_to
 from icsurv.stats._result import Result
 
@@ -40,6 +41,7 @@ def mean_function_test(model: PanelCountMean, time: float, value: float) -> Resu
     >>> [mean_function_test(model, 5, value).pvalue < 0.05 for value in (10, 12)]
     [False, True]
     """
+    model = unwrap(model)[0]
     if not isinstance(model, PanelCountMean):
         raise TypeError(f"model must be a fitted PanelCountMean, not {type(model).__name__}.")
     visits = pooled_visits(model, "lr")

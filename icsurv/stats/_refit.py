@@ -21,10 +21,7 @@ def refit(
     """The fitted copy and its maximum, once the model is known to suit a classical test."""
     if not isinstance(model, kinds):
         names = ", ".join(kind.__name__ for kind in kinds)
-        raise TypeError(
-            f"model must be one of {names}, not {type(model).__name__}. For a Pipeline, get its "
-            "last step and the transformed X from icsurv.unwrap."
-        )
+        raise TypeError(f"model must be one of {names}, not {type(model).__name__}.")
     warn_of_dropped_weights(model, sample_weight, "the test")
     copy = clone(model).set_params(bias_correction=False, **parameters)
     refuse_penalty(copy)

@@ -24,11 +24,14 @@ from icsurv._predictions.regression_functions import kept_covariance, regression
 from icsurv._problems.illness_death import IllnessDeathProblem
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal
+from icsurv._support.wrappers import unwrap
+from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 from icsurv.stats._refit import own_variance, refit
 from icsurv.stats._result import result_table
 
 
+@same_order
 @frugal()
 def proportional_hazards_test(
     model: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
@@ -64,6 +67,7 @@ def proportional_hazards_test(
                   statistic  df  pvalue
     chemotherapy        8.8   1   0.003
     """
+    model, X = unwrap(model, X)
     options = {"baseline": "sieve", "smoothing": "auto", "variance": own_variance(model)}
     kinds = (CoxPHIC, CoxAalenIC, IllnessDeathSieve, PanelCountMean, TransformationIC)
     fitted, solved = refit(model, kinds, X, y, sample_weight, **options)
@@ -123,6 +127,7 @@ def _trend(knots: Floats, times: Floats) -> Floats:
     return (knots.searchsorted(times) - 0.5) / (len(knots) - 1) - 0.5
 
 
+@same_order
 @frugal()
 def additive_effect_test(
     model: CoxAalenIC,
@@ -161,6 +166,7 @@ def additive_effect_test(
        statistic  df  pvalue
     w     27.466   2     0.0
     """
+    model, X = unwrap(model, X)
     check_option("null", null, ("zero", "constant"))
     options = {"baseline": "sieve", "smoothing": "auto", "variance": own_variance(model)}
     fitted, _ = refit(model, (CoxAalenIC,), X, y, sample_weight, **options)
