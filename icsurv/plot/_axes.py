@@ -1,5 +1,6 @@
 """What all pictures share."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from icsurv._typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_FORMULA = re.compile(r"(?<!\\)\$[^$\s](?:[^$]*[^$\s\\])?\$(?!\d)")
+_DOLLAR = re.compile(r"(?<!\\)\$")
 
 STATE_NAMES = ["Progression-free", "Progressed", "Dead"]
 SURVIVAL_NAMES = {
@@ -40,11 +44,12 @@ def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
 
 def require(model: Any, method: str, what: str = "") -> None:
     """Refuse a model that is not fitted, or cannot predict what is to be drawn."""
-    if not hasattr(model, method) or hasattr(model, "steps"):
+    if hasattr(model, "refit"):  # a search has a model inside only once it is fitted
+        check_is_fitted(model, "best_estimator_", msg="Fit this %(name)s first, with refit=True.")
+    if not hasattr(model, method):
         raise TypeError(
             f"This picture needs an icsurv estimator with {what or method}, not "
-            f"{type(model).__name__}. For a Pipeline or a search, get its last step and the "
-            "transformed X from icsurv.unwrap."
+            f"{type(model).__name__}."
         )
     check_is_fitted(model)
 
@@ -94,18 +99,22 @@ def fit_height(ax: "Axes") -> None:
 
 def draw_curve(ax: "Axes", times: Floats, values: Any, band: Any = None, **style: Any) -> Any:
     """Draw a line, and a band given as times, lower limits and upper. Return its colour."""
-    style["label"] = literal(style.get("label"))
     colour = ax.plot(times, values, **style)[0].get_color()
     if band is not None:
         ax.fill_between(*band, color=colour, alpha=0.15, linewidth=0)
     return colour
 
 
-def literal(text: Any) -> str | None:
+def literal(text: object) -> str:
     """A label that matplotlib neither reads as a formula nor leaves out of a legend."""
-    if text is None:
-        return None
     return " " * str(text).startswith("_") + str(text).replace("$", r"\$")
+
+
+def as_written(label: object) -> str:
+    """A user's own label, in which $x^2$ is a formula but $5k to $10k is not."""
+    text = str(label)
+    is_ready = _FORMULA.search(text) or (r"\$" in text and not _DOLLAR.search(text))
+    return text if is_ready else literal(text)
 
 
 def show_legend(ax: "Axes", outside: bool = False, **options: Any) -> None:
@@ -119,7 +128,7 @@ def show_legend(ax: "Axes", outside: bool = False, **options: Any) -> None:
         legend = ax.legend(frameon=False, **place, **options)
         for entry in legend.get_texts():
             text = entry.get_text()
-            if r"\$" in text or text.startswith(" _"):
+            if (r"\$" in text or text.startswith(" _")) and not _DOLLAR.search(text):
                 entry.set(text=text.replace(r"\$", "$").removeprefix(" "), parse_math=False)
         if engine is not None:  # the Axes take their final size
             engine.execute(figure)

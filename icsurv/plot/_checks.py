@@ -14,8 +14,10 @@ from icsurv._baselines.knots import time_span
 from icsurv._design.pooling import rank_groups
 from icsurv._estimators.views import has_counts, has_states, risks_at_entry, warn_of_dropped_weights
 from icsurv._support.parameters import check_count, check_number
+from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.illness_death import as_illness_death_target, last_examined
+from icsurv._targets.order import same_order
 from icsurv._targets.times import build_target, last_seen
 from icsurv._typing import Floats, Ints, Target
 from icsurv.plot._axes import (
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@same_order
 def risk_groups(
     model: Any,
     X: Any,
@@ -74,6 +77,7 @@ def risk_groups(
     >>> X, y = load_breast_cosmesis()
     >>> ax = plot.risk_groups(CoxPHIC().fit(X, y), X, y)
     """
+    model, X = unwrap(model, X)
     require(model, "predict")
     warn_of_dropped_weights(model, sample_weight, "the picture")
     risk, grid = risks_at_entry(model, X, y), time_grid(model, None)
@@ -109,6 +113,7 @@ def risk_groups(
     return _finish(ax, model, *time_range(model))
 
 
+@same_order
 def observed_expected(
     model: Any,
     X: Any,
@@ -138,6 +143,7 @@ def observed_expected(
     >>> X, y = load_heart_transplant()
     >>> ax = plot.observed_expected(IllnessDeathSieve().fit(X, y), X, y)
     """
+    model, X = unwrap(model, X)
     require(model, "predict")
     if times is None:
         first, last = time_range(model)
@@ -162,6 +168,7 @@ def observed_expected(
     return _finish(ax, model, *own.index[[0, -1]])
 
 
+@same_order
 def cox_snell(
     model: Any,
     X: Any,
@@ -197,6 +204,7 @@ def cox_snell(
     >>> X, y = load_breast_cosmesis()
     >>> ax = plot.cox_snell(ParametricIC().fit(X, y), X, y)
     """
+    model, X = unwrap(model, X)
     require(model, "predict")
     warn_of_dropped_weights(model, sample_weight, "the picture")
     residuals = _as_residuals(Agreement.of(model, X, y, sample_weight, endpoint))
@@ -233,6 +241,7 @@ def _as_residuals(agreement: Agreement) -> Agreement:
     return replace(agreement, event=replace(event, y=y, states=states))
 
 
+@same_order
 def calibration(
     model: Any,
     X: Any,
@@ -270,6 +279,7 @@ def calibration(
     >>> X, y = make_cox_aalen(1000, random_state=0)
     >>> ax = plot.calibration(CoxPHIC().fit(X[:500], y[:500]), X[500:], y[500:], time=0.5)
     """
+    model, X = unwrap(model, X)
     require(model, "predict")
     check_number("time", time)
     warn_of_dropped_weights(model, sample_weight, "the picture")

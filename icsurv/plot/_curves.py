@@ -16,16 +16,20 @@ from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.regression_functions import last_times, tabulate_functions
 from icsurv._predictions.states import ILL, WELL
+from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, check_lengths
+from icsurv._targets.order import same_order
 from icsurv._typing import Floats
 from icsurv.plot._axes import (
     STATE_NAMES,
     SURVIVAL_NAMES,
     TRANSITION_NAMES,
+    as_written,
     axes,
     draw_curve,
     fit_height,
     frame,
+    literal,
     require,
     show_legend,
     time_grid,
@@ -37,8 +41,10 @@ if TYPE_CHECKING:
 
 # Each limit of a step function takes refits, so its band joins this many times.
 _BAND_TIMES = 40
+_MOST_NAMED = 10  # after which the colours repeat
 
 
+@same_order
 def survival_curves(
     model: Any,
     X: Any = None,
@@ -65,7 +71,7 @@ def survival_curves(
         Shade pointwise confidence limits at this level. Of the step baselines, only `Turnbull`
         has any.
     labels : sequence of str, optional
-        One for each curve.
+        One for each curve. By default, up to ten rows are named by the index of X.
     times : array-like, optional
         Where to evaluate the curves. By default they run from the earliest entry to the last
         time, or to that of the bulk of the subjects if a few go on much longer.
@@ -87,11 +93,13 @@ def survival_curves(
     >>> from icsurv.datasets import load_breast_cosmesis
     >>> ax = plot.survival_curves(Turnbull().fit(*load_breast_cosmesis()))
     """
+    given, (model, X) = X, unwrap(model, X)
+    names = _names(labels, None if isinstance(model, Turnbull) else given)
     require(model, "predict_survival_function")
     forecast = forecast_of(model, None if isinstance(model, Turnbull) else X, endpoint, "overall")
     ax = axes(ax, "Time", "Probability of the event" if failure else SURVIVAL_NAMES[endpoint])
     shown = (lambda values: 1 - values) if failure else np.asarray
-    colour = draw_curves(ax, model, forecast, _survival, level, labels, times, start, shown)
+    colour = draw_curves(ax, model, forecast, _survival, level, names, times, start, shown)
     if isinstance(model, Turnbull) and start is None:
         after, last = 1 - model.masses_.cumsum(), time_grid(model, times)[-1]
         for (left, right), mass, low in zip(model.intervals_, model.masses_, after, strict=True):
@@ -109,6 +117,7 @@ def survival_curves(
     return ax
 
 
+@same_order
 def hazard_curves(
     model: Any,
     X: Any = None,
@@ -141,11 +150,12 @@ def hazard_curves(
     >>> X, y = load_breast_cosmesis()
     >>> ax = plot.hazard_curves(CoxPHIC(baseline="smooth").fit(X, y), X[:1], level=0.95)
     """
+    names, (model, X) = _names(labels, X), unwrap(model, X)
     require(model, "predict_hazard_function")
     forecast = forecast_of(model, X, endpoint, "overall")
     ax = axes(ax, "Time", "Events per unit of time")
     grid = np.linspace(*time_range(model), 401)[1:] if times is None else time_grid(model, times)
-    names = _names(labels, len(forecast.curves))
+    rows = _one_each(names, len(forecast.curves))
     if has_states(model) and endpoint is None:
         states = model._states(X)
         found = np.array(
@@ -153,12 +163,15 @@ def hazard_curves(
         )
         for h, name in enumerate(TRANSITION_NAMES.values()):
             last = states.observed(ILL if h == 2 else WELL).last if times is None else np.inf
-            own = [name if text is None else f"{name}, {text}" for text in names]
-            _draw_rows(ax, grid, found[..., h], last, own)
+            if names is None:  # one entry and one colour for all the rows
+                colour = f"C{h}" if len(rows) > 1 else None
+                _draw_rows(ax, grid, found[..., h], last, [name, *rows[1:]], colour=colour)
+            else:
+                _draw_rows(ax, grid, found[..., h], last, [f"{name}, {own}" for own in names])
     else:
         last = forecast.observed.last if times is None else np.inf
         forecast = forecast.unwarned() if times is None else forecast
-        _draw_rows(ax, grid, np.array(forecast.rates(grid, level), ndmin=3), last, names)
+        _draw_rows(ax, grid, np.array(forecast.rates(grid, level), ndmin=3), last, rows)
     if times is not None:
         frame(ax, *grid[[0, -1]])
     if times is None:
@@ -168,6 +181,7 @@ def hazard_curves(
     return ax
 
 
+@same_order
 def mean_curves(
     model: Any,
     X: Any = None,
@@ -198,9 +212,10 @@ def mean_curves(
     >>> model = PanelCountMean(method="pseudo").fit(*make_panel_counts(random_state=0))
     >>> ax = plot.mean_curves(model, level=0.95)
     """
+    names, (model, X) = _names(labels, X), unwrap(model, X)
     require(model, "predict_mean_function")
     ax = axes(ax, "Time", "Mean number of events")
-    draw_curves(ax, model, model._forecast(X), _mean, level, labels, times)
+    draw_curves(ax, model, model._forecast(X), _mean, level, names, times)
     fit_height(ax)
     show_legend(ax)
     return ax
@@ -245,7 +260,7 @@ def draw_curves(
         )
         band, level = (when, shown(table["lower"]), shown(table["upper"])), None
     found = shown(np.array(predict(forecast, grid, level), ndmin=3))
-    colour = _draw_rows(ax, grid, found, last, _names(labels, len(forecast.curves)), band)
+    colour = _draw_rows(ax, grid, found, last, _one_each(labels, len(forecast.curves)), band)
     frame(ax, *((first, stop) if times is None else grid[[0, -1]]))
     return colour
 
@@ -257,6 +272,7 @@ def _draw_rows(
     last: Floats | float,
     labels: Sequence[Any],
     band: Any = None,
+    colour: str | None = None,
 ) -> Any:
     """`found` holds the curves and then any limits. Each is drawn up to its `last` time."""
     for row, (stop, label) in enumerate(
@@ -264,14 +280,26 @@ def _draw_rows(
     ):
         values, *limits = found[:, row, grid <= stop]
         own = (grid[grid <= stop], *limits) if limits else band
-        colour = draw_curve(ax, grid[grid <= stop], values, own, label=label)
-    return colour
+        drawn = draw_curve(ax, grid[grid <= stop], values, own, label=label, color=colour)
+    return drawn
 
 
-def _names(labels: Sequence[str] | None, n_rows: int) -> Sequence[Any]:
-    names = [None] * n_rows if labels is None else [labels] if isinstance(labels, str) else labels
-    check_lengths(X=range(n_rows), labels=names)
-    return names
+def _names(labels: Sequence[str] | None, X: Any) -> list[str] | None:
+    """The labels as matplotlib takes them. By default a few rows go by their index."""
+    if labels is not None:
+        return list(map(as_written, [labels] if isinstance(labels, str) else labels))
+    n_rows = 1 if X is None else X.shape[0] if hasattr(X, "shape") else len(X)
+    if not 1 < n_rows <= _MOST_NAMED:
+        return None
+    index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n_rows)
+    prefix = f"{index.name or 'Row'} " if index.dtype.kind in "iuf" else ""
+    return [literal(f"{prefix}{own}") for own in index]
+
+
+def _one_each(names: Sequence[str] | None, n_rows: int) -> Sequence[str | None]:
+    if names is not None:
+        check_lengths(X=range(n_rows), labels=names)
+    return [None] * n_rows if names is None else names
 
 
 def regression_functions(
@@ -304,6 +332,7 @@ def regression_functions(
     >>> model = CoxAalenIC(additive="w", baseline="sieve").fit(*make_cox_aalen(random_state=0))
     >>> ax = plot.regression_functions(model, ["w"], level=0.95)
     """
+    model = unwrap(model)[0]
     require(model, "cumulative_regression_functions")
     grid = time_grid(model, times)
     tabulate = (
@@ -322,7 +351,11 @@ def regression_functions(
         for name in tables[0] if columns is None else np.atleast_1d(columns):
             values, *band = (table[name].iloc[rows].to_numpy() for table in tables)
             draw_curve(
-                ax, seen, values, (seen, *band) if band else None, label=", ".join([name, *stratum])
+                ax,
+                seen,
+                values,
+                (seen, *band) if band else None,
+                label=literal(", ".join([name, *stratum])),
             )
     frame(ax, *(time_range(model) if times is None else grid[[0, -1]]))
     fit_height(ax)
@@ -330,6 +363,7 @@ def regression_functions(
     return ax
 
 
+@same_order
 def state_probabilities(
     model: Any,
     X: Any = None,
@@ -363,6 +397,7 @@ def state_probabilities(
     >>> X, y = load_heart_transplant()
     >>> ax = plot.state_probabilities(IllnessDeathSieve().fit(X, y), X[:1])
     """
+    model, X = unwrap(model, X)
     require(model, "predict_state_probabilities")
     grid, states = time_grid(model, times), model._states(X)
     start = states.observed(WELL).entry.max() if start is None else start

@@ -13,9 +13,11 @@ from icsurv._estimators.steps import plotting_horizon
 from icsurv._estimators.turnbull import Turnbull
 from icsurv._estimators.views import has_states
 from icsurv._predictions.functions import read_times
+from icsurv._support.wrappers import unwrap
+from icsurv._targets.order import same_order
 from icsurv._targets.times import fields_of
 from icsurv._typing import Floats, Target
-from icsurv.plot._axes import SURVIVAL_NAMES, axes, draw_curve, show_legend, visible_stop
+from icsurv.plot._axes import SURVIVAL_NAMES, axes, draw_curve, literal, show_legend, visible_stop
 from icsurv.plot._curves import survival_curves
 from icsurv.stats._group_curves import GroupCurves, fit_by_design
 
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@same_order
 def survival_by_group(
     y: Target,
     groups: ArrayLike,
@@ -73,6 +76,7 @@ def survival_by_group(
     >>> X, y = load_breast_cosmesis()
     >>> ax = plot.survival_by_group(y, X["chemotherapy"].map({0: "Radiation", 1: "Both"}))
     """
+    model = unwrap(model)[0]
     curves = GroupCurves.read(
         y,
         groups,
@@ -85,16 +89,16 @@ def survival_by_group(
     name = SURVIVAL_NAMES[endpoint if "death" in fields_of(y) else None]
     ax, colours = axes(ax, "Time", "Probability of the event" if failure else name), []
     start, labels = curves.start or 0.0, list(map(str, curves.sample.labels))
-    fits = _fit_each(curves, y, model, endpoint, level is not None)
+    fits = _fit_each(curves, y, model, level is not None)
     for label, last, (fitted, X) in zip(labels, curves.last_times(), fits, strict=True):
         if fitted is None:
-            draw_curve(ax, np.array([start, last]), np.full(2, 1.0 - failure), label=label)
+            draw_curve(ax, np.array([start, last]), np.full(2, 1.0 - failure), label=literal(label))
         else:
             survival_curves(
                 fitted,
                 X,
                 level=level,
-                labels=[label],
+                labels=[literal(label)],
                 endpoint=endpoint if has_states(fitted) else None,
                 start=start if start > fitted._entry_.min() else None,
                 failure=failure,
@@ -118,13 +122,19 @@ def survival_by_group(
 
 
 def _fit_each(
-    curves: GroupCurves, y: Target, model: Any, endpoint: str, with_limits: bool
+    curves: GroupCurves, y: Target, model: Any, with_limits: bool
 ) -> Iterator[tuple[Any, Any]]:
     """For each group, a fitted model and the row to predict. One without events has no model."""
     sample = curves.sample
     if model is None and curves.states is not None:
-        fitted, rows = curves.illness_death()
-        yield from ((fitted, rows[k : k + 1]) for k in range(len(rows)))
+        fits: dict[int, tuple[Any, Any]] = {}
+        for places, part in curves.parts():
+            if part.states is None:
+                fits |= zip(places, _fit_each(part, y, None, with_limits), strict=True)
+            else:
+                fitted, rows = part.illness_death()
+                fits |= {place: (fitted, rows[k : k + 1]) for k, place in enumerate(places)}
+        yield from (fits[place] for place in sorted(fits))
         return
     if curves.states is not None and not has_states(model):
         raise ValueError(

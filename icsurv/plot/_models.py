@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from icsurv._support.parameters import check_count
+from icsurv._support.wrappers import unwrap
 from icsurv.plot._axes import (
     TRANSITION_NAMES,
     axes,
@@ -40,6 +41,7 @@ def forest(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     >>> from icsurv.datasets import load_psoriatic_arthritis
     >>> ax = plot.forest(CoxPHIC().fit(*load_psoriatic_arthritis()))
     """
+    model = unwrap(model)[0]
     require(model, "summary")
     table, effect = model.summary(level), model._coefficients().effect
     ax = axes(ax, f"{effect.replace('_', ' ').capitalize()} ({100 * level:g}% interval)", "")
@@ -51,7 +53,7 @@ def forest(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         f"{TRANSITION_NAMES[key[0]]}: {key[1]}" if isinstance(key, tuple) else key
         for key in table.index
     ]
-    ax.set_yticks(rows, labels, parse_math=False)
+    ax.set_yticks(rows, [literal(label).removeprefix(" ") for label in labels])
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
     printed = ax.secondary_yaxis("right")
     printed.set_yticks(rows, [_with_interval(*row) for row in table.iloc[:, 2:5].to_numpy()])
@@ -92,6 +94,7 @@ def coefficient_path(model: Any, *, n_labels: int = 8, ax: Axes | None = None) -
     >>> from icsurv.datasets import load_psoriatic_arthritis
     >>> ax = plot.coefficient_path(CoxnetIC().fit(*load_psoriatic_arthritis()))
     """
+    model = unwrap(model)[0]
     require(model, "alpha_min_ratio", "a path")
     check_count("n_labels", n_labels, 0)
     ax, path = axes(ax, "Penalty (alpha)", "Coefficient"), model.coef_path_

@@ -143,7 +143,7 @@ def test_text_stays_text_in_plots():
         two.get_legend().get_texts(),
         three.get_legend().get_texts(),
     ):
-        assert [text.get_text() for text in texts] == names
+        assert [text.get_text().replace(r"\$", "$") for text in texts] == names
 
 
 def test_ridge_advice_knows_the_penalty():

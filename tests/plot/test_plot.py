@@ -129,8 +129,6 @@ def test_sieve_scores(ax):
     )
     with pytest.raises(ValueError, match="did not vary 'alpha'"):
         plot.sieve_scores(search, "alpha")
-    with pytest.raises(TypeError, match="last step"):
-        plot.forest(search.best_estimator_)
 
 
 def test_curves_by_group_count_those_known_to_be_at_risk(ax):
