@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
+from benchmarks.simulation.reports import HORIZON, MEANS, trial
 from icsurv import CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv, Turnbull, plot, stats
 from icsurv.datasets import load_breast_cosmesis
 
@@ -111,3 +112,9 @@ def test_deaths_before_anyone_is_examined_are_reported_by_a_sieve():
     _, y = histories(rng, np.full(600, 0.05), 10 + rng.uniform(0, 10, (600, 3)), 20)
     with pytest.warns(UserWarning, match="do not say which of them had progressed"):
         IllnessDeathSieve().fit(rng.normal(size=(600, 1)), y)
+
+
+def test_a_trial_whose_first_step_overflows_is_fitted():
+    arm, y = trial(np.random.default_rng(165), "None")
+    table = stats.group_table(y, arm, horizon=HORIZON)
+    assert_allclose(table["restricted_mean"], MEANS, rtol=0.1)
