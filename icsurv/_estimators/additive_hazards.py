@@ -170,9 +170,11 @@ class AdditiveHazardsIC(SurvivalEstimator):
         )
         if self.converged_:
             last = np.where(np.isfinite(y["right"]), y["right"], y["left"])
-            _warn_of_negative(
-                self._curves(covariates, stratum).negative(y["entry"], last), sample.rows
-            )
+            curves = self._curves(covariates, stratum)
+            negative = curves.negative(y["entry"], last)
+            if negative.mean() < 0.01:  # chance alone gives the most extreme rows a slight fall
+                negative = curves.negative(y["entry"], last, share=0.2)
+            _warn_of_negative(negative, sample.rows)
         return solved
 
     def _curves(self, covariates: Integrated, stratum: Ints) -> AdditiveHazards:
@@ -192,10 +194,12 @@ class AdditiveHazardsIC(SurvivalEstimator):
     ) -> Forecast:
         covariates, found = self._integrate(X, n_rows, window)
         curves = self._curves(covariates, found.stratum)
+        spans = self._spans_[found.stratum]
         if alert:
-            span = (np.full(len(curves), end) for end in (0, self._baseline_["stop"]))
-            _warn_of_negative(curves.negative(*span), np.arange(len(curves)))
-        return Forecast.of_model(self, curves, self._spans_[found.stratum], found.begins)
+            _warn_of_negative(
+                curves.negative(0 * spans["last"], spans["last"]), np.arange(len(curves))
+            )
+        return Forecast.of_model(self, curves, spans, found.begins)
 
     def _coefficients(self) -> Coefficients:
         return Coefficients.of(self, "hazard_difference")

@@ -93,8 +93,8 @@ class AdditiveHazards(Curves):
         highest = self._highest(np.column_stack([start, stop]), linear, smoothed=True)
         return np.maximum(highest[:, 1] - highest[:, 0], 0)
 
-    def negative(self, start: Floats, stop: Floats) -> Bools:
-        """Mark the subjects whose hazard is negative enough to matter, between their two times."""
+    def negative(self, start: Floats, stop: Floats, share: float = _NOTABLE_FALL) -> Bools:
+        """Mark the subjects whose cumulative hazard falls by a `share`, between their times."""
         grid = self._grid(self._linear, stop, _EXTRA_POINTS // 10)
         grid = np.union1d(grid, [self.baseline["start"], stop.max(initial=0)])
         found, suspects = np.zeros(len(self), dtype=bool), np.arange(len(self))
@@ -107,7 +107,7 @@ class AdditiveHazards(Curves):
             growth = np.diff(raw) * (some._each(curve_is_infinite, (grid[1:] + grid[:-1]) / 2) == 0)
             within = (grid[:-1] < stop[rows, None]) & (grid[1:] > start[rows, None])
             fall = -(growth.clip(max=0) * within).sum(axis=1)
-            found[rows] = fall > _NOTABLE_FALL * growth.clip(0).sum(axis=1) + 1e-9
+            found[rows] = fall > share * growth.clip(0).sum(axis=1) + 1e-9
         return found
 
     @property
