@@ -22,6 +22,7 @@ from icsurv._estimators.storage import FORMAT, migrate
 from icsurv._inference.factors import as_matrix
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights
+from icsurv._targets.episode_rows import warn_of_unclustered_spells
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 
@@ -73,6 +74,7 @@ class Estimator(BaseEstimator):
             If fitting fails or is interrupted, the estimator stays as it was.
         """
         refuse_sliding_positions(self)
+        warn_of_unclustered_spells(y, getattr(self, "cluster", None))
         fitted = object.__new__(type(self))
         fitted._keep(**{name: own for name, own in vars(self).items() if not name.endswith("_")})
         # Only with many columns in use at once does the algebra gain from the BLAS threads.
@@ -92,7 +94,9 @@ class Estimator(BaseEstimator):
         weight = as_weights(sample_weight, target)
         rows = np.flatnonzero(weight)
         kept, weight = (target, weight) if weight.all() else (target.take(rows), weight[rows])
-        self._keep(_horizon_=plotting_horizon(kept), _weighted_=bool(np.ptp(weight)))
+        self._keep(
+            _horizon_=plotting_horizon(kept), _weighted_=bool(np.ptp(weight)), _repeats_=False
+        )
         return self._fit(X, Sample(kept, scale_weights(self, weight), rows, len(target), may_pool))
 
     def _read_target(self, y: Any) -> Any:

@@ -23,6 +23,7 @@ from icsurv._problems.interval import IntervalProblem
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import listing
+from icsurv._targets.episode_rows import follow_each_other
 from icsurv._targets.interval import require_events
 from icsurv._typing import Floats, Ints, Target
 
@@ -73,6 +74,7 @@ def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
         _box_=box,
         _centre_=whitening.centre,
         _entry_=design.earliest(y["entry"]),
+        _repeats_=follow_each_other(y, design.cluster),
         _score_rule_=score_rule,
         _uncertainty_=solved.uncertainty(problem.layout, knots),
     )

@@ -70,8 +70,21 @@ def _to_8(state: State) -> None:
         state["_encoding_"] = state["_encoding_"] | {"origins": {}}
 
 
+def _to_9(state: State) -> None:
+    state["_repeats_"] = False
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
-_MIGRATIONS: list[Callable[[State], None]] = [_to_2, _to_3, _to_4, _to_5, _to_6, _to_7, _to_8]
+_MIGRATIONS: list[Callable[[State], None]] = [
+    _to_2,
+    _to_3,
+    _to_4,
+    _to_5,
+    _to_6,
+    _to_7,
+    _to_8,
+    _to_9,
+]
 FORMAT = len(_MIGRATIONS) + 1
 
 

@@ -64,6 +64,8 @@ class Forecast:
         Whether the baseline is smooth.
     begins : array of shape (n_subjects,), optional
         The time from which each subject's trajectories are known.
+    repeats : bool
+        Whether the fit was of repeated events, so that the curves are mean counts.
     """
 
     curves: Curves
@@ -77,6 +79,7 @@ class Forecast:
     extends: bool = False
     smooth: bool = False
     begins: Floats | None = None
+    repeats: bool = False
 
     @classmethod
     def of_model(
@@ -94,6 +97,7 @@ class Forecast:
             step=is_step(model),
             smooth=getattr(model, "baseline_", None) == "smooth",
             begins=begins,
+            repeats=model._repeats_,
         )
 
     def given(self, start: ArrayLike | None) -> "Forecast":
@@ -155,6 +159,7 @@ class Forecast:
     def quantiles(self, q: ArrayLike, level: float | None) -> Prediction:
         """When the chance of the event reaches each q. Limits are when its own limits do."""
         self.check_start(np.empty(0))
+        self._warn_of_repeats()
         with np.errstate(divide="ignore"):
             # The margin lets a plateau at exactly q count as reached, despite the solver's error.
             target = -np.log1p(-np.maximum(read_shares(q) - 1e-8 * self.step, 1e-300))
@@ -216,6 +221,7 @@ class Forecast:
         """The ends of restricted means."""
         when, stop = read_horizons(times), self.changes[-1]
         self.check_start(when)
+        self._warn_of_repeats()
         self._warn_of_late(when, True, SLACK, area=True)
         self._warn_of_gap(self.first, when)
         if self.start is None and self.origin > SLACK * (stop - self.origin):
@@ -227,6 +233,8 @@ class Forecast:
 
     def read(self, times: ArrayLike | None, survival: bool = False) -> Floats:
         """The times, or by default the `changes`. Warn if an answer rests on unobserved time."""
+        if survival:
+            self._warn_of_repeats()
         if times is None:
             self.check_start(np.empty(0))
             self._warn_of_late(self.changes, survival, STRATUM_SLACK)
@@ -266,6 +274,14 @@ class Forecast:
             remaining = np.exp(-self.curves.at(self.observed.tail))[:, 0]
             matters = (remaining > self.observed.negligible(times, area)) | (not survival)
             self.observed.warn_of_late(times, rows=matters, slack=slack)
+
+    def _warn_of_repeats(self) -> None:
+        if self.repeats:
+            warn(
+                "The fit is of repeated events, so survival is exp(-mean count). That is below the "
+                "chance of no event whenever some subjects are more prone than others. Report the "
+                "mean count, which is the cumulative hazard, or fit the first events alone."
+            )
 
     def _warn_of_last_visits(self, quantiles: Floats) -> None:
         """A step's end rests on the last subjects to be seen, and can plunge by chance."""

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from icsurv._support.alerts import warn
 from icsurv._targets.durations import Unit
+from icsurv._targets.order import holds_spells
 from icsurv._targets.suspects import warn_of_codes
 from icsurv._targets.tables import flag_column, time_column
-from icsurv._targets.times import merge_rounding
+from icsurv._targets.times import last_seen, merge_rounding
 from icsurv._targets.trajectory import subject_table
 from icsurv._targets.visits import Visits
-from icsurv._typing import Bools, Floats
+from icsurv._typing import Bools, Floats, Ints, Target
 
 _REPEATS = "If events can recur, pass repeated=True and fit CoxPHIC with the subject as cluster."
 
@@ -60,6 +62,24 @@ def read_episode_rows(
     spell[order] = closes.cumsum() - closes
     spells, last = Visits(rows.ids[owner[closes]], spell, begins), order[closes]
     return rows, spells, (ends[last], happened[last], spells.first(ends > 0))
+
+
+def follow_each_other(y: Target, cluster: Ints | None) -> bool:
+    """Whether the rows of each cluster are one subject's spells: some events, and no overlap."""
+    if cluster is None or not y["entry"].any():
+        return False
+    order = np.lexsort((y["entry"], cluster))
+    y, same = y[order], np.diff(cluster[order]) == 0
+    in_turn = (y["entry"][1:] >= last_seen(y)[:-1])[same]
+    return bool(in_turn.all() and np.isfinite(y["right"][:-1][same]).sum() >= 5)
+
+
+def warn_of_unclustered_spells(y: object, cluster: object) -> None:
+    if cluster is None and holds_spells(y):
+        warn(
+            "y holds repeated events, whose rows depend on each other, so standard errors and "
+            "p-values will be too small. Give the subject's column as cluster."
+        )
 
 
 def spell_table(

@@ -241,8 +241,8 @@ class IllnessDeathSurv:
         visits.check_for_entry(np.minimum(found, 1), once=True)
         left, right, end = np.maximum([left, right, np.where(death, died, alive)], start)
         y = _checked(left, right, end, death, start)
-        remember_source(y, visits.ids, visits.subject, data)
-        return subject_table(visits, data, covariates, time_varying), y
+        X = subject_table(visits, data, covariates, time_varying)
+        return remember_source(X, y, visits.subject, data)
 
     @staticmethod
     def from_transitions(
@@ -307,8 +307,7 @@ class IllnessDeathSurv:
             data, subject, from_state, to_state, start, stop, status, unit
         )
         y = IllnessDeathSurv.from_arrays(*fields)
-        remember_source(y, rows.ids, rows.subject, data)
-        return rows.covariates(data, covariates), y
+        return remember_source(rows.covariates(data, covariates), y, rows.subject, data)
 
 
 def _checked(

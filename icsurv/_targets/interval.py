@@ -230,8 +230,8 @@ class IntervalSurv:
         if (right == 0).any():
             left[left == 0], right[right == 0] = INSTANT, INSTANT
         y = _checked(np.maximum(left, start), right, start)
-        remember_source(y, visits.ids, visits.subject, data)
-        return subject_table(visits, data, covariates, time_varying), y
+        X = subject_table(visits, data, covariates, time_varying)
+        return remember_source(X, y, visits.subject, data)
 
     @staticmethod
     def from_episodes(
@@ -268,6 +268,7 @@ class IntervalSurv:
             to an event or a gap, becomes a row that enters at its start, and `X` has `subject` as
             a column. ``CoxPHIC(cluster=subject)`` is then the model of Andersen and Gill, with
             robust standard errors, and its cumulative hazard is the mean number of events.
+            For the chance of no event at all, fit the first events alone.
 
         Returns
         -------
@@ -293,9 +294,10 @@ class IntervalSurv:
         )
         y = _checked(end, np.where(happened, end, np.inf), entry)
         if repeated:
-            return spell_table(rows, spells, data, covariates, time_varying), y
-        remember_source(y, rows.ids, rows.subject, data)
-        return subject_table(rows, data, covariates, time_varying), y
+            X = spell_table(rows, spells, data, covariates, time_varying)
+        else:
+            X = subject_table(rows, data, covariates, time_varying)
+        return remember_source(X, y, spells.subject, data, len(y) > len(rows.ids))
 
     @staticmethod
     def from_illness_death(y: Target, endpoint: str = "progression_free") -> Target:

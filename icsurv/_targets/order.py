@@ -26,22 +26,46 @@ _CARRY = "Name the column in the builder's covariates, and take it from X, as in
 
 @dataclass(frozen=True)
 class _Source:
-    """The subjects of a target, and the table that it came from if that was in another order."""
+    """Where a builder's rows came from: the place among `ids` of each row of its table."""
 
     ids: pd.Index
-    n_rows: int
-    unsorted: pd.Index | None
+    places: Ints
+    index: pd.Index | None
+    are_spells: bool
+
+    def places_of(self, labels: pd.Index) -> Ints | None:
+        """Those of some rows of the table, if the labels name one for each subject."""
+        index, n = self.index, len(self.ids)
+        if index is None or len(labels) != n or labels.names != index.names:
+            return None
+        if labels.is_(index):
+            return self.places
+        # Fresh row numbers, and the subjects' own names, say nothing of the table's rows.
+        if not index.is_unique or labels.equals(pd.RangeIndex(n)) or labels.equals(self.ids):
+            return None
+        rows = index.get_indexer(labels)
+        is_each = (rows >= 0).all() and len(np.unique(self.places[rows])) == n
+        return self.places[rows] if is_each else None
 
 
-# A target is a plain array, which has no room for labels. An entry goes when its target does.
+# A target is a plain array, which has no room for labels. An entry goes when its object does.
 _SOURCES: dict[int, _Source] = {}
 
 
-def remember_source(y: Target, ids: pd.Index, subject: Ints, data: object) -> None:
-    """Note that `y` holds the subjects of a table, sorted. `subject` numbers the table's rows."""
-    index = data.index if isinstance(data, pd.DataFrame) and (np.diff(subject) < 0).any() else None
-    _SOURCES[id(y)] = _Source(ids, len(subject), index)
-    weakref.finalize(y, _SOURCES.pop, id(y), None)
+def remember_source(
+    X: pd.DataFrame, y: Target, places: Ints, data: object, are_spells: bool = False
+) -> tuple[pd.DataFrame, Target]:
+    """Note which row of `X` and `y` each row of a table went to, and return them."""
+    index = data.index if isinstance(data, pd.DataFrame) else None
+    for built in (X, y):
+        _SOURCES[id(built)] = _Source(X.index, places, index, are_spells)
+        weakref.finalize(built, _SOURCES.pop, id(built), None)
+    return X, y
+
+
+def holds_spells(y: object) -> bool:
+    """Whether this is the very target that a builder made of repeated events."""
+    return id(y) in _SOURCES and _SOURCES[id(y)].are_spells
 
 
 def same_order(function: Callable[P, R]) -> Callable[P, R]:
@@ -61,38 +85,49 @@ def check_order(**arguments: object) -> None:
     tables = {
         name: own for name, own in arguments.items() if isinstance(own, pd.Series | pd.DataFrame)
     }
+    X, y = arguments.get("X"), arguments.get("y")
+    source = _SOURCES.get(id(y))
+    if y is None and isinstance(X, pd.DataFrame) and id(X) in _SOURCES:
+        source = _SOURCES[id(X)] if X.index.equals(_SOURCES[id(X)].ids) else None
+    for name, table in list(tables.items()):
+        if isinstance(y, np.ndarray) and y.ndim == 1:
+            _refuse_blank_end(name, table, len(y))
+        if source is not None and _is_known_to_match(name, table, source):
+            del tables[name]
     for (first, one), (second, other) in combinations(tables.items(), 2):
         if _disagree(one.index, other.index):
             raise ValueError(
                 f"{first} and {second} have the same labels in different orders, and rows are "
-                f"matched by position. Pass {second}.loc[{first}.index]; or if the positions are "
-                f"right and the labels mean nothing, {second}.to_numpy()."
+                f"matched by position. If the labels name the same subjects, pass "
+                f"{second}.loc[{first}.index]. If the positions are right, {second}.to_numpy()."
             )
-    y = arguments.get("y")
-    if isinstance(y, np.ndarray) and y.ndim == 1:
-        for name, table in tables.items():
-            _check_against(y, name, table)
 
 
-def _check_against(y: Target, name: str, table: pd.Series | pd.DataFrame) -> None:
-    if len(table) > len(y) and table.iloc[len(y) :].isna().to_numpy().all():
+def _refuse_blank_end(name: str, table: pd.Series | pd.DataFrame, n_rows: int) -> None:
+    if len(table) > n_rows and table.iloc[n_rows:].isna().to_numpy().all():
         raise ValueError(
-            f"Lengths differ: {name} ends in {len(table) - len(y)} blank rows, which y does not "
+            f"Lengths differ: {name} ends in {len(table) - n_rows} blank rows, which y does not "
             "have. Remove them from the table with dropna(how='all')."
         )
-    source = _SOURCES.get(id(y))
-    if source is None:
-        return
-    if len(y) != len(table) == source.n_rows:
+
+
+def _is_known_to_match(name: str, table: pd.Series | pd.DataFrame, source: _Source) -> bool:
+    """Whether the builder's table shows the order to be right. A wrong one is refused."""
+    if len(source.ids) != len(table) == len(source.places):
         raise ValueError(
             f"Lengths differ: {name} has one row per visit, but y has one per subject. {_CARRY}"
         )
-    from_file = source.unsorted is not None and table.index.is_(source.unsorted)
-    if len(table) == len(y) and (from_file or _disagree(source.ids, table.index)):
+    places = source.places_of(table.index)
+    if places is None:
+        is_wrong = not source.are_spells and _disagree(source.ids, table.index)
+    else:
+        is_wrong = bool((np.diff(places) < 0).any())
+    if is_wrong:
         raise ValueError(
-            f"{name} is in the order of its table, but y is sorted by {source.ids.name!r}, and "
-            f"rows are matched by position. {_CARRY}"
+            f"{name} is in the order of its table, but the builder sorted the subjects, and rows "
+            f"are matched by position. {_CARRY}"
         )
+    return places is not None
 
 
 def _disagree(one: pd.Index, other: pd.Index) -> bool:

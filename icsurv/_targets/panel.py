@@ -152,8 +152,8 @@ class PanelCounts:
         )
         warn_of_exact_events(panel.new[panel.followed])
         y = panel.to_target()
-        remember_source(y, visits.ids, visits.subject, data)
-        return subject_table(visits, data, covariates, time_varying), y
+        X = subject_table(visits, data, covariates, time_varying)
+        return remember_source(X, y, visits.subject, data)
 
 
 def check_panel_target(y: Any) -> Target:

@@ -56,8 +56,8 @@ def _is_code(value: float, ratio: float, count: int, only_ends: bool) -> bool:
         value >= 100 and not value % 1 and (digits.strip("0") == "1" or len(set(digits)) == 1)
     )
     if only_ends and count > 1:  # a last visit that found everybody ill would be unusual
-        return ratio > (2 if is_round else 20)
-    return ratio > 10 if is_round and value >= 1000 else ratio > 100 and count > 1
+        return ratio > (20 if not is_round else 2 if value < 1000 else 1.5)
+    return ratio > 10 if is_round and value >= 1000 else ratio > 100 and count > 3
 
 
 def _warn_of_far_times(times: Floats) -> None:

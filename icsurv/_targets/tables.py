@@ -107,8 +107,7 @@ def checked_table(data: Any, *used: Any) -> Any:
             "The table is blank",
             "Only blank rows at its end are passed over. Remove these with dropna(how='all').",
         )
-        # With no other column, a blank row may be a subject whose times are missing.
-        if n_rows < len(blank) and len(names) > len(used):
+        if n_rows < len(blank):
             data = data.iloc[:n_rows] if isinstance(data, pd.DataFrame) else data[:n_rows]
     if isinstance(data, pd.DataFrame) and len(data) > 1 and not any(data.index.names):
         counted = data.index.nlevels == 1 and data.index[0] == 0 and data.index.dtype.kind == "i"

@@ -195,7 +195,7 @@ def mean_curves(
 
     Parameters
     ----------
-    model : PanelCountMean
+    model : PanelCountMean, or a Cox model of repeated events
         Fitted. For `level` it needs a sieve or smooth baseline, or ``method="pseudo"`` and no
         covariates.
     X, level, labels, times, ax
@@ -213,7 +213,7 @@ def mean_curves(
     >>> ax = plot.mean_curves(model, level=0.95)
     """
     names, (model, X) = _names(labels, X), unwrap(model, X)
-    require(model, "predict_mean_function")
+    require(model, "predict" if getattr(model, "_repeats_", False) else "predict_mean_function")
     ax = axes(ax, "Time", "Mean number of events")
     draw_curves(ax, model, model._forecast(X), _mean, level, names, times)
     fit_height(ax)

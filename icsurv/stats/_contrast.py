@@ -109,9 +109,8 @@ def marginal_contrast(
     fitted = unwrap(model)[0]
     when = read_horizons(times) if measure == "restricted_mean" else read_times(times)
     require_model(fitted, "marginal_contrast")
-    check_option(
-        "measure", measure, ("survival", "mean" if has_counts(fitted) else "restricted_mean")
-    )
+    is_counted = has_counts(fitted) or (fitted._repeats_ and measure == "mean")
+    check_option("measure", measure, ("survival", "mean" if is_counted else "restricted_mean"))
     if state is not None and (
         not has_states(fitted) or endpoint is not None or state not in (0, 1, 2)
     ):
@@ -150,7 +149,7 @@ def marginal_contrast(
             found.append(_of_states(fitted._states(rows), start, states, *options))
         else:
             forecast = forecast_of(fitted, rows, endpoint, "").given(start)
-            found.append(_of_curves(forecast, has_counts(fitted), *options))
+            found.append(_of_curves(forecast, is_counted, *options))
     estimate, gradients, (most, *_), (covariance, *_) = zip(*found, strict=True)
     estimate, gradients = np.stack(estimate, axis=1), np.stack(gradients, axis=1)
 

@@ -14,7 +14,9 @@ from icsurv._estimators.turnbull import Turnbull
 from icsurv._problems.interval import without_covariates
 from icsurv._support.parameters import check_number
 from icsurv._targets.endpoints import Endpoint
+from icsurv._targets.episode_rows import follow_each_other
 from icsurv._targets.illness_death import endpoint_target, progressions
+from icsurv._targets.order import holds_spells
 from icsurv._targets.times import build_target
 from icsurv._typing import Floats, Ints, Target
 from icsurv.stats._samples import Grouped
@@ -45,6 +47,12 @@ class GroupCurves:
         event = Endpoint.read(y, endpoint)
         sample = Grouped.read(y, groups, sample_weight, cluster, weight_type, event.at_risk)
         intervals = event.intervals[sample.rows]
+        if holds_spells(y) or follow_each_other(intervals, sample.cluster):
+            raise ValueError(
+                "y holds repeated events, which have no one survival curve or median. Keep each "
+                "subject's first row, or report mean counts from CoxPHIC with the subject as "
+                "cluster."
+            )
         if start is None:
             start = max(float(intervals["entry"][own].min()) for own in sample.members()) or None
         else:

@@ -11,6 +11,7 @@ from icsurv._estimators.steps import warn_of_few_clusters
 from icsurv._inference.sandwich import Units
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import as_weights, warn_of_fractions
+from icsurv._targets.episode_rows import warn_of_unclustered_spells
 from icsurv._targets.tables import as_frame, is_table, read_labels
 from icsurv._typing import Bools, Floats, Ints, Target
 
@@ -40,6 +41,7 @@ class Grouped:
         counted: Bools | bool = True,
     ) -> "Grouped":
         check_option("weight_type", weight_type, ("frequency", "sampling"))
+        warn_of_unclustered_spells(y, cluster)
         weight = as_weights(sample_weight, y)
         rows = np.flatnonzero(weight * counted)
         weight, is_sampled = weight[rows], weight_type == "sampling"
@@ -85,6 +87,9 @@ class Grouped:
 
 def read_combinations(labels: Any, name: str, y: Target, rows: Ints) -> Ints:
     """Number the labels in one column, or the combinations in those of a table."""
+    labels = (
+        pd.DataFrame(labels) if getattr(labels, "ndim", 1) == 2 and not is_table(labels) else labels
+    )
     columns = [own for _, own in as_frame(labels).items()] if is_table(labels) else [labels]
     codes = np.column_stack([read_labels(own, name, y, rows)[0] for own in columns])
     return np.unique(codes, axis=0, return_inverse=True)[1].ravel()

@@ -124,7 +124,9 @@ def test_steps_through_x_follow_the_curve(model, load, method):
 @pytest.mark.parametrize("selector", [RFE, SelectFromModel])
 def test_selectors_cannot_drop_the_wrong_column(selector):
     for model in (CoxPHIC(strata=1), CoxAalenIC(additive=1)):
-        with pytest.raises(ValueError, match=f"{selector.__name__} (needs one coef|refits on fewer)"):
+        with pytest.raises(
+            ValueError, match=f"{selector.__name__} (needs one coef|refits on fewer)"
+        ):
             selector(model).fit(X, y)
     assert not selector(CoxPHIC()).fit(X, y).get_support()[2]
 

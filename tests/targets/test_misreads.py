@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 from icsurv import (
@@ -108,13 +109,32 @@ def test_columns_in_the_order_of_the_target_pass():
 def test_labels_are_compared_in_builders_predictions_and_folds():
     X, y = make_cox_aalen(100, random_state=0)
     left, right = pd.Series(y["left"]), pd.Series(y["right"])
-    with pytest.raises(ValueError, match=r"Pass right.loc\[left.index\]"):
+    with pytest.raises(ValueError, match=r"pass right.loc\[left.index\]"):
         IntervalSurv.from_arrays(left, right[::-1])
     with pytest.raises(ValueError, match="X and start have the same labels"):
         CoxPHIC().fit(X, y).predict_quantile(X, start=left[::-1] / 9)
     X.index = [f"S{i}" for i in range(100)]
     with pytest.raises(ValueError, match="different orders"):
         CoxPHIC().fit(X[:80], y[:80], X["w"][::-1][:80])
+
+
+def test_rows_taken_from_the_table_are_traced_to_their_subjects():
+    table = trial().assign(weight=lambda own: 1 + own.index // 7)
+    X, y = BUILDERS["event"](table, **DATED, covariates=["arm"])
+    first = table.drop_duplicates("id")
+    with pytest.raises(ValueError, match="groups is in the order of its table"):
+        stats.logrank_test(y, first["arm"])
+    assert stats.logrank_test(y, first.sort_values("id")["arm"]) == stats.logrank_test(y, X["arm"])
+    model = CoxPHIC(baseline="sieve").fit(X, y)
+    with pytest.raises(ValueError, match="sample_weight is in the order of its table"):
+        stats.marginal_contrast(model, X, "arm", times=[99], sample_weight=first["weight"])
+
+
+def test_row_numbers_are_not_taken_for_subjects_of_the_same_numbers():
+    table = survey().assign(id=np.random.default_rng(0).permutation(300))
+    X, y = read_survey(table)
+    found = CoxPHIC().fit(X, y, table.sort_values("id")["weight"])
+    assert_array_equal(found.coef_, CoxPHIC().fit(X, y, X["weight"]).coef_)
 
 
 def test_a_column_of_the_visit_table_is_named_as_such():
@@ -149,7 +169,7 @@ def test_a_placeholder_origin_and_an_early_scan_are_reported(build):
     build(table, subject="id", time="day")
 
 
-@pytest.mark.parametrize("code", [100, 888, 10000, 36500, 1e6])
+@pytest.mark.parametrize("code", [100, 888, 1000, 10000, 36500, 1e6])
 def test_a_heap_of_right_ends_far_beyond_the_rest_is_a_code(code):
     left, right = np.repeat([[0, 2, 4, 6], [2, 4, 6, code]], [10, 15, 15, 60], axis=1)
     with pytest.warns(UserWarning, match=f"{code:.0f} looks like a code"):
@@ -240,6 +260,26 @@ def test_exact_repeated_events_are_sent_to_the_clustered_cox_fit():
     assert abs(model.coef_[0] - 0.5) < 3 * model.standard_errors_[0] < 0.1
     mean = model.predict_cumulative_hazard_function(pd.DataFrame({"z": [0]}), times=[0.1, 2])
     assert_allclose(mean[0], [0.1, 2], atol=0.02, rtol=0.05)
+
+
+def test_repeated_events_give_means_and_not_survival():
+    rows = recurrences(300)
+    X, y = IntervalSurv.from_episodes(rows, **EPISODES, covariates=["z"], repeated=True)
+    for forgetful in (lambda: CoxPHIC().fit(X, y), lambda: stats.logrank_test(y, X["z"])):
+        with pytest.warns(UserWarning, match="Give the subject's column as cluster"):
+            forgetful()
+    with pytest.raises(ValueError, match="order of its table"):
+        stats.logrank_test(y, rows["z"], cluster=rows["id"])
+    with pytest.raises(ValueError, match="no one survival curve"):
+        stats.group_table(y.copy(), X["z"], cluster=X["id"])
+    model = CoxPHIC(cluster="id", baseline="sieve").fit(X, y.copy())
+    for predict in (model.predict_survival_function, model.predict_quantile):
+        with pytest.warns(UserWarning, match="Report the mean count"):
+            predict(X[:1])
+    means = stats.marginal_contrast(model, X, "z", times=[2], measure="mean")
+    error = (means["upper"] - means["lower"]) / 3.92
+    assert (abs(means["estimate"] - [2, 2 * np.exp(0.5)]) < 3 * error).all()
+    assert plot.mean_curves(model, X[:1], ax=Figure().subplots()).lines
 
 
 def test_spells_end_at_events_and_gaps_and_keep_the_history():
