@@ -87,7 +87,8 @@ class Observed:
     def warn_of_leap(self, curve: Callable[[Floats], Floats]) -> None:
         """Warn if a step leaps just after the earliest entry, when only a handful are at risk."""
         entry, last_entry = self.entry.min(initial=np.inf), self.spans["last_entry"].max(initial=0)
-        for share in (0.02, 0.05) if 0 < entry < last_entry else ():
+        # Near time 0 a steep start is ordinary, as after an operation.
+        for share in (0.02, 0.05) if 0.05 * last_entry < entry < last_entry else ():
             times = entry + (last_entry - entry) * share * np.array([1, 11])
             early, total = curve(times)
             if 0.05 < early < np.inf and 3 * early > total:

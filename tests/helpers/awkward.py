@@ -145,5 +145,5 @@ def choose(rng, name, unit):
         options |= {"l1_ratio": l1_ratio or 1, "n_alphas": 3, "alpha_min_ratio": 0.1, "cv": 2}
         options["baseline"] = pick(rng, "step", "sieve") if options["knots"] is None else "sieve"
     if name == "GradientBoostingIC":
-        options |= {"max_iter": 5, "learning_rate": 0.5, "min_samples_leaf": 2}
+        options |= {"n_iter_no_change": 2, "tol": 0.01, "learning_rate": 0.5, "min_samples_leaf": 2}
     return options
