@@ -113,7 +113,7 @@ def main():
         )
     print("\nOne event under jitter, a mean and a difference:", mean(under_jitter, seeds).round(3))
     print("Current status: log-rank, rho=1, gamma=1, and proportional hazards for two columns:")
-    print(mean(current_status, seeds).round(3))
+    print(mean(current_status, range(5 * len(seeds))).round(3))  # these are cheap
 
 
 if __name__ == "__main__":
