@@ -1,16 +1,16 @@
 """Survival analysis for events that are only seen between visits."""
 
 from icsurv import datasets, impute, metrics, plot, stats
-from icsurv._estimators.additive_hazards import AdditiveHazardsIC
-from icsurv._estimators.boosting import GradientBoostingIC
-from icsurv._estimators.cox import CoxPHIC
-from icsurv._estimators.cox_aalen import CoxAalenIC
-from icsurv._estimators.coxnet import CoxnetIC
-from icsurv._estimators.illness_death import IllnessDeathSieve
-from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.parametric import ParametricIC
-from icsurv._estimators.transformation import TransformationIC
-from icsurv._estimators.turnbull import Turnbull
+from icsurv._models.additive.estimator import AdditiveHazardsIC
+from icsurv._models.cox.cox_aalen import CoxAalenIC
+from icsurv._models.cox.proportional_hazards import CoxPHIC
+from icsurv._models.cox.transformation import TransformationIC
+from icsurv._models.illness_death.estimator import IllnessDeathSieve
+from icsurv._models.learners.boosting import GradientBoostingIC
+from icsurv._models.learners.coxnet import CoxnetIC
+from icsurv._models.panel.estimator import PanelCountMean
+from icsurv._models.parametric.estimator import ParametricIC
+from icsurv._models.turnbull.estimator import Turnbull
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._targets.interval import IntervalSurv

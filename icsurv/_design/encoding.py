@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from icsurv._baselines.episodes import Episodes
-from icsurv._design.histories import Window, merge, refuse_subjects
 from icsurv._design.table import MAX_COLUMNS, Table
+from icsurv._design.trajectories import Window, merge, refuse_subjects
 from icsurv._support.resources import require_memory
 from icsurv._targets.columns import (
     as_times,

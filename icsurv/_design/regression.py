@@ -14,10 +14,10 @@ from icsurv._design.encoding import (
     read_clusters,
     terms,
 )
-from icsurv._design.histories import Window
 from icsurv._design.pooling import equal_rows
 from icsurv._design.sizes import check_size
 from icsurv._design.table import Table
+from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty, Whitening
 from icsurv._targets.columns import check_lengths, refuse_rows
 from icsurv._targets.times import last_seen

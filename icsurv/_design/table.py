@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
-from icsurv._design.histories import History
+from icsurv._design.trajectories import History
 from icsurv._support.resources import require_memory
 from icsurv._targets.columns import as_numbers, refuse_rows
 from icsurv._targets.spaces import places_among

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._baselines.transition_knots import TRANSITIONS
 from icsurv._design.encoding import Encoding, terms
 from icsurv._design.regression import Design
 from icsurv._design.table import Table
 from icsurv._design.whitening import Penalty, Whitening
 from icsurv._likelihoods.scores import pooling
+from icsurv._models.illness_death.knots import TRANSITIONS
 from icsurv._typing import Floats, Ints
 
 _MOST_VALUES = 100_000_000

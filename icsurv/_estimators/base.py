@@ -12,14 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.regression import Sample
 from icsurv._design.whitening import WIDE
-from icsurv._estimators.selection import (
+from icsurv._estimators.feature_selection import (
     Importances,
     refuse_sliding_positions,
     refuse_unpaired_coefficients,
 )
 from icsurv._estimators.steps import Solved, check_parameters, plotting_horizon, scale_weights
 from icsurv._estimators.storage import FORMAT, migrate
-from icsurv._inference.factors import as_matrix
+from icsurv._inference.factored_covariance import as_matrix
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights
 from icsurv._targets.episode_rows import warn_of_unclustered_spells

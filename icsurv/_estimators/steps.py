@@ -12,11 +12,11 @@ from icsurv._baselines.layout import Layout
 from icsurv._baselines.spans import spans_of
 from icsurv._baselines.splines import Spline
 from icsurv._baselines.spreading import spread_jumps
-from icsurv._baselines.transition_knots import TRANSITIONS
 from icsurv._design.regression import Design
 from icsurv._design.whitening import Whitening
-from icsurv._inference.factors import variances
+from icsurv._inference.factored_covariance import variances
 from icsurv._likelihoods.smooth import SmoothedPoint
+from icsurv._models.illness_death.knots import TRANSITIONS
 from icsurv._predictions.increments import MAX_INCREMENTS, MAX_SMOOTH_INCREMENTS, Uncertainty
 from icsurv._problems.base import Fit, Problem
 from icsurv._problems.bias import correct_bias

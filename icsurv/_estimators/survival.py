@@ -7,8 +7,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._design.histories import Window
 from icsurv._design.regression import follow_up
+from icsurv._design.trajectories import Window
 from icsurv._estimators.base import Estimator
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._inference.factors import Factors, as_matrix
+from icsurv._inference.factored_covariance import Factors, as_matrix
 from icsurv._predictions.increments import MAX_INCREMENTS
 from icsurv._targets.columns import refuse_rows
 from icsurv._typing import Floats

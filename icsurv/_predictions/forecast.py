@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.spans import Spans
-from icsurv._inference.factors import Factors
+from icsurv._inference.factored_covariance import Factors
 from icsurv._predictions.cautions import (
     curve_covariance,
     is_step,

@@ -5,7 +5,7 @@ from typing import TypedDict
 import numpy as np
 
 from icsurv._baselines.curves import rate_shares
-from icsurv._inference.factors import Factors
+from icsurv._inference.factored_covariance import Factors
 from icsurv._targets.times import from_instant
 from icsurv._typing import Floats, Ints
 

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import Baseline, curve_is_infinite, curve_values
 from icsurv._baselines.generators import curve_groups
-from icsurv._design.box import Box
+from icsurv._design.additive_columns import Box
 from icsurv._design.encoding import period_cuts, stratum_labels, term_names, terms_at_zero
 from icsurv._predictions.cautions import curve_covariance, is_step, require_covariance
 from icsurv._predictions.functions import read_times

@@ -10,10 +10,10 @@ from icsurv._baselines.curves import Baseline, tabulate
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._baselines.layout import Layout, lay_out
-from icsurv._likelihoods.composite import CompositeLikelihood
+from icsurv._likelihoods.general_interval import GeneralIntervalLikelihood
 from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._problems.base import Fit, Problem, TimeProblem
-from icsurv._problems.rows import CutRows
+from icsurv._problems.episode_rows import CutRows
 from icsurv._solvers.objective import Objective
 from icsurv._typing import Bools, Floats, Ints, Target
 
@@ -56,7 +56,7 @@ class IntervalProblem(TimeProblem):
             return self._cut.likelihood(weight, self.density, self.penalty, self.r)
         if self.r:
             parts = self.layout, self.generators.share, self.Z, weight, self.density, self.penalty
-            return CompositeLikelihood.build(*parts, r=self.r)
+            return GeneralIntervalLikelihood.build(*parts, r=self.r)
         return self.likelihood(weight)
 
     def likelihood(self, weight: Floats) -> IntervalLikelihood:

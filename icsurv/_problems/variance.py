@@ -10,8 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_random_state
 
 from icsurv._design.whitening import Whitening
-from icsurv._inference.delta import RateUncertainty
-from icsurv._inference.factors import Factors
+from icsurv._inference.factored_covariance import Factors
+from icsurv._inference.joint_covariance import RateUncertainty
 from icsurv._inference.refits import VarianceError, bootstrap_estimates, profile_covariance
 from icsurv._inference.sandwich import Units
 from icsurv._inference.workers import Workers

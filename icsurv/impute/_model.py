@@ -15,10 +15,10 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from icsurv._baselines.curves import Baseline, Stratum
 from icsurv._baselines.generators import Generators
-from icsurv._design.histories import Window
 from icsurv._design.regression import Sample
-from icsurv._estimators.cox import CoxPHIC
+from icsurv._design.trajectories import Window
 from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._models.cox.proportional_hazards import CoxPHIC
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards

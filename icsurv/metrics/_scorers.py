@@ -12,8 +12,14 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.knots import event_ends
-from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.views import OneEvent, forecast_of, has_counts, has_states, risks_at_entry
+from icsurv._estimators.one_event import (
+    OneEvent,
+    forecast_of,
+    has_counts,
+    has_states,
+    risks_at_entry,
+)
+from icsurv._models.panel.estimator import PanelCountMean
 from icsurv._predictions.functions import read_times
 from icsurv._support.parameters import check_flag, check_option
 from icsurv._support.wrappers import unwrap

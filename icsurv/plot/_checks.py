@@ -12,7 +12,12 @@ from sklearn.utils import _safe_indexing
 from icsurv import stats
 from icsurv._baselines.knots import time_span
 from icsurv._design.pooling import rank_groups
-from icsurv._estimators.views import has_counts, has_states, risks_at_entry, warn_of_dropped_weights
+from icsurv._estimators.one_event import (
+    has_counts,
+    has_states,
+    risks_at_entry,
+    warn_of_dropped_weights,
+)
 from icsurv._support.parameters import check_count, check_number
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, check_lengths

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._estimators.turnbull import Turnbull
-from icsurv._estimators.views import forecast_of, has_states, warn_of_dropped_weights
+from icsurv._estimators.one_event import forecast_of, has_states, warn_of_dropped_weights
+from icsurv._models.illness_death.course import ILL, WELL
+from icsurv._models.turnbull.estimator import Turnbull
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.regression_functions import last_times, tabulate_functions
-from icsurv._predictions.states import ILL, WELL
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.order import same_order

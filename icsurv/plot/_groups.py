@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icsurv._estimators.cox import CoxPHIC
+from icsurv._estimators.one_event import has_states
 from icsurv._estimators.steps import plotting_horizon
-from icsurv._estimators.turnbull import Turnbull
-from icsurv._estimators.views import has_states
+from icsurv._models.cox.proportional_hazards import CoxPHIC
+from icsurv._models.turnbull.estimator import Turnbull
 from icsurv._predictions.functions import read_times
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.order import same_order

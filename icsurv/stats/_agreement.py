@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.knots import time_span
-from icsurv._estimators.cox import CoxPHIC
-from icsurv._estimators.illness_death import IllnessDeathSieve
-from icsurv._estimators.turnbull import Turnbull
-from icsurv._estimators.views import OneEvent, forecast_of, holds_trajectories
+from icsurv._estimators.one_event import OneEvent, forecast_of, holds_trajectories
+from icsurv._models.cox.proportional_hazards import CoxPHIC
+from icsurv._models.illness_death.estimator import IllnessDeathSieve
+from icsurv._models.turnbull.estimator import Turnbull
 from icsurv._predictions.cautions import is_step
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.observed import Observed

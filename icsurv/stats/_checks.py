@@ -11,15 +11,15 @@ from scipy.special import exprel
 from sklearn.base import clone
 
 from icsurv._design.regression import follow_up
-from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.steps import Solved
-from icsurv._estimators.views import (
+from icsurv._estimators.one_event import (
     OneEvent,
     has_counts,
     has_states,
     require_model,
     warn_of_dropped_weights,
 )
+from icsurv._estimators.steps import Solved
+from icsurv._models.panel.estimator import PanelCountMean
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.observed import Observed
 from icsurv._problems.base import profile_at

@@ -13,16 +13,16 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._estimators.additive_hazards import AdditiveHazardsIC
-from icsurv._estimators.cox import CoxPHIC
-from icsurv._estimators.cox_aalen import CoxAalenIC
-from icsurv._estimators.illness_death import IllnessDeathSieve
-from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.parametric import ParametricIC
 from icsurv._estimators.steps import Solved
-from icsurv._estimators.transformation import TransformationIC
 from icsurv._inference.score_test import quadratic_form
 from icsurv._inference.workers import Workers
+from icsurv._models.additive.estimator import AdditiveHazardsIC
+from icsurv._models.cox.cox_aalen import CoxAalenIC
+from icsurv._models.cox.proportional_hazards import CoxPHIC
+from icsurv._models.cox.transformation import TransformationIC
+from icsurv._models.illness_death.estimator import IllnessDeathSieve
+from icsurv._models.panel.estimator import PanelCountMean
+from icsurv._models.parametric.estimator import ParametricIC
 from icsurv._solvers.restricted import Restricted
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal

@@ -11,20 +11,20 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from icsurv._design.table import cluster_labels
-from icsurv._estimators.views import (
+from icsurv._estimators.one_event import (
     forecast_of,
     has_counts,
     has_states,
     require_model,
     warn_of_dropped_weights,
 )
+from icsurv._models.illness_death.course import ALIVE, States
+from icsurv._models.illness_death.state_probabilities import time_in_states
 from icsurv._predictions.cautions import require_covariance
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import read_horizons, read_times
 from icsurv._predictions.limits import limits, standard_errors
-from icsurv._predictions.occupation import time_in_states
 from icsurv._predictions.quantities import Quadrature
-from icsurv._predictions.states import ALIVE, States
 from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from icsurv._baselines.spans import last_time
-from icsurv._estimators.illness_death import IllnessDeathSieve
-from icsurv._estimators.turnbull import Turnbull
+from icsurv._models.illness_death.estimator import IllnessDeathSieve
+from icsurv._models.turnbull.estimator import Turnbull
 from icsurv._problems.interval import without_covariates
 from icsurv._support.parameters import check_number
 from icsurv._targets.endpoints import Endpoint

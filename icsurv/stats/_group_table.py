@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from icsurv._pointwise.area import AreaErrors
+from icsurv._models.illness_death.state_probabilities import time_in_states
+from icsurv._models.turnbull.area_errors import AreaErrors
 from icsurv._predictions.cautions import require_covariance
 from icsurv._predictions.limits import limits
 from icsurv._predictions.observed import Observed
-from icsurv._predictions.occupation import time_in_states
 from icsurv._problems.interval import without_covariates
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.generators import Generators
-from icsurv._estimators.cox_family import warn_of_small_strata
 from icsurv._inference.score_test import (
     quadratic_form,
     score_statistic,
@@ -17,10 +16,11 @@ from icsurv._inference.score_test import (
     tilt_scores,
     trusts_information,
 )
+from icsurv._models.cox.base import warn_of_small_strata
+from icsurv._models.illness_death.problem import sieve_problem
+from icsurv._models.panel.problem import PanelProblem
 from icsurv._problems.base import profile_at
-from icsurv._problems.illness_death import sieve_problem
 from icsurv._problems.interval import without_covariates
-from icsurv._problems.panel import PanelProblem
 from icsurv._solvers.newton import Solution
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal

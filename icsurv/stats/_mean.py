@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from icsurv._estimators.panel import PanelCountMean
-from icsurv._pointwise.mean import pooled_visits
-from icsurv._pointwise.pseudo_ratio import ratio_test
+from icsurv._models.panel.estimator import PanelCountMean
+from icsurv._models.panel.intervals import pooled_visits
+from icsurv._models.panel.likelihood_ratio import ratio_test
 from icsurv._support.parameters import check_number
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.times import tie_to

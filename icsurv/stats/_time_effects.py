@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._baselines.transition_knots import TRANSITIONS
-from icsurv._estimators.cox import CoxPHIC
-from icsurv._estimators.cox_aalen import CoxAalenIC
-from icsurv._estimators.illness_death import IllnessDeathSieve
-from icsurv._estimators.panel import PanelCountMean
-from icsurv._estimators.transformation import TransformationIC
 from icsurv._inference.score_test import (
     quadratic_form,
     score_statistic,
     sieve_tilts,
     trusts_information,
 )
+from icsurv._models.cox.cox_aalen import CoxAalenIC
+from icsurv._models.cox.proportional_hazards import CoxPHIC
+from icsurv._models.cox.transformation import TransformationIC
+from icsurv._models.illness_death.estimator import IllnessDeathSieve
+from icsurv._models.illness_death.knots import TRANSITIONS
+from icsurv._models.illness_death.problem import IllnessDeathProblem
+from icsurv._models.panel.estimator import PanelCountMean
 from icsurv._predictions.regression_functions import kept_covariance, regression_gradients
-from icsurv._problems.illness_death import IllnessDeathProblem
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap

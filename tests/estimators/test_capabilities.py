@@ -16,7 +16,7 @@ from sklearn.base import BaseEstimator, clone
 
 import icsurv
 from icsurv import Trajectory, stats
-from icsurv._estimators.views import forecast_of
+from icsurv._estimators.one_event import forecast_of
 from icsurv._inference.sandwich import Units
 from tests.helpers.cohorts import build, cohort, curves
 

@@ -11,8 +11,8 @@ from sklearn.model_selection import GridSearchCV
 
 from icsurv import CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv
 from icsurv._baselines.rates import RateGrid
-from icsurv._likelihoods.illness_death import subject_terms
-from icsurv._problems.illness_death import IllnessDeathProblem
+from icsurv._models.illness_death.likelihood import subject_terms
+from icsurv._models.illness_death.problem import IllnessDeathProblem
 from icsurv._targets.illness_death import as_illness_death_target
 from icsurv.datasets import make_illness_death
 from tests.helpers import plain_illness_death as plain

@@ -95,8 +95,8 @@ def test_subsampling_is_seeded_and_does_not_depend_on_the_workers():
 
 
 def test_subsampling_serves_the_full_likelihood(monkeypatch):
-    monkeypatch.setattr("icsurv._pointwise.subsampling._TRIALS", 25)
-    monkeypatch.setattr("icsurv._pointwise.subsampling._SUBSAMPLES", 100)
+    monkeypatch.setattr("icsurv._models.panel.subsampling._TRIALS", 25)
+    monkeypatch.setattr("icsurv._models.panel.subsampling._SUBSAMPLES", 100)
     model = PanelCountMean(random_state=0).fit(*make_panel_counts(100, random_state=0))
     estimate, lower, upper = model.confidence_interval([5], method="subsampling").iloc[0]
     assert_allclose(estimate, model.predict_mean_function(times=[5]))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
 from icsurv import CoxAalenIC, IllnessDeathSieve, PanelCountMean, stats
-from icsurv._likelihoods import histories
+from icsurv._models.illness_death import histories
 from icsurv.datasets import make_cox_aalen, make_illness_death, make_panel_counts
 from icsurv.metrics import get_scorer
 

@@ -1,0 +1,1 @@
+"""The additive hazards model."""

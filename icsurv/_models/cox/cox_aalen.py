@@ -1,0 +1,134 @@
+"""The Cox-Aalen model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from icsurv._design.regression import typical_covariates
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._models.cox.base import fit_hazards, forecast_hazards
+from icsurv._predictions.held_out import log_mean_level
+from icsurv._predictions.multiplicative import Hazards
+from icsurv._predictions.regression_functions import cumulative_regression_functions
+from icsurv._typing import Columns, Floats
+
+
+@shared_docs
+class CoxAalenIC(SurvivalEstimator):
+    r"""Cox-Aalen regression for interval-censored times.
+
+    The cumulative hazard is
+
+    .. math:: H(t \mid W, Z) = W^\top \Lambda(t) \exp(Z^\top \theta),
+
+    where W is a 1 followed by the `additive` columns of X, and Z holds the columns that are
+    neither additive nor `strata`. The effects of W change freely with time, and those of Z are
+    constant hazard ratios. With no Z this is Aalen's additive model. The likelihood is maximised
+    over all Λ for which the hazard is nonnegative throughout the observed ranges of W [1]_.
+
+    Parameters
+    ----------
+    additive : str, int or list of them, optional
+        Names or positions of the additive columns. A categorical or text column is a factor.
+    <<strata>> <<cluster>> <<time_effects>>
+    baseline : {"auto", "step", "sieve", "smooth"}, default="auto"
+        ``"step"`` is the semiparametric maximum likelihood estimator, ``"sieve"`` has
+        piecewise-constant rates, and ``"smooth"`` has smooth ones, which are the best for curves.
+        ``"auto"`` is the step, unless there are exact times and the
+        additive part is more than one factor or binary column: the step is then inconsistent.
+    <<sieve>> <<smoothing>>
+    <<penalty>> <<bias>> <<variance>> <<solver>>
+
+    Attributes
+    ----------
+    <<coefficients>> <<baseline>> <<state>> <<features>>
+
+    See Also
+    --------
+    CoxPHIC : The same model with no additive columns.
+
+    References
+    ----------
+    .. [1] Boruvka, A. and Cook, R. J. (2015). A Cox-Aalen model for interval-censored data.
+       Scandinavian Journal of Statistics 42, 414-426.
+
+    Examples
+    --------
+    >>> from icsurv import CoxAalenIC
+    >>> from icsurv.datasets import make_cox_aalen
+    >>> X, y = make_cox_aalen(2000, random_state=0)
+    >>> model = CoxAalenIC(additive=["w"]).fit(X, y)
+    >>> model.summary()[["coef", "standard_error"]].round(2)
+        coef  standard_error
+    z1  0.71            0.03
+    z2 -0.74            0.05
+    >>> model.cumulative_regression_functions(times=[0.5, 1.0]).round(1)
+          baseline    w
+    time
+    0.5        0.5  0.6
+    1.0        1.3  0.9
+    """
+
+    def __init__(
+        self,
+        *,
+        additive: Columns = None,
+        strata: Columns = None,
+        cluster: Columns = None,
+        weight_type: str = "frequency",
+        time_effects: Mapping[str | int, ArrayLike] | None = None,
+        baseline: str = "auto",
+        sieve_rate: float = 1 / 3,
+        sieve_const: float = 1.0,
+        knots: ArrayLike | None = None,
+        smoothing: float | str = "auto",
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        bias_correction: bool = False,
+        variance: str | None = "analytic",
+        n_bootstrap: int = 200,
+        coef_typ: float = 1.0,
+        coef_max: float = 10.0,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-9,
+        verbose: int = 0,
+    ) -> None:
+        self._take(locals())
+
+    _fit = fit_hazards
+    _forecast = forecast_hazards
+    summary = summary
+    cumulative_regression_functions = cumulative_regression_functions
+
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self, "hazard_ratio")
+
+    def predict(self, X: Any = None) -> Floats:
+        """Return a risk score that reflects every covariate: higher means earlier events.
+
+        The score is the logarithm of the cumulative hazard, averaged over quantiles of the
+        training event times. It uses the continuous version of the fit that `score` uses, so it
+        is finite. Curves may cross, and then no single score orders them at all times.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        risk : ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        return log_mean_level(
+            Hazards.of_model(self, typical_covariates(self, X)), self._score_rule_
+        )

@@ -1,0 +1,93 @@
+"""The proportional hazards model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._models.cox.base import LinearRisk, fit_hazards, forecast_hazards
+from icsurv._predictions.regression_functions import cumulative_regression_functions
+from icsurv._typing import Columns
+
+
+@shared_docs
+class CoxPHIC(LinearRisk, SurvivalEstimator):
+    r"""Cox proportional hazards regression for interval-censored times.
+
+    The cumulative hazard is
+
+    .. math:: H(t \mid Z) = \Lambda(t) \exp(Z^\top \theta),
+
+    where Z holds the columns of X that have no other role, and Λ is any nondecreasing function.
+    On right-censored data the step baseline gives Breslow's estimates.
+
+    Parameters
+    ----------
+    <<strata>> <<cluster>> <<time_effects>>
+    baseline : {"step", "sieve", "smooth", "auto"}, default="step"
+        The semiparametric maximum likelihood estimator, a piecewise-constant rate, or a smooth
+        rate, which is the best for curves. ``"auto"`` is the step.
+    <<sieve>> <<smoothing>>
+    <<penalty>> <<bias>> <<variance>> <<solver>>
+
+    Attributes
+    ----------
+    <<coefficients>> <<baseline>> <<state>> <<features>>
+
+    See Also
+    --------
+    CoxAalenIC : Adds covariates whose effects change with time.
+
+    Examples
+    --------
+    >>> from icsurv import CoxPHIC
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> X, y = load_breast_cosmesis()
+    >>> model = CoxPHIC().fit(X, y)
+    >>> model.summary()[["hazard_ratio", "p_value"]].round(3)
+                  hazard_ratio  p_value
+    chemotherapy         2.268    0.004
+    >>> model.predict_survival_function(X.iloc[[0, -1]], times=[12, 24]).round(2)
+    array([[0.87, 0.72],
+           [0.74, 0.47]])
+    """
+
+    def __init__(
+        self,
+        *,
+        strata: Columns = None,
+        cluster: Columns = None,
+        weight_type: str = "frequency",
+        time_effects: Mapping[str | int, ArrayLike] | None = None,
+        baseline: str = "step",
+        sieve_rate: float = 1 / 3,
+        sieve_const: float = 1.0,
+        knots: ArrayLike | None = None,
+        smoothing: float | str = "auto",
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        bias_correction: bool = False,
+        variance: str | None = "analytic",
+        n_bootstrap: int = 200,
+        coef_typ: float = 1.0,
+        coef_max: float = 10.0,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-9,
+        verbose: int = 0,
+    ) -> None:
+        self._take(locals())
+
+    _fit = fit_hazards
+    _forecast = forecast_hazards
+    summary = summary
+    cumulative_regression_functions = cumulative_regression_functions
+
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self, "hazard_ratio")

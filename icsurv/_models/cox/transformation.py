@@ -1,0 +1,108 @@
+"""Proportional odds, and the other logarithmic transformation models."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from icsurv._design.regression import Sample
+from icsurv._design.trajectories import Window
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.steps import Solved
+from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._models.cox.base import LinearRisk, fit_hazards, forecast_hazards
+from icsurv._models.cox.transformed_curves import Transformed
+from icsurv._predictions.forecast import Forecast
+from icsurv._support.parameters import check_number
+from icsurv._typing import Columns
+
+
+@shared_docs
+class TransformationIC(LinearRisk, SurvivalEstimator):
+    r"""Proportional odds and other transformation models for interval-censored times.
+
+    The cumulative hazard is
+
+    .. math:: \log\{1 + r \Lambda(t) \exp(Z^\top \theta)\} / r,
+
+    where Λ is any nondecreasing function. With r = 1, θ holds the log odds ratios of having had
+    the event, at every time. With r = 0 this is Cox's model. In general exp(θ) is the hazard ratio
+    at the start, which fades towards 1 the faster, the larger r is. With delayed entry, the model
+    describes those who are event-free at the earliest entry.
+
+    Parameters
+    ----------
+    r : float, default=1
+        Nonnegative. Choose it by a search on `score`.
+    <<strata>> <<cluster>>
+    baseline : {"step", "sieve", "smooth"}, default="step"
+        Any nondecreasing Λ, one with a piecewise-constant rate, or one with a smooth rate.
+    <<sieve>> <<smoothing>> <<penalty>> <<bias>> <<variance>> <<solver>>
+
+    Attributes
+    ----------
+    <<coefficients>> <<baseline>> <<state>> <<features>>
+
+    Examples
+    --------
+    >>> from icsurv import TransformationIC
+    >>> from icsurv.datasets import load_breast_cosmesis
+    >>> model = TransformationIC().fit(*load_breast_cosmesis())
+    >>> model.summary()[["odds_ratio", "p_value"]].round(2)
+                  odds_ratio  p_value
+    chemotherapy        2.51     0.02
+    """
+
+    def __init__(
+        self,
+        r: float = 1,
+        *,
+        strata: Columns = None,
+        cluster: Columns = None,
+        weight_type: str = "frequency",
+        baseline: str = "step",
+        sieve_rate: float = 1 / 3,
+        sieve_const: float = 1.0,
+        knots: ArrayLike | None = None,
+        smoothing: float | str = "auto",
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        bias_correction: bool = False,
+        variance: str | None = "analytic",
+        n_bootstrap: int = 200,
+        coef_typ: float = 1.0,
+        coef_max: float = 10.0,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-9,
+        verbose: int = 0,
+    ) -> None:
+        self._take(locals())
+
+    def _fit(self, X: Any, sample: Sample) -> Solved:
+        check_number(
+            "r", self.r, allow_zero=True, remedy="Use 0 for proportional hazards, or 1 for odds."
+        )
+        self._keep(_r_=float(self.r))
+        return fit_hazards(self, X, sample, self._r_)
+
+    def _forecast(
+        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+    ) -> Forecast:
+        forecast = forecast_hazards(self, X, n_rows, alert, window)
+        return (
+            replace(forecast, curves=Transformed(forecast.curves, self._r_))
+            if self._r_
+            else forecast
+        )
+
+    def _coefficients(self) -> Coefficients:
+        names = {0.0: "hazard_ratio", 1.0: "odds_ratio"}
+        return Coefficients.of(self, names.get(self._r_, "initial_hazard_ratio"))
+
+    summary = summary

@@ -1,0 +1,1 @@
+"""The illness-death model: progression that is seen at visits, and death."""

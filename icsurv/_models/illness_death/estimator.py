@@ -1,0 +1,569 @@
+"""The illness-death model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted, check_random_state
+
+from icsurv._baselines.rates import RateGrid
+from icsurv._design.encoding import Covariates, period_cuts, terms
+from icsurv._design.regression import (
+    Design,
+    Sample,
+    covariates_at_entry,
+    follow_up,
+    read_covariates,
+)
+from icsurv._design.trajectories import Window
+from icsurv._design.transition_effects import assign_effects, whiten_effects
+from icsurv._design.whitening import Penalty
+from icsurv._estimators.base import Estimator
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.steps import Solved, control, solve
+from icsurv._models.illness_death.course import States
+from icsurv._models.illness_death.knots import TRANSITIONS
+from icsurv._models.illness_death.likelihood import subject_terms
+from icsurv._models.illness_death.problem import IllnessDeathProblem, crude_rates
+from icsurv._models.illness_death.reset_clock import ResetOccupation, likelihood_point
+from icsurv._models.illness_death.sieves import (
+    check_histories,
+    choose_sieves,
+    fitted_rates,
+    refuse_effects_without_events,
+    refuse_prevalent,
+    state_spans,
+    warn_of_deaths_in_gap,
+)
+from icsurv._models.illness_death.state_probabilities import (
+    Occupation,
+    intensities,
+    progression_and_death,
+    time_in_states,
+)
+from icsurv._predictions.cautions import curve_covariance
+from icsurv._predictions.functions import Prediction
+from icsurv._predictions.held_out import mix, mixing_weight
+from icsurv._support.parameters import check_option
+from icsurv._targets.illness_death import as_illness_death_target, enters_ill
+from icsurv._targets.order import same_order
+from icsurv._typing import Columns, Floats, Target
+
+
+@shared_docs
+class IllnessDeathSieve(Estimator):
+    r"""Illness-death regression, for progression that is seen only at visits.
+
+    Subjects move from state 0 to progression (state 1) or death (state 2), and from 1 to 2,
+    with the intensities
+
+    .. math:: \alpha_{hj}(t \mid Z) = \lambda_{hj}(t) \exp(Z^\top \theta_{hj}),
+
+    where t is the time since the origin and each λ is piecewise constant [1]_ or smooth.
+    Progression may be exact, interval-censored or unknown after the last visit, in any mix. The
+    likelihood sums over all that may have happened, so nothing is imputed. Transitions are keyed
+    ``"01"``, ``"02"`` and ``"12"``, and `y` comes from `IllnessDeathSurv`.
+
+    Parameters
+    ----------
+    transitions : dict, optional
+        The columns, by name or position, that act on each transition. A transition that is not
+        a key gets every column, so ``{"12": []}`` leaves all of them off 12 alone.
+    shared : list or dict, optional
+        Columns with one coefficient for all the transitions that they act on. A dictionary
+        names the transitions that share it, as in ``{"age": ["02", "12"]}``.
+    <<strata>> <<cluster>> <<time_effects>>
+    clock : {"forward", "reset"}, default="forward"
+        The time on which the rate of 12, and its knots, run: that since the origin, which makes the
+        model Markov, or that since progression. `score` is comparable between the two.
+    baseline : {"sieve", "smooth"}, default="sieve"
+        Piecewise-constant rates, or smooth ones, which are the best for curves.
+    sieve_rate : float, default=1/3
+        Each transition gets about ``sieve_const * n ** sieve_rate`` pieces, with equal shares
+        of its events. With 0 and ``sieve_const=1`` the rates are constant. With `strata`, n is
+        their mean size.
+    sieve_const : float, or a sequence or dict of three, default=1
+        One value for all transitions, or one for each.
+    knots : array-like or dict, optional
+        Increasing times at which the rates change, in place of the rule above: for all
+        transitions, or for those that are keys. An empty list gives a constant rate.
+    smoothing : float, "auto" or a dict of them, default="auto"
+        The penalty of smooth rates, as in `CoxPHIC`: for all transitions, or for those that are
+        keys. Each ``"auto"`` is chosen on its own.
+    n_init : int, default=1
+        Number of starting points. The likelihood is not concave, so with weak data it may have
+        several local maxima. The first start has constant rates and the others are random.
+    <<penalty>> <<bias>> <<variance>> <<solver>>
+
+    Attributes
+    ----------
+    coef_, standard_errors_ : ndarray of shape (3, n_terms)
+        In the order 01, 02, 12. Both are 0 where a column is left off a transition. A factor has
+        one term for each level after its first, and strata and cluster columns have none.
+    covariance_ : ndarray of shape (3 * n_terms, 3 * n_terms)
+        The covariance of ``coef_.ravel()``.
+    knots_ : dict of ndarray
+        The ends of each transition's pieces, from the earliest entry to the last time.
+    baseline_ : str
+    smoothing_, effective_df_ : dict of float
+        Only for smooth rates: each one's penalty, and the number of parameters that it is worth.
+    <<state>> <<features>>
+
+    References
+    ----------
+    .. [1] Boruvka, A. (2013). Semiparametric Methods for the Analysis of Progression-Related
+       Endpoints. PhD thesis, University of Waterloo, chapters 3 and 4.
+
+    Examples
+    --------
+    >>> from icsurv import IllnessDeathSieve
+    >>> from icsurv.datasets import make_illness_death
+    >>> X, y = make_illness_death(2000, random_state=0)
+    >>> model = IllnessDeathSieve().fit(X, y)
+    >>> model.summary()[["coef", "standard_error"]].round(2)
+                          coef  standard_error
+    transition covariate
+    01         z         -0.62            0.07
+    02         z         -0.64            0.08
+    12         z         -0.16            0.07
+    >>> model.predict_state_probabilities(X[:1], times=[0.5, 1]).round(2)
+    array([[[0.6 , 0.15, 0.25],
+            [0.39, 0.12, 0.49]]])
+    """
+
+    def __init__(
+        self,
+        *,
+        transitions: Mapping[str, Columns] | None = None,
+        shared: Columns | Mapping[str | int, Sequence[str]] = None,
+        strata: Columns = None,
+        cluster: Columns = None,
+        weight_type: str = "frequency",
+        time_effects: Mapping[str | int, ArrayLike] | None = None,
+        clock: str = "forward",
+        baseline: str = "sieve",
+        sieve_rate: float = 1 / 3,
+        sieve_const: float | Sequence[float] | Mapping[str, float] = 1.0,
+        knots: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        n_init: int = 1,
+        smoothing: float | str | Mapping[str, float | str] = "auto",
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        bias_correction: bool = False,
+        variance: str | None = "analytic",
+        n_bootstrap: int = 200,
+        coef_typ: float = 1.0,
+        coef_max: float = 10.0,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-9,
+        verbose: int = 0,
+    ) -> None:
+        self._take(locals())
+
+    def _read_target(self, y: Any) -> Target:
+        return as_illness_death_target(y)
+
+    def _fit(self, X: Any, sample: Sample) -> Solved:
+        check_option("clock", self.clock, ("forward", "reset"))
+        check_histories(sample.y)
+        reset = self.clock == "reset"
+        if reset:
+            refuse_prevalent(sample.y, sample.rows)
+        design, sample = Design.learn(self, X, sample).pooled(sample)
+        y, weight, stratum = sample.y, sample.weight, design.covariates.stratum
+        effects = assign_effects(design.table, design.encoding, self.transitions, self.shared)
+        whitening, covariates, centre = whiten_effects(design, effects, weight, Penalty.of(self))
+
+        source = terms(design.encoding)[1]
+        cuts = [period_cuts(design.encoding, source[own >= 0]) for own in effects]
+        knots, by_stratum, smoother = choose_sieves(self, y, weight, stratum, cuts)
+        seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init - 1)
+        problem = IllnessDeathProblem(
+            y=y,
+            weight=weight,
+            **covariates,
+            **whitening.penalties,
+            stratum=stratum,
+            knots=by_stratum,
+            reset=reset,
+            smoother=smoother,
+            crude=crude_rates(y, weight),
+            seeds=tuple(seeds),
+            n_jobs=self.n_jobs,
+            **control(self),
+        )
+        refuse_effects_without_events(problem, effects, self.alpha)
+        solved = solve(self, problem, whitening, design)
+        ill_from = np.where(np.isfinite(y["right"]), y["left"], y["time"].max())
+        spans = state_spans(y, weight, stratum, reset)
+        if smoother is None and whitening.names:
+            warn_of_deaths_in_gap(y, stratum, spans)
+        self._keep(
+            **solved.attributes | fitted_rates(problem, solved, effects, knots),
+            baseline_=self.baseline,
+            knots_=knots,
+            unique_times_=np.unique(np.concatenate([[0], *list(knots.values())[: 3 - reset]])),
+            _centre_=centre,
+            _effects_=effects,
+            _reset_=reset,
+            _entry_=np.column_stack(
+                [
+                    design.earliest(np.where(enters_ill(y), y["time"].max(), y["entry"])),
+                    design.earliest(ill_from),
+                ]
+            ),
+            _spans_=spans,
+            _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
+        )
+        return solved
+
+    def _states(self, X: Any, n_rows: int = 1, window: Window | None = None) -> States:
+        check_is_fitted(self)
+        _, found = read_covariates(self, X, n_rows, window)
+        covariance = curve_covariance(self, self._joint_covariance_)
+        spans = self._spans_[found.stratum]
+        return States(self._occupation(found), self.unique_times_, spans, covariance, found.begins)
+
+    def _occupation(self, found: Covariates) -> Occupation:
+        knots, stratum, episodes = list(self.knots_.values()), found.stratum, found.episodes
+        grid = RateGrid([*knots[:2], knots[2] + knots[0][0] * self._reset_])
+        if episodes is not None:
+            episodes = episodes.with_Z(episodes.Z - self._centre_[stratum[episodes.subject]])
+        parts = (
+            self._rates_.reshape(-1, grid.size),
+            self.coef_,
+            found.Z - self._centre_[stratum],
+            stratum,
+        )
+        kind = ResetOccupation if self._reset_ else Occupation
+        return kind(grid, *parts, self.baseline_ == "smooth", episodes)
+
+    def _coefficients(self) -> Coefficients:
+        (names, source), used = terms(self._encoding_), (self._effects_ >= 0).ravel()
+        labels, groups = (
+            pd.MultiIndex.from_product([TRANSITIONS, own], names=["transition", "covariate"])[used]
+            for own in (names, [self._encoding_["names"][j] for j in source])
+        )
+        values = (
+            self._effects_.ravel()[used],
+            np.flatnonzero(used),
+            self.coef_.ravel()[used],
+            self.standard_errors_.ravel()[used],
+        )
+        return Coefficients("hazard_ratio", labels, groups, *values)
+
+    def _by_subject(self, X: Any, y: Target) -> Floats:
+        """Each subject's log-likelihood, and then its three residuals, in rows."""
+        subjects = self._states(X, len(y), follow_up(y)).subjects
+        if self._reset_:
+            refuse_prevalent(y, np.arange(len(y)))
+        # The first rates reach back to 0, for subjects who enter before any in training.
+        knots, found = (
+            [np.append(0, own[1:]) for own in self.knots_.values()],
+            np.empty((4, len(y))),
+        )
+        for stratum in np.unique(subjects.stratum):
+            rows = np.flatnonzero(subjects.stratum == stratum)
+            if self._reset_ or subjects.episodes is not None:
+                with np.errstate(all="ignore"):
+                    point = likelihood_point(subjects, knots, y[rows], rows, stratum, self._reset_)
+                    found[:, rows] = point.subject_terms()
+            else:
+                predictor = self.coef_ @ subjects.Z[rows].T
+                found[:, rows] = subject_terms(
+                    y[rows], RateGrid(knots), predictor, subjects.rates[stratum]
+                )
+        return found
+
+    def _held_out_terms(self, X: Any, y: Target) -> Floats:
+        whole, rule = RateGrid([np.array([0.0, 1.0])] * 3), self._score_rule_
+        constant = subject_terms(y, whole, np.zeros((3, len(y))), rule["rates"])[0]
+        return mix(self._by_subject(X, y)[0], constant, rule["mixing"])
+
+    summary = summary
+
+    @same_order
+    def predict_state_probabilities(
+        self,
+        X: Any,
+        times: ArrayLike,
+        *,
+        start: ArrayLike = 0.0,
+        state: int = 0,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the probabilities of being progression-free, progressed and dead.
+
+        With `start` and `state`, these are the transition probabilities from that time and
+        state. Nothing is known of the time before the earliest entry in the training data, so an
+        earlier `start` draws a warning. Each intensity keeps its last value after the last knot.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features), or None
+            Covariates. A model without any accepts None and returns one row.
+        times : array-like of shape (n_times,)
+            Times since the origin, in any order, and none before `start`.
+        start : float or array-like of shape (n_samples,), default=0
+            The time at which the subjects are in `state`. A row is there until its own start.
+        state : {0, 1, 2}, default=0
+            Progression-free, progressed or dead. On the reset clock, 1 means progressed at `start`.
+        level : float, optional
+            Also return pointwise confidence limits at this level, by the delta method.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_samples, n_times, 3)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        return self._states(X).predict(times, level, None, start, state)
+
+    def predict_cumulative_incidence(
+        self, X: Any, times: ArrayLike, *, start: ArrayLike = 0.0, level: float | None = None
+    ) -> Prediction:
+        """Predict the probabilities of having progressed, and of having died without that.
+
+        Parameters
+        ----------
+        X, times, start, level
+            As in `predict_state_probabilities`. Subjects are progression-free at `start`.
+
+        Returns
+        -------
+        incidence : ndarray of shape (n_samples, n_times, 2)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        return self._states(X).predict(times, level, progression_and_death, start)
+
+    def predict_cumulative_intensities(
+        self, X: Any, times: ArrayLike, *, level: float | None = None
+    ) -> Prediction:
+        """Predict the cumulative intensities of the transitions 01, 02 and 12.
+
+        On the reset clock, the last is at each time since a progression at the earliest entry.
+
+        Parameters
+        ----------
+        X, times, level
+            As in `predict_state_probabilities`. Covariates of 0 give the baselines Λ.
+
+        Returns
+        -------
+        intensities : ndarray of shape (n_samples, n_times, 3)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        return self._states(X).predict(times, level, intensities)
+
+    @same_order
+    def predict_restricted_mean_times(
+        self,
+        X: Any,
+        times: ArrayLike,
+        *,
+        start: ArrayLike = 0.0,
+        state: int = 0,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the mean time spent in each state between `start` and each of the times.
+
+        Parameters
+        ----------
+        X, times, start, state, level
+            As in `predict_state_probabilities`. A time may be ``inf``.
+
+        Returns
+        -------
+        durations : ndarray of shape (n_samples, n_times, 3)
+            They sum to ``times - start``. With `level`, three such arrays: the estimates, the
+            lower limits and the upper.
+        """
+        return self._states(X).predict(times, level, time_in_states, start, state)
+
+    @same_order
+    def predict_survival_function(
+        self,
+        X: Any = None,
+        return_array: bool = False,
+        *,
+        times: ArrayLike | None = None,
+        endpoint: str = "overall",
+        start: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict overall or progression-free survival.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features), or None
+            Covariates. A model without any accepts None and returns one row.
+        return_array : bool, default=False
+            Return the values at `unique_times_` instead of functions.
+        times : array-like of shape (n_times,), optional
+            Return the values at these times, which may be in any order.
+        endpoint : {"overall", "progression_free"}, default="overall"
+            The probability of being alive, or of being alive and progression-free.
+        start : float or array-like of shape (n_samples,), optional
+            Condition on being free of the endpoint at this time. For overall survival that leaves
+            the state open; to fix it, use `predict_state_probabilities`.
+        level : float, optional
+            Also return pointwise confidence limits at this level. It implies `return_array`.
+
+        Returns
+        -------
+        survival : ndarray
+            Shape (n_samples, n_times) with `times` or `return_array`. Otherwise one
+            `sksurv.functions.StepFunction` per row, which is exact at any time from 0 on. With
+            `level`, three arrays: the estimates, the lower limits and the upper.
+        """
+        return (
+            self._states(X)
+            .endpoint(endpoint)
+            .given(start)
+            .predict(return_array, times, level, True)
+        )
+
+    @same_order
+    def predict_cumulative_hazard_function(
+        self,
+        X: Any = None,
+        return_array: bool = False,
+        *,
+        times: ArrayLike | None = None,
+        endpoint: str = "overall",
+        start: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict minus the logarithm of overall or progression-free survival.
+
+        Parameters
+        ----------
+        X, return_array, times, endpoint, start, level
+            As in `predict_survival_function`.
+
+        Returns
+        -------
+        cumulative_hazard : ndarray
+            In the form that `predict_survival_function` returns.
+        """
+        return (
+            self._states(X)
+            .endpoint(endpoint)
+            .given(start)
+            .predict(return_array, times, level, False)
+        )
+
+    @same_order
+    def predict_quantile(
+        self,
+        X: Any = None,
+        q: ArrayLike = 0.5,
+        *,
+        endpoint: str = "overall",
+        start: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the time by which an endpoint has been reached with the chance `q`.
+
+        Parameters
+        ----------
+        X, endpoint, start, level
+            As in `predict_survival_function`. The result counts from the origin.
+        q : float or array-like of floats in [0, 1], default=0.5
+
+        Returns
+        -------
+        times : ndarray of shape (n_samples, n_quantiles)
+            ``inf`` where the curve does not get there by the last observed time. With `level`,
+            three such arrays: the estimates, the lower limits and the upper.
+        """
+        return self._states(X).endpoint(endpoint).given(start).quantiles(q, level)
+
+    def predict_hazard_function(
+        self,
+        X: Any = None,
+        *,
+        times: ArrayLike | None = None,
+        endpoint: str | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the intensities of the transitions 01, 02 and 12.
+
+        On the reset clock, the last is at each time since a progression at the earliest entry.
+
+        Parameters
+        ----------
+        X, times, level
+            As in `predict_survival_function`. The times are by default `unique_times_`.
+        endpoint : {"overall", "progression_free"}, optional
+            Give the hazard of this endpoint instead, with no last axis.
+
+        Returns
+        -------
+        rates : ndarray of shape (n_samples, n_times, 3)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        states = self._states(X)
+        return (states if endpoint is None else states.endpoint(endpoint)).rates(times, level)
+
+    def predict_lifetime(
+        self, X: Any = None, *, start: ArrayLike = 0.0, state: int = 0, level: float | None = None
+    ) -> pd.DataFrame:
+        """Predict the lifetime risk of progression, and the life expectancy.
+
+        Past the data each intensity keeps its last value, which they cannot check. So each result
+        comes with the share of it that accrues after the last time at which someone in the row's
+        stratum was observed in the state concerned.
+
+        Parameters
+        ----------
+        X, start, state, level
+            As in `predict_state_probabilities`.
+
+        Returns
+        -------
+        table : DataFrame
+            Indexed by the row of X and the quantity: ``lifetime_risk``, and the remaining
+            ``life_expectancy`` with its parts ``time_progression_free`` and ``time_progressed``.
+            The columns are ``estimate``, ``extrapolated``, and with `level` ``lower`` and
+            ``upper``. A time is ``inf`` if some last rate of death is 0.
+        """
+        found = self._states(X).lifetime(start, state, level)
+        values = np.transpose(list(found.values()), (2, 0, 1))
+        rows = X.index if isinstance(X, pd.DataFrame) else range(len(values))
+        index = pd.MultiIndex.from_product([list(rows), list(found)], names=["row", "quantity"])
+        columns = ["estimate", "extrapolated", "lower", "upper"][: values.shape[2]]
+        return pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
+
+    def predict(self, X: Any = None) -> Floats:
+        """Return a risk score that reflects every transition: higher means earlier events.
+
+        The score is the mean number of the state (0, 1 or 2) that the subject occupies, over
+        the span of the training data. A trajectory counts by its value at entry.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        risk : ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        start, stop = self.knots_["01"][[0, -1]]
+        subjects = replace(self._occupation(covariates_at_entry(self, X)), start=np.array([start]))
+        if self._reset_:  # its mean times are themselves sums over many more times
+            points, weights = np.polynomial.legendre.leggauss(2)
+            return (
+                subjects.at(start + (stop - start) * (1 + points) / 2) @ np.arange(3) @ weights / 2
+            )
+        durations = replace(subjects, accrual=time_in_states).at(np.array([stop]))[:, 0]
+        return durations @ np.arange(3) / (stop - start)

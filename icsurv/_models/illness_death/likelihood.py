@@ -1,0 +1,185 @@
+"""Likelihood of the Markov illness-death model: densities (3.4) and (4.2) of Boruvka (2013).
+
+Outside its window a subject's history is certain, and has a Poisson likelihood. Inside, it is a sum
+over paths, whose gradient is the mean of theirs. The solver's increments are the rates themselves.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from icsurv._baselines.rates import RateGrid
+from icsurv._likelihoods.curvature import DenseCurvature
+from icsurv._likelihoods.scores import Scores, pooling
+from icsurv._models.illness_death import path_curvature
+from icsurv._models.illness_death.histories import Histories, Windows
+from icsurv._models.illness_death.paths import Paths
+from icsurv._support.resources import sum_in_threads
+from icsurv._typing import Bools, Floats, Ints, Target
+
+
+@dataclass(frozen=True)
+class IllnessDeathLikelihood:
+    """The log-likelihood less ``θ' penalty θ / 2``. `Z` has shape (3, n_coef, n_subjects)."""
+
+    bounded: ClassVar[bool] = True
+
+    grid: RateGrid
+    seen: Histories
+    Z: Floats
+    offset: Floats
+    weight: Floats
+    penalty: Floats
+    n_jobs: int | None = None
+
+    @classmethod
+    def build(
+        cls,
+        grid: RateGrid,
+        seen: Histories,
+        Z: Floats,
+        weight: Floats,
+        penalty: Floats,
+        n_jobs: int | None = None,
+    ) -> "IllnessDeathLikelihood":
+        """`Z` has shape (n_subjects, 3, n_coef)."""
+        Z = np.ascontiguousarray(Z.transpose(1, 2, 0))
+        return cls(grid, seen, Z, np.zeros((3, len(weight))), weight, penalty, n_jobs)
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.weight.sum())
+
+    @cached_property
+    def tally(self) -> Floats:
+        """The weight of the certain events in each piece."""
+        found = np.bincount(self.seen.event.ravel(), np.tile(self.weight, 3), self.grid.size + 1)
+        return found[:-1].astype(float)
+
+    @property
+    def usable(self) -> Bools:
+        return self.seen.possible
+
+    @property
+    def anchors(self) -> Ints:
+        """There are few pieces, so each is a run of its own."""
+        return np.arange(self.grid.size)
+
+    def at(self, coef: Floats, increments: Floats) -> "IllnessDeathPoint":
+        return IllnessDeathPoint(self, coef, increments)
+
+    def profile(self, coef: Floats) -> tuple["IllnessDeathLikelihood", float]:
+        held = replace(self, Z=self.Z[:, :0], offset=coef @ self.Z, penalty=np.zeros((0, 0)))
+        return held, -float(coef @ self.penalty @ coef) / 2
+
+
+class IllnessDeathPoint:
+    """The likelihood and its gradient at one value of the parameters.
+
+    `terms` holds each subject's log-likelihood, and then its three martingale residuals.
+    """
+
+    def __init__(self, model: IllnessDeathLikelihood, coef: Floats, increments: Floats) -> None:
+        self.coef, self.increments, self._model = coef, increments, model
+        grid, seen, weight = model.grid, model.seen, model.weight
+        # An outlier must not overflow, even when squared.
+        self._predictor = predictor = (model.offset + coef @ model.Z).clip(-300, 300)
+        self._risk = np.exp(predictor)
+        growth = seen.spent @ np.concatenate([increments, [0], grid.levels(increments)])
+        self._hazard = self._risk * growth.reshape(3, -1)
+        count, logs = seen.event < grid.size, np.log(np.append(increments, 1)).take(seen.event)
+        self.terms = np.vstack(
+            [(count * predictor + logs - self._hazard).sum(axis=0), count - self._hazard]
+        )
+        gain, cost = self._sum(self._gradient) or (0, 0)
+        self.value = float(weight @ self.terms[0] - coef @ model.penalty @ coef / 2)
+        pull = np.einsum("hki,hi->k", model.Z, weight * self.terms[1:])
+        self.coef_gradient = pull - model.penalty @ coef
+        self._inverse = np.divide(1, increments, out=np.zeros(grid.size), where=model.tally > 0)
+        self.gain = gain + model.tally * self._inverse
+        cost += grid.in_rates(seen.spent.T @ (weight * self._risk).ravel())
+        # Nobody is in state 1 until some rate of progression is positive.
+        self.cost = np.maximum(cost, 1e-13 * model.total_weight)
+
+    def _paths(self, windows: Windows) -> Paths:
+        """Paths far outnumber subjects, so they are built again each time and never kept."""
+        predictor = self._predictor.take(windows.rows, axis=1)
+        return Paths(self._model.grid, windows, predictor, self.increments)
+
+    def _sum(self, parts: Callable[[Paths, Floats], list[Floats]]) -> list[Any]:
+        model = self._model
+        return sum_in_threads(
+            lambda windows: parts(self._paths(windows), model.weight[windows.rows]),
+            model.seen.windows,
+            model.n_jobs,
+        )
+
+    def _gradient(self, paths: Paths, weight: Floats) -> list[Floats]:
+        own = np.vstack([paths.log_likelihood, paths.count - paths.hazard])
+        self.terms[:, paths.windows.rows] += own
+        return [
+            self._in_pieces(paths, part.ravel())
+            for part in (paths.gains(weight), paths.costs(weight))
+        ]
+
+    def _in_pieces(self, paths: Paths, values: Floats) -> Floats:
+        """Add up the cells of each piece, along the first axis."""
+        piece = paths.piece.ravel()
+        starts = np.flatnonzero(piece > np.append(-1, piece[:-1]))
+        found = np.zeros((self._model.grid.size, *values.shape[1:]))
+        found[piece[starts]] = np.add.reduceat(values, starts)
+        return found
+
+    def scores(self) -> Scores:
+        model, n = self._model, len(self._model.weight)
+        pool = pooling(np.tile(np.arange(n), 3), n, -self._risk.ravel()) @ model.seen.spent
+        rates = np.empty((n, model.grid.size))
+        for first in range(0, n, 10_000):
+            rates[first : first + 10_000] = model.grid.in_rates(
+                pool[first : first + 10_000].toarray()
+            )
+        transition, rows = np.nonzero(model.seen.event < model.grid.size)
+        piece = model.seen.event[transition, rows]
+        rates[rows, piece] += self._inverse[piece]
+        for windows in model.seen.windows:
+            paths = self._paths(windows)
+            own = paths.scores().reshape(-1, len(windows.rows))
+            rates[windows.rows] += self._in_pieces(paths, own).T
+        rates *= model.weight[:, None]
+        return Scores(
+            np.einsum("hki,hi->ik", model.Z, model.weight * self.terms[1:]), rates, np.asarray
+        )
+
+    def _bend(self, paths: Paths, weight: Floats) -> list[Floats]:
+        Z, size = self._model.Z.take(paths.windows.rows, axis=2), paths.piece.size
+        half = path_curvature.in_rates(paths, weight).reshape(size, size)
+        top, cross = path_curvature.in_coefficients(paths, Z, weight)
+        half = self._in_pieces(paths, self._in_pieces(paths, half).T)
+        return [top, self._in_pieces(paths, cross.reshape(-1, size).T), half]
+
+    @cached_property
+    def _curvature(self) -> tuple[Floats, Floats, Floats]:
+        model, (_, p, n) = self._model, self._model.Z.shape
+        top, cross, half = self._sum(self._bend) or list(np.zeros(3))
+        top += model.penalty + (
+            (model.Z * (model.weight * self._hazard)[:, None]) @ model.Z.mT
+        ).sum(axis=0)
+        exposed = (model.Z.mT * (model.weight * self._risk)[..., None]).reshape(3 * n, p)
+        cross += model.grid.in_rates((model.seen.spent.T @ exposed).T).T
+        return top, cross, half + half.T + np.diag(model.tally * self._inverse**2)
+
+    def curvature(self, cells: Bools) -> DenseCurvature:
+        top, cross, block = self._curvature
+        interior = self._model.seen.certain[cells]
+        return DenseCurvature(top, cross[cells], block[cells][:, cells], interior)
+
+
+def subject_terms(y: Target, grid: RateGrid, predictor: Floats, rates: Floats) -> Floats:
+    """The `terms` of some subjects. `predictor` has shape (3, n_subjects)."""
+    parts = np.empty((3, 0, len(y))), predictor, np.ones(len(y)), np.empty((0, 0))
+    with np.errstate(all="ignore"):
+        likelihood = IllnessDeathLikelihood(grid, Histories.place(y, grid), *parts)
+        return likelihood.at(np.empty(0), rates).terms

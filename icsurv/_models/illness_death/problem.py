@@ -1,0 +1,173 @@
+"""Progression and death under the intensities λ_hj(t) exp(Z_hj'θ)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+from joblib import delayed, effective_n_jobs
+
+from icsurv._baselines.episodes import Episodes
+from icsurv._baselines.rates import RateGrid
+from icsurv._inference.workers import Workers
+from icsurv._models.illness_death.general_likelihood import GeneralLikelihood
+from icsurv._models.illness_death.histories import Histories
+from icsurv._models.illness_death.knots import TRANSITIONS, transition_knots
+from icsurv._models.illness_death.likelihood import IllnessDeathLikelihood
+from icsurv._models.illness_death.stratified import Stratified
+from icsurv._problems.base import Fit, TimeProblem
+from icsurv._solvers.newton import Solution
+from icsurv._solvers.objective import Objective
+from icsurv._targets.illness_death import progressions
+from icsurv._typing import Floats, Ints, Target
+
+_MOST_PLAIN_PIECES = 50
+
+
+@dataclass(frozen=True, kw_only=True)
+class IllnessDeathProblem(TimeProblem):
+    """`Z` has shape (n, 3, n_coef). Each of the `seeds` gives one more starting point.
+
+    `knots` holds the three sieves of each stratum, and `crude` three rates to start from. With
+    `reset`, the last sieve runs on the time since progression.
+    """
+
+    stratum: Ints
+    knots: list[list[Floats]]
+    crude: Floats
+    reset: bool = False
+    seeds: tuple[int, ...] = ()
+    n_jobs: int | None = None
+
+    @property
+    def unit(self) -> float:
+        """The solver's unit of time."""
+        return float(self.knots[0][0][-1])
+
+    @cached_property
+    def grids(self) -> list[RateGrid]:
+        """One for each stratum that has subjects."""
+        present = np.flatnonzero(np.bincount(self.stratum))
+        return [RateGrid([own / self.unit for own in self.knots[k]]) for k in present]
+
+    @property
+    def transition(self) -> Ints:
+        """The transition of each of the solver's rates."""
+        return np.concatenate([grid.transition for grid in self.grids])
+
+    @cached_property
+    def objective(self) -> Any:
+        order = np.argsort(self.stratum, kind="stable")
+        members = np.split(order, np.flatnonzero(np.diff(self.stratum[order])) + 1)
+        penalty = self.penalty / len(members)
+        parts = [self._likelihood(*own, penalty) for own in zip(self.grids, members, strict=True)]
+        return parts[0] if len(parts) == 1 else Stratified(parts, order)
+
+    def _likelihood(self, grid: RateGrid, rows: Ints, penalty: Floats) -> Objective:
+        y, weight = self.y[rows], self.weight[rows]
+        if self.episodes is None and not self.reset:
+            return IllnessDeathLikelihood.build(
+                grid,
+                Histories.place(y, grid, self.unit, effective_n_jobs(self.n_jobs) > 1),
+                self.Z[rows],
+                weight,
+                penalty,
+                self.n_jobs,
+            )
+        for field in ("entry", "left", "right", "time"):
+            y[field] /= self.unit
+        episodes = (self.episodes or Episodes.fixed(self.Z)).take(rows)
+        episodes = replace(episodes, start=episodes.start / self.unit)
+        return GeneralLikelihood.build(grid, y, episodes, weight, penalty, self.reset)
+
+    def take(self, rows: Ints) -> Self:
+        # Refits are spread over the workers themselves.
+        return replace(super().take(rows), stratum=self.stratum[rows], n_jobs=None)
+
+    def reweighted(self, weight: Floats) -> Objective:
+        return replace(self, weight=weight).objective
+
+    def solve(self, verbose: bool = False) -> Fit:
+        objective: Objective = self.objective
+        crude, smooth = (self.crude * self.unit)[self.transition], None
+        if self.smoother is None:
+            best = self.climb(objective, crude * objective.usable, verbose)
+        else:
+            groups, climb = (
+                np.tile(np.arange(3), len(self.grids)),
+                partial(self.climb, verbose=verbose),
+            )
+            smooth = self.smoother.maximise(objective, crude, groups, climb)
+            # Further starts keep these penalties, so that their maxima can be compared.
+            objective, best = smooth.objective, smooth.solution
+        if self.seeds:
+            restarts = (delayed(self._restart)(objective, crude, seed) for seed in self.seeds)
+            for other in Workers(self.n_jobs, verbose).run("extra starts", restarts):
+                rise = (other.value - best.value) / objective.total_weight
+                if rise > (1e-10 if best.converged or not other.converged else -1e-10):
+                    best = other
+        return self.conclude(objective, best, smooth)
+
+    def rates(self, fit: Fit) -> list[tuple[RateGrid, Floats]]:
+        """Each stratum's sieves and rates, in the data's unit of time."""
+        stops = np.cumsum([grid.size for grid in self.grids])[:-1]
+        parts = np.split(fit.plain.increments / self.unit, stops)
+        return [(RateGrid(knots), own) for knots, own in zip(self.knots, parts, strict=True)]
+
+    def constant(self) -> float:
+        exact = progressions(self.y) & (self.y["left"] == self.y["right"])
+        return -float((self.weight @ self.y["death"] + self.weight @ exact) * np.log(self.unit))
+
+    def _restart(self, objective: Objective, crude: Floats, seed: int) -> Solution:
+        rng, usable = np.random.default_rng(seed), objective.usable
+        if objective.bounded:
+            noise = rng.normal(size=3)[self.transition] + rng.normal(size=len(crude))
+            start = crude * usable * np.exp(noise)
+        else:
+            start = usable * rng.normal(size=len(usable))
+        coef = rng.normal(size=len(self.penalty)) / np.sqrt(max(len(self.penalty), 4))
+        return self.climb(objective, start, False, coef)
+
+    def count_events(self) -> float:
+        return float(self.weight @ (progressions(self.y) | self.y["death"]))
+
+
+def sieve_problem(
+    y: Target,
+    weight: Floats,
+    stratum: Ints | None = None,
+    after_progression: Floats | None = None,
+    tol: float = TimeProblem.tol,
+) -> IllnessDeathProblem:
+    """The default sieves of each stratum, with no covariates but any that act on 12 alone.
+
+    Those have a faint ridge, so that a group in which nobody died after progression is no obstacle.
+    """
+    stratum = np.zeros(len(y), dtype=np.intp) if stratum is None else stratum
+    z = np.empty((len(y), 0)) if after_progression is None else after_progression
+    knots = []
+    for k in range(stratum.max() + 1):
+        own, copies = y[stratum == k], weight[stratum == k]
+        size = min(max(copies.sum(), 1) ** (1 / 3), _MOST_PLAIN_PIECES)
+        knots.append([transition_knots(own, copies, key, size) for key in TRANSITIONS])
+    return IllnessDeathProblem(
+        y=y,
+        weight=weight,
+        Z=np.stack([0 * z, 0 * z, z], axis=1),
+        penalty=0.01 * np.eye(z.shape[1]),
+        stratum=stratum,
+        knots=knots,
+        crude=crude_rates(y, weight),
+        tol=tol,
+    )
+
+
+def crude_rates(y: Target, weight: Floats) -> Floats:
+    """Positive constant rates of about the right size, as if progressions were at midpoints."""
+    ill = np.isfinite(y["right"])
+    leaves = np.where(ill, (y["left"] + y["right"]) / 2, y["time"])
+    events = np.array([progressions(y), y["death"] & ~ill, y["death"] & ill]) @ weight
+    exposure = np.array([leaves - y["entry"], leaves - y["entry"], y["time"] - leaves]) @ weight
+    # Half an event in half the span of the data keeps each rate finite and positive.
+    share = min(float(weight.sum()), 1) / 2
+    return (events + share) / (exposure + share * (y["time"].max() - y["entry"].min()))

@@ -1,0 +1,59 @@
+"""The baseline and the curves of a model that has learned its predictor."""
+
+from typing import Any
+
+import numpy as np
+
+from icsurv._baselines.knots import automatic_knots
+from icsurv._design.regression import Design, Sample
+from icsurv._estimators.steps import choose_pieces, interval_baseline, smoothing_state
+from icsurv._models.learners.cohort import Cohort
+from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.held_out import learn_score_rule
+from icsurv._predictions.multiplicative import Hazards
+from icsurv._problems.base import Fit
+from icsurv._support.parameters import check_option
+from icsurv._typing import Floats, Ints
+
+
+class BaselinePlan:
+    """The baseline that a model asks for. While it learns, a sieve stands in for a smooth one."""
+
+    def __init__(self, model: Any, sample: Sample, design: Design) -> None:
+        check_option("baseline", model.baseline, ("auto", "step", "sieve", "smooth"))
+        y, weight, self._kind, self._design = sample.y, sample.weight, model.baseline, design
+        if self._kind == "auto":
+            exact = (y["left"] == y["right"]) | np.isinf(y["right"])
+            self._kind = "step" if exact.all() else "sieve"
+        rule, n = learn_score_rule(y, weight), weight.sum()
+        self._knots, self._smoother = choose_pieces(
+            model, self._kind, y, weight, n, design.n_strata
+        )
+        knots = self._knots
+        if self._smoother is not None:
+            knots = automatic_knots(y, weight, model.sieve_const * n**model.sieve_rate)
+        self.cohort = Cohort(y, weight, design.covariates.stratum, design.n_strata, knots, rule)
+
+    def fit(self, predictor: Floats, **control: Any) -> tuple[Fit, dict[str, Any]]:
+        """The best baseline under a predictor, and the attributes that hold it."""
+        cohort = self.cohort
+        level = float(cohort.weight @ predictor / cohort.weight.sum())
+        problem = cohort.problem(
+            knots=self._knots, smoother=self._smoother, offset=predictor - level, **control
+        )
+        fit = problem.solve()
+        return fit, interval_baseline(problem, fit, cohort.n_strata, []) | smoothing_state(fit) | {
+            "baseline_": self._kind,
+            "knots_": self._knots,
+            "_level_": level,
+            "_encoding_": self._design.encoding,
+            "_entry_": self._design.earliest(cohort.y["entry"]),
+            "_score_rule_": cohort.rule,
+            "_uncertainty_": None,
+        }
+
+
+def forecast_given(model: Any, predictor: Floats, stratum: Ints) -> Forecast:
+    smooth = model.baseline_ == "smooth"
+    curves = Hazards.given(model._baseline_, stratum, predictor - model._level_, smooth)
+    return Forecast.of_model(model, curves, model._spans_[stratum])

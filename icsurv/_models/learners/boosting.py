@@ -1,0 +1,320 @@
+"""Gradient-boosted trees on the likelihood of interval-censored times."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from icsurv._design.regression import Design, Sample, read_covariates
+from icsurv._design.table import Table
+from icsurv._design.trajectories import Window
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.steps import solver_state
+from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._models.learners.baseline import BaselinePlan, forecast_given
+from icsurv._models.learners.cohort import Cohort
+from icsurv._models.learners.folds import hold_out
+from icsurv._models.learners.tree_features import Features, learn_features, read_features
+from icsurv._models.learners.trees import Grower, lightgbm
+from icsurv._predictions.forecast import Forecast
+from icsurv._support.alerts import warn
+from icsurv._support.parameters import check_count, check_flag, check_number, check_share
+from icsurv._targets.columns import listing
+from icsurv._typing import Columns, Floats, Ints
+
+_MOST_COPIES = 500_000
+
+
+@shared_docs
+class GradientBoostingIC(SurvivalEstimator):
+    r"""Boosted trees for interval-censored times, with proportional hazards.
+
+    The cumulative hazard is
+
+    .. math:: H(t \mid X) = \Lambda(t) \exp f(X),
+
+    where f is a sum of trees. Each is a Newton step on the log-likelihood, and Λ is refitted
+    between them. X may have missing values and factors. The trees are LightGBM's, so this model
+    needs ``pip install 'icsurv[boosting]'``. Its parameters are named as in scikit-learn's
+    ``HistGradientBoostingRegressor``.
+
+    Parameters
+    ----------
+    learning_rate : float, default=0.05
+        Multiplies each tree.
+    max_iter : int, default=1000
+        The most trees, and without early stopping their number.
+    max_leaf_nodes, max_depth : int or None, default=6 and None
+        Limits on each tree.
+    min_samples_leaf : int, default=20
+        About the fewest subjects in a leaf. A frequency weight counts as that many.
+    l2_regularization : float, default=1
+        Ridge penalty on the values of the leaves.
+    max_features : float in (0, 1], default=1
+        The share of the columns that each split chooses from.
+    max_bins : int, default=255
+        The most bins for a column's values.
+    categorical_features : "from_dtype", str, int, list of them, or a mask, default="from_dtype"
+        Numeric columns that are factors. Categorical and text columns always are.
+    monotonic_cst : dict or array-like, optional
+        By name, or for every column of X: 1 if the risk may only rise with it, -1 if it may only
+        fall, and 0 for neither.
+    early_stopping : bool, default=True
+        Choose the number of trees by the `score` of held-out subjects, then refit on all.
+    validation_fraction : float, default=0.2
+        The share of the rows, or of the clusters, that is held out.
+    n_iter_no_change, tol : int and float, default=30 and 1e-7
+        Stop once that many trees have not raised the score by `tol`.
+    <<strata>> <<held_out_cluster>>
+    baseline : {"smooth", "sieve", "step", "auto"}, default="smooth"
+        As in `CoxnetIC`. A smooth one is fitted last, to the trees grown with a sieve.
+    <<sieve>> <<smoothing>>
+    n_jobs : int, optional
+        LightGBM's threads; by default one.
+    random_state : int or RandomState, optional
+        Seeds the held-out rows and `max_features`. Without it they are the same each time.
+    verbose : int, default=0
+        If positive, print each held-out score.
+
+    Attributes
+    ----------
+    n_iter_ : int
+        The number of trees. It is 0 if none raised the held-out score.
+    validation_score_ : ndarray
+        The held-out score after 0, 1, 2... trees. It is empty without early stopping.
+    feature_importances_ : ndarray of shape (n_features,)
+        Each column's share of the gain from all splits. That favours columns with many values; for
+        a held-out measure use scikit-learn's ``permutation_importance``.
+    <<baseline>>
+    unique_times_ : ndarray
+        0, the jumps or knots of the baseline, and the last observed time.
+    log_likelihood_, converged_, optimality_gap_
+        As in `CoxPHIC`, for the baseline given the trees. `converged_` is also False if `max_iter`
+        came before the early stop.
+    <<features>>
+
+    Examples
+    --------
+    >>> from icsurv import GradientBoostingIC
+    >>> from icsurv.datasets import make_cox_aalen
+    >>> X, y = make_cox_aalen(1000, random_state=0)
+    >>> model = GradientBoostingIC(monotonic_cst={"z1": 1}).fit(X, y)
+    >>> model.predict_survival_function(X[:2], times=[0.5, 1]).shape
+    (2, 2)
+    >>> print(X.columns[model.feature_importances_.argmax()])
+    z1
+    """
+
+    _why_no_limits = (
+        "trees have no covariance. Refit on resamples of the subjects to see the spread"
+    )
+
+    def __init__(
+        self,
+        *,
+        learning_rate: float = 0.05,
+        max_iter: int = 1000,
+        max_leaf_nodes: int | None = 6,
+        max_depth: int | None = None,
+        min_samples_leaf: int = 20,
+        l2_regularization: float = 1.0,
+        max_features: float = 1.0,
+        max_bins: int = 255,
+        categorical_features: Columns = "from_dtype",
+        monotonic_cst: Mapping[str | int, int] | ArrayLike | None = None,
+        early_stopping: bool = True,
+        validation_fraction: float = 0.2,
+        n_iter_no_change: int = 30,
+        tol: float = 1e-7,
+        strata: Columns = None,
+        cluster: Columns = None,
+        weight_type: str = "frequency",
+        baseline: str = "smooth",
+        sieve_rate: float = 1 / 3,
+        sieve_const: float = 1.0,
+        knots: ArrayLike | None = None,
+        smoothing: float | str = "auto",
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._take(locals())
+
+    def _fit(self, X: Any, sample: Sample) -> None:
+        lightgbm()
+        self._check_parameters()
+        design = Design.learn(self, X, sample, covariates=False)
+        table, plan = design.table, BaselinePlan(self, sample, design)
+        features = learn_features(table, design.encoding, sample.rows, self.categorical_features)
+        columns = features["columns"]
+        if not columns:
+            raise ValueError("GradientBoostingIC needs a covariate. Without any, use Turnbull.")
+        values = read_features(table, features, sample.rows, alert=False)
+        _warn_of_tiny_values(values, [table.names[j] for j in columns])
+        rows, cohort, per_row = self._as_copies(plan.cohort)
+        grower = Grower(
+            cohort,
+            values if len(rows) == len(values) else values[rows],
+            [k for k, j in enumerate(columns) if j in features["levels"]],
+            self._settings(per_row) | {"monotone_constraints": self._signs(table, features)},
+        )
+        n_trees, cut_short = self.max_iter, False
+        scores: Floats = np.empty(0)
+        if self.early_stopping:
+            cluster = None if design.cluster is None else design.cluster[rows]
+            parts = self.validation_fraction, cohort, cluster, self.random_state
+            limits = self.max_iter, self.n_iter_no_change, self.tol, bool(self.verbose)
+            scores = grower.held_out_scores(hold_out(*parts), *limits)
+            n_trees = int(scores.argmax())
+            cut_short = len(scores) > self.max_iter and (
+                self.max_iter - n_trees < self.n_iter_no_change
+            )
+        booster, predictor, n_grown = grower.grow(n_trees)
+        fit, baseline = plan.fit(predictor[rows.searchsorted(np.arange(len(values)))])
+        gains = np.bincount(columns, booster.feature_importance("gain"), len(table.names))
+        state = solver_state(self, fit, [])
+        self._warn_of_trees(n_grown, cut_short, could_grow=len(scores) > 1)
+        self._keep(
+            **state | {"n_iter_": n_grown, "converged_": state["converged_"] and not cut_short},
+            **baseline,
+            validation_score_=scores,
+            feature_importances_=gains / (gains.sum() or 1),
+            _features_=features,
+            _trees_=booster.model_to_string(),
+        )
+
+    def _as_copies(self, cohort: Cohort) -> tuple[Ints, Cohort, float]:
+        """Repeat each row as often as its frequency weight, since LightGBM counts rows.
+
+        Return the rows, their cohort, and how many subjects a copy may be if there are too many.
+        """
+        weight = cohort.weight
+        if self.weight_type == "sampling" or (weight == 1).all():
+            return np.arange(len(weight)), cohort, 1.0
+        per_row = max(1.0, weight.sum() / max(_MOST_COPIES, len(weight)))
+        copies = np.ceil(weight / per_row).astype(np.intp)
+        rows = np.arange(len(weight)).repeat(copies)
+        return rows, replace(cohort.take(rows), weight=(weight / copies)[rows]), per_row
+
+    def _warn_of_trees(self, n_grown: int, cut_short: bool, could_grow: bool) -> None:
+        if cut_short:
+            warn(
+                f"Boosting reached max_iter={self.max_iter} before the held-out score stopped "
+                "rising. Raise max_iter or learning_rate.",
+                ConvergenceWarning,
+            )
+        elif not (n_grown or could_grow):
+            warn(
+                "No tree grew, so every subject gets the same risk: no split of any column leaves "
+                "enough subjects on both sides. Check that the columns vary, or lower "
+                f"min_samples_leaf from {self.min_samples_leaf}."
+            )
+
+    def _check_parameters(self) -> None:
+        check_number("learning_rate", self.learning_rate)
+        check_number("l2_regularization", self.l2_regularization, allow_zero=True)
+        check_number("validation_fraction", self.validation_fraction, below=1)
+        check_number("max_features", self.max_features)
+        check_share("max_features", self.max_features)
+        if self.early_stopping != "auto":  # scikit-learn's default, which here means True
+            check_flag("early_stopping", self.early_stopping)
+        for name, least in [("min_samples_leaf", 1), ("max_bins", 2), ("n_iter_no_change", 1)]:
+            check_count(name, getattr(self, name), least)
+        for name, least in [("max_leaf_nodes", 2), ("max_depth", 1)]:
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
+
+    def _settings(self, per_row: float) -> dict[str, Any]:
+        least = int(np.ceil(self.min_samples_leaf / per_row))
+        seed = 0 if self.random_state is None else self.random_state
+        return {
+            "objective": "none",
+            "metric": "none",
+            "learning_rate": self.learning_rate,
+            "num_leaves": min(self.max_leaf_nodes or 2 ** (self.max_depth or 12), 2**17),
+            "max_depth": self.max_depth or -1,
+            "min_data_in_leaf": least,
+            "min_data_per_group": least,
+            "lambda_l2": self.l2_regularization,
+            # A row that was all but sure of its outcome has no curvature to hold a step back.
+            "max_delta_step": 5,
+            "feature_fraction_bynode": self.max_features,
+            "max_bin": self.max_bins,
+            "feature_pre_filter": False,
+            "num_threads": effective_n_jobs(self.n_jobs),
+            "seed": check_random_state(seed).randint(2**31 - 1),
+            "deterministic": True,
+            "force_col_wise": True,
+            "verbosity": -1,
+        }
+
+    def _signs(self, table: Table, features: Features) -> list[int]:
+        given: Any = {} if self.monotonic_cst is None else self.monotonic_cst
+        if isinstance(given, Mapping):
+            places = table.positions(list(given), "monotonic_cst")
+            signs = dict(zip(places, given.values(), strict=True))
+        elif np.shape(given) == (len(table.names),):
+            signs = dict(enumerate(given))
+        else:
+            raise ValueError(
+                f"monotonic_cst must be a dictionary, or have {len(table.names)} entries, one for "
+                f"each column of X; not {given!r}."
+            )
+        for j, sign in signs.items():
+            if sign not in (-1, 0, 1):
+                raise ValueError(f"monotonic_cst must hold -1, 0 or 1, not {sign!r}.")
+            if sign and (j in features["levels"] or j not in features["columns"]):
+                raise ValueError(
+                    f"{table.label(j)} is in monotonic_cst, but is no numeric covariate. Give an "
+                    "ordered factor as its codes."
+                )
+        return [int(signs.get(j, 0)) for j in features["columns"]]
+
+    def _predictor(self, table: Table, alert: bool) -> Floats:
+        features = read_features(table, self._features_, np.arange(len(table)), alert)
+        booster = lightgbm().Booster(model_str=self._trees_)
+        return booster.predict(features, raw_score=True, num_threads=effective_n_jobs(self.n_jobs))
+
+    def _forecast(
+        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+    ) -> Forecast:
+        table, found = read_covariates(self, X, n_rows)
+        return forecast_given(self, self._predictor(table, alert), found.stratum)
+
+    def predict(self, X: Any) -> Floats:
+        """Return f(X), which orders subjects within a stratum by risk.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        risk : ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        return self._predictor(Table(self, X, 1, reset=False), alert=True)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _warn_of_tiny_values(values: Floats, names: list[str]) -> None:
+    largest = np.nanmax(np.abs(values), axis=0, initial=0)
+    tiny = [name for name, own in zip(names, largest, strict=True) if 0 < own < 1e-30]
+    if tiny:
+        warn(
+            f"Column {listing(tiny)} of X has only tiny values, and LightGBM reads those below "
+            "1e-35 as 0, so it cannot split them. Multiply the column by a large constant."
+        )

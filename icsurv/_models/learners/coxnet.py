@@ -1,0 +1,244 @@
+"""The elastic-net path of the proportional hazards model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+
+from icsurv._design.encoding import terms
+from icsurv._design.regression import Design, Sample, read_covariates, refuse_trajectories
+from icsurv._design.trajectories import Window
+from icsurv._design.whitening import Whitening
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.steps import control, solver_state
+from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._models.cox.base import LinearRisk
+from icsurv._models.learners.baseline import BaselinePlan, forecast_given
+from icsurv._models.learners.folds import split
+from icsurv._models.learners.lasso_path import Net, Walk, score_path
+from icsurv._predictions.cautions import SELECTED
+from icsurv._predictions.forecast import Forecast
+from icsurv._support.alerts import warn
+from icsurv._support.parameters import check_count, check_number
+from icsurv._targets.columns import as_numbers, listing
+from icsurv._typing import Columns, Floats
+
+_FIXED = "Use its value at entry, or CoxPHIC with l1_ratio."
+
+
+@shared_docs
+class CoxnetIC(LinearRisk, SurvivalEstimator):
+    r"""Cox regression on many columns, with an elastic net chosen by cross-validation.
+
+    The cumulative hazard is :math:`\Lambda(t) \exp(Z^\top \theta)`, as in `CoxPHIC`. For each
+    penalty α, with ρ the `l1_ratio`, the fit maximises the total log-likelihood less
+
+    .. math:: \alpha \sum_j \left( \rho |s_j \theta_j| + (1 - \rho) (s_j \theta_j)^2 / 2 \right),
+
+    where s is a column's standard deviation. X may be sparse, and stays so.
+
+    Parameters
+    ----------
+    l1_ratio : float in (0, 1], default=1
+        The lasso's share of the penalty.
+    alphas : array-like, optional
+        The penalties. By default they fall geometrically from the least that selects nothing.
+        Each is n times the penalty of scikit-survival's Coxnet, which takes a mean.
+    cv : int, splitter, iterable of splits or None, default=5
+        The folds whose `score` chooses the penalty. A number makes folds with similar outcomes,
+        and keeps each row and cluster whole. With None, or one penalty, the lightest is used.
+    n_alphas : int, default=50
+    alpha_min_ratio : float, optional
+        The lightest automatic penalty over the heaviest. By default it is 0.05 with more terms than
+        rows, and otherwise 0.001.
+    unpenalized : str, int or list of them, optional
+        Names or positions of columns that always stay in the model, unshrunk.
+    standardize : bool, default=True
+        If False, s is 1. The coefficients are in the units of X either way.
+    <<strata>> <<held_out_cluster>>
+    baseline : {"auto", "step", "sieve", "smooth"}, default="auto"
+        As in `CoxPHIC`, but ``"auto"`` is the step only if every event is exact, which gives the
+        partial likelihood. Otherwise it is the sieve, which predicts better. A smooth baseline is
+        fitted last, to the coefficients found with a sieve.
+    <<sieve>> <<smoothing>>
+    random_state : int or RandomState, optional
+        Shuffles the folds. Without it they are the same each time.
+    max_iter : int, default=200
+        Limit on the Newton iterations at each penalty.
+    tol : float, default=1e-9
+        The optimality gap to reach at each.
+    verbose : int, default=0
+        If positive, print a line for each.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The chosen penalty.
+    alphas_ : ndarray of shape (n_alphas,)
+        From the heaviest down.
+    coef_ : ndarray of shape (n_terms,)
+        At `alpha_`, in the order of the rows of `summary`.
+    coef_path_ : ndarray of shape (n_terms, n_alphas)
+    cv_scores_ : ndarray of shape (n_alphas,)
+        The mean held-out `score`. It is NaN for the light penalties that were skipped once it had
+        clearly passed its peak. The best is optimistic, having been chosen.
+    <<baseline>> <<state>> <<features>>
+
+    See Also
+    --------
+    icsurv.plot.coefficient_path
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from icsurv import CoxnetIC
+    >>> from icsurv.datasets import make_cox_aalen
+    >>> X, y = make_cox_aalen(random_state=0)
+    >>> X = np.column_stack([X, np.random.default_rng(0).normal(size=(len(y), 500))])
+    >>> model = CoxnetIC().fit(X, y)
+    >>> np.argsort(-np.abs(model.coef_))[:2]
+    array([1, 2])
+    """
+
+    _keeps_sparse = True
+    _why_no_limits = f"{SELECTED}. Refit the chosen columns on other subjects"
+
+    def __init__(
+        self,
+        l1_ratio: float = 1.0,
+        alphas: ArrayLike | None = None,
+        cv: Any = 5,
+        *,
+        n_alphas: int = 50,
+        alpha_min_ratio: float | None = None,
+        unpenalized: Columns = None,
+        standardize: bool = True,
+        strata: Columns = None,
+        cluster: Columns = None,
+        weight_type: str = "frequency",
+        baseline: str = "auto",
+        sieve_rate: float = 1 / 3,
+        sieve_const: float = 1.0,
+        knots: ArrayLike | None = None,
+        smoothing: float | str = "auto",
+        random_state: int | np.random.RandomState | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-9,
+        verbose: int = 0,
+    ) -> None:
+        self._take(locals())
+
+    def _fit(self, X: Any, sample: Sample) -> None:
+        if not self.l1_ratio:
+            raise ValueError("l1_ratio must be positive. For a ridge, search CoxPHIC's alpha.")
+        design = Design.learn(self, X, sample)
+        refuse_trajectories(design.covariates, "CoxnetIC", _FIXED)
+        plan, (names, source) = BaselinePlan(self, sample, design), terms(design.encoding)
+        free = design.table.positions(self.unpenalized, "unpenalized")
+        if not set(free) <= set(source):
+            raise ValueError("unpenalized names a strata or cluster column. Give it one role.")
+        Z, centre = _centred(design.covariates.Z)
+        net = Net(
+            plan.cohort, Z, np.isin(source, free), self.l1_ratio, self.standardize, **control(self)
+        )
+        unidentified = _unidentified(net, np.array(names)[net.free].tolist())
+
+        walk = Walk(net, np.arange(len(sample.y)))
+        alphas, scores = self._penalties(walk.heaviest(), Z.shape), None
+        short = np.zeros(len(alphas), dtype=bool)
+        if self.cv is not None and len(alphas) > 1:
+            splits = split(self.cv, X, sample, plan.cohort, design.cluster, self.random_state)
+            scores, short = score_path(net, alphas, splits)
+        path, gaps, n_iter = np.empty((len(names), len(alphas))), np.empty(len(alphas)), 0
+        for k, alpha in enumerate(alphas):
+            solution = walk.move(alpha)
+            path[:, k], gaps[k], n_iter = walk.coef, solution.gap, n_iter + solution.n_iter
+            if self.verbose:
+                print(f"alpha {alpha:.4g}: {np.count_nonzero(path[:, k])} coefficients")
+        best = len(alphas) - 1 if scores is None else int(np.nanargmax(scores))
+        coef = path[:, best].copy()
+        fit, baseline = plan.fit(Z @ coef + centre @ coef, **control(self))
+        state = solver_state(self, fit, unidentified)
+        short = short | ~(gaps <= self.tol)
+        if short.any() and not unidentified:
+            warn(
+                f"The fit stopped short of the maximum at alpha {listing(alphas[short].round(6))}. "
+                "Raise max_iter, or leave out the lightest penalties.",
+                ConvergenceWarning,
+            )
+        automatic = scores is not None and self.alphas is None
+        if automatic and best == len(alphas) - 1 and alphas[best] > 0.002 * alphas[0]:
+            warn(
+                "The lightest penalty scored best, so a lighter one may do better. Lower "
+                "alpha_min_ratio."
+            )
+        state["converged_"] &= not (short.any() or unidentified)
+        state |= {"n_iter_": n_iter, "optimality_gap_": float(gaps[best])}
+        self._keep(
+            **state,
+            **baseline,
+            alpha_=float(alphas[best]),
+            alphas_=alphas,
+            coef_=coef,
+            coef_path_=path,
+            cv_scores_=np.full(len(alphas), np.nan) if scores is None else scores,
+            standard_errors_=np.full(len(coef), np.nan),
+            _coef_names_=names,
+            _lasso_=True,
+        )
+
+    def _penalties(self, heaviest: float, shape: tuple[int, int]) -> Floats:
+        if self.alphas is not None:
+            alphas = as_numbers(np.atleast_1d(self.alphas), "alphas")
+            if not (len(alphas) and ((alphas > 0) & (alphas < np.inf)).all()):
+                raise ValueError(f"alphas must hold positive numbers, not {self.alphas!r}.")
+            return np.sort(alphas)[::-1].copy()
+        ratio = self.alpha_min_ratio
+        if ratio is None:
+            ratio = 0.05 if shape[1] > shape[0] else 1e-3
+        check_number("alpha_min_ratio", ratio, below=1)
+        check_count("n_alphas", self.n_alphas, 2)
+        return heaviest * np.geomspace(1, ratio, self.n_alphas)
+
+    def _forecast(
+        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+    ) -> Forecast:
+        _, found = read_covariates(self, X, n_rows)
+        refuse_trajectories(found, "CoxnetIC", _FIXED)
+        return forecast_given(self, found.Z @ self.coef_, found.stratum)
+
+    summary = summary
+
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self, "hazard_ratio")
+
+
+def _centred(Z: Any) -> tuple[Any, Floats]:
+    """Centre our own dense copy in place, or else a large mean would swamp a column's variance."""
+    if sparse.issparse(Z):
+        # A column with many zeros has a spread of the order of its mean, and must stay sparse.
+        Z = sparse.csc_array(Z)
+        Z.sum_duplicates()
+        counts = np.diff(Z.indptr)
+        centre = np.where(counts == Z.shape[0], Z.mean(axis=0), 0)
+        Z.data -= centre.repeat(counts)
+        return Z, centre
+    centre = Z.mean(axis=0)
+    Z -= centre
+    return Z, centre
+
+
+def _unidentified(net: Net, names: list[str]) -> list[str]:
+    """The unpenalised columns that have no finite estimate. Collinear ones are refused."""
+    if not names:
+        return []
+    cohort, Z = net.cohort, net.Z[:, np.flatnonzero(net.free)]
+    Z = Z.toarray() if sparse.issparse(Z) else Z
+    whitening = Whitening.learn(Z, cohort.stratum, cohort.weight, None, names)
+    problem = cohort.problem(Z=whitening.apply(Z, cohort.stratum), **whitening.penalties)
+    return whitening.columns_along(problem.solve().flat)

@@ -1,0 +1,1 @@
+"""The mean function of panel counts, and its limits."""

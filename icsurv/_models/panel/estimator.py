@@ -1,0 +1,348 @@
+"""The mean function of a counting process, with or without covariates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import gammaln, xlogy
+from sklearn.utils.validation import check_is_fitted
+
+from icsurv._baselines.curves import change_points
+from icsurv._baselines.spans import spans_of
+from icsurv._design.additive_columns import learn_box
+from icsurv._design.frequent_changes import check_step_with_changes
+from icsurv._design.regression import (
+    Design,
+    Sample,
+    follow_up,
+    refuse_trajectories,
+    typical_covariates,
+)
+from icsurv._design.whitening import Penalty
+from icsurv._estimators.base import Estimator
+from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.steps import Solved, choose_pieces, control, solve
+from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._models.cox.base import forecast_hazards
+from icsurv._models.panel.intervals import KeptVisits, mean_intervals
+from icsurv._models.panel.isotonic import PooledVisits
+from icsurv._models.panel.problem import PanelProblem, count_rows
+from icsurv._predictions.functions import Prediction
+from icsurv._predictions.held_out import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
+from icsurv._predictions.multiplicative import Hazards
+from icsurv._predictions.regression_functions import cumulative_regression_functions
+from icsurv._support.parameters import check_option
+from icsurv._support.resources import frugal
+from icsurv._targets.columns import check_lengths
+from icsurv._targets.panel import as_panel, check_panel_target
+from icsurv._targets.panel_rows import Panel
+from icsurv._typing import Columns, Floats
+
+
+@shared_docs
+class PanelCountMean(Estimator):
+    r"""The mean number of recurrent events, from counts that are seen only at visits.
+
+    The mean of the cumulative count is
+
+    .. math:: E\,N(t) = W^\top \Lambda(t) \exp(Z^\top \theta),
+
+    where W is a 1 followed by the `additive` columns of X, and Z holds the columns that are
+    neither additive nor `strata`. With ``X=None`` it is any nondecreasing function [1]_. Both
+    methods maximise a Poisson likelihood, but need only the mean to be right: standard errors
+    are sandwich ones over subjects, and hold for overdispersed counts. `y` comes from
+    `PanelCounts`.
+
+    Death counts as the end of follow-up. So the mean is that of people who would not die, and is
+    higher than the number of events that patients have on average.
+
+    `log_likelihood_` is the criterion of the chosen method, without its factorials.
+
+    Parameters
+    ----------
+    method : {"likelihood", "pseudo"}, default="likelihood"
+        ``"likelihood"`` treats the counts between visits as independent, and is the more
+        precise. ``"pseudo"`` treats the cumulative counts so. Without covariates that is an
+        isotonic regression, which has likelihood-ratio intervals [2]_.
+    additive : str, int or list of them, optional
+        Columns whose effects add to the mean and change freely with time. They need
+        ``method="likelihood"``.
+    <<strata>> <<cluster>>
+    baseline : {"step", "sieve", "smooth"}, default="step"
+        Any nondecreasing Λ, or one with a piecewise-constant or smooth rate.
+    <<sieve>> <<smoothing>>
+    <<penalty>> <<bias>> <<variance>> <<solver>>
+
+    Attributes
+    ----------
+    <<coefficients>> <<baseline>> <<state>> <<features>>
+
+    References
+    ----------
+    .. [1] Wellner, J. A. and Zhang, Y. (2000). Two estimators of the mean of a counting process
+       with panel count data. Annals of Statistics 28, 779-814.
+    .. [2] Sen, B. and Banerjee, M. (2007). A pseudolikelihood method for analyzing interval
+       censored data. Biometrika 94, 71-86.
+
+    Examples
+    --------
+    >>> from icsurv import PanelCountMean
+    >>> from icsurv.datasets import load_bladder_tumors
+    >>> X, y = load_bladder_tumors()
+    >>> model = PanelCountMean().fit(X, y)
+    >>> model.summary()[["mean_ratio", "p_value"]].round(3)
+                mean_ratio  p_value
+    number           1.230    0.016
+    size             0.965    0.673
+    pyridoxine       1.069    0.867
+    thiotepa         0.451    0.012
+    >>> model.predict_mean_function(X[:1], times=[12, 36]).round(1)
+    array([[1.9, 5. ]])
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "likelihood",
+        additive: Columns = None,
+        strata: Columns = None,
+        cluster: Columns = None,
+        weight_type: str = "frequency",
+        baseline: str = "step",
+        sieve_rate: float = 1 / 3,
+        sieve_const: float = 1.0,
+        knots: ArrayLike | None = None,
+        smoothing: float | str = "auto",
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        bias_correction: bool = False,
+        variance: str | None = "analytic",
+        n_bootstrap: int = 200,
+        coef_typ: float = 1.0,
+        coef_max: float = 10.0,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-9,
+        verbose: int = 0,
+    ) -> None:
+        self._take(locals())
+
+    def _read_target(self, y: Any) -> Panel:
+        return as_panel(check_panel_target(y))
+
+    def _fit(self, X: Any, sample: Sample) -> Solved | None:
+        check_option("method", self.method, ("likelihood", "pseudo"))
+        check_option("baseline", self.baseline, ("step", "sieve", "smooth"))
+        panel, weight, pseudo = sample.y, sample.weight, self.method == "pseudo"
+        panel.require_events()
+        design = Design.learn(self, X, sample)
+        box, generators = learn_box(design.covariates, design.encoding, weight)
+        if pseudo and box["names"]:
+            raise ValueError("additive columns need method='likelihood'. Use that, or strata.")
+        if pseudo:
+            refuse_trajectories(design.covariates, "method='pseudo'", "Use method='likelihood'.")
+        whitening, covariates = design.whiten(weight, Penalty.of(self))
+
+        # A lone step function has limits of its own, and the same risk score for everyone.
+        alone = self.baseline == "step" and not (self.n_features_in_ or panel.start.any())
+        intervals, owner, counts = count_rows(panel, weight, pseudo=False)
+        knots, smoother = choose_pieces(
+            self, self.baseline, intervals, counts, weight.sum(), generators.n_curves
+        )
+        if knots is None:
+            check_step_with_changes(design.covariates, intervals, owner)
+        grid = (
+            np.array([0, panel.time.max()])
+            if alone
+            else score_grid(intervals, counts, weight.sum())
+        )
+        rate = float(
+            weight @ panel.total[panel.last] / (weight @ (panel.time[panel.last] - panel.start))
+        )
+        solved = None
+        if alone and pseudo:
+            self._keep(**_isotonic(PooledVisits.of(panel, weight)), _encoding_=design.encoding)
+        else:
+            problem = PanelProblem(
+                panel=panel,
+                weight=weight,
+                pseudo=pseudo,
+                generators=generators,
+                **covariates,
+                **whitening.penalties,
+                knots=knots,
+                smoother=smoother,
+                **control(self),
+            )
+            solved = solve(self, problem, whitening, design)
+            self._keep(
+                **solved.attributes,
+                _baseline_=problem.baseline(solved.fit, design.n_strata, box["n_levels"]),
+                _uncertainty_=solved.uncertainty(problem.layout, knots),
+            )
+        visits = KeptVisits(
+            subject=panel.subject, time=panel.time, total=panel.total, weight=weight, pseudo=pseudo
+        )
+        self._keep(
+            baseline_=self.baseline,
+            knots_=knots,
+            unique_times_=change_points(self._baseline_, knots),
+            _box_=box,
+            _centre_=whitening.centre,
+            _entry_=design.earliest(panel.start),
+            _spans_=spans_of(intervals, counts, generators.take(owner)),
+            _sample_=visits if alone and self.weight_type == "frequency" else None,
+            _score_rule_=ScoreRule(grid=grid, rate=rate, mixing=mixing_weight(weight)),
+        )
+        return solved
+
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self, "mean_ratio")
+
+    _forecast = forecast_hazards
+    predict_hazard_function = SurvivalEstimator.predict_hazard_function
+    summary = summary
+    cumulative_regression_functions = cumulative_regression_functions
+
+    @frugal()
+    def confidence_interval(
+        self,
+        times: ArrayLike,
+        level: float = 0.95,
+        method: str = "lr",
+        *,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Give pointwise limits for the mean function of a step fit without covariates.
+
+        Counts need not be Poisson. If all are 0 or 1 their variance is Λ(1 - Λ), and otherwise
+        it is estimated from the visits near each time.
+
+        Parameters
+        ----------
+        times : array-like of shape (n_times,)
+            In any order.
+        level : float, default=0.95
+            Confidence level.
+        method : {"lr", "wald", "subsampling"}, default="lr"
+            ``"lr"`` inverts the pseudo-likelihood ratio, and gives the shortest intervals with
+            no tuning. ``"wald"`` uses Chernoff's distribution and kernel estimates. Both need
+            ``PanelCountMean(method="pseudo")``. ``"subsampling"`` suits either estimator, and
+            takes up to 5,500 refits, under `n_jobs` and `random_state`.
+        simultaneous : bool, default=False
+            Widen the intervals so that together they have the level. This is meant for a few
+            well-separated times; it is not a band.
+
+        Returns
+        -------
+        intervals : DataFrame
+            Indexed by time, with the columns ``estimate``, ``lower`` and ``upper``. The data
+            set no lower limit before the first visit, and no upper limit after the last. Where
+            another method gives no width, as at an estimate of 0, the limits are those of "lr".
+
+        Examples
+        --------
+        >>> from icsurv import PanelCountMean
+        >>> from icsurv.datasets import make_panel_counts
+        >>> _, y = make_panel_counts(1000, random_state=0)
+        >>> PanelCountMean(method="pseudo").fit(None, y).confidence_interval([2, 5]).round(1)
+              estimate  lower  upper
+        time
+        2.0        4.0    3.5    4.5
+        5.0       10.4    9.5   10.8
+        """
+        return mean_intervals(self, times, level, method, simultaneous)
+
+    def predict_mean_function(
+        self,
+        X: Any = None,
+        return_array: bool = False,
+        *,
+        times: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        """Predict the mean number of events from time 0 up to each time.
+
+        This is the mean if nobody died: patients who may die have fewer events on average.
+
+        A step baseline is constant after the last visit, and a sieve keeps its last rate. With
+        delayed entry, the count runs from the earliest entry.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features), or None
+            Covariates. A model without any accepts None and returns one row.
+        return_array : bool, default=False
+            Return the values at `unique_times_` instead of functions.
+        times : array-like of shape (n_times,), optional
+            Return the values at these times, which may be in any order.
+        level : float, optional
+            Also return pointwise confidence limits at this level, by the delta method. A step
+            baseline has none. It implies `return_array`.
+
+        Returns
+        -------
+        mean : ndarray
+            Shape (n_samples, n_times) with `times` or `return_array`. Otherwise one
+            `sksurv.functions.StepFunction` per row, which can be called at any time from 0 on.
+            With `level`, three arrays: the estimates, the lower limits and the upper.
+        """
+        check_is_fitted(self)
+        return self._forecast(X).predict(return_array, times, level, False)
+
+    def predict(self, X: Any = None) -> Floats:
+        """Return a risk score that reflects every covariate: higher means more events.
+
+        The score is the logarithm of the mean count, averaged over quantiles of the training
+        event times.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        risk : ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        return log_mean_level(
+            Hazards.of_model(self, typical_covariates(self, X)), self._score_rule_
+        )
+
+    def _held_out_means(self, X: Any, panel: Panel) -> tuple[Floats, Floats]:
+        """The mean count since each previous visit: of the smoothed fit, and at the crude rate."""
+        hazards = self._forecast(X, len(panel), False, follow_up(panel)).curves
+        check_lengths(X=hazards, y=panel)
+        means = hazards.take(panel.subject).smoothed_between(panel.previous, panel.time)
+        return means.clip(0, 1e300), self._score_rule_["rate"] * (panel.time - panel.previous)
+
+    def _held_out_terms(self, X: Any, panel: Panel) -> Floats:
+        model, constant = (
+            np.add.reduceat(
+                xlogy(panel.new, mean) - mean - gammaln(panel.new + 1), panel.bounds[:-1]
+            )
+            for mean in self._held_out_means(X, panel)
+        )
+        return mix(model, constant, self._score_rule_["mixing"])
+
+
+def _isotonic(visits: PooledVisits) -> dict[str, Any]:
+    """The attributes of a maximum that has a closed form, and no coefficients."""
+    return {
+        "log_likelihood_": visits.log_likelihood(),
+        "converged_": True,
+        "n_iter_": 0,
+        "optimality_gap_": visits.gap(),
+        "coef_": np.empty(0),
+        "standard_errors_": np.empty(0),
+        "covariance_": np.empty((0, 0)),
+        "_baseline_": visits.baseline(),
+        "_coef_names_": [],
+        "_uncertainty_": None,
+    }

@@ -1,0 +1,1 @@
+"""The nonparametric estimate of a survival function, and its limits."""
