@@ -93,12 +93,6 @@ PAIRS = [
         ("remeasured", 10**5),
         ("intervals", 10**5),
     ),
-    (
-        "Illness-death: one thread, over two",
-        ILLNESS,
-        fit("IllnessDeathSieve", n_jobs=2),
-        ("illness_death", 10**5),
-    ),
     *[
         (
             "Illness-death: reset clock, over Markov",

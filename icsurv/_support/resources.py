@@ -2,19 +2,15 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cache, reduce
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
 _SETTING = threading.Lock()
-_SHARES = 24
 _SMALLER = "Use fewer columns, knots or strata, or predict fewer rows and times at once."
 
 
@@ -53,26 +49,6 @@ def frugal(threads: bool = False) -> Iterator[None]:
         raise
     except MemoryError as error:
         raise TooLargeError(f"This request does not fit in the memory. {_SMALLER}") from error
-
-
-def sum_in_threads(
-    parts: Callable[[Any], list[Any]], items: list[Any], n_jobs: int | None
-) -> list[Any]:
-    """Add up the `parts` of each item. Each thread holds only its running sums."""
-    errors: Any = np.geterr()
-
-    def add(sums: list[Any], more: list[Any]) -> list[Any]:
-        return [a + b for a, b in zip(sums, more, strict=True)]
-
-    def total(share: list[Any]) -> list[Any]:
-        with np.errstate(**errors):
-            return reduce(add, map(parts, share))
-
-    shares = [items[first::_SHARES] for first in range(min(len(items), _SHARES))]
-    if len(shares) < 4 or effective_n_jobs(n_jobs) == 1:
-        return reduce(add, map(total, shares)) if items else []
-    with ThreadPoolExecutor(effective_n_jobs(n_jobs)) as pool:
-        return reduce(add, pool.map(total, shares))
 
 
 @cache

@@ -56,13 +56,8 @@ class Histories:
     certain: Bools
 
     @classmethod
-    def place(
-        cls, y: Target, grid: RateGrid, unit: float = 1.0, threads: bool = False
-    ) -> "Histories":
-        """The grid's times are those of y divided by `unit`.
-
-        `threads` wait for each other between NumPy's calls, so they get fewer and larger batches.
-        """
+    def place(cls, y: Target, grid: RateGrid, unit: float = 1.0) -> "Histories":
+        """The grid's times are those of y divided by `unit`."""
         entry, left, right, time = (y[name] / unit for name in ("entry", "left", "right", "time"))
         exact, well = (left == right) & ~enters_ill(y), np.isinf(right)
         right = np.minimum(right, time)
@@ -79,7 +74,7 @@ class Histories:
         certain[lowest[is_open & ~well & (lowest == pieces[0])]] = True
         possible = certain | (coverage(lowest[is_open], pieces[0, is_open] + 1, grid.size) > 0)
         possible[pieces[1:, dies]] = True
-        size = int(_BATCH * (1 + threads) * np.clip(len(y) / _MANY, 0.01, 1) ** 0.3)
+        size = int(_BATCH * np.clip(len(y) / _MANY, 0.01, 1) ** 0.3)
         windows = [
             Windows(rows, cells, left[rows], right[rows], well[rows], dies[rows], last[rows])
             for rows, cells in _batches(np.flatnonzero(is_open), first, last, dies, size)

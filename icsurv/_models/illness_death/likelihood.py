@@ -7,7 +7,7 @@ over paths, whose gradient is the mean of theirs. The solver's increments are th
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._models.illness_death import path_curvature
 from icsurv._models.illness_death.histories import Histories, Windows
 from icsurv._models.illness_death.paths import Paths
-from icsurv._support.resources import sum_in_threads
 from icsurv._typing import Bools, Floats, Ints, Target
 
 
@@ -33,7 +32,6 @@ class IllnessDeathLikelihood:
     offset: Floats
     weight: Floats
     penalty: Floats
-    n_jobs: int | None = None
 
     @classmethod
     def build(
@@ -43,11 +41,10 @@ class IllnessDeathLikelihood:
         Z: Floats,
         weight: Floats,
         penalty: Floats,
-        n_jobs: int | None = None,
     ) -> "IllnessDeathLikelihood":
         """`Z` has shape (n_subjects, 3, n_coef)."""
         Z = np.ascontiguousarray(Z.transpose(1, 2, 0))
-        return cls(grid, seen, Z, np.zeros((3, len(weight))), weight, penalty, n_jobs)
+        return cls(grid, seen, Z, np.zeros((3, len(weight))), weight, penalty)
 
     @cached_property
     def total_weight(self) -> float:
@@ -109,13 +106,13 @@ class IllnessDeathPoint:
         predictor = self._predictor.take(windows.rows, axis=1)
         return Paths(self._model.grid, windows, predictor, self.increments)
 
-    def _sum(self, parts: Callable[[Paths, Floats], list[Floats]]) -> list[Any]:
-        model = self._model
-        return sum_in_threads(
-            lambda windows: parts(self._paths(windows), model.weight[windows.rows]),
-            model.seen.windows,
-            model.n_jobs,
-        )
+    def _sum(self, parts: Callable[[Paths, Floats], list[Floats]]) -> list[Floats]:
+        """Add up the `parts` of each batch of windows."""
+        totals: list[Floats] = []
+        for windows in self._model.seen.windows:
+            more = parts(self._paths(windows), self._model.weight[windows.rows])
+            totals = [a + b for a, b in zip(totals, more, strict=True)] if totals else more
+        return totals
 
     def _gradient(self, paths: Paths, weight: Floats) -> list[Floats]:
         own = np.vstack([paths.log_likelihood, paths.count - paths.hazard])

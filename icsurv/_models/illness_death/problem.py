@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
-from joblib import delayed, effective_n_jobs
+from joblib import delayed
 
 from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
@@ -68,11 +68,10 @@ class IllnessDeathProblem(TimeProblem):
         if self.episodes is None and not self.reset:
             return IllnessDeathLikelihood.build(
                 grid,
-                Histories.place(y, grid, self.unit, effective_n_jobs(self.n_jobs) > 1),
+                Histories.place(y, grid, self.unit),
                 self.Z[rows],
                 weight,
                 penalty,
-                self.n_jobs,
             )
         for field in ("entry", "left", "right", "time"):
             y[field] /= self.unit
