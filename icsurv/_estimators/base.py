@@ -49,10 +49,6 @@ class Estimator(BaseEstimator):
     def _keep(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
 
-    def _take(self, arguments: dict[str, Any]) -> None:
-        """Keep a constructor's `locals` as the parameters."""
-        self._keep(**{name: value for name, value in arguments.items() if name != "self"})
-
     @same_order
     def fit(self, X: Any, y: Target, sample_weight: ArrayLike | None = None) -> Self:
         """Maximise the likelihood.

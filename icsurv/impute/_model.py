@@ -72,7 +72,8 @@ class Imputed(MetaEstimatorMixin, SurvivalEstimator):
     _why_no_limits = "imputed times would make them too narrow. Fit an icsurv regression"
 
     def __init__(self, estimator: Any, rule: str = "midpoint") -> None:
-        self._take(locals())
+        self.estimator = estimator
+        self.rule = rule
 
     def _fit(self, X: Any, sample: Sample) -> None:
         check_option("rule", self.rule, list(_RULES))

@@ -82,7 +82,27 @@ class CoxPHIC(LinearRisk, SurvivalEstimator):
         tol: float = 1e-9,
         verbose: int = 0,
     ) -> None:
-        self._take(locals())
+        self.strata = strata
+        self.cluster = cluster
+        self.weight_type = weight_type
+        self.time_effects = time_effects
+        self.baseline = baseline
+        self.sieve_rate = sieve_rate
+        self.sieve_const = sieve_const
+        self.knots = knots
+        self.smoothing = smoothing
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.bias_correction = bias_correction
+        self.variance = variance
+        self.n_bootstrap = n_bootstrap
+        self.coef_typ = coef_typ
+        self.coef_max = coef_max
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
 
     _fit = fit_hazards
     _forecast = forecast_hazards

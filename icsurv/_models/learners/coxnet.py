@@ -131,7 +131,25 @@ class CoxnetIC(LinearRisk, SurvivalEstimator):
         tol: float = 1e-9,
         verbose: int = 0,
     ) -> None:
-        self._take(locals())
+        self.l1_ratio = l1_ratio
+        self.alphas = alphas
+        self.cv = cv
+        self.n_alphas = n_alphas
+        self.alpha_min_ratio = alpha_min_ratio
+        self.unpenalized = unpenalized
+        self.standardize = standardize
+        self.strata = strata
+        self.cluster = cluster
+        self.weight_type = weight_type
+        self.baseline = baseline
+        self.sieve_rate = sieve_rate
+        self.sieve_const = sieve_const
+        self.knots = knots
+        self.smoothing = smoothing
+        self.random_state = random_state
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
 
     def _fit(self, X: Any, sample: Sample) -> None:
         if not self.l1_ratio:
