@@ -11,7 +11,6 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from icsurv._likelihoods.interval import IntervalPoint
 from icsurv._likelihoods.scores import Scores
 from icsurv._solvers.objective import Objective, Point
 from icsurv._solvers.quadratic import QuadraticModel
@@ -24,46 +23,54 @@ def _positive(objective: Objective, point: Point) -> Bools:
 
 
 def tilt_scores(
-    objective: Objective, point: Point, z: Floats, first: Floats, rate: Floats
+    reweighted: Callable[[Floats], Objective],
+    point: Point,
+    scores: Scores,
+    z: Floats,
+    *,
+    first: Floats,
+    rate: Floats,
 ) -> tuple[Floats, Floats]:
-    """Each subject's net score for each column of z, and the information, on any baseline."""
-    assert isinstance(point, IntervalPoint)
-    positive = _positive(objective, point)
-    with np.errstate(all="ignore"):
-        _, information, in_coef, in_increments = point.tilt(z, first, rate)
-        cross = np.vstack([in_coef, in_increments[positive]])
-        moves = QuadraticModel(objective, point, positive).solve(cross)
-        net = _net_scores(point.scores(), z, first, positive, moves)
-    explained = cross.T @ moves
-    return net, information - (explained + explained.T) / 2
+    """Each subject's net score for each column of z, and the information, for any likelihood.
 
-
-def sieve_tilts(
-    reweighted: Callable[[Floats], Objective], point: Point, scores: Scores, z: Floats, rate: Floats
-) -> tuple[Floats, Floats]:
-    """Each subject's net score, and the information, for any likelihood on a sieve.
-
-    The increments are multiplied by exp(z * rate). `reweighted` gives the likelihood with each
-    subject's weight times a factor, and so every derivative that is needed.
+    `reweighted` gives the likelihood with each subject's weight times a positive factor. It is
+    linear in that factor, which yields every derivative that is needed.
     """
     z = z - z.min(axis=0) + 1  # the baseline takes up the shift
     plain = reweighted(np.ones(len(z)))
     positive, p = _positive(plain, point), len(point.coef)
-    first = rate * point.increments * positive
+    first = first * positive
 
     def bend(factor: Floats) -> Floats:
         """Minus the second derivatives, across the tilt and the fitted parameters."""
         moved = reweighted(factor).at(point.coef, point.increments)
         curvature, gradient = moved.curvature(positive), (moved.gain - moved.cost) * rate
-        in_increments = curvature.dense() @ first[positive] - gradient[positive]
+        in_increments = curvature.dot(first[positive]) - gradient[positive]
         return np.append(first[positive] @ curvature.cross, in_increments)
 
     with np.errstate(all="ignore"):
-        cross, information = np.transpose([bend(own) for own in z.T]), np.empty((z.shape[1],) * 2)
-        for j, k in combinations_with_replacement(range(z.shape[1]), 2):
-            information[j, k] = information[k, j] = bend(z[:, j] * z[:, k])[p:] @ first[positive]
+        cross, information = _bends(bend, z, np.append(np.zeros(p), first[positive]))
         moves = QuadraticModel(plain, point, positive).solve(cross)
-    return _net_scores(scores, z, first, positive, moves), information - cross.T @ moves
+    explained = cross.T @ moves
+    net = _net_scores(scores, z, first, positive, moves)
+    return net, information - (explained + explained.T) / 2
+
+
+def _bends(bend: Callable[[Floats], Floats], z: Floats, along: Floats) -> tuple[Floats, Floats]:
+    """The `bend` under each column of z, and that `along` the tilt under each product of two."""
+    n_columns = z.shape[1]
+    if n_columns > 2:  # many groups have fewer distinct rows than products
+        distinct, group = np.unique(z, axis=0, return_inverse=True)
+        if len(distinct) <= n_columns + 1:
+            common = bend(np.ones(len(z)))
+            each = np.array(
+                [bend(1.0 + (group.ravel() == g)) - common for g in range(len(distinct))]
+            )
+            return each.T @ distinct, (distinct.T * (each @ along)) @ distinct
+    information = np.empty((n_columns, n_columns))
+    for j, k in combinations_with_replacement(range(n_columns), 2):
+        information[j, k] = information[k, j] = bend(z[:, j] * z[:, k]) @ along
+    return np.transpose([bend(own) for own in z.T]), information
 
 
 def _net_scores(scores: Scores, z: Floats, first: Floats, positive: Bools, moves: Floats) -> Floats:

@@ -28,6 +28,9 @@ class DenseCurvature:
     def dense(self) -> Floats:
         return self.block
 
+    def dot(self, increments: Floats) -> Floats:
+        return self.block @ increments
+
 
 class StretchCurvature:
     """The matrix ``[[top, cross.T], [cross, map.T @ diag(weight) @ map]]``, less the anchors."""

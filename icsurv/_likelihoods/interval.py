@@ -138,13 +138,6 @@ class IntervalPoint:
     def gain(self) -> Floats:
         return self._model.failed.spread(self._risk[self._events] * self._terms.slope)
 
-    def _in_hazards(self, direction: Floats) -> tuple[Floats, Floats]:
-        """Each row's derivative along a direction of the increments, and each event's in d."""
-        change = self._risk[self._events] * self._model.failed.dot(direction)
-        slopes = -self._weighted_risk * self._model.survived.dot(direction)
-        slopes[self._events] += self._terms.slope * change
-        return slopes, change
-
     def scores(self) -> Scores:
         model, exposure = self._model, self.exposure_scores()
         slope, events = self._terms.slope, model.order[self._events]
@@ -165,26 +158,6 @@ class IntervalPoint:
     def row_exposure(self) -> Floats:
         """Each row's weighted s."""
         return self._weighted_risk * self._model.survived.dot(self.increments)
-
-    def tilt(self, z: Floats, first: Floats, rate: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Derivatives, at 0, in parameters that move the increments at the speed ``z * first``.
-
-        `z` has a row per subject, and `rate` is the derivative of `first` in the increments.
-        Return the gradient, and minus the Hessian: in those parameters, across them and θ, and
-        across them and the increments.
-        """
-        model, events, z = self._model, self._events, z[self._model.order].T
-        (slopes, change), bend = self._in_hazards(first), self._terms.bend()
-        in_tilt, in_predictor = -self._in_hazards(first * rate)[0], -slopes
-        in_tilt[events] += bend * change**2
-        in_predictor[events] += bend * change * self._terms.d
-        in_increments = []
-        for own, at_events in zip(z, z[:, events] * self._risk[events], strict=True):
-            gradient = model.failed.spread(at_events * self._terms.slope)
-            gradient -= model.survived.spread(own * self._weighted_risk)
-            in_increments.append(model.failed.spread(at_events * bend * change) - rate * gradient)
-        across = np.reshape(in_increments, (len(z), len(first))).T
-        return z @ slopes, (z * in_tilt) @ z.T, (model.Z * in_predictor) @ z.T, across
 
     def curvature(self, cells: Bools) -> StretchCurvature:
         model, events = self._model, self._events

@@ -1,18 +1,22 @@
 """What every model does with its likelihood: maximise it, judge the maximum, and refit."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from joblib import delayed
 from scipy.linalg import LinAlgError
 
 from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.layout import Layout
 from icsurv._inference.sandwich import Leverage
+from icsurv._inference.score_test import tilt_scores
+from icsurv._inference.workers import Workers
 from icsurv._likelihoods.scores import Scores
 from icsurv._likelihoods.smooth import SmoothedPoint
+from icsurv._problems.restarts import Restarts, Start, starts_around
 from icsurv._problems.smoother import Smoother, SmoothFit
 from icsurv._solvers.lasso import maximise_sparse
 from icsurv._solvers.newton import Solution, maximise
@@ -88,6 +92,7 @@ class Problem:
     price: Floats | None = None
     episodes: Episodes | None = None
     smoother: Smoother | None = None
+    restarts: Restarts = field(default_factory=Restarts)
     tol: float = 1e-9
     max_iter: int = 200
 
@@ -112,11 +117,28 @@ class Problem:
 
     def take(self, rows: Ints) -> Self:
         episodes = self.episodes and self.episodes.take(rows)
-        return replace(self, weight=self.weight[rows], Z=self.Z[rows], episodes=episodes)
+        # Refits are spread over the workers themselves.
+        restarts = replace(self.restarts, n_jobs=None)
+        return replace(
+            self, weight=self.weight[rows], Z=self.Z[rows], episodes=episodes, restarts=restarts
+        )
 
     def scores(self, point: Point) -> Scores:
         """One row per subject."""
         return point.scores()
+
+    def tilts(
+        self, point: Point, z: Floats, rate: Floats, first: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """The `tilt_scores`. By default the increments are multiplied by exp(z * rate)."""
+        return tilt_scores(
+            lambda factor: self.reweighted(self.weight * factor),
+            point,
+            self.scores(point),
+            z,
+            first=rate * point.increments if first is None else first,
+            rate=rate,
+        )
 
     def leverage(self, fit: Fit, efficient: Floats) -> tuple[Leverage, Floats]:
         """The subjects' leverage, and on its scale their `efficient` scores for θ."""
@@ -154,7 +176,11 @@ class Problem:
             fit = self.conclude(objective, self.climb(objective, start, verbose))
             # Few subjects who mix several curves can leave more than one maximum in θ.
             mixed = len(layout.origin) > 1 and len(self.weight) <= _FEW_ROWS
-            return self._restart_around(fit, start) if mixed and fit.converged else fit
+            if not (mixed and fit.converged):
+                return fit
+            starts = starts_around(fit.point.coef, fit.information, start)
+            best = self.climb_again(objective, fit.solution, starts)
+            return fit if best is fit.solution else self.conclude(objective, best)
         shares, n_curves = np.append(0, self.smoother.splines[0].shares()), len(layout.anchors)
         scale = np.tile(shares * total / len(layout.origin), n_curves)
         groups = np.zeros(n_curves, dtype=np.intp)
@@ -163,14 +189,18 @@ class Problem:
         )
         return self.conclude(smooth.objective, smooth.solution, smooth)
 
-    def _restart_around(self, fit: Fit, start: Floats) -> Fit:
-        """Climb again from far to each side, in the two directions that are known least."""
-        best, directions = fit.solution, np.linalg.eigh(np.nan_to_num(fit.information))[1].T[:2]
-        for move in (*(3 * directions), *(-3 * directions)):
-            other = self.climb(fit.objective, start, coef=fit.point.coef + move)
-            if other.value > best.value + 1e-7 * fit.objective.total_weight:
+    def climb_again(
+        self, objective: Objective, best: Solution, starts: list[Start], verbose: bool = False
+    ) -> Solution:
+        """The highest maximum. Of two that are level, one that converged."""
+        climbs = (delayed(self.climb)(objective, start, coef=coef) for coef, start in starts)
+        for other in (
+            Workers(self.restarts.n_jobs, verbose).run("extra starts", climbs) if starts else ()
+        ):
+            rise = (other.value - best.value) / objective.total_weight
+            if rise > (1e-10 if best.converged or not other.converged else -1e-10):
                 best = other
-        return fit if best is fit.solution else self.conclude(fit.objective, best)
+        return best
 
     def constant(self) -> float:
         """What the objective leaves out of the log-likelihood."""

@@ -25,12 +25,12 @@ class Curvature(Protocol):
     def dense(self) -> Floats:
         """The block, however large."""
 
+    def dot(self, increments: Floats) -> Floats:
+        """Multiply by the block."""
+
 
 class LargeCurvature(Curvature, Protocol):
     """What a curvature must add if its block can be None."""
-
-    def dot(self, increments: Floats) -> Floats:
-        """Multiply by the block."""
 
     def preconditioner(self, free: Bools, ridge: Floats) -> Callable[[Floats], Floats]:
         """Approximate the inverse of ``block[free][:, free] + diag(ridge)``."""

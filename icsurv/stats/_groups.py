@@ -12,8 +12,6 @@ from icsurv._baselines.generators import Generators
 from icsurv._inference.score_test import (
     quadratic_form,
     score_statistic,
-    sieve_tilts,
-    tilt_scores,
     trusts_information,
 )
 from icsurv._models.cox.base import warn_of_small_strata
@@ -127,9 +125,7 @@ def _tilt_turnbull(
     passed = point.increments.cumsum() - point.increments
     before = np.exp(passed[problem.layout.anchors][problem.layout.curve] - passed).clip(0, 1)
     hazard = -np.expm1(-point.increments)
-    return tilt_scores(
-        fit.objective, point, z, stress(before) * hazard, stress(before) * (1 - hazard)
-    )
+    return problem.tilts(point, z, stress(before) * (1 - hazard), stress(before) * hazard)
 
 
 def _tilt_rates(
@@ -143,13 +139,7 @@ def _tilt_rates(
         leaving = grid.transition < 2
         spent = (grid.lower[:, None] + grid.width[:, None] / 2 - grid.lower).clip(0, grid.width)
         stresses.append(leaving * stress(np.exp(-spent @ (rates * leaving))))
-    return sieve_tilts(
-        lambda factor: problem.reweighted(weight * factor),
-        point,
-        problem.scores(point),
-        z,
-        np.concatenate(stresses),
-    )
+    return problem.tilts(point, z, np.concatenate(stresses))
 
 
 @same_order

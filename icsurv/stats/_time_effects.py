@@ -8,12 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._inference.score_test import (
-    quadratic_form,
-    score_statistic,
-    sieve_tilts,
-    trusts_information,
-)
+from icsurv._inference.score_test import quadratic_form, score_statistic, trusts_information
 from icsurv._models.cox.cox_aalen import CoxAalenIC
 from icsurv._models.cox.proportional_hazards import CoxPHIC
 from icsurv._models.cox.transformation import TransformationIC
@@ -104,13 +99,7 @@ def proportional_hazards_test(
         else:
             z, trend = Z[:, places], _trend(fitted.knots_, problem.layout.upper)
         z = z / np.sqrt(np.average(z**2, axis=0, weights=problem.weight))
-        scores, information = sieve_tilts(
-            lambda factor: problem.reweighted(problem.weight * factor),
-            solved.fit.point,
-            variance.scores,
-            z,
-            trend,
-        )
+        scores, information = problem.tilts(solved.fit.point, z, trend)
         statistic = score_statistic(
             scores,
             variance.meat(scores),

@@ -50,6 +50,7 @@ from icsurv._models.illness_death.state_probabilities import (
 from icsurv._predictions.cautions import curve_covariance
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import mix, mixing_weight
+from icsurv._problems.restarts import Restarts
 from icsurv._support.parameters import check_option
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill
 from icsurv._targets.order import same_order
@@ -220,8 +221,7 @@ class IllnessDeathSieve(Estimator):
             reset=reset,
             smoother=smoother,
             crude=crude_rates(y, weight),
-            seeds=tuple(seeds),
-            n_jobs=self.n_jobs,
+            restarts=Restarts(tuple(seeds), self.n_jobs),
             **control(self),
         )
         refuse_effects_without_events(problem, effects, self.alpha)

@@ -5,18 +5,15 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
-from joblib import delayed
 
 from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
-from icsurv._inference.workers import Workers
 from icsurv._models.illness_death.general_likelihood import GeneralLikelihood
 from icsurv._models.illness_death.histories import Histories
 from icsurv._models.illness_death.knots import TRANSITIONS, transition_knots
 from icsurv._models.illness_death.likelihood import IllnessDeathLikelihood
 from icsurv._models.illness_death.stratified import Stratified
 from icsurv._problems.base import Fit, TimeProblem
-from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective
 from icsurv._targets.illness_death import progressions
 from icsurv._typing import Floats, Ints, Target
@@ -26,7 +23,7 @@ _MOST_PLAIN_PIECES = 50
 
 @dataclass(frozen=True, kw_only=True)
 class IllnessDeathProblem(TimeProblem):
-    """`Z` has shape (n, 3, n_coef). Each of the `seeds` gives one more starting point.
+    """`Z` has shape (n, 3, n_coef).
 
     `knots` holds the three sieves of each stratum, and `crude` three rates to start from. With
     `reset`, the last sieve runs on the time since progression.
@@ -36,8 +33,6 @@ class IllnessDeathProblem(TimeProblem):
     knots: list[list[Floats]]
     crude: Floats
     reset: bool = False
-    seeds: tuple[int, ...] = ()
-    n_jobs: int | None = None
 
     @property
     def unit(self) -> float:
@@ -80,8 +75,7 @@ class IllnessDeathProblem(TimeProblem):
         return GeneralLikelihood.build(grid, y, episodes, weight, penalty, self.reset)
 
     def take(self, rows: Ints) -> Self:
-        # Refits are spread over the workers themselves.
-        return replace(super().take(rows), stratum=self.stratum[rows], n_jobs=None)
+        return replace(super().take(rows), stratum=self.stratum[rows])
 
     def reweighted(self, weight: Floats) -> Objective:
         return replace(self, weight=weight).objective
@@ -99,13 +93,8 @@ class IllnessDeathProblem(TimeProblem):
             smooth = self.smoother.maximise(objective, crude, groups, climb)
             # Further starts keep these penalties, so that their maxima can be compared.
             objective, best = smooth.objective, smooth.solution
-        if self.seeds:
-            restarts = (delayed(self._restart)(objective, crude, seed) for seed in self.seeds)
-            for other in Workers(self.n_jobs, verbose).run("extra starts", restarts):
-                rise = (other.value - best.value) / objective.total_weight
-                if rise > (1e-10 if best.converged or not other.converged else -1e-10):
-                    best = other
-        return self.conclude(objective, best, smooth)
+        starts = self.restarts.random(objective, len(self.penalty), crude, self.transition)
+        return self.conclude(objective, self.climb_again(objective, best, starts, verbose), smooth)
 
     def rates(self, fit: Fit) -> list[tuple[RateGrid, Floats]]:
         """Each stratum's sieves and rates, in the data's unit of time."""
@@ -116,16 +105,6 @@ class IllnessDeathProblem(TimeProblem):
     def constant(self) -> float:
         exact = progressions(self.y) & (self.y["left"] == self.y["right"])
         return -float((self.weight @ self.y["death"] + self.weight @ exact) * np.log(self.unit))
-
-    def _restart(self, objective: Objective, crude: Floats, seed: int) -> Solution:
-        rng, usable = np.random.default_rng(seed), objective.usable
-        if objective.bounded:
-            noise = rng.normal(size=3)[self.transition] + rng.normal(size=len(crude))
-            start = crude * usable * np.exp(noise)
-        else:
-            start = usable * rng.normal(size=len(usable))
-        coef = rng.normal(size=len(self.penalty)) / np.sqrt(max(len(self.penalty), 4))
-        return self.climb(objective, start, False, coef)
 
     def count_events(self) -> float:
         return float(self.weight @ (progressions(self.y) | self.y["death"]))
