@@ -1,6 +1,6 @@
 """The stretch of time on which each baseline curve has data."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -92,3 +92,10 @@ def own_spans(spans: Spans, generators: Generators) -> Spans:
     for name in ("last", "last_entry", "tail"):
         own[name] = each[name].min(axis=0, where=used, initial=np.inf)
     return own
+
+
+def plotting_horizon(y: Any) -> float:
+    """The time by which all rows have ended, except the longest and one more in a hundred."""
+    ends = last_seen(y) if isinstance(y, np.ndarray) else y.time[y.last]
+    rank = max(len(ends) - 2 - len(ends) // 100, 0)
+    return float(np.partition(ends, rank)[rank])

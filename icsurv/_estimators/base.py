@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._baselines.spans import plotting_horizon
 from icsurv._design.regression import Sample
 from icsurv._design.whitening import WIDE
 from icsurv._estimators.feature_selection import (
@@ -17,7 +18,8 @@ from icsurv._estimators.feature_selection import (
     refuse_sliding_positions,
     refuse_unpaired_coefficients,
 )
-from icsurv._estimators.steps import Solved, check_parameters, plotting_horizon, scale_weights
+from icsurv._estimators.settings import check_parameters, scale_weights
+from icsurv._estimators.solving import Solved
 from icsurv._estimators.storage import FORMAT, migrate
 from icsurv._inference.factored_covariance import as_matrix
 from icsurv._support.resources import frugal

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from icsurv._likelihoods.scores import Scores, pooling
+from icsurv._support.alerts import warn
 from icsurv._typing import Floats, Ints
 
 # A unit that alone decides a coefficient has no score to restore.
 _MOST_LEVERAGE = 0.75
+_FEW_CLUSTERS = 20
 
 
 @dataclass(frozen=True)
@@ -95,3 +97,12 @@ def inverse_root(matrix: Floats) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-14 * values.max(initial=0)
     return (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
+
+
+def warn_of_few_clusters(cluster: Ints, name: str) -> None:
+    if cluster.max() + 1 < _FEW_CLUSTERS:
+        warn(
+            f"{name} has only {cluster.max() + 1} clusters. With fewer than {_FEW_CLUSTERS}, "
+            "standard errors are themselves uncertain and intervals cover too little. If the "
+            "clusters are sites, consider strata instead."
+        )

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from icsurv._likelihoods.scores import Scores
+from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective, Point
 from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._typing import Bools, Floats, Target
@@ -113,3 +114,9 @@ def quadratic_form(values: Floats, covariance: Floats, least: float = 0.0) -> fl
         "The data hold too little information for this test: some group or covariate has "
         "no events to compare. Merge small groups, or test fewer things at once."
     )
+
+
+def require_converged(solution: Solution) -> Solution:
+    if not solution.gap < 1e-6:
+        raise ValueError("The pooled estimate did not converge. Check for extreme weights.")
+    return solution

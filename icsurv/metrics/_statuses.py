@@ -13,7 +13,7 @@ import numpy as np
 from icsurv._baselines.generators import Generators
 from icsurv._design.pooling import rank_groups
 from icsurv._models.illness_death.likelihood import subject_terms
-from icsurv._models.illness_death.problem import sieve_problem
+from icsurv._models.illness_death.nonparametric import sieve_problem
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._predictions.observed import STRATUM_SLACK
 from icsurv._problems.interval import without_covariates

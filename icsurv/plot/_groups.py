@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from icsurv._baselines.spans import plotting_horizon
 from icsurv._estimators.one_event import has_states
-from icsurv._estimators.steps import plotting_horizon
 from icsurv._models.cox.proportional_hazards import CoxPHIC
 from icsurv._models.turnbull.estimator import Turnbull
 from icsurv._predictions.functions import read_times

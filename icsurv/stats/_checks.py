@@ -18,7 +18,7 @@ from icsurv._estimators.one_event import (
     require_model,
     warn_of_dropped_weights,
 )
-from icsurv._estimators.steps import Solved
+from icsurv._estimators.solving import Solved
 from icsurv._models.panel.estimator import PanelCountMean
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.observed import Observed

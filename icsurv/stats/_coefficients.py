@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._estimators.steps import Solved
+from icsurv._estimators.solving import Solved
 from icsurv._inference.score_test import quadratic_form
 from icsurv._inference.workers import Workers
 from icsurv._models.additive.estimator import AdditiveHazardsIC

@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.generators import Generators
+from icsurv._design.small_strata import warn_of_small_strata
 from icsurv._inference.score_test import (
     quadratic_form,
+    require_converged,
     score_statistic,
     trusts_information,
 )
-from icsurv._models.cox.base import warn_of_small_strata
-from icsurv._models.illness_death.problem import sieve_problem
+from icsurv._models.illness_death.nonparametric import tilt_rates
 from icsurv._models.panel.problem import PanelProblem
 from icsurv._problems.base import profile_at
 from icsurv._problems.interval import without_covariates
-from icsurv._solvers.newton import Solution
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
 from icsurv._targets.endpoints import Endpoint
@@ -106,7 +106,7 @@ def logrank_test(
     if event.states is None:
         scores, information = _tilt_turnbull(intervals, weight, stratum, z, stress)
     else:
-        scores, information = _tilt_rates(event.states[rows], weight, stratum, z, stress)
+        scores, information = tilt_rates(event.states[rows], weight, stratum, z, stress)
     target = intervals if event.states is None else event.states[rows]
     is_trusted = trusts_information(target, weight) and not sample.needs_sandwich
     spread, least = sample.units.variance(scores), 1e-8 * weight.sum()
@@ -121,25 +121,11 @@ def _tilt_turnbull(
     generators = Generators.of_strata(stratum, stratum.max() + 1)
     problem = without_covariates(y, weight, generators=generators)
     fit = problem.solve()
-    point = _converged(fit.solution).point
+    point = require_converged(fit.solution).point
     passed = point.increments.cumsum() - point.increments
     before = np.exp(passed[problem.layout.anchors][problem.layout.curve] - passed).clip(0, 1)
     hazard = -np.expm1(-point.increments)
     return problem.tilts(point, z, stress(before) * (1 - hazard), stress(before) * hazard)
-
-
-def _tilt_rates(
-    y: Target, weight: Floats, stratum: Ints, z: Floats, stress: Callable[[Floats], Floats]
-) -> tuple[Floats, Floats]:
-    """The alternative multiplies both rates of leaving state 0."""
-    problem = sieve_problem(y, weight, stratum, after_progression=z)
-    fit = problem.solve()
-    point, stresses = _converged(fit.solution).point, []
-    for grid, rates in problem.rates(fit):
-        leaving = grid.transition < 2
-        spent = (grid.lower[:, None] + grid.width[:, None] / 2 - grid.lower).clip(0, grid.width)
-        stresses.append(leaving * stress(np.exp(-spent @ (rates * leaving))))
-    return problem.tilts(point, z, np.concatenate(stresses))
 
 
 @same_order
@@ -185,7 +171,7 @@ def panel_count_test(
     panel.require_events()
     problem = PanelProblem.pooled(panel, weight, z)
     pooled, _ = problem.objective.profile(np.zeros(df))
-    increments = _converged(
+    increments = require_converged(
         problem.climb(pooled, problem.layout.start * problem.mean_count, False, np.zeros(0))
     ).point.increments
     point = problem.objective.at(np.zeros(df), increments)
@@ -203,9 +189,3 @@ def _contrasts(sample: Grouped) -> Floats:
         )
     z = sample.group[:, None] == np.arange(1, len(sample.labels))
     return z - np.average(z, axis=0, weights=sample.weight)
-
-
-def _converged(solution: Solution) -> Solution:
-    if not solution.gap < 1e-6:
-        raise ValueError("The pooled estimate did not converge. Check for extreme weights.")
-    return solution

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from icsurv._estimators.one_event import warn_of_dropped_weights
-from icsurv._estimators.steps import Solved
+from icsurv._estimators.solving import Solved
 from icsurv._typing import Target
 
 

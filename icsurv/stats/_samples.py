@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._estimators.steps import warn_of_few_clusters
-from icsurv._inference.sandwich import Units
+from icsurv._inference.sandwich import Units, warn_of_few_clusters
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import as_weights, warn_of_fractions
 from icsurv._targets.episode_rows import warn_of_unclustered_spells

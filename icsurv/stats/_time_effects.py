@@ -17,11 +17,12 @@ from icsurv._models.illness_death.knots import TRANSITIONS
 from icsurv._models.illness_death.problem import IllnessDeathProblem
 from icsurv._models.panel.estimator import PanelCountMean
 from icsurv._predictions.regression_functions import kept_covariance, regression_gradients
+from icsurv._problems.pieces import piece_trend, require_pieces
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.order import same_order
-from icsurv._typing import Floats, Target
+from icsurv._typing import Target
 from icsurv.stats._refit import own_variance, refit
 from icsurv.stats._result import result_table
 
@@ -92,12 +93,12 @@ def proportional_hazards_test(
         if isinstance(problem, IllnessDeathProblem):
             h = TRANSITIONS.index(name[0])
             middle = np.concatenate([grid.lower + grid.width / 2 for grid in problem.grids])
-            trend = _trend(fitted.knots_[name[0]], middle * problem.unit) * (
+            trend = piece_trend(fitted.knots_[name[0]], middle * problem.unit) * (
                 problem.transition == h
             )
             z = Z[:, h, places]
         else:
-            z, trend = Z[:, places], _trend(fitted.knots_, problem.layout.upper)
+            z, trend = Z[:, places], piece_trend(fitted.knots_, problem.layout.upper)
         z = z / np.sqrt(np.average(z**2, axis=0, weights=problem.weight))
         scores, information = problem.tilts(solved.fit.point, z, trend)
         statistic = score_statistic(
@@ -108,12 +109,6 @@ def proportional_hazards_test(
         )
         statistics[name] = statistic, len(places)
     return result_table(statistics).set_axis(tested)
-
-
-def _trend(knots: Floats, times: Floats) -> Floats:
-    """The number of the piece that holds each time, scaled to lie around 0."""
-    _require_pieces(knots, 2)
-    return (knots.searchsorted(times) - 0.5) / (len(knots) - 1) - 0.5
 
 
 @same_order
@@ -162,7 +157,7 @@ def additive_effect_test(
     box = fitted._box_
     if not box["names"]:
         raise ValueError("The model has no additive columns. Name them in additive.")
-    _require_pieces(fitted.knots_, 3)
+    require_pieces(fitted.knots_, 3)
     times = fitted.knots_[1:-1]
     halves = np.array([np.arange(len(times)) < len(times) // 2] * 2, dtype=float)
     halves[1] = 1 - halves[1]
@@ -180,11 +175,3 @@ def additive_effect_test(
         found = found[np.isfinite(found)]
         statistics[name] = quadratic_form(found, slopes @ covariance @ slopes.T), len(found)
     return result_table(statistics)
-
-
-def _require_pieces(knots: Floats, least: int) -> None:
-    if len(knots) <= least:
-        raise ValueError(
-            f"The test needs a sieve of {least} or more pieces, and this one has "
-            f"{len(knots) - 1}. Raise sieve_const, or give more knots."
-        )

@@ -13,18 +13,21 @@ from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._design.encoding import Covariates, terms
 from icsurv._design.regression import Design, Sample, read_covariates, typical_covariates
+from icsurv._design.small_strata import warn_of_small_strata
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty, Whitening
+from icsurv._estimators.baseline import interval_baseline
 from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.settings import control
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.steps import Solved, choose_pieces, control, interval_baseline, solve
+from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._models.additive.curves import AdditiveHazards
 from icsurv._models.additive.integrated_covariates import Integrated, integrate
 from icsurv._models.additive.problem import AdditiveProblem
-from icsurv._models.cox.base import warn_of_small_strata
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import ScoreRule, learn_score_rule
+from icsurv._problems.pieces import choose_pieces
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import listing

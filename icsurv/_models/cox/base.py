@@ -12,20 +12,24 @@ from icsurv._design.additive_columns import is_one_factor, learn_box
 from icsurv._design.encoding import period_cuts
 from icsurv._design.frequent_changes import check_step_with_changes
 from icsurv._design.regression import Design, Sample, read_covariates, typical_covariates
+from icsurv._design.small_strata import warn_of_small_strata
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty
-from icsurv._estimators.steps import Solved, choose_pieces, control, interval_baseline, solve
+from icsurv._estimators.baseline import interval_baseline
+from icsurv._estimators.settings import control
+from icsurv._estimators.solving import Solved, solve
 from icsurv._predictions.episodes import AlongEpisodes
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.interval import IntervalProblem
+from icsurv._problems.pieces import choose_pieces
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import listing
 from icsurv._targets.episode_rows import follow_each_other
 from icsurv._targets.interval import require_events
-from icsurv._typing import Floats, Ints, Target
+from icsurv._typing import Floats
 
 
 def fit_hazards(model: Any, X: Any, sample: Sample, r: float = 0.0) -> Solved:
@@ -103,25 +107,6 @@ def _choose_baseline(kind: str, step_is_consistent: bool) -> str:
             "Use baseline='sieve'."
         )
     return kind
-
-
-def warn_of_small_strata(
-    y: Target,
-    weight: Floats,
-    stratum: Ints,
-    step: bool,
-    biased: str = "biases the coefficients away from 0",
-) -> None:
-    """Many small strata bias θ, unless the profile likelihood is Cox's partial likelihood."""
-    event = np.isfinite(y["right"])
-    partial = step and (y["left"] == y["right"])[event].all()
-    n_strata, n_events = np.count_nonzero(np.bincount(stratum[event])), weight @ event
-    if not partial and n_strata >= 10 and n_events < 20 * n_strata:
-        warn(
-            f"{n_strata} strata have only {n_events / n_strata:.3g} events each on average. "
-            f"Fitting so many baselines {biased}, and more strata do not cure it. Merge strata, or "
-            "adjust for them by covariates."
-        )
 
 
 class LinearRisk:

@@ -12,7 +12,7 @@ from icsurv._design.regression import Sample
 from icsurv._design.trajectories import Window
 from icsurv._estimators.coefficients import Coefficients, summary
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.steps import Solved
+from icsurv._estimators.solving import Solved
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._models.cox.base import LinearRisk, fit_hazards, forecast_hazards
 from icsurv._models.cox.transformed_curves import Transformed

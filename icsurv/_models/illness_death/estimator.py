@@ -25,22 +25,22 @@ from icsurv._design.transition_effects import assign_effects, whiten_effects
 from icsurv._design.whitening import Penalty
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.settings import control
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.steps import Solved, control, solve
+from icsurv._estimators.solving import Solved, solve
+from icsurv._models.illness_death.checks import (
+    check_histories,
+    refuse_effects_without_events,
+    refuse_prevalent,
+    warn_of_deaths_in_gap,
+)
 from icsurv._models.illness_death.course import States
 from icsurv._models.illness_death.knots import TRANSITIONS
 from icsurv._models.illness_death.likelihood import subject_terms
 from icsurv._models.illness_death.problem import IllnessDeathProblem, crude_rates
 from icsurv._models.illness_death.reset_clock import ResetOccupation, likelihood_point
-from icsurv._models.illness_death.sieves import (
-    check_histories,
-    choose_sieves,
-    fitted_rates,
-    refuse_effects_without_events,
-    refuse_prevalent,
-    state_spans,
-    warn_of_deaths_in_gap,
-)
+from icsurv._models.illness_death.results import fitted_rates, state_spans
+from icsurv._models.illness_death.sieves import choose_sieves
 from icsurv._models.illness_death.state_probabilities import (
     Occupation,
     intensities,

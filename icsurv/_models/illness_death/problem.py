@@ -10,15 +10,12 @@ from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
 from icsurv._models.illness_death.general_likelihood import GeneralLikelihood
 from icsurv._models.illness_death.histories import Histories
-from icsurv._models.illness_death.knots import TRANSITIONS, transition_knots
 from icsurv._models.illness_death.likelihood import IllnessDeathLikelihood
 from icsurv._models.illness_death.stratified import Stratified
 from icsurv._problems.base import Fit, TimeProblem
 from icsurv._solvers.objective import Objective
 from icsurv._targets.illness_death import progressions
 from icsurv._typing import Floats, Ints, Target
-
-_MOST_PLAIN_PIECES = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,36 +105,6 @@ class IllnessDeathProblem(TimeProblem):
 
     def count_events(self) -> float:
         return float(self.weight @ (progressions(self.y) | self.y["death"]))
-
-
-def sieve_problem(
-    y: Target,
-    weight: Floats,
-    stratum: Ints | None = None,
-    after_progression: Floats | None = None,
-    tol: float = TimeProblem.tol,
-) -> IllnessDeathProblem:
-    """The default sieves of each stratum, with no covariates but any that act on 12 alone.
-
-    Those have a faint ridge, so that a group in which nobody died after progression is no obstacle.
-    """
-    stratum = np.zeros(len(y), dtype=np.intp) if stratum is None else stratum
-    z = np.empty((len(y), 0)) if after_progression is None else after_progression
-    knots = []
-    for k in range(stratum.max() + 1):
-        own, copies = y[stratum == k], weight[stratum == k]
-        size = min(max(copies.sum(), 1) ** (1 / 3), _MOST_PLAIN_PIECES)
-        knots.append([transition_knots(own, copies, key, size) for key in TRANSITIONS])
-    return IllnessDeathProblem(
-        y=y,
-        weight=weight,
-        Z=np.stack([0 * z, 0 * z, z], axis=1),
-        penalty=0.01 * np.eye(z.shape[1]),
-        stratum=stratum,
-        knots=knots,
-        crude=crude_rates(y, weight),
-        tol=tol,
-    )
 
 
 def crude_rates(y: Target, weight: Floats) -> Floats:

@@ -6,12 +6,14 @@ import numpy as np
 
 from icsurv._baselines.knots import automatic_knots
 from icsurv._design.regression import Design, Sample
-from icsurv._estimators.steps import choose_pieces, interval_baseline, smoothing_state
+from icsurv._estimators.baseline import interval_baseline
+from icsurv._estimators.solving import smoothing_state
 from icsurv._models.learners.cohort import Cohort
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.base import Fit
+from icsurv._problems.pieces import choose_pieces
 from icsurv._support.parameters import check_option
 from icsurv._typing import Floats, Ints
 

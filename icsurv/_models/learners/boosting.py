@@ -17,7 +17,7 @@ from icsurv._design.regression import Design, Sample, read_covariates
 from icsurv._design.table import Table
 from icsurv._design.trajectories import Window
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.steps import solver_state
+from icsurv._estimators.solving import solver_state
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._models.learners.baseline import BaselinePlan, forecast_given
 from icsurv._models.learners.cohort import Cohort

@@ -14,8 +14,9 @@ from icsurv._design.regression import Design, Sample, read_covariates, refuse_tr
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Whitening
 from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.settings import control
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.steps import control, solver_state
+from icsurv._estimators.solving import solver_state
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._models.cox.base import LinearRisk
 from icsurv._models.learners.baseline import BaselinePlan, forecast_given

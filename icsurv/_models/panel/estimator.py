@@ -24,8 +24,9 @@ from icsurv._design.regression import (
 from icsurv._design.whitening import Penalty
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.settings import control
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.steps import Solved, choose_pieces, control, solve
+from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._models.cox.base import forecast_hazards
 from icsurv._models.panel.intervals import KeptVisits, mean_intervals
@@ -35,6 +36,7 @@ from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._predictions.regression_functions import cumulative_regression_functions
+from icsurv._problems.pieces import choose_pieces
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import check_lengths

@@ -15,8 +15,9 @@ from icsurv._design.regression import Design, Sample, read_covariates, refuse_tr
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty
 from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.settings import control
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.steps import Solved, control, solve
+from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._inference.factored_covariance import variances
 from icsurv._models.parametric.curves import ParametricHazards

@@ -14,8 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 from icsurv._baselines.generators import Generators
 from icsurv._design.regression import Sample
 from icsurv._design.trajectories import Window
+from icsurv._estimators.baseline import interval_baseline
 from icsurv._estimators.shared_docs import same_docs, shared_docs
-from icsurv._estimators.steps import interval_baseline, solver_state
+from icsurv._estimators.solving import solver_state
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._models.turnbull.area_errors import AreaErrors
 from icsurv._models.turnbull.likelihood_ratio import SurvivalProfile

@@ -1,0 +1,68 @@
+"""The attributes of a fitted illness-death model."""
+
+from typing import Any
+
+import numpy as np
+
+from icsurv._baselines.generators import Generators
+from icsurv._baselines.spans import Spans, plain_spans, span_of
+from icsurv._design.transition_effects import expansion
+from icsurv._estimators.solving import Solved
+from icsurv._models.illness_death.checks import looks_flag_coded, warn_of_weak_rates
+from icsurv._models.illness_death.problem import IllnessDeathProblem
+from icsurv._targets.illness_death import enters_ill
+from icsurv._targets.times import build_target
+from icsurv._typing import Floats, Ints, Target
+
+
+def state_spans(y: Target, weight: Floats, stratum: Ints, reset: bool) -> Spans:
+    """For each stratum, the spans of the data on being progression-free, progressed and alive.
+
+    On the reset clock, the second ends at the longest time since a progression.
+    """
+    spans = plain_spans(np.zeros((stratum.max() + 1, 3)), 0)
+    for k, rows, _ in Generators.of_strata(stratum, len(spans)).members():
+        own, stop = y[rows], y["time"][rows].max()
+        well, ill = ~enters_ill(own), own[np.isfinite(own["right"])]
+        spans[k] = plain_spans(np.full(3, stop), stop)
+        if well.any():
+            examined = build_target(**{end: own[end][well] for end in ("left", "right", "entry")})
+            spans[k, 0] = span_of(examined, weight[rows][well])
+        if len(ill):
+            spans[k, 1] = plain_spans(ill["left"].min(), (ill["time"] - reset * ill["left"]).max())
+        spans["entry"][k, 2] = spans["entry"][k, 0]
+    return spans
+
+
+def fitted_rates(
+    problem: IllnessDeathProblem, solved: Solved, effects: Ints, knots: dict[str, Floats]
+) -> dict[str, Any]:
+    """The attributes that hold the coefficients by transition, and each stratum's rates."""
+    increments, piece = solved.fit.plain.increments, _solver_pieces(problem.knots, knots)
+    expand = expansion(effects).reshape(effects.size, len(solved.basis))
+    covariance = expand @ solved.attributes["covariance_"] @ expand.T
+    errors, joint = np.sqrt(covariance.diagonal().clip(0)).reshape(effects.shape), None
+    if solved.variance.is_known:
+        unit = np.append(np.ones(len(expand)), np.full(len(piece), problem.unit))
+        joint = solved.variance.of_increments(expand @ solved.basis, piece) / np.outer(unit, unit)
+    undetermined = increments * np.concatenate([grid.width for grid in problem.grids]) > 1e4
+    if solved.fit.converged and problem.smoother is None:
+        undetermined = solved.variance.rates.undetermined
+    warn_of_weak_rates(increments[piece], undetermined[piece], knots, looks_flag_coded(problem.y))
+    return {
+        "coef_": (expand @ solved.attributes["coef_"]).reshape(effects.shape),
+        "covariance_": covariance,
+        "standard_errors_": np.where(effects >= 0, errors, 0),
+        "_rates_": increments[piece] / problem.unit,
+        "_joint_covariance_": joint,
+    }
+
+
+def _solver_pieces(by_stratum: list[list[Floats]], knots: dict[str, Floats]) -> Ints:
+    """For each stratum and each piece of the shared sieves, the solver's rate that covers it."""
+    pieces, first = [], 0
+    for three in by_stratum:
+        for own, shared in zip(three, knots.values(), strict=True):
+            pieces.append(first + own.searchsorted(shared[:-1], "right") - 1)
+            first += len(own) - 1
+    return np.concatenate(pieces)

@@ -1,0 +1,79 @@
+"""The pieces of a sieve or a smooth baseline, as the parameters ask for them."""
+
+from typing import Any
+
+import numpy as np
+
+from icsurv._baselines.knots import NO_CUTS, automatic_knots, check_pieces, given_knots, with_cuts
+from icsurv._baselines.splines import Spline
+from icsurv._problems.smoother import Smoother
+from icsurv._support.alerts import warn
+from icsurv._support.parameters import check_number
+from icsurv._typing import Floats, Target
+
+MAX_SMOOTH_PIECES = 4000
+
+
+def choose_pieces(
+    model: Any,
+    kind: str,
+    y: Target,
+    weight: Floats,
+    n_subjects: float,
+    n_curves: int,
+    cuts: Floats = NO_CUTS,
+) -> tuple[Floats | None, Smoother | None]:
+    """The knots for the weighted intervals in y, which a step lacks, and any smoother.
+
+    The rate may jump at the `cuts`, or else a fit would depend on where a covariate's zero is.
+    """
+    check_number("sieve_const", model.sieve_const)
+    check_baseline(model, kind)
+    if kind == "smooth":
+        n_pieces = 96 if n_curves <= 6 else 48
+        check_pieces(
+            n_pieces * n_curves, MAX_SMOOTH_PIECES, "Use fewer strata, or baseline='sieve'."
+        )
+        spline = Spline.learn(y, y, weight, n_pieces, 25).jumping_at(cuts)
+        return spline.knots, Smoother([spline], np.array([read_smoothing(model.smoothing)]))
+    if kind == "step":
+        return None, None
+    if model.knots is not None:
+        return with_cuts(given_knots(model.knots, y), cuts), None
+    size = model.sieve_const * n_subjects**model.sieve_rate
+    return with_cuts(automatic_knots(y, weight, size), cuts), None
+
+
+def check_baseline(model: Any, kind: str) -> None:
+    """Name the options that this kind of baseline has no use for."""
+    if kind != "sieve" and model.knots is not None:
+        warn(f"knots are ignored by a {kind} baseline. Set baseline='sieve' to use them.")
+    if kind != "smooth" and not (isinstance(model.smoothing, str) and model.smoothing == "auto"):
+        warn(f"smoothing is ignored by a {kind} baseline. Set baseline='smooth' to use it.")
+    if kind == "step" and getattr(model, "bias_correction", False):
+        raise ValueError(
+            "bias_correction is unstable on a step baseline, some of whose jumps are nearly 0. Set "
+            "baseline='smooth' or 'sieve'."
+        )
+
+
+def read_smoothing(value: Any) -> float:
+    """A penalty, or NaN for one to be chosen."""
+    if isinstance(value, str) and value == "auto":
+        return np.nan
+    check_number("smoothing", value, remedy="Use 'auto' to choose it from the data.")
+    return float(value)
+
+
+def piece_trend(knots: Floats, times: Floats) -> Floats:
+    """The number of the piece that holds each time, scaled to lie around 0."""
+    require_pieces(knots, 2)
+    return (knots.searchsorted(times) - 0.5) / (len(knots) - 1) - 0.5
+
+
+def require_pieces(knots: Floats, least: int) -> None:
+    if len(knots) <= least:
+        raise ValueError(
+            f"The test needs a sieve of {least} or more pieces, and this one has "
+            f"{len(knots) - 1}. Raise sieve_const, or give more knots."
+        )
