@@ -5,7 +5,8 @@ from typing import TypedDict
 import numpy as np
 
 from icsurv._baselines.generators import Generators
-from icsurv._design.encoding import Covariates, Encoding
+from icsurv._design.covariates import Covariates
+from icsurv._design.encoding import Encoding
 from icsurv._design.whitening import Whitening
 from icsurv._support.alerts import warn
 from icsurv._targets.columns import listing, refuse_rows

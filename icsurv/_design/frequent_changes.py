@@ -7,7 +7,7 @@ values. That inflates the effect, and the number of jumps makes the fit slow.
 import numpy as np
 
 from icsurv._baselines.episodes import ranges
-from icsurv._design.encoding import Covariates
+from icsurv._design.covariates import Covariates
 from icsurv._support.alerts import warn
 from icsurv._typing import Ints, Target
 

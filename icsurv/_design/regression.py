@@ -5,15 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._design.encoding import (
-    Covariates,
-    Encoding,
-    encode,
-    learn_encoding,
-    learn_origins,
-    read_clusters,
-    terms,
-)
+from icsurv._design.covariates import Covariates, encode, learn_origins, read_clusters
+from icsurv._design.encoding import Encoding, learn_encoding, terms
 from icsurv._design.pooling import equal_rows
 from icsurv._design.sizes import check_size
 from icsurv._design.table import Table

@@ -16,7 +16,7 @@ from icsurv._baselines.curves import (
 )
 from icsurv._baselines.generators import Generators
 from icsurv._design.additive_columns import place_in_box
-from icsurv._design.encoding import Covariates
+from icsurv._design.covariates import Covariates
 from icsurv._predictions.curves import Curves, own_times
 from icsurv._predictions.increments import Uncertainty, ramps, rate_ramps
 from icsurv._typing import Floats, Ints

@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
-from icsurv._design.encoding import Covariates, terms
+from icsurv._design.covariates import Covariates
+from icsurv._design.encoding import terms
 from icsurv._design.regression import Design, Sample, read_covariates, typical_covariates
 from icsurv._design.small_strata import warn_of_small_strata
 from icsurv._design.trajectories import Window

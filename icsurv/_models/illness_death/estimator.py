@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.rates import RateGrid
-from icsurv._design.encoding import Covariates, period_cuts, terms
+from icsurv._design.covariates import Covariates
+from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import (
     Design,
     Sample,

@@ -5,8 +5,8 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from icsurv._design.encoding import (
-    Encoding,
+from icsurv._design.encoding import Encoding
+from icsurv._design.factors import (
     built_in,
     find_levels,
     is_blank,

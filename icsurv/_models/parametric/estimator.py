@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.spans import spans_of
-from icsurv._design.encoding import Covariates
+from icsurv._design.covariates import Covariates
 from icsurv._design.regression import Design, Sample, read_covariates, refuse_trajectories
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty
