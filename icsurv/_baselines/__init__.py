@@ -1,1 +1,1 @@
-"""Where a baseline may grow, who shares it, and its value once fitted."""
+"""Where a baseline may grow, which subjects and transition it serves, and its fitted value."""

@@ -1,4 +1,4 @@
-"""The piecewise-constant rates of the three transitions, as one vector on one time line."""
+"""The piecewise-constant rates of all transitions, as one vector on one time line."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ class RateGrid:
     transition, lower, width : arrays of shape (n_pieces,)
         Each piece's transition, start, and length up to the last knot.
     edges : array of shape (n_cells + 1,)
-    piece : array of shape (3, n_cells)
+    piece : array of shape (n_transitions, n_cells)
         The piece of each transition that covers each cell.
     """
 
@@ -25,7 +25,7 @@ class RateGrid:
         self.knots, sizes = knots, [len(own) - 1 for own in knots]
         self.size = sum(sizes)
         self.n_terms = 2 * self.size + 1
-        self.transition = np.repeat(np.arange(3), sizes)
+        self.transition = np.repeat(np.arange(len(knots)), sizes)
         self.lower = np.concatenate([own[:-1] for own in knots])
         self.width = np.concatenate([np.diff(own) for own in knots])
         self.edges = np.append(np.unique(self.lower), np.inf)
@@ -48,7 +48,7 @@ class RateGrid:
         return np.concatenate([np.append(0, growth[block][:-1].cumsum()) for block in self.blocks])
 
     def terms(self, piece: Ints, into: Floats, risk: Floats) -> tuple[Ints, Floats]:
-        """Places and amounts of the derivative of `risk` times the three cumulative rates.
+        """Places and amounts of the derivative of `risk` times the cumulative rates.
 
         A cumulative rate is a part of one piece's rate, plus the level at which that piece
         starts. The `n_terms` places are the rates, a spare one for "no event", and the levels.

@@ -96,6 +96,6 @@ def own_spans(spans: Spans, generators: Generators) -> Spans:
 
 def plotting_horizon(y: Any) -> float:
     """The time by which all rows have ended, except the longest and one more in a hundred."""
-    ends = last_seen(y) if isinstance(y, np.ndarray) else y.time[y.last]
+    ends = last_seen(y) if isinstance(y, np.ndarray) else y.end
     rank = max(len(ends) - 2 - len(ends) // 100, 0)
     return float(np.partition(ends, rank)[rank])

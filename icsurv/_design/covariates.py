@@ -1,6 +1,8 @@
 """Convert the columns of X to numbers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -64,73 +66,85 @@ def encode(
     table: Table, encoding: Encoding, rows: Ints, window: Window | None = None
 ) -> Covariates:
     """Convert the chosen rows to numbers. Trajectories are read only within any `window`."""
-    levels, source, periods = encoding["levels"], terms(encoding)[1], encoding["periods"]
+    changes, begins = _changes(table, encoding, rows, window)
+    episodes = None
+    if changes:
+        episodes = _episodes(table, encoding, rows, changes, window)
+        Z = episodes.Z[episodes.bounds[:-1]]
+    elif table.matrix is not None and not encoding["levels"].keys() & encoding["multiplicative"]:
+        Z = table.block(rows, encoding["multiplicative"])
+    else:
+        Z = _all_terms(encoding, len(rows), partial(_values, table, encoding, rows))
+    W = np.empty((len(rows), len(encoding["additive"])), order="F")
+    for out, j in zip(W.T, encoding["additive"], strict=True):
+        out[:] = _values(table, encoding, rows, j)
+    changing = episodes is not None and len(episodes.Z) > len(rows)
+    return Covariates(Z, W, _strata(table, encoding, rows), episodes if changing else None, begins)
+
+
+def _values(table: Table, encoding: Encoding, rows: Ints, j: int) -> np.ndarray:
+    """A column's numbers or level codes, with all those of any trajectories."""
+    own, levels = table.entries(j, rows), encoding["levels"]
+    return level_codes(table, j, levels[j], own) if j in levels else table.numbers(j)[own]
+
+
+def _all_terms(
+    encoding: Encoding,
+    n_rows: int,
+    values: Callable[[int], np.ndarray],
+    start: Floats | None = None,
+) -> Floats:
+    """Z, from the `values` of each column. Periods need the `start` of each row."""
+    source = terms(encoding)[1]
+    require_memory(n_rows * len(source), f"X, with its {len(source):,} terms,")
+    Z = np.empty((n_rows, len(source)), order="F")
+    for j in encoding["multiplicative"]:
+        (first, stop), block = source.searchsorted([j, j + 1]), values(j)[:, None]
+        cuts = encoding["periods"].get(j, [])
+        if j in encoding["as_number"]:
+            block = np.array(encoding["levels"][j], dtype=object).astype(float)[block]
+        elif j in encoding["levels"]:
+            block = block == 1 + np.arange((stop - first) // (len(cuts) + 1))
+        if cuts and start is not None:
+            period = np.searchsorted(cuts, start, "right")[:, None] == np.arange(len(cuts) + 1)
+            block = (block - encoding["origins"].get(j, 0))[:, None] * period[..., None]
+        Z[:, first:stop] = block.reshape(n_rows, stop - first)
+    return Z
+
+
+def _episodes(
+    table: Table,
+    encoding: Encoding,
+    rows: Ints,
+    changes: dict[int, tuple[Ints, Floats]],
+    window: Window | None,
+) -> Episodes:
+    subject, start, places = merge(list(changes.values()))
+    in_force = dict(zip(changes, places, strict=True))
 
     def values(j: int) -> np.ndarray:
-        own = table.entries(j, rows)
-        return level_codes(table, j, levels[j], own) if j in levels else table.numbers(j)[own]
+        own = _values(table, encoding, rows, j)
+        return _as_known(own, *changes[j], window)[in_force[j]] if j in changes else own[subject]
 
-    changes, begins = _changes(table, encoding, rows, window)
-    subject, start, places = (
-        merge(list(changes.values())) if changes else (np.arange(len(rows)), None, [])
+    Z = _all_terms(encoding, len(subject), values, start)
+    is_new = np.not_equal(Z, np.roll(Z, 1, axis=0)).any(axis=1)
+    episodes = Episodes(subject, start, Z).keep((np.diff(subject, prepend=-1) > 0) | is_new)
+    return episodes if window is None else episodes.within(window[0], np.full(len(rows), np.inf))
+
+
+def _strata(table: Table, encoding: Encoding, rows: Ints) -> Ints:
+    if not encoding["strata"]:
+        return np.zeros(len(rows), dtype=np.intp)
+    known = pd.MultiIndex.from_arrays(encoding["combinations"].T)
+    codes = [_values(table, encoding, rows, j) for j in encoding["strata"]]
+    stratum = known.get_indexer(pd.MultiIndex.from_arrays(codes))
+    refuse_rows(
+        stratum < 0,
+        f"The combination of strata {[table.names[j] for j in encoding['strata']]} was not seen "
+        "in fit",
+        "An unseen stratum has no baseline: merge rare strata, or keep each in every fold.",
     )
-    in_force = dict(zip(changes, places, strict=True))
-    by_column = encoding["multiplicative"]
-    if table.matrix is not None and not changes and not levels.keys() & by_column:
-        Z, by_column = table.block(rows, by_column), []
-    else:
-        require_memory(len(subject) * len(source), f"X, with its {len(source):,} terms,")
-        Z = np.empty((len(subject), len(source)), order="F")
-    for j in by_column:
-        (first, stop), own = source.searchsorted([j, j + 1]), values(j)
-        if j in in_force:
-            own = _as_known(own, *changes[j], window)[in_force[j]]
-        elif changes:
-            own = own[subject]
-        n_periods = len(periods.get(j, ())) + 1
-        if j in encoding["as_number"]:
-            own = np.array(levels[j], dtype=object).astype(float)[own]
-        is_factor = j in levels and j not in encoding["as_number"]
-        block = (
-            own[:, None] == 1 + np.arange((stop - first) // n_periods)
-            if is_factor
-            else own[:, None]
-        )
-        if n_periods > 1:
-            period = (
-                np.searchsorted(periods[j], np.asarray(start), "right")[:, None, None]
-                == np.arange(n_periods)[:, None]
-            )
-            block = ((block - encoding["origins"].get(j, 0))[:, None] * period).reshape(
-                len(own), -1
-            )
-        Z[:, first:stop] = block
-    W, episodes = np.empty((len(rows), len(encoding["additive"])), order="F"), None
-    for out, j in zip(W.T, encoding["additive"], strict=True):
-        out[:] = values(j)
-    if start is not None:
-        differs = (np.diff(subject, prepend=-1) > 0) | np.not_equal(Z, np.roll(Z, 1, axis=0)).any(
-            axis=1
-        )
-        episodes = Episodes(subject, start, Z).keep(differs)
-        if window is not None:
-            episodes = episodes.within(window[0], np.full(len(rows), np.inf))
-        Z = episodes.Z[episodes.bounds[:-1]]
-
-    stratum = np.zeros(len(rows), dtype=np.intp)
-    if encoding["strata"]:
-        known = pd.MultiIndex.from_arrays(encoding["combinations"].T)
-        stratum = known.get_indexer(
-            pd.MultiIndex.from_arrays(list(map(values, encoding["strata"])))
-        )
-        names = [table.names[j] for j in encoding["strata"]]
-        refuse_rows(
-            stratum < 0,
-            f"The combination of strata {names} was not seen in fit",
-            "An unseen stratum has no baseline: merge rare strata, or keep each in every fold.",
-        )
-    changing = episodes is not None and len(episodes.Z) > len(rows)
-    return Covariates(Z, W, stratum, episodes if changing else None, begins)
+    return stratum
 
 
 def _changes(

@@ -1,10 +1,12 @@
 """The roles of the columns of X, and the terms that they bring."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from icsurv._design.factors import check_factor, find_levels, is_factor_column, level_codes
 from icsurv._design.table import Table
@@ -13,7 +15,7 @@ from icsurv._targets.columns import (
     listing,
     parse_number,
 )
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Columns, Floats, Ints
 
 MAX_ADDITIVE = 200
 
@@ -40,73 +42,104 @@ class Encoding(TypedDict):
     combinations: Ints
 
 
+@dataclass(frozen=True)
+class Roles:
+    """The columns that are no plain covariates, as the parameters name them."""
+
+    additive: Columns = None
+    strata: Columns = None
+    cluster: Columns = None
+    time_effects: Mapping[str | int, ArrayLike] | None = None
+
+
 def learn_encoding(
-    table: Table,
-    rows: Ints,
-    n_subjects: float,
-    *,
-    additive: Any = None,
-    strata: Any = None,
-    cluster: Any = None,
-    time_effects: Any = None,
-    covariates: bool = True,
+    table: Table, roles: Roles, rows: Ints, n_subjects: float, covariates: bool = True
 ) -> Encoding:
     """Assign the columns their roles, and find the categories that occur in `rows`.
 
     Without `covariates`, the columns that have no other role are left unread.
     """
-    in_additive = table.positions(additive, "additive")
-    in_strata, in_cluster = table.positions(strata, "strata"), table.positions(cluster, "cluster")
-    special = in_additive + in_strata
+    encoding = _assign_roles(table, roles, covariates)
+    _learn_levels(table, encoding, rows, max(len(rows), n_subjects))
+    levels = encoding["levels"]
+    n_additive = sum(len(levels[j]) - 1 if j in levels else 1 for j in encoding["additive"])
+    if n_additive > MAX_ADDITIVE:
+        raise ValueError(
+            f"additive has {n_additive:,} columns and factor levels; the limit is {MAX_ADDITIVE}. "
+            "Make some multiplicative, or put a factor with many levels in strata."
+        )
+    if encoding["strata"]:
+        codes = [level_codes(table, j, levels[j], rows) for j in encoding["strata"]]
+        encoding["combinations"] = np.unique(np.column_stack(codes), axis=0)
+    encoding["periods"] = _read_periods(table, roles.time_effects, encoding["multiplicative"])
+    return encoding
+
+
+def empty_encoding() -> Encoding:
+    """That of no columns."""
+    return Encoding(
+        names=[],
+        multiplicative=[],
+        additive=[],
+        strata=[],
+        cluster=[],
+        levels={},
+        as_number=[],
+        periods={},
+        origins={},
+        combinations=np.zeros((1, 0), dtype=np.intp),
+    )
+
+
+def _assign_roles(table: Table, roles: Roles, covariates: bool) -> Encoding:
+    additive = table.positions(roles.additive, "additive")
+    strata = table.positions(roles.strata, "strata")
+    cluster = table.positions(roles.cluster, "cluster")
+    special = additive + strata
     repeated = [table.names[j] for j in sorted(set(special)) if special.count(j) > 1]
     if repeated:
         raise ValueError(
             f"Column {listing(repeated)} is listed twice in additive and strata. Give it one role."
         )
-    taken = {*special, *in_cluster}
+    taken = {*special, *cluster}
     for j in taken:
         if table.history(j) is not None:
             raise ValueError(
                 f"{table.label(j)} holds trajectories, but an additive, strata or cluster column "
                 "must be fixed in time. Use it as an ordinary covariate."
             )
-    multiplicative = [j for j in range(len(table.names)) if covariates and j not in taken]
-    factors = in_strata + [j for j in in_additive + multiplicative if is_factor_column(table, j)]
+    return empty_encoding() | {
+        "names": table.names,
+        "multiplicative": [j for j in range(len(table.names)) if covariates and j not in taken],
+        "additive": additive,
+        "strata": strata,
+        "cluster": cluster,
+    }
+
+
+def _learn_levels(table: Table, encoding: Encoding, rows: Ints, n_subjects: float) -> None:
+    """Fill in `levels` and `as_number`."""
+    covariates = encoding["additive"] + encoding["multiplicative"]
+    factors = encoding["strata"] + [j for j in covariates if is_factor_column(table, j)]
     for j in factors:
         table.categories(j)  # which refuses missing values
-    levels, as_number = {j: find_levels(table, j, table.entries(j, rows)) for j in factors}, []
-    for j in sorted(levels.keys() - taken):
+    levels = encoding["levels"] = {
+        j: find_levels(table, j, table.entries(j, rows)) for j in factors
+    }
+    for j in sorted(levels.keys() & encoding["multiplicative"]):
         numeric = all(parse_number(level) is not None for level in levels[j])
-        if table.is_categorical(j) and numeric and len(levels[j]) <= 2:
+        if not (table.is_categorical(j) and numeric and len(levels[j]) <= 2):
+            check_factor(table, j, levels[j], n_subjects)
+        elif len(table.column(j).dtype.categories) > 2:
             # Its coefficient is per unit. A third value is refused only if it is a declared level.
-            if len(table.column(j).dtype.categories) > 2:
-                as_number.append(j)
-            else:
-                del levels[j]
+            encoding["as_number"].append(j)
         else:
-            check_factor(table, j, levels[j], max(len(rows), n_subjects))
-    n_additive = sum(len(levels[j]) - 1 if j in levels else 1 for j in in_additive)
-    if n_additive > MAX_ADDITIVE:
-        raise ValueError(
-            f"additive has {n_additive:,} columns and factor levels; the limit is {MAX_ADDITIVE}. "
-            "Make some multiplicative, or put a factor with many levels in strata."
-        )
-    combinations = np.zeros((1, 0), dtype=np.intp)
-    if in_strata:
-        codes = np.column_stack([level_codes(table, j, levels[j], rows) for j in in_strata])
-        combinations = np.unique(codes, axis=0)
-    return Encoding(
-        names=table.names,
-        multiplicative=multiplicative,
-        additive=in_additive,
-        strata=in_strata,
-        cluster=in_cluster,
-        levels=levels,
-        as_number=as_number,
-        periods=_read_periods(table, time_effects, multiplicative),
-        origins={},
-        combinations=combinations,
-    )
+            del levels[j]
+
+
+def cluster_labels(encoding: Encoding) -> list[int]:
+    """The columns that name clusters, and have no part in a prediction."""
+    return sorted({*encoding["cluster"]} - {*encoding["strata"], *encoding["additive"]})
 
 
 def _read_periods(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from icsurv._design.covariates import Covariates, encode, learn_origins, read_clusters
-from icsurv._design.encoding import Encoding, learn_encoding, terms
+from icsurv._design.encoding import Encoding, Roles, learn_encoding, terms
 from icsurv._design.pooling import equal_rows
 from icsurv._design.sizes import check_size
 from icsurv._design.table import Table
@@ -55,18 +55,17 @@ class Design:
     cluster: Ints | None
 
     @classmethod
-    def learn(cls, model: Any, X: Any, sample: Sample, covariates: bool = True) -> "Design":
-        """The roles are the model's parameters, and the model learns the names of the columns."""
-        table = Table(model, X, sample.n_given, reset=True)
+    def learn(
+        cls,
+        table: Table,
+        roles: Roles,
+        sample: Sample,
+        covariates: bool = True,
+        is_lasso: bool = False,
+    ) -> "Design":
         check_lengths(X=table, y=range(sample.n_given))
-        roles = {
-            role: getattr(model, role, None)
-            for role in ("additive", "strata", "cluster", "time_effects")
-        }
-        encoding = learn_encoding(
-            table, sample.rows, sample.weight.sum(), covariates=covariates, **roles
-        )
-        check_size(encoding, len(sample.rows), getattr(model, "_keeps_sparse", False))
+        encoding = learn_encoding(table, roles, sample.rows, sample.weight.sum(), covariates)
+        check_size(encoding, len(sample.rows), is_lasso)
         window = follow_up(sample.y)
         encoding["origins"] = learn_origins(table, encoding, sample.rows, sample.weight, window)
         found = encode(table, encoding, sample.rows, window)
@@ -132,45 +131,18 @@ class Design:
 def follow_up(y: Any) -> Window:
     """From each subject's entry to just before the end of what its target says."""
     if not isinstance(y, np.ndarray):
-        first, last = y.start, y.time[y.last]
+        first, last = y.start, y.end
     else:
         first, last = y["entry"], last_seen(y)
     return first, np.maximum(last * (1 - 1e-12), first)
 
 
-def read_covariates(
-    model: Any, X: Any, n_rows: int = 1, window: Window | None = None
-) -> tuple[Table, Covariates]:
-    """New rows for a fitted model: those of X, or `n_rows` subjects if there is no X."""
-    table = Table(model, X, n_rows, reset=False)
-    if window is not None:
-        check_lengths(X=table, y=window[0])
-    return table, encode(table, model._encoding_, np.arange(len(table)), window)
-
-
-def covariates_at_entry(model: Any, X: Any, from_zero: bool = False) -> Covariates:
-    """New rows, with each trajectory held at its value at entry so as not to see the future.
-
-    With `from_zero`, columns that have periods count from 0 as the others do.
-    """
-    table, encoding = Table(model, X, 1, reset=False), model._encoding_
-    encoding = encoding | {"origins": {}} if from_zero else encoding
-    first = np.full(len(table), model._entry_.min())
-    for history in filter(None, map(table.history, encoding["multiplicative"])):
-        first = np.maximum(first, history.times[history.bounds[:-1]])
-    return encode(table, encoding, np.arange(len(table)), (first, first))
-
-
-def typical_covariates(model: Any, X: Any, from_zero: bool = False) -> Covariates:
-    """The same, with each period's terms weighted by its share of the training events."""
-    found, grid = covariates_at_entry(model, X, from_zero), model._score_rule_["grid"]
-    if found.episodes is None:
-        return found
-    times, subject = (grid[1:] + grid[:-1]) / 2, np.arange(len(found.Z))
-    Z = sum(found.episodes.Z[found.episodes.find(subject, time)] for time in times) / len(times)
-    return Covariates(np.asarray(Z), found.W, found.stratum)
-
-
 def refuse_trajectories(found: Covariates, model: str, remedy: str) -> None:
     if found.begins is not None:
         raise ValueError(f"{model} cannot take a column of Trajectory objects. {remedy}")
+
+
+def seen_window(y: Any, hindsight: bool) -> Window:
+    """The whole `follow_up`, or else the entry alone, so that nothing later is seen."""
+    first, last = follow_up(y)
+    return first, last if hindsight else first

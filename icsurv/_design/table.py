@@ -1,12 +1,13 @@
 """Column-wise access to X."""
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.utils.validation import check_array
 
 from icsurv._design.trajectories import History
 from icsurv._support.resources import require_memory
@@ -22,37 +23,15 @@ _FILL = "Impute the values, for example with SimpleImputer in a Pipeline, or rem
 
 
 class Table:
-    """Column-wise access to a data frame, an array or None."""
+    """Column-wise access to a data frame or an array."""
 
-    def __init__(self, estimator: Any, X: Any, n_rows: int, *, reset: bool) -> None:
-        """`n_rows` is used only if there is no X. With `reset`, the estimator learns the names."""
-        given, keeps_sparse = X, getattr(estimator, "_keeps_sparse", False)
-        if X is None and not reset and estimator.n_features_in_:
-            X = _only_clusters(estimator, n_rows)
-        if X is None:
-            if reset:
-                estimator.n_features_in_ = 0
-            elif estimator.n_features_in_:
-                raise ValueError("X is None, but the model was fitted with covariates. Pass them.")
-            X = np.empty((n_rows, 0))
-        elif reset or estimator.n_features_in_:
-            X = _frame_or_array(X, keeps_sparse)
-            if not reset:
-                X = _with_cluster(estimator, X)
-            validate_data(estimator, X, reset=reset, skip_check_array=True)
-        elif np.shape(X)[1:] != (0,):
-            raise ValueError("The model was fitted without covariates. Pass X=None.")
+    def __init__(self, X: Any, names: Sequence[str] | None = None, given: Any = None) -> None:
+        """X comes from `frame_or_array`, and `given` is what the user passed."""
         self._n_rows, n_columns = np.shape(X)
-        if n_columns > MAX_COLUMNS and not keeps_sparse:
-            raise ValueError(
-                f"X has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}, since their "
-                "covariance is a dense matrix. Select some first, or use CoxnetIC."
-            )
         is_frame, self.given = isinstance(X, pd.DataFrame), given if is_table(given) else X
         # All of X, if it is one block of numbers.
         self.matrix = X if not is_frame and X.dtype.kind in "biuf" else None
         self._columns: Any = [as_series(X[name]) for name in X.columns] if is_frame else X.T
-        names = getattr(estimator, "feature_names_in_", None)
         self._histories: dict[int, History | None] = {}
         self.index = X.index if is_frame else pd.RangeIndex(self._n_rows)
         self.named = names is not None
@@ -140,7 +119,7 @@ class Table:
         return values
 
 
-def _frame_or_array(X: Any, keeps_sparse: bool) -> Any:
+def frame_or_array(X: Any, keeps_sparse: bool) -> Any:
     if sparse.issparse(X) and keeps_sparse:
         return sparse.csc_array(check_array(X, "csc", ensure_all_finite=False, input_name="X"))
     if sparse.issparse(X):
@@ -155,28 +134,9 @@ def _frame_or_array(X: Any, keeps_sparse: bool) -> Any:
     return as_frame(X)
 
 
-def cluster_labels(estimator: Any) -> list[int]:
-    """The columns that name clusters, and have no part in a prediction."""
-    encoding = estimator._encoding_
-    return sorted({*encoding["cluster"]} - {*encoding["strata"], *encoding["additive"]})
-
-
-def _only_clusters(estimator: Any, n_rows: int) -> Any:
-    """Rows for a model whose columns all name its clusters, or else None."""
-    if len(cluster_labels(estimator)) < estimator.n_features_in_:
-        return None
-    rows, names = np.zeros((n_rows, estimator.n_features_in_)), estimator._encoding_["names"]
-    return pd.DataFrame(rows, columns=names) if hasattr(estimator, "feature_names_in_") else rows
-
-
-def _with_cluster(estimator: Any, X: Any) -> Any:
-    """New subjects need no cluster, so a table may leave those columns out."""
-    if not isinstance(X, pd.DataFrame):
-        return X
-    names = estimator._encoding_["names"]
-    absent = [j for j in cluster_labels(estimator) if names[j] not in X]
-    if absent and X.shape[1] + len(absent) == len(names):
-        X = X.copy(deep=False)
-        for j in absent:
-            X.insert(j, names[j], 0)
-    return X
+def check_width(n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise ValueError(
+            f"X has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}, since their "
+            "covariance is a dense matrix. Select some first, or use CoxnetIC."
+        )

@@ -1,10 +1,12 @@
 """Bring covariates to the solver's scale, and refuse those that no data could tell apart."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from icsurv._support.alerts import ridge_advice
 from icsurv._support.resources import require_memory
@@ -19,12 +21,16 @@ WIDE = 500
 class Penalty:
     """``ridge / 2`` times the sum of the squared coefficients, and `lasso` times that of sizes."""
 
-    ridge: float = 0.0
-    lasso: float = 0.0
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
 
-    @classmethod
-    def of(cls, model: Any) -> "Penalty":
-        return cls(model.alpha * (1 - model.l1_ratio), model.alpha * model.l1_ratio)
+    @property
+    def ridge(self) -> float:
+        return self.alpha * (1 - self.l1_ratio)
+
+    @property
+    def lasso(self) -> float:
+        return self.alpha * self.l1_ratio
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,8 @@ class Whitening:
     """The solver sees ``(Z - centre[stratum]) @ basis``, so that ``θ = basis @ coef``.
 
     `spread` is each column's standard deviation within strata. The basis is diagonal under a lasso,
-    and has fewer columns than rows if it spans only the rows of a wide Z.
+    and has fewer columns than rows if it spans only the rows of a wide Z. The last `n_extras`
+    parameters belong to no column.
     """
 
     centre: Floats
@@ -40,6 +47,7 @@ class Whitening:
     basis: Floats
     penalty: Penalty
     names: list[str]
+    n_extras: int = 0
 
     @classmethod
     def learn(
@@ -103,13 +111,30 @@ class Whitening:
     def is_by_rows(self) -> bool:
         return self.basis.shape[1] < len(self.basis)
 
+    def with_extras(self, names: Sequence[str]) -> "Whitening":
+        """With further parameters after the coefficients, which are not scaled or penalised."""
+        if names and self.is_by_rows:
+            raise ValueError(f"With more columns than rows, {listing(names)} cannot be estimated.")
+        return replace(
+            self,
+            spread=np.append(self.spread, np.ones(len(names))),
+            basis=block_diag(self.basis, np.eye(len(names))) if names else self.basis,
+            names=[*self.names, *names],
+            n_extras=self.n_extras + len(names),
+        )
+
+    @property
+    def n_coef(self) -> int:
+        return len(self.names) - self.n_extras
+
     @cached_property
     def penalties(self) -> dict[str, Any]:
         """Those of a `Problem`, on the solver's scale."""
-        ridge, lasso = self.penalty.ridge, self.penalty.lasso
-        if lasso and self.names:
-            return {"penalty": np.diag(ridge / self.spread**2), "price": lasso / self.spread}
-        return {"penalty": ridge * self.basis.T @ self.basis}
+        ridge, lasso, own = self.penalty.ridge, self.penalty.lasso, self.basis[: self.n_coef]
+        if lasso and self.n_coef:
+            size = (np.arange(len(self.names)) < self.n_coef) / self.spread
+            return {"penalty": np.diag(ridge * size**2), "price": lasso * size}
+        return {"penalty": ridge * own.T @ own}
 
     def apply(self, Z: Floats, stratum: Ints) -> Floats:
         return (self.basis.T @ (Z.T - self.centre.T.take(stratum, axis=1))).T

@@ -1,1 +1,1 @@
-"""The public estimators: parameters, validation and prediction."""
+"""What the families' estimators share: base classes, the helpers' protocol, and storage."""

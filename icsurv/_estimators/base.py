@@ -6,11 +6,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
+from sklearn.base import clone
 from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.spans import plotting_horizon
+from icsurv._design.encoding import cluster_labels
 from icsurv._design.regression import Sample
 from icsurv._design.whitening import WIDE
 from icsurv._estimators.feature_selection import (
@@ -18,10 +19,13 @@ from icsurv._estimators.feature_selection import (
     refuse_sliding_positions,
     refuse_unpaired_coefficients,
 )
-from icsurv._estimators.settings import check_parameters, scale_weights
+from icsurv._estimators.inputs import TableReader
+from icsurv._estimators.protocol import Can, Facts
+from icsurv._estimators.settings import check_parameters
 from icsurv._estimators.solving import Solved
 from icsurv._estimators.storage import FORMAT, migrate
-from icsurv._inference.factored_covariance import as_matrix
+from icsurv._inference.factored_covariance import Factors, as_matrix
+from icsurv._predictions.cautions import SELECTED, Covariance
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights
 from icsurv._targets.episode_rows import warn_of_unclustered_spells
@@ -32,13 +36,13 @@ from icsurv._typing import Floats, Target
 class _Covariance:
     """Forms the ``covariance_`` of a wide fit on demand. Other fits keep their own."""
 
-    def __get__(self, model: Any, kind: type | None = None) -> Floats:
-        if not hasattr(model, "_covariance_factors_"):
+    def __get__(self, model: Estimator | None, kind: type | None = None) -> Floats:
+        if model is None or "_covariance_factors_" not in vars(model):
             raise AttributeError(f"This {getattr(kind, '__name__', '')} has no covariance_.")
         return as_matrix(model._covariance_factors_)
 
 
-class Estimator(BaseEstimator):
+class Estimator(TableReader):
     """Base class. Fitted attributes end in an underscore and hold only arrays and built-ins."""
 
     # Weights describe the data, so under metadata routing they are wanted without being asked for.
@@ -47,6 +51,9 @@ class Estimator(BaseEstimator):
 
     covariance_ = _Covariance()
     feature_importances_ = Importances()
+    # For the fits that do not set them.
+    _lasso_ = False
+    _joint_covariance_: Floats | Factors | None = None
 
     def _keep(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
@@ -71,23 +78,24 @@ class Estimator(BaseEstimator):
         self
             If fitting fails or is interrupted, the estimator stays as it was.
         """
-        refuse_sliding_positions(self)
-        warn_of_unclustered_spells(y, getattr(self, "cluster", None))
+        settings, can = self._settings(), self._traits.can
+        refuse_sliding_positions(vars(self), Can.COEFFICIENTS in can)
+        warn_of_unclustered_spells(y, settings.roles.cluster)
         fitted = object.__new__(type(self))
         fitted._keep(**{name: own for name, own in vars(self).items() if not name.endswith("_")})
         # Only with many columns in use at once does the algebra gain from the BLAS threads.
         wide = getattr(X, "shape", ())[1:] > (WIDE,)
-        with frugal(threads=wide and getattr(self, "l1_ratio", None) == 0):
-            counts = getattr(self, "weight_type", "frequency") == "frequency"
-            fitted._fit_in_place(X, y, sample_weight, may_pool=counts)
-        refuse_unpaired_coefficients(fitted)
+        with frugal(threads=wide and Can.STANDARD_ERRORS in can and settings.penalty.l1_ratio == 0):
+            fitted._fit_in_place(X, y, sample_weight, may_pool=not settings.method.is_sampled)
+        if Can.COEFFICIENTS in can:
+            refuse_unpaired_coefficients(fitted._encoding_)
         self.__dict__ = fitted.__dict__
         return self
 
     def _fit_in_place(
         self, X: Any, y: Target, sample_weight: ArrayLike | None, may_pool: bool = False
     ) -> Solved | None:
-        check_parameters(self)
+        check_parameters(vars(self))
         target = self._read_target(y)
         weight = as_weights(sample_weight, target)
         rows = np.flatnonzero(weight)
@@ -95,11 +103,57 @@ class Estimator(BaseEstimator):
         self._keep(
             _horizon_=plotting_horizon(kept), _weighted_=bool(np.ptp(weight)), _repeats_=False
         )
-        return self._fit(X, Sample(kept, scale_weights(self, weight), rows, len(target), may_pool))
+        return self._fit(
+            X, Sample(kept, self._settings().scale_weights(weight), rows, len(target), may_pool)
+        )
 
-    def _read_target(self, y: Any) -> Any:
-        """Check y, and return it in normal form. The caller's array must not change."""
-        raise NotImplementedError
+    def _refit(
+        self, X: Any, y: Target, sample_weight: ArrayLike | None, **parameters: object
+    ) -> tuple[Self, Solved]:
+        copy = clone(self)
+        copy.set_params(**{name: own for name, own in parameters.items() if name in vars(copy)})
+        return copy, copy._fit_in_place(X, y, sample_weight)
+
+    def _facts(self) -> Facts:
+        names = self._column_names()
+        return Facts(
+            origin=float(self._entry_.min()),
+            horizon=self._horizon_,
+            changes=self.unique_times_,
+            is_step=self._baseline_kind() == "step",
+            is_weighted=self._weighted_,
+            repeats=self._repeats_,
+            encoding=self._encoding_,
+            idle=[j if names is None else names[j] for j in cluster_labels(self._encoding_)],
+        )
+
+    def _baseline_kind(self) -> str:
+        """One of "step", "sieve" and "smooth", if the baseline has no formula."""
+        return "parametric"
+
+    def _curve_covariance(self) -> Covariance:
+        if self._joint_covariance_ is not None:
+            return self._joint_covariance_
+        if Can.STANDARD_ERRORS in self._traits.why_not:
+            return self._traits.why_not[Can.STANDARD_ERRORS]
+        if self._lasso_:
+            return f"{SELECTED}. Use l1_ratio=0"
+        if self._baseline_kind() == "step":
+            return (
+                "its baseline is a step function, which converges too slowly for the delta method. "
+                "Fit a regression with baseline='smooth', or use confidence_interval if there are "
+                "no covariates"
+            )
+        if not self.converged_:
+            return "it did not converge. Intervals need a converged fit, so attend to its warning"
+        if self._settings().method.variance is None:
+            return "it was made with variance=None. Fit it again with variance='analytic'"
+        if not np.isfinite(self.standard_errors_).all():
+            return "its standard errors are NaN. Fit it again with variance='analytic'"
+        return self._why_none_was_kept()
+
+    def _why_none_was_kept(self) -> str:
+        return "it was saved by icsurv 0.1, which kept no covariance for curves. Fit it again"
 
     def _fit(self, X: Any, sample: Sample) -> Solved | None:
         """Set the fitted attributes. A regression returns what tests and checks need."""

@@ -1,13 +1,30 @@
 """What the models with a step, sieve or smooth baseline share."""
 
+from __future__ import annotations
+
 from typing import Any
 
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
 from icsurv._baselines.curves import change_points
-from icsurv._baselines.spans import spans_of
+from icsurv._baselines.spans import own_spans, spans_of
 from icsurv._baselines.spreading import spread_jumps
+from icsurv._design.additive_columns import place_in_box
+from icsurv._design.covariates import Covariates
+from icsurv._design.trajectories import Window
+from icsurv._estimators.survival import CurveEstimator
+from icsurv._predictions.episodes import AlongEpisodes
+from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.increments import MAX_INCREMENTS
+from icsurv._predictions.multiplicative import Hazards
+from icsurv._predictions.regression_functions import RegressionFunctions
 from icsurv._problems.base import Fit
 from icsurv._problems.interval import IntervalProblem
 from icsurv._support.alerts import warn
+from icsurv._typing import Floats
 
 
 def interval_baseline(
@@ -35,3 +52,94 @@ def interval_baseline(
         "_spans_": spans_of(problem.y, problem.weight, problem.generators),
         "unique_times_": change_points(baseline, problem.knots),
     }
+
+
+class WithBaseline(CurveEstimator):
+    """For a model that keeps a `Baseline`."""
+
+    def _baseline_kind(self) -> str:
+        return self.baseline_
+
+    def _sieve(self, transition: int = 0) -> Floats:
+        return self.knots_
+
+    def _why_none_was_kept(self) -> str:
+        sizes = (np.count_nonzero(table["size"]) for table in self._baseline_["strata"])
+        if sum(sizes) > MAX_INCREMENTS:
+            return "its baseline has too many positive increments. Use fewer knots or strata"
+        return super()._why_none_was_kept()
+
+
+class Multiplicative(WithBaseline):
+    """For a model of the curves W'Λ(t) exp(Z'θ)."""
+
+    def _hazards(self, found: Covariates, alert: bool = True) -> Hazards:
+        """One curve for each episode."""
+        generators = place_in_box(self._box_, found, alert=alert)
+        Z, stratum = found.Z, found.stratum
+        if found.episodes is not None:
+            owner = found.episodes.subject
+            generators, Z, stratum = generators.take(owner), found.episodes.Z, stratum[owner]
+        return Hazards(
+            self._baseline_,
+            generators,
+            Z=Z - self._centre_[stratum],
+            coef=self.coef_,
+            uncertainty=self._uncertainty_,
+            smooth=self.baseline_ == "smooth",
+        )
+
+    def _forecast(
+        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+    ) -> Forecast:
+        _, found = self._read_covariates(X, n_rows, window)
+        each = self._hazards(found, alert)
+        curves = each if found.episodes is None else AlongEpisodes(each, found.episodes)
+        spans = own_spans(self._spans_, each.generators)
+        first = slice(None) if found.episodes is None else found.episodes.bounds[:-1]
+        return self._forecast_of(curves, spans[first], found.begins)
+
+
+class WithRegressionFunctions(Multiplicative):
+    """For one whose Λ is itself a cumulative hazard or a mean count."""
+
+    def _regression_functions(self) -> RegressionFunctions:
+        return RegressionFunctions(
+            baseline=self._baseline_,
+            box=self._box_,
+            centre=self._centre_,
+            changes=self.unique_times_,
+            coef=self.coef_,
+            covariance=self._curve_covariance(),
+            encoding=self._encoding_,
+            spans=self._spans_,
+            uncertainty=self._uncertainty_,
+        )
+
+    def cumulative_regression_functions(
+        self, times: ArrayLike | None = None, *, level: float | None = None
+    ) -> pd.DataFrame | tuple[pd.DataFrame, ...]:
+        """Tabulate Λ(t), for the covariates in their own units.
+
+        Parameters
+        ----------
+        times : array-like of shape (n_times,), optional
+            By default `unique_times_`.
+        level : float, optional
+            Return three tables: the estimates, and their lower and upper pointwise confidence
+            limits at this level, by the delta method. This needs a sieve.
+
+        Returns
+        -------
+        functions : DataFrame
+            Indexed by time, or by the strata and time. The column ``baseline`` is the
+            cumulative hazard, or mean count, when all numeric covariates are 0 and all factors
+            are at their first level. It is followed by what one unit of each additive
+            covariate, or each further level (named ``column=level``), adds to that. Once
+            survival is 0 for everyone, ``baseline`` is infinite and the others keep their finite
+            part; if that holds for only some subjects, the functions that involve them are
+            infinite or NaN. An effect that a stratum has no data on is NaN.
+        """
+        check_is_fitted(self)
+        functions = self._regression_functions()
+        return functions.tabulate(functions.read(times), level)

@@ -1,12 +1,14 @@
 """What scikit-learn's feature selectors need of a model."""
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.feature_selection import RFE, SelectorMixin, SequentialFeatureSelector
 
-from icsurv._design.encoding import terms
+from icsurv._design.encoding import Encoding, terms
 from icsurv._support.alerts import callers, module_of
 from icsurv._typing import Floats
 
@@ -17,8 +19,8 @@ _NAMING_COLUMNS = (*_ROLES, "time_effects", "unpenalized", "categorical_features
 class Importances:
     """Forms ``feature_importances_`` from the coefficients. Trees keep their own."""
 
-    def __get__(self, model: Any, kind: type | None = None) -> Floats:
-        if not hasattr(model, "coef_"):
+    def __get__(self, model: BaseEstimator | None, kind: type | None = None) -> Floats:
+        if model is None or "coef_" not in vars(model):
             name = getattr(kind, "__name__", "")
             raise AttributeError(f"This {name} has no feature_importances_.")
         encoding, found = model._encoding_, np.zeros(model.n_features_in_)
@@ -31,11 +33,9 @@ class Importances:
         return found
 
 
-def refuse_unpaired_coefficients(model: Any) -> None:
+def refuse_unpaired_coefficients(encoding: Encoding) -> None:
     """Selectors prefer ``coef_``, pair it with the columns by position, and never check."""
-    if not hasattr(model, "coef_"):
-        return
-    if not np.array_equal(terms(model._encoding_)[1], np.arange(model.n_features_in_)):
+    if not np.array_equal(terms(encoding)[1], np.arange(len(encoding["names"]))):
         selector = _calling_selector()
         if getattr(selector, "importance_getter", None) in ("auto", "coef_"):
             raise ValueError(
@@ -45,13 +45,13 @@ def refuse_unpaired_coefficients(model: Any) -> None:
             )
 
 
-def refuse_sliding_positions(model: Any) -> None:
+def refuse_sliding_positions(parameters: Mapping[str, object], has_coefficients: bool) -> None:
     """A selector that refits on fewer columns moves the others."""
-    by_position = [name for name in _NAMING_COLUMNS if _positions(getattr(model, name, None))]
+    by_position = [name for name in _NAMING_COLUMNS if _positions(parameters.get(name))]
     selector = _calling_selector() if by_position else None
     is_ranked = getattr(selector, "importance_getter", None) == "feature_importances_"
     if isinstance(selector, RFE | SequentialFeatureSelector) and not (
-        is_ranked and _stay_put(model)
+        is_ranked and has_coefficients and _stay_put(parameters)
     ):
         raise ValueError(
             f"{type(selector).__name__} refits on fewer columns, so the positions in "
@@ -66,11 +66,11 @@ def _positions(columns: Any) -> list[int]:
     return [int(key) for key in keys if isinstance(key, Integral)]
 
 
-def _stay_put(model: Any) -> bool:
+def _stay_put(parameters: Mapping[str, object]) -> bool:
     """Whether only the first columns are named, and their importance keeps them to the end."""
-    named = {j for name in _NAMING_COLUMNS for j in _positions(getattr(model, name, None))}
-    kept = {j for role in _ROLES for j in _positions(getattr(model, role, None))}
-    return hasattr(model, "summary") and named == kept == set(range(len(kept)))
+    named = {j for name in _NAMING_COLUMNS for j in _positions(parameters.get(name))}
+    kept = {j for role in _ROLES for j in _positions(parameters.get(role))}
+    return named == kept == set(range(len(kept)))
 
 
 def _calling_selector() -> object:

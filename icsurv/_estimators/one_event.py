@@ -1,69 +1,41 @@
 """Any fitted model as one of a single event, for the scorers, checks and pictures."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
+from sklearn.base import BaseEstimator
 
-from icsurv._design.regression import follow_up
-from icsurv._design.trajectories import Window
-from icsurv._models.illness_death.course import EndpointHazards
+from icsurv._estimators.gate import has_states, require_model
+from icsurv._estimators.protocol import Model, Outcome
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
-from icsurv._support.alerts import warn
 from icsurv._support.wrappers import risk_scores
 from icsurv._targets.columns import as_weights, check_lengths
-from icsurv._targets.endpoints import Endpoint
-from icsurv._targets.illness_death import as_illness_death_target, enters_ill
-from icsurv._targets.interval import as_interval_target
 from icsurv._targets.times import fields_of
 from icsurv._targets.trajectory import Trajectory, held_at
 from icsurv._typing import Floats, Ints, Target
 
 
-def has_states(model: Any) -> bool:
-    return hasattr(model, "predict_state_probabilities")
-
-
-def has_counts(model: Any) -> bool:
-    return hasattr(model, "predict_mean_function")
-
-
-def require_model(model: Any, purpose: str) -> None:
-    if not (hasattr(model, "_forecast") or has_states(model)) or hasattr(model, "steps"):
-        raise TypeError(f"{purpose} needs an icsurv estimator, not {type(model).__name__}.")
-    check_is_fitted(model)
-
-
-def forecast_of(
-    model: Any,
-    X: Any,
-    endpoint: str | None,
-    default: str,
-    n_rows: int = 1,
-    alert: bool = True,
-    window: Window | None = None,
-) -> Forecast:
-    """The model's own curves, or for illness-death those of an endpoint."""
+def forecast_of(model: Model, X: Any, endpoint: Hashable, default: Hashable = None) -> Forecast:
+    """The model's own curves, or for one of several states those of an endpoint."""
     if has_states(model):
-        return model._states(X, n_rows, window).endpoint(endpoint or default)
-    if endpoint is not None:
-        raise ValueError(f"endpoint is only for illness-death models, not {type(model).__name__}.")
-    return model._forecast(X, n_rows, alert, window)
+        return model._course(X).endpoint(default if endpoint is None else endpoint)
+    refuse_endpoint(model, endpoint)
+    return model._forecast(X)
 
 
-def warn_of_dropped_weights(model: Any, sample_weight: ArrayLike | None, use: str) -> None:
-    if sample_weight is None and getattr(model, "_weighted_", False):
-        warn(
-            f"The model was fitted with weights, but {use} counts every row once. Pass the weights "
-            "as sample_weight; if the rows do count equally, pass ones."
+def refuse_endpoint(model: Model, endpoint: Hashable) -> None:
+    if endpoint is not None and not has_states(model):
+        raise ValueError(
+            "endpoint is only for illness-death and other multi-state models, not "
+            f"{type(model).__name__}."
         )
 
 
-def risks_at_entry(model: Any, X: Any, y: Target) -> Floats:
+def risks_at_entry(model: BaseEstimator, X: Any, y: Target) -> Floats:
     """The model's risk scores, with each trajectory held at its subject's own entry."""
     if "entry" not in fields_of(y) or not y["entry"].any() or not holds_trajectories(X):
         return risk_scores(model, X)
@@ -101,30 +73,21 @@ class OneEvent:
     @classmethod
     def of(
         cls,
-        model: Any,
+        model: Model,
         X: Any,
         y: Target,
         sample_weight: Any,
-        endpoint: str | None,
+        endpoint: Hashable,
         hindsight: bool = False,
     ) -> "OneEvent":
-        """Illness-death gives progression-free survival, unless the endpoint says otherwise.
+        """A model of several states gives its checked endpoint, unless another is asked for.
 
         Trajectories are held at their values at entry. A residual needs `hindsight` instead.
         """
-        if has_counts(model):
-            raise TypeError(f"{type(model).__name__} predicts counts, not the time of one event.")
-        y = as_illness_death_target(y) if has_states(model) else as_interval_target(y)
-        window = follow_up(y) if hindsight else (y["entry"], y["entry"])
-        forecast = forecast_of(model, X, endpoint, "progression_free", len(y), False, window)
-        curves, event = forecast.curves, Endpoint.read(y, endpoint or "progression_free")
-        check_lengths(X=curves, y=y)
-        weight, entry = as_weights(sample_weight, y) * event.at_risk, y["entry"][:, None]
-        if isinstance(curves, EndpointHazards):
-            subjects = replace(curves.subjects, start=entry, state=enters_ill(y).astype(np.intp))
-            curves = replace(curves, subjects=subjects)
-        elif entry.any():
-            curves = forecast.since(np.where(entry > 0, entry, -1))
+        require_model(model, "This check", outcomes=(Outcome.EVENT, Outcome.STATES))
+        refuse_endpoint(model, endpoint)
+        event, curves = model._event(X, y, endpoint, hindsight)
+        weight = as_weights(sample_weight, y) * event.at_risk
         everyone = cls(np.arange(len(y)), event.intervals, weight, curves, event.states)
         return everyone if weight.all() else everyone.take(np.flatnonzero(weight))
 

@@ -3,7 +3,7 @@
 import re
 import textwrap
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -138,7 +138,7 @@ def shared_docs(estimator: _Class) -> _Class:
     return estimator
 
 
-def same_docs(original: Any) -> Callable[[_Method], _Method]:
+def same_docs(original: object) -> Callable[[_Method], _Method]:
     """Give a method the docstring of the one that it overrides."""
 
     def copy(method: _Method) -> _Method:

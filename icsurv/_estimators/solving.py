@@ -1,5 +1,6 @@
 """Maximise a regression's likelihood, judge the maximum, and name the results."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,12 +10,16 @@ from sklearn.exceptions import ConvergenceWarning
 from icsurv._baselines.layout import Layout
 from icsurv._design.regression import Design
 from icsurv._design.whitening import Whitening
+from icsurv._estimators.settings import Settings
 from icsurv._inference.factored_covariance import variances
 from icsurv._inference.sandwich import warn_of_few_clusters
 from icsurv._likelihoods.smooth import SmoothedPoint
-from icsurv._models.illness_death.knots import TRANSITIONS
-from icsurv._predictions.increments import MAX_INCREMENTS, MAX_SMOOTH_INCREMENTS, Uncertainty
-from icsurv._problems.base import Fit, Problem
+from icsurv._predictions.increments import (
+    MAX_INCREMENTS,
+    MAX_SMOOTH_INCREMENTS,
+    Uncertainty,
+)
+from icsurv._problems.base import Control, Fit, Problem
 from icsurv._problems.bias import correct_bias
 from icsurv._problems.variance import Variance
 from icsurv._support.alerts import ridge_advice, warn
@@ -22,13 +27,14 @@ from icsurv._targets.columns import listing
 from icsurv._typing import Floats
 
 
-def solver_state(model: Any, fit: Fit, unidentified: list[str]) -> dict[str, Any]:
+def solver_state(
+    fit: Fit, control: Control, unidentified: Sequence[str] = (), advice: str = "penalise it"
+) -> dict[str, Any]:
     """The attributes that describe the solver's end. Warn unless it reached a maximum."""
     n_iter, gap = fit.solution.n_iter, fit.solution.gap
     if fit.doubt:
         warn(fit.doubt, ConvergenceWarning)
     elif unidentified:
-        advice = ridge_advice(model.alpha) if hasattr(model, "alpha") else "penalise it"
         warn(
             f"The data do not determine the coefficient of {listing(unidentified)}: it separates "
             "early events from late ones or from none, or the baseline can take its place, or it "
@@ -44,8 +50,8 @@ def solver_state(model: Any, fit: Fit, unidentified: list[str]) -> dict[str, Any
     elif not fit.converged:
         warn(
             f"The fit stopped short of the maximum at iteration {n_iter}: the optimality gap is "
-            f"{gap:.1e} and tol is {model.tol:g}. Raise "
-            f"{'max_iter' if n_iter == model.max_iter else 'tol'}.",
+            f"{gap:.1e} and tol is {control['tol']:g}. Raise "
+            f"{'max_iter' if n_iter == control['max_iter'] else 'tol'}.",
             ConvergenceWarning,
         )
     return {
@@ -66,22 +72,36 @@ class Solved:
     variance: Variance
     attributes: dict[str, Any]
 
-    def uncertainty(self, layout: Layout, knots: Floats | None) -> Uncertainty | None:
-        """What the limits of curves need, if the fit has any."""
+    def uncertainty(self, layout: Layout, knots: Floats | None) -> dict[str, Any]:
+        """The attributes that the limits of a sieve's curves need, if the fit has any."""
         positive = self.fit.plain.increments > 0
         most = MAX_SMOOTH_INCREMENTS if self.fit.smooth else MAX_INCREMENTS
         if knots is None or not self.variance.is_known or positive.sum() > most:
+            return {"_joint_covariance_": None, "_uncertainty_": None}
+        return {
+            "_joint_covariance_": self.variance.of_increments(self.basis, np.flatnonzero(positive)),
+            "_uncertainty_": Uncertainty(
+                curve=layout.curve[positive],
+                lower=layout.lower[positive],
+                upper=layout.upper[positive],
+            ),
+        }
+
+    def extras(self) -> tuple[Floats, Floats]:
+        """The estimates of the extra parameters, and their covariance."""
+        own = slice(len(self.fit.point.coef) - self.variance.whitening.n_extras, None)
+        return self.fit.point.coef[own], self.variance.coef[own, own]
+
+    def joint_covariance(self) -> Floats | None:
+        """Of the coefficients, any extra parameters, and then the increments, if it is known."""
+        if not self.variance.is_known:
             return None
-        return Uncertainty(
-            covariance=self.variance.of_increments(self.basis, np.flatnonzero(positive)),
-            curve=layout.curve[positive],
-            lower=layout.lower[positive],
-            upper=layout.upper[positive],
-        )
+        every = np.arange(len(self.fit.plain.increments))
+        return self.variance.of_increments(self.variance.whitening.basis, every)
 
 
 def solve(
-    model: Any,
+    settings: Settings,
     problem: Problem,
     whitening: Whitening,
     design: Design,
@@ -91,28 +111,35 @@ def solve(
 
     `covariates` tell equal rows from different ones, where those of the design do not.
     """
-    if problem.price is not None and model.bias_correction:
+    if problem.price is not None and settings.pieces.bias_correction:
         raise ValueError(
             "bias_correction cannot undo a lasso's shrinkage, which is meant. Set l1_ratio=0, or "
             "leave out the correction."
         )
-    fit, basis, cluster = problem.solve(bool(model.verbose)), whitening.basis, design.cluster
-    state = solver_state(model, fit, whitening.columns_along(fit.flat))
-    if cluster is not None and model.variance is not None:
-        warn_of_few_clusters(cluster, f"The cluster column {model.cluster!r}")
+    method, basis = settings.method, whitening.basis
+    fit, advice = problem.solve(bool(method.verbose)), ridge_advice(settings.penalty.alpha)
+    state = solver_state(fit, settings.control, whitening.columns_along(fit.flat), advice)
+    cluster = None if design.cluster is None else problem.by_term(design.cluster)
+    if cluster is not None and method.variance is not None:
+        warn_of_few_clusters(cluster, f"The cluster column {settings.roles.cluster!r}")
     variance = Variance(
-        model, problem, fit, whitening, cluster, covariates or design.covariates.columns()
+        method, problem, fit, whitening, cluster, covariates or design.covariates.columns()
     )
-    if model.bias_correction and fit.converged and (basis.size or problem.corrects_baseline):
+    if (
+        settings.pieces.bias_correction
+        and fit.converged
+        and (basis.size or problem.corrects_baseline)
+    ):
         maximum, fit = fit, correct_bias(problem, fit, variance.units, basis)
         variance = replace(variance, fit=fit, maximum=maximum)
         state["log_likelihood_"] = fit.log_likelihood
+    basis = basis[: whitening.n_coef]
     covariance = variance.carry(basis, variance.coef)
     coefficients = {
         "coef_": basis @ fit.point.coef,
         "_covariance_factors_" if whitening.is_by_rows else "covariance_": covariance,
         "standard_errors_": np.sqrt(variances(covariance).clip(0)),
-        "_coef_names_": whitening.names,
+        "_coef_names_": whitening.names[: whitening.n_coef],
         "_encoding_": design.encoding,
         "_lasso_": problem.price is not None,
     }
@@ -123,8 +150,9 @@ def smoothing_state(fit: Fit) -> dict[str, Any]:
     """The attributes that only a smooth baseline has."""
     if fit.smooth is None or not isinstance(fit.point, SmoothedPoint):
         return {}
+    labels = fit.smooth.smoother.labels
     penalties, df = fit.smooth.smoother.penalties, fit.smooth.effective_df(fit.point)
     return {
-        name: values[0] if len(values) == 1 else dict(zip(TRANSITIONS, values, strict=True))
+        name: dict(zip(labels, values, strict=True)) if labels else values[0]
         for name, values in [("smoothing_", penalties.tolist()), ("effective_df_", df.tolist())]
     }

@@ -33,7 +33,7 @@ def _to_4(state: State) -> None:
         state["_encoding_"] = state["_encoding_"] | {"cluster": [], "as_number": []}
     if "_rates_" in state:
         state["_centre_"] = state["_centre_"][None]
-        state["_entry_"] = np.full((1, 2), state["knots_"]["01"][0])
+        state["_entry_"] = np.full((1, 2), min(own[0] for own in state["knots_"].values()))
     else:
         state.setdefault("_uncertainty_", None)
         state["_entry_"] = np.full(len(state["_baseline_"]["strata"]), state["_baseline_"]["start"])
@@ -74,6 +74,12 @@ def _to_9(state: State) -> None:
     state["_repeats_"] = False
 
 
+def _to_10(state: State) -> None:
+    if state.get("_uncertainty_"):
+        state["_uncertainty_"] = dict(state["_uncertainty_"])
+        state["_joint_covariance_"] = state["_uncertainty_"].pop("covariance")
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _to_2,
@@ -84,6 +90,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _to_7,
     _to_8,
     _to_9,
+    _to_10,
 ]
 FORMAT = len(_MIGRATIONS) + 1
 

@@ -2,39 +2,89 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._design.regression import follow_up
-from icsurv._design.trajectories import Window
+from icsurv._baselines.spans import Spans
+from icsurv._design.regression import follow_up, seen_window
 from icsurv._estimators.base import Estimator
+from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import held_out_log_likelihood
+from icsurv._predictions.observed import Observed
 from icsurv._targets.columns import check_lengths
+from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.interval import as_interval_target
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 
 
-class SurvivalEstimator(Estimator):
+class CurveEstimator(Estimator):
+    """Base class of the models with one curve for each subject, be it of hazards or counts."""
+
+    def _forecast_of(
+        self, curves: Curves, spans: Spans, begins: Floats | None = None, extends: bool = False
+    ) -> Forecast:
+        """`spans` has a record for each subject. A curve that `extends` has a formula."""
+        return Forecast(
+            curves,
+            changes=self.unique_times_,
+            origin=float(self._entry_.min()),
+            observed=Observed(spans, self.unique_times_[-1]),
+            covariance=self._curve_covariance(),
+            step=self._baseline_kind() == "step",
+            smooth=self._baseline_kind() == "smooth",
+            extends=extends,
+            begins=begins,
+            repeats=self._repeats_,
+        )
+
+    def predict_hazard_function(
+        self, X: Any = None, *, times: ArrayLike | None = None, level: float | None = None
+    ) -> Prediction:
+        """Predict the rate of events per unit of time. A step baseline has none.
+
+        Parameters
+        ----------
+        X, level
+            As in `predict_survival_function`.
+        times : array-like of shape (n_times,), optional
+            By default `unique_times_`.
+
+        Returns
+        -------
+        rates : ndarray of shape (n_samples, n_times)
+            With `level`, three such arrays: the estimates, the lower limits and the upper.
+        """
+        check_is_fitted(self)
+        return self._forecast(X).rates(times, level)
+
+
+class SurvivalEstimator(CurveEstimator):
     """Base class of the models of an `IntervalSurv` target, which add `_fit` and `_forecast`."""
 
     def _read_target(self, y: Any) -> Target:
         return as_interval_target(y)
 
-    def _forecast(
-        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
-    ) -> Forecast:
-        """For the rows of X, or `n_rows` subjects if there is none. Scorers want no `alert`."""
-        raise NotImplementedError
-
     def _held_out_terms(self, X: Any, y: Target) -> Floats:
         curves = self._forecast(X, len(y), False, follow_up(y)).curves
         check_lengths(X=curves, y=y)
         return held_out_log_likelihood(curves.smoothed_between, y, self._score_rule_)
+
+    def _event(
+        self, X: Any, y: Target, endpoint: Hashable, hindsight: bool
+    ) -> tuple[Endpoint, Curves]:
+        y = as_interval_target(y)
+        forecast = self._forecast(X, len(y), False, seen_window(y, hindsight))
+        check_lengths(X=forecast.curves, y=y)
+        entry = y["entry"][:, None]
+        curves = forecast.since(np.where(entry > 0, entry, -1)) if entry.any() else forecast.curves
+        return Endpoint(y, np.ones(len(y), dtype=bool)), curves
 
     @same_order
     def predict_survival_function(
@@ -164,23 +214,3 @@ class SurvivalEstimator(Estimator):
         """
         check_is_fitted(self)
         return self._forecast(X).given(start).restricted_means(times, level)
-
-    def predict_hazard_function(
-        self, X: Any = None, *, times: ArrayLike | None = None, level: float | None = None
-    ) -> Prediction:
-        """Predict the rate of events per unit of time. A step baseline has none.
-
-        Parameters
-        ----------
-        X, level
-            As in `predict_survival_function`.
-        times : array-like of shape (n_times,), optional
-            By default `unique_times_`.
-
-        Returns
-        -------
-        rates : ndarray of shape (n_samples, n_times)
-            With `level`, three such arrays: the estimates, the lower limits and the upper.
-        """
-        check_is_fitted(self)
-        return self._forecast(X).rates(times, level)

@@ -1,1 +1,1 @@
-"""Covariances, confidence limits, test statistics and the held-out score."""
+"""The parts of the variance methods and of score tests, and the workers for refits."""

@@ -1,1 +1,1 @@
-"""Limits for step estimates: likelihood ratios, Wald limits and subsampling."""
+"""The limit distributions of step estimates, and the table of their pointwise limits."""

@@ -1,1 +1,1 @@
-"""Fitted models, and what is computed from their curves."""
+"""Fitted curves and state probabilities, what follows from them, and the held-out score."""

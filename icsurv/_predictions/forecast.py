@@ -1,21 +1,13 @@
 """What a fitted model says about some subjects, in the forms that users ask for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icsurv._baselines.spans import Spans
-from icsurv._inference.factored_covariance import Factors
-from icsurv._predictions.cautions import (
-    curve_covariance,
-    is_step,
-    refuse_unknown_history,
-    require_covariance,
-)
+from icsurv._predictions.cautions import Covariance, refuse_unknown_history, require_covariance
 from icsurv._predictions.curves import Conditional, Curves, own_times
 from icsurv._predictions.functions import (
     Prediction,
@@ -31,7 +23,6 @@ from icsurv._predictions.limits import limits, standard_errors
 from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
 from icsurv._predictions.quantities import Quadrature, first_time
 from icsurv._support.alerts import warn
-from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import refuse_rows
 from icsurv._targets.times import tie_to
@@ -72,7 +63,7 @@ class Forecast:
     changes: Floats
     origin: float
     observed: Observed
-    covariance: Floats | Factors | str
+    covariance: Covariance
     logit: bool = False
     step: bool = False
     start: Floats | None = None
@@ -80,25 +71,6 @@ class Forecast:
     smooth: bool = False
     begins: Floats | None = None
     repeats: bool = False
-
-    @classmethod
-    def of_model(
-        cls, model: Any, curves: Curves, spans: Spans, begins: Floats | None = None
-    ) -> "Forecast":
-        """For an estimator that keeps a `Baseline` and its `Uncertainty`."""
-        return cls(
-            curves,
-            changes=model.unique_times_,
-            origin=model._baseline_["start"],
-            observed=Observed(spans, model.unique_times_[-1]),
-            covariance=curve_covariance(
-                model, model._uncertainty_ and model._uncertainty_["covariance"]
-            ),
-            step=is_step(model),
-            smooth=getattr(model, "baseline_", None) == "smooth",
-            begins=begins,
-            repeats=model._repeats_,
-        )
 
     def given(self, start: ArrayLike | None) -> "Forecast":
         """The same, conditional on being event-free at `start`."""
@@ -190,7 +162,9 @@ class Forecast:
         """The areas under the survival curves, up to the times."""
         when, (curves, changes) = self.read_horizons(times), self.spread()
         check_size(len(curves), len(when), 3)
-        covariance = np.empty((0, 0)) if level is None else self._covariance(level)
+        covariance = (
+            np.empty((0, 0)) if level is None else require_covariance(self.covariance, level)
+        )
         estimate, errors = np.empty((2, len(curves), len(when)))
         values_each = 5 * (len(changes) + len(when) + 100) * (1 + len(covariance))
         if len(curves.bends()) > len(changes):  # each subject's changes are nodes for its batch
@@ -305,19 +279,19 @@ class Forecast:
         if not self.extends:
             self.observed.warn_of_gap(first, last)
 
-    def _covariance(self, level: float) -> Floats:
-        check_number("level", level, below=1)
-        return require_covariance(self.covariance)
+    def errors(self, gradients: Iterable[Floats], level: float) -> Floats:
+        """Standard errors, from gradients that come a few subjects at a time."""
+        covariance = require_covariance(self.covariance, level)
+        with np.errstate(all="ignore"):
+            return np.concatenate([standard_errors(part, covariance) for part in gradients])
 
     def _errors(
         self, gradients: Callable[[slice, Curves], Floats], n_times: int, level: float
     ) -> Floats:
-        covariance = self._covariance(level)
-        errors = np.empty((len(self.curves), n_times))
-        for rows, some in self.curves.batches(n_times * len(covariance)):
-            with np.errstate(all="ignore"):
-                errors[rows] = standard_errors(gradients(rows, some), covariance)
-        return errors
+        batches = self.curves.batches(n_times * len(require_covariance(self.covariance, level)))
+        if not len(self.curves):
+            return np.empty((0, n_times))
+        return self.errors((gradients(rows, some) for rows, some in batches), level)
 
     def _with_limits(self, times: Floats, level: float) -> tuple[Floats, Floats, Floats]:
         """Before the first visit a smooth curve's upper limit can soar, so later ones cap it."""

@@ -5,7 +5,6 @@ from typing import TypedDict
 import numpy as np
 
 from icsurv._baselines.curves import rate_shares
-from icsurv._inference.factored_covariance import Factors
 from icsurv._targets.times import from_instant
 from icsurv._typing import Floats, Ints
 
@@ -14,12 +13,11 @@ MAX_INCREMENTS, MAX_SMOOTH_INCREMENTS = 600, 2000
 
 
 class Uncertainty(TypedDict):
-    """The `covariance` of θ and then the positive increments. Part of the pickle format.
+    """The increments that follow θ in a sieve's joint covariance. Part of the pickle format.
 
-    Each increment belongs to a `curve`, and accrues evenly from `lower` to `upper`.
+    Each belongs to a `curve`, and accrues evenly from `lower` to `upper`.
     """
 
-    covariance: Floats | Factors
     curve: Ints
     lower: Floats
     upper: Floats

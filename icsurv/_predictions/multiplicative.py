@@ -1,7 +1,6 @@
 """The curves W'Λ(t) exp(Z'θ), be they cumulative hazards or mean counts."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,6 @@ from icsurv._baselines.curves import (
     spread_values,
 )
 from icsurv._baselines.generators import Generators
-from icsurv._design.additive_columns import place_in_box
-from icsurv._design.covariates import Covariates
 from icsurv._predictions.curves import Curves, own_times
 from icsurv._predictions.increments import Uncertainty, ramps, rate_ramps
 from icsurv._typing import Floats, Ints
@@ -37,20 +34,6 @@ class Hazards(Curves):
     smooth: bool = False
     is_spread: bool = False
     resumed: Floats = field(default_factory=lambda: np.full(1, -1.0))
-
-    @classmethod
-    def of_model(cls, model: Any, found: Covariates, alert: bool = True) -> "Hazards":
-        """The curves of some rows under a fitted estimator: one for each episode."""
-        generators, Z, stratum = (
-            place_in_box(model._box_, found, alert=alert),
-            found.Z,
-            found.stratum,
-        )
-        if found.episodes is not None:
-            owner = found.episodes.subject
-            generators, Z, stratum = generators.take(owner), found.episodes.Z, stratum[owner]
-        fitted = model.coef_, model._uncertainty_, model.baseline_ == "smooth"
-        return cls(model._baseline_, generators, Z - model._centre_[stratum], *fitted)
 
     @classmethod
     def plain(cls, baseline: Baseline, generators: Generators) -> "Hazards":

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypedDict
 
 import numpy as np
 from joblib import delayed
@@ -12,7 +12,7 @@ from scipy.linalg import LinAlgError
 from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.layout import Layout
 from icsurv._inference.sandwich import Leverage
-from icsurv._inference.score_test import tilt_scores
+from icsurv._inference.score_test import tilt_scores, trusts_information
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.scores import Scores
 from icsurv._likelihoods.smooth import SmoothedPoint
@@ -25,6 +25,13 @@ from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._typing import Floats, Ints, Target
 
 _FEW_ROWS = 60
+
+
+class Control(TypedDict):
+    """When the solver stops."""
+
+    tol: float
+    max_iter: int
 
 
 @dataclass(frozen=True)
@@ -79,6 +86,9 @@ class Problem:
 
     If it changes in time it is the first value, and `episodes` holds them all. `penalty` is the
     ridge's matrix, and `price` what a lasso charges for a unit of each coefficient.
+
+    θ may end in extra parameters, which have no column in Z. A likelihood that joins several rows
+    in one term numbers those terms in `owner`. Their rows have one weight, and one row of scores.
     """
 
     # Whether the likelihood is only a working one, so that the variance is always a sandwich.
@@ -91,6 +101,7 @@ class Problem:
     penalty: Floats
     price: Floats | None = None
     episodes: Episodes | None = None
+    owner: Ints | None = None
     smoother: Smoother | None = None
     restarts: Restarts = field(default_factory=Restarts)
     tol: float = 1e-9
@@ -116,15 +127,38 @@ class Problem:
         raise NotImplementedError
 
     def take(self, rows: Ints) -> Self:
-        episodes = self.episodes and self.episodes.take(rows)
-        # Refits are spread over the workers themselves.
-        restarts = replace(self.restarts, n_jobs=None)
         return replace(
-            self, weight=self.weight[rows], Z=self.Z[rows], episodes=episodes, restarts=restarts
+            self,
+            weight=self.weight[rows],
+            Z=self.Z[rows],
+            episodes=self.episodes and self.episodes.take(rows),
+            owner=None
+            if self.owner is None
+            else np.unique(self.owner[rows], return_inverse=True)[1],
+            restarts=replace(self.restarts, n_jobs=None),  # refits have the workers
         )
 
+    def by_term(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each row to one for each row of scores."""
+        if self.owner is None:
+            return values
+        found = values[np.unique(self.owner, return_index=True)[1]]
+        if (found[self.owner] != values).any():
+            raise ValueError(
+                "Rows that share a term of the likelihood must share a weight and cluster."
+            )
+        return found
+
+    def cells(self) -> tuple[Floats, Ints]:
+        """For each increment of a sieve: a time within its piece, and its transition."""
+        raise NotImplementedError
+
+    def trusts_information(self) -> bool:
+        """Whether a score test may use the observed information."""
+        return False
+
     def scores(self, point: Point) -> Scores:
-        """One row per subject."""
+        """One row per subject, or per term of an `owner`."""
         return point.scores()
 
     def tilts(
@@ -142,8 +176,9 @@ class Problem:
 
     def leverage(self, fit: Fit, efficient: Floats) -> tuple[Leverage, Floats]:
         """The subjects' leverage, and on its scale their `efficient` scores for θ."""
-        leverage = Leverage.from_scores(efficient, self.weight)
-        return leverage, leverage.roots * np.sqrt(self.weight)[:, None]
+        weight = self.by_term(self.weight)
+        leverage = Leverage.from_scores(efficient, weight)
+        return leverage, leverage.roots * np.sqrt(weight)[:, None]
 
     def refit(self, weight: Floats) -> Floats:
         """The coefficients under other weights, or NaN if they have no maximum."""
@@ -247,7 +282,7 @@ class Problem:
 
     def _is_unbounded(self, solution: Solution) -> bool:
         """Whether a search that did not end was on its way to infinity."""
-        predictor = (self.episodes or self).Z @ solution.point.coef
+        predictor = (self.episodes or self).Z @ solution.point.coef[: self.Z.shape[-1]]
         return not self.is_penalised and bool(np.ptp(predictor) > 10)
 
     def _is_runaway(self, solution: Solution, information: Floats) -> bool:
@@ -255,7 +290,7 @@ class Problem:
         coef = solution.point.coef
         if self.is_penalised or not 0 < coef @ information @ coef < 9:
             return False
-        predictor = (self.Z @ coef).reshape(len(self.weight), -1)
+        predictor = (self.Z @ coef[: self.Z.shape[-1]]).reshape(len(self.weight), -1)
         middle = np.quantile(predictor, [0.25, 0.75], 0, weights=self.weight, method="inverted_cdf")
         return bool(np.diff(middle, axis=0).max() > 15)
 
@@ -268,6 +303,9 @@ class TimeProblem(Problem):
 
     def outcomes(self) -> Floats:
         return np.column_stack([self.y[field] for field in self.y.dtype.names or ()])
+
+    def trusts_information(self) -> bool:
+        return trusts_information(self.y, self.weight)
 
     def take(self, rows: Ints) -> Self:
         return replace(super().take(rows), y=self.y[rows])

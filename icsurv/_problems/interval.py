@@ -35,8 +35,15 @@ class IntervalProblem(TimeProblem):
     def _cut(self) -> CutRows | None:
         if self.episodes is None:
             return None
-        parts = self.y, np.arange(len(self.y)), self.weight, self.generators, self.knots
-        return CutRows.cut(self.episodes, *parts, self.smoother is not None)
+        return CutRows.cut(
+            self.episodes,
+            y=self.y,
+            subject=np.arange(len(self.y)),
+            weight=self.weight,
+            generators=self.generators,
+            knots=self.knots,
+            finite=self.smoother is not None,
+        )
 
     @cached_property
     def layout(self) -> Layout:
@@ -55,8 +62,15 @@ class IntervalProblem(TimeProblem):
         if self._cut:
             return self._cut.likelihood(weight, self.density, self.penalty, self.r)
         if self.r:
-            parts = self.layout, self.generators.share, self.Z, weight, self.density, self.penalty
-            return GeneralIntervalLikelihood.build(*parts, r=self.r)
+            return GeneralIntervalLikelihood.build(
+                self.layout,
+                self.generators.share,
+                self.Z,
+                weight,
+                self.density,
+                self.penalty,
+                r=self.r,
+            )
         return self.likelihood(weight)
 
     def likelihood(self, weight: Floats) -> IntervalLikelihood:
@@ -99,6 +113,9 @@ class IntervalProblem(TimeProblem):
 
     def count_events(self) -> float:
         return float(self.weight @ (self._cut or self.layout).event)
+
+    def cells(self) -> tuple[Floats, Ints]:
+        return self.layout.upper, np.zeros(len(self.layout.upper), dtype=np.intp)
 
     def take(self, rows: Ints) -> Self:
         return replace(

@@ -1,5 +1,6 @@
 """The pieces of a sieve or a smooth baseline, as the parameters ask for them."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,47 +15,56 @@ from icsurv._typing import Floats, Target
 MAX_SMOOTH_PIECES = 4000
 
 
-def choose_pieces(
-    model: Any,
-    kind: str,
-    y: Target,
-    weight: Floats,
-    n_subjects: float,
-    n_curves: int,
-    cuts: Floats = NO_CUTS,
-) -> tuple[Floats | None, Smoother | None]:
-    """The knots for the weighted intervals in y, which a step lacks, and any smoother.
+@dataclass(frozen=True)
+class Pieces:
+    """The parameters that shape a baseline. A model with several may have some by transition."""
 
-    The rate may jump at the `cuts`, or else a fit would depend on where a covariate's zero is.
-    """
-    check_number("sieve_const", model.sieve_const)
-    check_baseline(model, kind)
-    if kind == "smooth":
-        n_pieces = 96 if n_curves <= 6 else 48
-        check_pieces(
-            n_pieces * n_curves, MAX_SMOOTH_PIECES, "Use fewer strata, or baseline='sieve'."
-        )
-        spline = Spline.learn(y, y, weight, n_pieces, 25).jumping_at(cuts)
-        return spline.knots, Smoother([spline], np.array([read_smoothing(model.smoothing)]))
-    if kind == "step":
-        return None, None
-    if model.knots is not None:
-        return with_cuts(given_knots(model.knots, y), cuts), None
-    size = model.sieve_const * n_subjects**model.sieve_rate
-    return with_cuts(automatic_knots(y, weight, size), cuts), None
+    sieve_rate: float = 1 / 3
+    sieve_const: Any = 1.0
+    knots: Any = None
+    smoothing: Any = "auto"
+    bias_correction: bool = False
 
+    def choose(
+        self,
+        kind: str,
+        y: Target,
+        weight: Floats,
+        n_subjects: float,
+        n_curves: int,
+        cuts: Floats = NO_CUTS,
+    ) -> tuple[Floats | None, Smoother | None]:
+        """The knots for the weighted intervals in y, which a step lacks, and any smoother.
 
-def check_baseline(model: Any, kind: str) -> None:
-    """Name the options that this kind of baseline has no use for."""
-    if kind != "sieve" and model.knots is not None:
-        warn(f"knots are ignored by a {kind} baseline. Set baseline='sieve' to use them.")
-    if kind != "smooth" and not (isinstance(model.smoothing, str) and model.smoothing == "auto"):
-        warn(f"smoothing is ignored by a {kind} baseline. Set baseline='smooth' to use it.")
-    if kind == "step" and getattr(model, "bias_correction", False):
-        raise ValueError(
-            "bias_correction is unstable on a step baseline, some of whose jumps are nearly 0. Set "
-            "baseline='smooth' or 'sieve'."
-        )
+        The rate may jump at the `cuts`, or else a fit would depend on where a covariate's zero is.
+        """
+        check_number("sieve_const", self.sieve_const)
+        self.check(kind)
+        if kind == "smooth":
+            n_pieces = 96 if n_curves <= 6 else 48
+            check_pieces(
+                n_pieces * n_curves, MAX_SMOOTH_PIECES, "Use fewer strata, or baseline='sieve'."
+            )
+            spline = Spline.learn(y, y, weight, n_pieces, 25).jumping_at(cuts)
+            return spline.knots, Smoother([spline], np.array([read_smoothing(self.smoothing)]))
+        if kind == "step":
+            return None, None
+        if self.knots is not None:
+            return with_cuts(given_knots(self.knots, y), cuts), None
+        size = self.sieve_const * n_subjects**self.sieve_rate
+        return with_cuts(automatic_knots(y, weight, size), cuts), None
+
+    def check(self, kind: str) -> None:
+        """Name the options that this kind of baseline has no use for."""
+        if kind != "sieve" and self.knots is not None:
+            warn(f"knots are ignored by a {kind} baseline. Set baseline='sieve' to use them.")
+        if kind != "smooth" and not (isinstance(self.smoothing, str) and self.smoothing == "auto"):
+            warn(f"smoothing is ignored by a {kind} baseline. Set baseline='smooth' to use it.")
+        if kind == "step" and self.bias_correction:
+            raise ValueError(
+                "bias_correction is unstable on a step baseline, some of whose jumps are nearly "
+                "0. Set baseline='smooth' or 'sieve'."
+            )
 
 
 def read_smoothing(value: Any) -> float:

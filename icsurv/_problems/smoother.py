@@ -1,6 +1,6 @@
 """Fit a smooth baseline, and choose its penalties."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,10 +25,14 @@ _ROUNDS, _SETTLED = 20, 0.03
 
 @dataclass(frozen=True)
 class Smoother:
-    """Groups of curves, each with its own spline and penalty. A penalty of NaN is to be chosen."""
+    """Groups of curves, each with its own spline and penalty. A penalty of NaN is to be chosen.
+
+    Users know several groups by their `labels`.
+    """
 
     splines: list[Spline]
     penalties: Floats
+    labels: Sequence[Hashable] = ()
 
     def maximise(
         self,

@@ -26,14 +26,35 @@ METHODS = ("analytic", "robust", "profile", "bootstrap", None)
 
 
 @dataclass(frozen=True)
+class VarianceMethod:
+    """The parameters that bear on standard errors. A model without `weight_type` has None."""
+
+    variance: str | None = "analytic"
+    weight_type: str | None = None
+    n_bootstrap: int = 200
+    coef_typ: float = 1.0
+    coef_max: float = 10.0
+    n_jobs: int | None = None
+    random_state: int | np.random.RandomState | None = None
+    verbose: int = 0
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.weight_type == "sampling"
+
+    def workers(self) -> Workers:
+        return Workers(self.n_jobs, self.verbose)
+
+
+@dataclass(frozen=True)
 class Variance:
-    """The uncertainty of one fit, by the method that the parameters of `model` ask for.
+    """The uncertainty of one fit. `cluster` has an entry for each row of scores.
 
     `covariates` tell equal rows from different ones, for the bootstrap. If the fit is corrected for
     bias, `maximum` is the one before that.
     """
 
-    model: Any
+    method: VarianceMethod
     problem: Problem
     fit: Fit
     whitening: Whitening
@@ -44,23 +65,21 @@ class Variance:
     @property
     def is_sandwich(self) -> bool:
         """Whether the information alone would misstate the variance."""
-        by_design = self.cluster is not None or self.model.weight_type == "sampling"
-        return by_design or self.problem.working or self.model.variance == "robust"
+        by_design = self.cluster is not None or self.method.is_sampled
+        return by_design or self.problem.working or self.method.variance == "robust"
 
     @property
     def is_known(self) -> bool:
         return (
-            self.model.variance is not None
+            self.method.variance is not None
             and self.fit.converged
             and bool(np.isfinite(self.coef).all())
         )
 
     @cached_property
     def units(self) -> Units:
-        weight = self.problem.weight
-        return Units(
-            self.cluster, np.ones(len(weight)) if self.model.weight_type == "sampling" else weight
-        )
+        weight = self.problem.by_term(self.problem.weight)
+        return Units(self.cluster, np.ones(len(weight)) if self.method.is_sampled else weight)
 
     @cached_property
     def scores(self) -> Scores:
@@ -83,7 +102,7 @@ class Variance:
     @cached_property
     def coef(self) -> Floats:
         """The covariance of θ, or NaN."""
-        method, unknown = self.model.variance, np.full_like(self.fit.information, np.nan)
+        method, unknown = self.method.variance, np.full_like(self.fit.information, np.nan)
         if (
             method is None
             or not self.fit.converged
@@ -142,15 +161,12 @@ class Variance:
             carried = moves @ covariance @ moves.T
             return (carried + carried.T) / 2
         (p, rank), core, floor = self.whitening.basis.shape, covariance.copy(), 0.0
-        if not self.is_sandwich and self.model.variance != "bootstrap":
+        if not self.is_sandwich and self.method.variance != "bootstrap":
             # Outside the space of the rows, the penalty is all the information that there is.
             core[:rank, :rank] -= np.diag(1 / self.problem.penalty.diagonal())
             floor = 1 / self.whitening.penalty.ridge
         tail = np.zeros((len(moves) - p, p)) if tail is None else tail
         return Factors(moves=moves, core=core, floor=floor, tail=tail)
-
-    def _workers(self) -> Workers:
-        return Workers(self.model.n_jobs, self.model.verbose)
 
     def _profile(self) -> Floats:
         fit, basis = self.fit, self.whitening.basis
@@ -158,11 +174,11 @@ class Variance:
             fit.objective,
             (self.maximum or fit).solution,
             self.whitening.standardised_axes(),
-            coef_typ=self.model.coef_typ,
-            coef_max=self.model.coef_max,
+            coef_typ=self.method.coef_typ,
+            coef_max=self.method.coef_max,
             tol=self.problem.tol,
             max_iter=self.problem.max_iter,
-            workers=self._workers(),
+            workers=self.method.workers(),
         )
         analytic = (basis * np.linalg.solve(fit.information, basis.T).T).sum(axis=1)
         ratio = (basis * (basis @ covariance)).sum(axis=1) / analytic
@@ -176,23 +192,24 @@ class Variance:
         return covariance
 
     def _bootstrap(self) -> Floats:
-        model, problem, copies = self.model, self.problem, self.units.copies
-        seeds = check_random_state(model.random_state).randint(2**31 - 1, size=model.n_bootstrap)
+        method, problem, copies = self.method, self.problem, self.units.copies
+        seeds = check_random_state(method.random_state).randint(2**31 - 1, size=method.n_bootstrap)
+        term = np.arange(len(problem.weight)) if problem.owner is None else problem.owner
         unit: Ints
         each: Floats
         if self.cluster is None:
-            unit, each, inflation = np.arange(len(copies)), problem.weight / copies, 1.0
+            unit, each, inflation = term, problem.weight / copies[term], 1.0
+        else:
+            unit, each, copies = self.cluster[term], problem.weight, np.ones(self.cluster.max() + 1)
+            inflation = len(copies) / (len(copies) - 1)
+        if self.cluster is None and problem.owner is None:
             rows = np.column_stack([problem.outcomes(), *self.covariates, each])
         else:
-            unit, each, copies = self.cluster, problem.weight, np.ones(self.cluster.max() + 1)
-            rows, inflation = (
-                np.arange(len(copies), dtype=float)[:, None],
-                len(copies) / (len(copies) - 1),
-            )
+            rows = np.arange(len(copies), dtype=float)[:, None]
         if self.fit.smooth is not None:
             problem = replace(problem, smoother=self.fit.smooth.smoother)
         refit = _Refit(problem, unit, each)
-        estimates = bootstrap_estimates(refit, rows, copies, seeds, self._workers())
+        estimates = bootstrap_estimates(refit, rows, copies, seeds, self.method.workers())
         kept = estimates[~np.isnan(estimates).any(axis=1)]
         failures = f"{len(estimates) - len(kept)} of {len(estimates)} resamples have no maximum"
         if len(kept) <= len(estimates) / 2:
@@ -200,7 +217,7 @@ class Variance:
         if len(kept) < len(estimates):
             warn(
                 f"{failures} and are left out, so the bootstrap standard errors may be too small. "
-                f"To give every resample a maximum, {ridge_advice(model.alpha)}.",
+                f"To give every resample a maximum, {ridge_advice(self.whitening.penalty.alpha)}.",
                 ConvergenceWarning,
             )
         return inflation * self.units.widening**2 * np.atleast_2d(np.cov(kept, rowvar=False))

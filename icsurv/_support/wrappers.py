@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from typing import Any
 
+from sklearn.base import BaseEstimator
 from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 
-def risk_scores(model: Any, X: Any) -> Any:
+def risk_scores(model: BaseEstimator, X: Any) -> Any:
     """Higher for earlier events, even if a scikit-survival model's `predict` is a time."""
     is_risk = getattr(innermost(model)[0], "_predict_risk_score", True)
     return model.predict(X) * (1 if is_risk else -1)
 
 
-def innermost(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+def innermost(estimator: BaseEstimator, X: Any = None) -> tuple[BaseEstimator, Any]:
     """As `unwrap`, and also through scikit-survival's wrappers, which only change `score`."""
     estimator, X = unwrap(estimator, X)
     if type(estimator).__module__ == "sksurv.metrics":
@@ -23,7 +24,7 @@ def innermost(estimator: Any, X: Any = None) -> tuple[Any, Any]:
     return estimator, X
 
 
-def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+def unwrap(estimator: BaseEstimator, X: Any = None) -> tuple[BaseEstimator, Any]:
     """Return the model inside a fitted Pipeline or search, and X as that model sees it.
 
     scikit-learn's wrappers pass on only the methods that they know. This reaches all the others,

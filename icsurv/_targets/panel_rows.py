@@ -127,6 +127,11 @@ class Panel:
         return self.bounds[1:] - 1
 
     @property
+    def end(self) -> Floats:
+        """The time of each subject's last visit."""
+        return self.time[self.last]
+
+    @property
     def followed(self) -> Bools:
         """Mark the visits that end a stretch of follow-up, and are not the subject's last."""
         return (self.time > self.previous) & (np.diff(self.subject, append=-1) == 0)

@@ -8,21 +8,22 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 from sklearn import get_config
-from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, _safe_indexing, get_tags
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from icsurv._baselines.curves import Baseline, Stratum
 from icsurv._baselines.generators import Generators
+from icsurv._baselines.spans import plain_spans
 from icsurv._design.regression import Sample
 from icsurv._design.trajectories import Window
+from icsurv._estimators.protocol import Can, Outcome, Traits
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._models.cox.proportional_hazards import CoxPHIC
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards
-from icsurv._predictions.observed import Observed
 from icsurv._support.parameters import check_option
 from icsurv._support.wrappers import innermost, risk_scores
 from icsurv._typing import Floats
@@ -69,9 +70,13 @@ class Imputed(MetaEstimatorMixin, SurvivalEstimator):
     -1.79
     """
 
-    _why_no_limits = "imputed times would make them too narrow. Fit an icsurv regression"
+    _traits = Traits(
+        Outcome.EVENT,
+        Can.COVARIATES,
+        {Can.STANDARD_ERRORS: "imputed times would make them too narrow. Fit an icsurv regression"},
+    )
 
-    def __init__(self, estimator: Any, rule: str = "midpoint") -> None:
+    def __init__(self, estimator: BaseEstimator, rule: str = "midpoint") -> None:
         self.estimator = estimator
         self.rule = rule
 
@@ -121,8 +126,10 @@ class Imputed(MetaEstimatorMixin, SurvivalEstimator):
         ]
         baseline = Baseline(strata=tables, sieve=False, start=0.0, stop=self.unique_times_[-1])
         curves = Hazards.plain(baseline, Generators.of_strata(np.arange(len(tables)), len(tables)))
-        observed = Observed.throughout(len(tables), 0, self.unique_times_[-1])
-        return Forecast(curves, self.unique_times_, 0.0, observed, self._why_no_limits, step=True)
+        return self._forecast_of(curves, plain_spans(np.zeros(len(tables)), self.unique_times_[-1]))
+
+    def _baseline_kind(self) -> str:
+        return "step"
 
     def predict(self, X: Any) -> Floats:
         """Return the model's prediction, negated if it is a time: higher means an earlier event.
@@ -145,7 +152,7 @@ class Imputed(MetaEstimatorMixin, SurvivalEstimator):
         return tags
 
 
-def _weights(model: Any, weight: Floats) -> dict[str, Floats]:
+def _weights(model: BaseEstimator, weight: Floats) -> dict[str, Floats]:
     """The arguments that take any weights to the model's last step."""
     if (weight == 1).all():
         return {}
@@ -164,7 +171,7 @@ def _weights(model: Any, weight: Floats) -> dict[str, Floats]:
     }
 
 
-def _has_curves(model: Any) -> bool:
+def _has_curves(model: BaseEstimator) -> bool:
     # Boosting has the method under every loss, and a forest even if it kept no curves.
     return (
         hasattr(model, "predict_survival_function")

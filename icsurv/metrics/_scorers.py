@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.knots import event_ends
-from icsurv._estimators.one_event import (
-    OneEvent,
-    forecast_of,
-    has_counts,
-    has_states,
-    risks_at_entry,
-)
-from icsurv._models.panel.estimator import PanelCountMean
+from icsurv._design.regression import seen_window
+from icsurv._estimators.gate import has_counts, has_states, is_model, require_model
+from icsurv._estimators.one_event import OneEvent, risks_at_entry
+from icsurv._estimators.protocol import Model
+from icsurv._predictions.curves import Curves
 from icsurv._predictions.functions import read_times
 from icsurv._support.parameters import check_flag, check_option
 from icsurv._support.wrappers import unwrap
@@ -103,7 +101,7 @@ class _Scorer:
 
     @same_order
     def __call__(
-        self, estimator: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
+        self, estimator: BaseEstimator, X: Any, y: Target, sample_weight: ArrayLike | None = None
     ) -> float:
         model, X = unwrap(estimator, X)
         check_is_fitted(model)
@@ -112,9 +110,8 @@ class _Scorer:
             return float(model.score(X, y, sample_weight))
         if name == "concordance_index":
             return _concordance(model, X, y, sample_weight, self._endpoint)
-        if not (hasattr(model, "_forecast") or has_states(model)) or has_counts(model) != (
-            name in _OF_COUNTS
-        ):
+        model = require_model(model, f"The scorer {name!r}")
+        if has_counts(model) != (name in _OF_COUNTS):
             others = list(_OF_COUNTS if has_counts(model) else _AT_TIMES)
             raise TypeError(
                 f"The scorer {name!r} does not apply to {type(model).__name__}. Try {others}."
@@ -142,16 +139,19 @@ class _Scorer:
         return True
 
 
-def _concordance(model: Any, X: Any, y: Target, weight: Any, endpoint: str | None) -> float:
-    if endpoint is None and not has_states(model):
-        return concordance_index(y, risks_at_entry(model, X, y), weight)
+def _concordance(
+    estimator: BaseEstimator, X: Any, y: Target, weight: ArrayLike | None, endpoint: Hashable
+) -> float:
+    if endpoint is None and not (is_model(estimator) and has_states(estimator)):
+        return concordance_index(y, risks_at_entry(estimator, X, y), weight)
     # Each endpoint has its own order of risk: that of the chance of it by the middle of the data.
+    model = require_model(estimator, "endpoint")
     event = OneEvent.of(model, X, y, weight, endpoint)
-    window = y["entry"], y["entry"]
-    forecast = forecast_of(model, X, endpoint, "progression_free", len(y), False, window)
-    curves = forecast.curves.take(event.rows)
-    middle = np.median(model.unique_times_[1:], keepdims=True)
-    return concordance_index(event.target, curves.at(middle)[:, 0].clip(0, 1e300), event.weight)
+    course = model._course(X, len(y), seen_window(model._read_target(y), hindsight=False))
+    curves = course.endpoint(course.graph.checked if endpoint is None else endpoint).curves
+    middle = np.median(course.changes[1:], keepdims=True)
+    risk = curves.take(event.rows).at(middle)[:, 0].clip(0, 1e300)
+    return concordance_index(event.target, risk, event.weight)
 
 
 def _at_times(name: str, event: OneEvent, times: Floats | None, since_entry: bool) -> float:
@@ -173,21 +173,19 @@ def _at_times(name: str, event: OneEvent, times: Floats | None, since_entry: boo
     return -float(np.mean(scores))
 
 
-def _deviance(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
+def _deviance(model: Model, X: Any, y: Target, weight: Any) -> float:
     panel = as_panel(check_panel_target(y))
-    fitted, constant = model._held_out_means(X, panel)
-    mixing = model._score_rule_["mixing"]
-    return -deviance(panel, (1 - mixing) * fitted + mixing * constant, as_weights(weight, y))
+    return -deviance(panel, model._held_out_means(X, panel), as_weights(weight, y))
 
 
-def _squared_error(model: PanelCountMean, X: Any, y: Target, weight: Any) -> float:
+def _squared_error(model: Model, X: Any, y: Target, weight: Any) -> float:
     entry = as_panel(check_panel_target(y)).start
     hazards = model._forecast(X, len(y), False, (entry, entry)).curves
     mean = [partial(_of_row, hazards, row) for row in range(len(y))]
     return -panel_squared_error(y, mean, weight)
 
 
-def _of_row(curves: Any, row: int, times: Any) -> Floats:
+def _of_row(curves: Curves, row: int, times: Any) -> Floats:
     return curves.take(np.array([row])).at(np.atleast_1d(times))[0]
 
 

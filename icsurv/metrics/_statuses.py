@@ -12,8 +12,7 @@ import numpy as np
 
 from icsurv._baselines.generators import Generators
 from icsurv._design.pooling import rank_groups
-from icsurv._models.illness_death.likelihood import subject_terms
-from icsurv._models.illness_death.nonparametric import sieve_problem
+from icsurv._models.illness_death.nonparametric import chances_well, sieve_problem
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._predictions.observed import STRATUM_SLACK
 from icsurv._problems.interval import without_covariates
@@ -152,15 +151,9 @@ class _Fitted:
         if self._states is None:
             return _within(self._hazards.take(np.flatnonzero(unknown)), self._y[unknown], times)
         seen, group, chances = self._states[unknown], self._group[unknown], np.empty(len(times))
-        well = seen.copy()
-        well["left"], well["time"] = times, np.maximum(seen["time"], times)
         for k in np.unique(group):
             own, (grid, rates) = group == k, self._rates[k][0]
-            free, whole = (
-                subject_terms(y[own], grid, np.zeros((3, own.sum())), rates)[0]
-                for y in (well, seen)
-            )
-            chances[own] = np.nan_to_num(np.exp(free - whole)).clip(0, 1)
+            chances[own] = chances_well(seen[own], times[own], grid, rates)
         return chances
 
 

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from icsurv._predictions.cautions import is_step
+from icsurv._estimators.protocol import Model
 from icsurv._predictions.functions import read_times
 from icsurv._typing import Floats
 
@@ -17,16 +16,10 @@ if TYPE_CHECKING:
 _FORMULA = re.compile(r"(?<!\\)\$[^$\s](?:[^$]*[^$\s\\])?\$(?!\d)")
 _DOLLAR = re.compile(r"(?<!\\)\$")
 
-STATE_NAMES = ["Progression-free", "Progressed", "Dead"]
 SURVIVAL_NAMES = {
     None: "Survival probability",
     "overall": "Overall survival",
     "progression_free": "Progression-free survival",
-}
-TRANSITION_NAMES = {
-    "01": "Progression",
-    "02": "Death without progression",
-    "12": "Death after progression",
 }
 
 
@@ -42,33 +35,22 @@ def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     return ax
 
 
-def require(model: Any, method: str, what: str = "") -> None:
-    """Refuse a model that is not fitted, or cannot predict what is to be drawn."""
-    if hasattr(model, "refit"):  # a search has a model inside only once it is fitted
-        check_is_fitted(model, "best_estimator_", msg="Fit this %(name)s first, with refit=True.")
-    if not hasattr(model, method):
-        raise TypeError(
-            f"This picture needs an icsurv estimator with {what or method}, not "
-            f"{type(model).__name__}."
-        )
-    check_is_fitted(model)
-
-
-def time_grid(model: Any, times: ArrayLike | None) -> Floats:
+def time_grid(model: Model, times: ArrayLike | None) -> Floats:
     """Times at which straight lines follow the model's curves, their jumps included."""
     if times is not None:
         return np.sort(read_times(times))
-    changes, start = model.unique_times_, model._entry_.min()
+    facts = model._facts()
+    changes, start = facts.changes, facts.origin
     between = np.nextafter(changes[1:], 0)
-    if not is_step(model):
+    if not facts.is_step:
         between = np.linspace(start, changes[-1], 200)
     times = np.union1d(changes, np.append(between, start))
     return times[times >= start]
 
 
-def time_range(model: Any) -> tuple[float, float]:
-    start = float(model._entry_.min())
-    return start, visible_stop(start, float(model.unique_times_[-1]), model._horizon_)
+def time_range(model: Model) -> tuple[float, float]:
+    facts = model._facts()
+    return facts.origin, visible_stop(facts.origin, float(facts.changes[-1]), facts.horizon)
 
 
 def visible_stop(start: float, stop: float, usual: float) -> float:

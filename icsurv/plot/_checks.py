@@ -7,17 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils import _safe_indexing
 
 from icsurv import stats
 from icsurv._baselines.knots import time_span
 from icsurv._design.pooling import rank_groups
-from icsurv._estimators.one_event import (
-    has_counts,
-    has_states,
-    risks_at_entry,
-    warn_of_dropped_weights,
-)
+from icsurv._estimators.gate import has_counts, has_states, require_model, warn_of_dropped_weights
+from icsurv._estimators.one_event import risks_at_entry
+from icsurv._estimators.protocol import Model
 from icsurv._support.parameters import check_count, check_number
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, check_lengths
@@ -26,12 +24,10 @@ from icsurv._targets.order import same_order
 from icsurv._targets.times import build_target, last_seen
 from icsurv._typing import Floats, Ints, Target
 from icsurv.plot._axes import (
-    STATE_NAMES,
     axes,
     draw_curve,
     fit_height,
     frame,
-    require,
     show_legend,
     time_grid,
     time_range,
@@ -44,7 +40,7 @@ if TYPE_CHECKING:
 
 @same_order
 def risk_groups(
-    model: Any,
+    model: BaseEstimator,
     X: Any,
     y: Target,
     *,
@@ -83,11 +79,11 @@ def risk_groups(
     >>> ax = plot.risk_groups(CoxPHIC().fit(X, y), X, y)
     """
     model, X = unwrap(model, X)
-    require(model, "predict")
-    warn_of_dropped_weights(model, sample_weight, "the picture")
-    risk, grid = risks_at_entry(model, X, y), time_grid(model, None)
+    fitted = require_model(model, "This picture")
+    warn_of_dropped_weights(fitted, sample_weight, "the picture")
+    risk, grid = risks_at_entry(fitted, X, y), time_grid(fitted, None)
     check_lengths(X=risk, y=y)
-    whole = None if has_counts(model) else Agreement.of(model, X, y, sample_weight, endpoint)
+    whole = None if has_counts(fitted) else Agreement.of(fitted, X, y, sample_weight, endpoint)
     weight = as_weights(sample_weight, y)
     kept = np.flatnonzero(weight) if whole is None else whole.event.rows
     groups = _cut(risk[kept], weight[kept], n_groups)
@@ -97,7 +93,7 @@ def risk_groups(
             rows = kept[places]
             times = grid[grid <= max(own[-1] for own in y["times"][rows])]
             some = None if X is None else _safe_indexing(X, rows)
-            table = stats.observed_expected(model, some, y[rows], times, weight[rows])
+            table = stats.observed_expected(fitted, some, y[rows], times, weight[rows])
             expected, observed = (times, table["expected"]), (times, table["observed"])
         else:
             own = whole.take(places)
@@ -115,12 +111,12 @@ def risk_groups(
         name = f"Risk group {number} of {len(groups)}"
         colour = draw_curve(ax, *expected, label=f"{name}: model")
         draw_curve(ax, *observed, color=colour, linestyle="dashed", label=f"{name}: observed")
-    return _finish(ax, model, *time_range(model))
+    return _finish(ax, fitted, *time_range(fitted))
 
 
 @same_order
 def observed_expected(
-    model: Any,
+    model: BaseEstimator,
     X: Any,
     y: Target,
     *,
@@ -149,17 +145,21 @@ def observed_expected(
     >>> ax = plot.observed_expected(IllnessDeathSieve().fit(X, y), X, y)
     """
     model, X = unwrap(model, X)
-    require(model, "predict")
+    fitted = require_model(model, "This picture")
     if times is None:
-        first, last = time_range(model)
-        if has_states(model):
+        first, last = time_range(fitted)
+        if has_states(fitted):
             last = min(last, last_examined(as_illness_death_target(y)).max())
-        times = np.linspace(first, last, 60 if has_states(model) else 300)
-    table = stats.observed_expected(model, X, y, times, sample_weight)
-    ax = axes(ax, "Time", "Mean number of events" if has_counts(model) else "Probability")
-    parts = {"Mean count" if has_counts(model) else "Event-free": table}
-    if has_states(model):
-        parts = {name: table.xs(state, level="state") for state, name in enumerate(STATE_NAMES)}
+        times = np.linspace(first, last, 60 if has_states(fitted) else 300)
+    table = stats.observed_expected(fitted, X, y, times, sample_weight)
+    ax = axes(ax, "Time", "Mean number of events" if has_counts(fitted) else "Probability")
+    parts = {"Mean count" if has_counts(fitted) else "Event-free": table}
+    if has_states(fitted):
+        graph = fitted._graph()
+        parts = {
+            name: table.xs(state, level="state")
+            for state, name in zip(graph.states, graph.state_names, strict=True)
+        }
     for name, own in parts.items():
         colour = draw_curve(ax, own.index, own["expected"], label=f"{name}: model")
         draw_curve(
@@ -170,12 +170,12 @@ def observed_expected(
             linestyle="dashed",
             label=f"{name}: observed",
         )
-    return _finish(ax, model, *own.index[[0, -1]])
+    return _finish(ax, fitted, *own.index[[0, -1]])
 
 
 @same_order
 def cox_snell(
-    model: Any,
+    model: BaseEstimator,
     X: Any,
     y: Target,
     *,
@@ -210,9 +210,9 @@ def cox_snell(
     >>> ax = plot.cox_snell(ParametricIC().fit(X, y), X, y)
     """
     model, X = unwrap(model, X)
-    require(model, "predict")
-    warn_of_dropped_weights(model, sample_weight, "the picture")
-    residuals = _as_residuals(Agreement.of(model, X, y, sample_weight, endpoint))
+    fitted = require_model(model, "This picture")
+    warn_of_dropped_weights(fitted, sample_weight, "the picture")
+    residuals = _as_residuals(Agreement.of(fitted, X, y, sample_weight, endpoint))
     forecast, times = residuals.forecast(), time_grid(residuals.fitted, None)
     # Past the last twentieth of the residuals, a handful of subjects would set the scale.
     stop = float(np.quantile(last_seen(residuals.event.y), 0.95)) or times[-1]
@@ -248,7 +248,7 @@ def _as_residuals(agreement: Agreement) -> Agreement:
 
 @same_order
 def calibration(
-    model: Any,
+    model: BaseEstimator,
     X: Any,
     y: Target,
     time: float,
@@ -285,17 +285,17 @@ def calibration(
     >>> ax = plot.calibration(CoxPHIC().fit(X[:500], y[:500]), X[500:], y[500:], time=0.5)
     """
     model, X = unwrap(model, X)
-    require(model, "predict")
+    fitted = require_model(model, "This picture")
     check_number("time", time)
-    warn_of_dropped_weights(model, sample_weight, "the picture")
-    whole, when = Agreement.of(model, X, y, sample_weight, endpoint), np.array([float(time)])
+    warn_of_dropped_weights(fitted, sample_weight, "the picture")
+    whole, when = Agreement.of(fitted, X, y, sample_weight, endpoint), np.array([float(time)])
     whole = whole.take(np.flatnonzero(whole.event.y["entry"] < time))
     event = whole.event
     if not len(event.rows):
         raise ValueError(f"Nobody has entered by time {time:g}. Choose a later time.")
     # The groups must depend neither on when a subject entered nor on what came later.
     if event.y["entry"].any() or whole.has_trajectories:
-        risk = risks_at_entry(model, X, y)[event.rows]
+        risk = risks_at_entry(fitted, X, y)[event.rows]
     else:
         risk = event.curves.at(when)[:, 0]
     ax = axes(ax, f"Predicted chance of the event by time {time:g}", "Observed chance")
@@ -321,7 +321,7 @@ def _cut(risk: Floats, weight: Floats, n_groups: int) -> list[Ints]:
     return [np.flatnonzero(group == own) for own in np.unique(group)]
 
 
-def _finish(ax: Axes, model: Any, start: float, stop: float) -> Axes:
+def _finish(ax: Axes, model: Model, start: float, stop: float) -> Axes:
     frame(ax, start, stop)
     if has_counts(model):
         fit_height(ax)

@@ -3,34 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
-from icsurv._estimators.one_event import forecast_of, has_states, warn_of_dropped_weights
-from icsurv._models.illness_death.course import ILL, WELL
-from icsurv._models.turnbull.estimator import Turnbull
+from icsurv._estimators.gate import has_states, require_model, warn_of_dropped_weights
+from icsurv._estimators.one_event import forecast_of
+from icsurv._estimators.protocol import Can, Model, Outcome
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
-from icsurv._predictions.regression_functions import last_times, tabulate_functions
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats
 from icsurv.plot._axes import (
-    STATE_NAMES,
     SURVIVAL_NAMES,
-    TRANSITION_NAMES,
     as_written,
     axes,
     draw_curve,
     fit_height,
     frame,
     literal,
-    require,
     show_legend,
     time_grid,
     time_range,
@@ -46,7 +42,7 @@ _MOST_NAMED = 10  # after which the colours repeat
 
 @same_order
 def survival_curves(
-    model: Any,
+    model: BaseEstimator,
     X: Any = None,
     *,
     level: float | None = None,
@@ -94,15 +90,16 @@ def survival_curves(
     >>> ax = plot.survival_curves(Turnbull().fit(*load_breast_cosmesis()))
     """
     given, (model, X) = X, unwrap(model, X)
-    names = _names(labels, None if isinstance(model, Turnbull) else given)
-    require(model, "predict_survival_function")
-    forecast = forecast_of(model, None if isinstance(model, Turnbull) else X, endpoint, "overall")
+    fitted = require_model(model, "This picture", outcomes=(Outcome.EVENT, Outcome.STATES))
+    if Can.COVARIATES not in fitted._traits.can:
+        given = X = None
+    names, forecast = _names(labels, given), forecast_of(fitted, X, endpoint)
     ax = axes(ax, "Time", "Probability of the event" if failure else SURVIVAL_NAMES[endpoint])
     shown = (lambda values: 1 - values) if failure else np.asarray
-    colour = draw_curves(ax, model, forecast, _survival, level, names, times, start, shown)
-    if isinstance(model, Turnbull) and start is None:
-        after, last = 1 - model.masses_.cumsum(), time_grid(model, times)[-1]
-        for (left, right), mass, low in zip(model.intervals_, model.masses_, after, strict=True):
+    colour = draw_curves(ax, fitted, forecast, _survival, level, names, times, start, shown)
+    if start is None:
+        unplaced, last = fitted._unplaced(), time_grid(fitted, times)[-1]
+        for (left, right, mass), low in zip(unplaced, 1 - unplaced[:, 2].cumsum(), strict=True):
             if mass > 0 and left < min(right, last):
                 style = {
                     "facecolor": "none",
@@ -119,7 +116,7 @@ def survival_curves(
 
 @same_order
 def hazard_curves(
-    model: Any,
+    model: BaseEstimator,
     X: Any = None,
     *,
     level: float | None = None,
@@ -151,18 +148,18 @@ def hazard_curves(
     >>> ax = plot.hazard_curves(CoxPHIC(baseline="smooth").fit(X, y), X[:1], level=0.95)
     """
     names, (model, X) = _names(labels, X), unwrap(model, X)
-    require(model, "predict_hazard_function")
-    forecast = forecast_of(model, X, endpoint, "overall")
+    fitted = require_model(model, "This picture", Can.RATES)
+    forecast = forecast_of(fitted, X, endpoint)
     ax = axes(ax, "Time", "Events per unit of time")
-    grid = np.linspace(*time_range(model), 401)[1:] if times is None else time_grid(model, times)
+    grid = np.linspace(*time_range(fitted), 401)[1:] if times is None else time_grid(fitted, times)
     rows = _one_each(names, len(forecast.curves))
-    if has_states(model) and endpoint is None:
-        states = model._states(X)
+    if has_states(fitted) and endpoint is None:
+        states = fitted._course(X)
         found = np.array(
             (states if times is not None else states.unwarned()).rates(grid, level), ndmin=4
         )
-        for h, name in enumerate(TRANSITION_NAMES.values()):
-            last = states.observed(ILL if h == 2 else WELL).last if times is None else np.inf
+        for h, name in enumerate(states.graph.transition_names):
+            last = states.observed(states.graph.pairs[h][0]).last if times is None else np.inf
             if names is None:  # one entry and one colour for all the rows
                 colour = f"C{h}" if len(rows) > 1 else None
                 _draw_rows(ax, grid, found[..., h], last, [name, *rows[1:]], colour=colour)
@@ -175,7 +172,7 @@ def hazard_curves(
     if times is not None:
         frame(ax, *grid[[0, -1]])
     if times is None:
-        frame(ax, *time_range(model))
+        frame(ax, *time_range(fitted))
     fit_height(ax)
     show_legend(ax)
     return ax
@@ -183,7 +180,7 @@ def hazard_curves(
 
 @same_order
 def mean_curves(
-    model: Any,
+    model: BaseEstimator,
     X: Any = None,
     *,
     level: float | None = None,
@@ -213,9 +210,11 @@ def mean_curves(
     >>> ax = plot.mean_curves(model, level=0.95)
     """
     names, (model, X) = _names(labels, X), unwrap(model, X)
-    require(model, "predict" if getattr(model, "_repeats_", False) else "predict_mean_function")
+    fitted = require_model(model, "This picture")
+    if not fitted._facts().repeats:
+        require_model(fitted, "This picture", outcomes=[Outcome.COUNTS])
     ax = axes(ax, "Time", "Mean number of events")
-    draw_curves(ax, model, model._forecast(X), _mean, level, names, times)
+    draw_curves(ax, fitted, fitted._forecast(X), _mean, level, names, times)
     fit_height(ax)
     show_legend(ax)
     return ax
@@ -231,7 +230,7 @@ def _mean(forecast: Forecast, times: Floats, level: float | None) -> Prediction:
 
 def draw_curves(
     ax: Axes,
-    model: Any,
+    model: Model,
     forecast: Forecast,
     predict: Callable[[Forecast, Floats, float | None], Prediction],
     level: float | None,
@@ -251,13 +250,8 @@ def draw_curves(
     forecast, band = forecast.given(start), None
     if times is None:
         forecast, grid = forecast.unwarned(), np.union1d(grid, forecast.observed.last.clip(first))
-    if level is not None and getattr(model, "_sample_", None) is not None:
-        when = np.linspace(first, stop, _BAND_TIMES + 1)[1:] if times is None else grid
-        table = (
-            model.confidence_interval(when, level)
-            if start is None
-            else model._limits(when, level, False, start)
-        )
+    when = np.linspace(first, stop, _BAND_TIMES + 1)[1:] if times is None else grid
+    if level is not None and (table := model._band(when, level, start)) is not None:
         band, level = (when, shown(table["lower"]), shown(table["upper"])), None
     found = shown(np.array(predict(forecast, grid, level), ndmin=3))
     colour = _draw_rows(ax, grid, found, last, _one_each(labels, len(forecast.curves)), band)
@@ -303,7 +297,7 @@ def _one_each(names: Sequence[str] | None, n_rows: int) -> Sequence[str | None]:
 
 
 def regression_functions(
-    model: Any,
+    model: BaseEstimator,
     columns: Sequence[str] | None = None,
     *,
     level: float | None = None,
@@ -332,15 +326,10 @@ def regression_functions(
     >>> model = CoxAalenIC(additive="w", baseline="sieve").fit(*make_cox_aalen(random_state=0))
     >>> ax = plot.regression_functions(model, ["w"], level=0.95)
     """
-    model = unwrap(model)[0]
-    require(model, "cumulative_regression_functions")
-    grid = time_grid(model, times)
-    tabulate = (
-        partial(tabulate_functions, model)
-        if times is None
-        else model.cumulative_regression_functions
-    )
-    found, last = tabulate(grid, level=level), last_times(model)
+    fitted = require_model(unwrap(model)[0], "This picture", Can.REGRESSION_FUNCTIONS)
+    grid, functions = time_grid(fitted, times), fitted._regression_functions()
+    found = functions.tabulate(grid if times is None else functions.read(grid), level)
+    last = functions.last_times()
     tables: Sequence[pd.DataFrame] = [found] if level is None else found
     ax = axes(ax, "Time", "Cumulative regression function")
     ax.axhline(0, color="0.6", linewidth=0.8)
@@ -357,7 +346,7 @@ def regression_functions(
                 (seen, *band) if band else None,
                 label=literal(", ".join([name, *stratum])),
             )
-    frame(ax, *(time_range(model) if times is None else grid[[0, -1]]))
+    frame(ax, *(time_range(fitted) if times is None else grid[[0, -1]]))
     fit_height(ax)
     show_legend(ax)
     return ax
@@ -365,7 +354,7 @@ def regression_functions(
 
 @same_order
 def state_probabilities(
-    model: Any,
+    model: BaseEstimator,
     X: Any = None,
     *,
     times: ArrayLike | None = None,
@@ -373,7 +362,7 @@ def state_probabilities(
     sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Stack the chances of the three states, averaged over the rows of X.
+    """Stack the chances of the states, averaged over the rows of X.
 
     Parameters
     ----------
@@ -398,19 +387,23 @@ def state_probabilities(
     >>> ax = plot.state_probabilities(IllnessDeathSieve().fit(X, y), X[:1])
     """
     model, X = unwrap(model, X)
-    require(model, "predict_state_probabilities")
-    grid, states = time_grid(model, times), model._states(X)
-    start = states.observed(WELL).entry.max() if start is None else start
+    fitted = require_model(model, "This picture", outcomes=[Outcome.STATES])
+    grid, states = time_grid(fitted, times), fitted._course(X)
+    start = states.observed(0).entry.max() if start is None else start
     if times is None:
-        states, grid = states.unwarned(), grid[grid <= states.observed(WELL).last.min()]
+        states, grid = states.unwarned(), grid[grid <= states.observed(0).last.min()]
     grid = np.append(start, grid[grid > start]) if grid[0] < start else grid
     if len(states.subjects) > 1:
-        warn_of_dropped_weights(model, sample_weight, "the average over X")
+        warn_of_dropped_weights(fitted, sample_weight, "the average over X")
     weight = as_weights(sample_weight, states.subjects)
-    chances = np.average(states.predict(grid, None, None, start), axis=0, weights=weight)
+    chances = np.average(states.predict(grid, None, start=start), axis=0, weights=weight)
     ax = axes(ax, "Time", "Probability")
-    ax.stackplot(grid, chances.T, labels=STATE_NAMES, colors=["C0", "C1", "0.85"])
+    graph = states.graph
+    colours = [f"C{k}" for k in range(len(graph.states))]
+    if graph.absorbing.sum() == 1:
+        colours[graph.absorbing.argmax()] = "0.85"
+    ax.stackplot(grid, chances.T, labels=list(map(literal, graph.state_names)), colors=colours)
     ax.set_ylim(0, 1)
-    frame(ax, grid[0], min(time_range(model)[1], grid[-1]) if times is None else grid[-1])
+    frame(ax, grid[0], min(time_range(fitted)[1], grid[-1]) if times is None else grid[-1])
     show_legend(ax, outside=True, reverse=True)
     return ax

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from icsurv._baselines.spans import plotting_horizon
-from icsurv._estimators.one_event import has_states
+from icsurv._estimators.gate import has_states, require_model
+from icsurv._estimators.protocol import Can, Model
 from icsurv._models.cox.proportional_hazards import CoxPHIC
-from icsurv._models.turnbull.estimator import Turnbull
 from icsurv._predictions.functions import read_times
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.order import same_order
@@ -30,7 +32,7 @@ def survival_by_group(
     y: Target,
     groups: ArrayLike,
     *,
-    model: Any = None,
+    model: BaseEstimator | None = None,
     level: float | None = None,
     failure: bool = False,
     at_risk: bool | ArrayLike = True,
@@ -76,7 +78,8 @@ def survival_by_group(
     >>> X, y = load_breast_cosmesis()
     >>> ax = plot.survival_by_group(y, X["chemotherapy"].map({0: "Radiation", 1: "Both"}))
     """
-    model = unwrap(model)[0]
+    if model is not None:
+        model = require_model(unwrap(model)[0], "This picture", fitted=False)
     curves = GroupCurves.read(
         y,
         groups,
@@ -100,7 +103,7 @@ def survival_by_group(
                 level=level,
                 labels=[literal(label)],
                 endpoint=endpoint if has_states(fitted) else None,
-                start=start if start > fitted._entry_.min() else None,
+                start=start if start > fitted._facts().origin else None,
                 failure=failure,
                 ax=ax,
             )
@@ -122,12 +125,12 @@ def survival_by_group(
 
 
 def _fit_each(
-    curves: GroupCurves, y: Target, model: Any, with_limits: bool
-) -> Iterator[tuple[Any, Any]]:
+    curves: GroupCurves, y: Target, model: Model | None, with_limits: bool
+) -> Iterator[tuple[Model | None, pd.DataFrame | None]]:
     """For each group, a fitted model and the row to predict. One without events has no model."""
     sample = curves.sample
     if model is None and curves.states is not None:
-        fits: dict[int, tuple[Any, Any]] = {}
+        fits: dict[int, tuple[Model | None, pd.DataFrame | None]] = {}
         for places, part in curves.parts():
             if part.states is None:
                 fits |= zip(places, _fit_each(part, y, None, with_limits), strict=True)
@@ -136,14 +139,16 @@ def _fit_each(
                 fits |= {place: (fitted, rows[k : k + 1]) for k, place in enumerate(places)}
         yield from (fits[place] for place in sorted(fits))
         return
-    if curves.states is not None and not has_states(model):
+    if model is not None and curves.states is not None and not has_states(model):
         raise ValueError(
             f"{type(model).__name__} cannot fit progression-free survival when deaths come between "
             "visits. Leave out model, or pass an IllnessDeathSieve."
         )
     if model is None and sample.needs_sandwich and with_limits:
         model = CoxPHIC(baseline="smooth")
-    is_turnbull = model is None or (isinstance(model, Turnbull) and not sample.needs_sandwich)
+    is_turnbull = model is None or (
+        Can.COVARIATES not in model._traits.can and not sample.needs_sandwich
+    )
     for members in sample.members():
         members = curves.informative(members) if is_turnbull else members
         if not np.isfinite(curves.y["right"][members]).any():

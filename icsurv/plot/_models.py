@@ -5,22 +5,19 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
+from icsurv._estimators.gate import has_states, require_model
+from icsurv._estimators.protocol import Can
 from icsurv._support.parameters import check_count
 from icsurv._support.wrappers import unwrap
-from icsurv.plot._axes import (
-    TRANSITION_NAMES,
-    axes,
-    literal,
-    require,
-    show_legend,
-)
+from icsurv.plot._axes import axes, literal, show_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def forest(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def forest(model: BaseEstimator, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Draw each effect in the model's ``summary`` with its confidence interval, printed beside it.
 
     Parameters
@@ -41,18 +38,20 @@ def forest(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     >>> from icsurv.datasets import load_psoriatic_arthritis
     >>> ax = plot.forest(CoxPHIC().fit(*load_psoriatic_arthritis()))
     """
-    model = unwrap(model)[0]
-    require(model, "summary")
-    table, effect = model.summary(level), model._coefficients().effect
+    fitted = require_model(unwrap(model)[0], "This picture", Can.COEFFICIENTS)
+    coefficients = fitted._coefficients()
+    table, effect = coefficients.table(level), coefficients.effect
     ax = axes(ax, f"{effect.replace('_', ' ').capitalize()} ({100 * level:g}% interval)", "")
     rows, is_ratio = np.arange(len(table)), effect.endswith("ratio")
     ax.axvline(float(is_ratio), color="0.6", linewidth=0.8)
     colour = ax.plot(table[effect], rows, "s")[0].get_color()
     ax.hlines(rows, table[f"{effect}_lower"], table[f"{effect}_upper"], colors=colour)
-    labels = [
-        f"{TRANSITION_NAMES[key[0]]}: {key[1]}" if isinstance(key, tuple) else key
-        for key in table.index
-    ]
+    labels = list(table.index)
+    if has_states(fitted):
+        names = fitted._graph().transition_names
+        labels = [
+            f"{names[h]}: {key[1]}" for h, key in zip(coefficients.transition, labels, strict=True)
+        ]
     ax.set_yticks(rows, [literal(label).removeprefix(" ") for label in labels])
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
     printed = ax.secondary_yaxis("right")
@@ -74,7 +73,7 @@ def _with_interval(estimate: float, lower: float, upper: float) -> str:
     return texts[0] if np.isnan(width) else "{} ({} to {})".format(*texts)
 
 
-def coefficient_path(model: Any, *, n_labels: int = 8, ax: Axes | None = None) -> Axes:
+def coefficient_path(model: BaseEstimator, *, n_labels: int = 8, ax: Axes | None = None) -> Axes:
     """Draw each coefficient against the penalty, and mark the chosen one.
 
     Parameters
@@ -94,23 +93,25 @@ def coefficient_path(model: Any, *, n_labels: int = 8, ax: Axes | None = None) -
     >>> from icsurv.datasets import load_psoriatic_arthritis
     >>> ax = plot.coefficient_path(CoxnetIC().fit(*load_psoriatic_arthritis()))
     """
-    model = unwrap(model)[0]
-    require(model, "alpha_min_ratio", "a path")
+    found = require_model(unwrap(model)[0], "This picture", Can.A_PATH)._path()
     check_count("n_labels", n_labels, 0)
-    ax, path = axes(ax, "Penalty (alpha)", "Coefficient"), model.coef_path_
+    ax, path = axes(ax, "Penalty (alpha)", "Coefficient"), found.coef
     used = np.flatnonzero(path.any(axis=1))
-    used = used[np.lexsort([-np.abs(model.coef_[used]), (path[used] != 0).argmax(axis=1)])]
-    marker = "o" if len(model.alphas_) == 1 else None
-    ax.plot(model.alphas_, path[used[n_labels:]].T, color="0.8", linewidth=0.6, marker=marker)
+    chosen = path[:, np.argmax(found.alphas == found.chosen)]
+    used = used[np.lexsort([-np.abs(chosen[used]), (path[used] != 0).argmax(axis=1)])]
+    marker = "o" if len(found.alphas) == 1 else None
+    ax.plot(found.alphas, path[used[n_labels:]].T, color="0.8", linewidth=0.6, marker=marker)
     for term in used[:n_labels]:
-        ax.plot(model.alphas_, path[term], label=literal(model._coef_names_[term]), marker=marker)
-    ax.axvline(model.alpha_, color="0.2", linestyle=":", label=f"chosen: {model.alpha_:.3g}")
+        ax.plot(found.alphas, path[term], label=literal(found.names[term]), marker=marker)
+    ax.axvline(found.chosen, color="0.2", linestyle=":", label=f"chosen: {found.chosen:.3g}")
     _plain_log_axis(ax)
     show_legend(ax, outside=True)
     return ax
 
 
-def sieve_scores(search: Any, parameter: str = "sieve_const", *, ax: Axes | None = None) -> Axes:
+def sieve_scores(
+    search: BaseEstimator, parameter: str = "sieve_const", *, ax: Axes | None = None
+) -> Axes:
     """Draw the cross-validated score against the size of the sieve.
 
     Bars are one standard error of the difference from the best candidate, across the folds.

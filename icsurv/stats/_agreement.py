@@ -1,5 +1,6 @@
 """A nonparametric survival curve, beside what it would tend to if a model were right."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,11 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.knots import time_span
+from icsurv._design.encoding import Encoding
+from icsurv._estimators.gate import has_states
 from icsurv._estimators.one_event import OneEvent, forecast_of, holds_trajectories
+from icsurv._estimators.protocol import Model
 from icsurv._models.cox.proportional_hazards import CoxPHIC
 from icsurv._models.illness_death.estimator import IllnessDeathSieve
 from icsurv._models.turnbull.estimator import Turnbull
-from icsurv._predictions.cautions import is_step
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.observed import Observed
 from icsurv._targets.illness_death import endpoint_target, progressions
@@ -34,19 +37,19 @@ class Agreement:
 
     @classmethod
     def of(
-        cls, model: Any, X: Any, y: Target, sample_weight: ArrayLike | None, endpoint: str | None
+        cls, model: Model, X: Any, y: Target, sample_weight: ArrayLike | None, endpoint: Hashable
     ) -> "Agreement":
         """Weights are of the model's type, and its clusters count if X holds them."""
         event = OneEvent.of(model, X, y, sample_weight, endpoint, hindsight=True)
-        if is_step(model) and np.ptp(event.y["entry"]):
-            forecast_of(model, X, endpoint, "progression_free", len(y), False).warn_of_thin_entry()
-        is_sampled, n = getattr(model, "weight_type", None) == "sampling", len(event.rows)
+        if model._facts().is_step and np.ptp(event.y["entry"]):
+            model._forecast(X, len(y), False).warn_of_thin_entry()
+        is_sampled, n = model._settings().method.is_sampled, len(event.rows)
         sample = Grouped(
             rows=event.rows,
             weight=event.weight / (event.weight.mean() if is_sampled else 1),
             group=np.zeros(n, dtype=np.intp),
             labels=pd.RangeIndex(1),
-            cluster=_clusters(model, X, event.rows),
+            cluster=_clusters(model._facts().encoding, X, event.rows),
             is_sampled=is_sampled,
         )
         return cls(event, sample, holds_trajectories(X))
@@ -59,15 +62,15 @@ class Agreement:
         return bool(np.isfinite(self.event.y["right"]).any())
 
     @cached_property
-    def fitted(self) -> Any:
+    def fitted(self) -> Model:
         """The model without covariates, for estimates."""
         return self._fit(replace(self.sample, cluster=None), for_limits=False)
 
-    def _fit(self, sample: Grouped, for_limits: bool) -> Any:
+    def _fit(self, sample: Grouped, for_limits: bool) -> Model:
         y, states = self.event.y, self.event.states
         variance = "analytic" if for_limits else None
         if states is not None and progressions(states).any():
-            model: Any = IllnessDeathSieve(baseline="smooth", variance=variance)
+            model = IllnessDeathSieve(baseline="smooth", variance=variance)
             return fit_by_design(model, None, states, sample)
         y = y if states is None else endpoint_target(states, "overall")
         if np.ptp(y["entry"]):  # a step can then fall to 0 at once
@@ -76,11 +79,9 @@ class Agreement:
             return fit_by_design(CoxPHIC(baseline="smooth", variance=variance), None, y, sample)
         return Turnbull().fit(None, y, sample.weight)
 
-    def forecast(self, fitted: Any = None) -> Forecast:
+    def forecast(self, fitted: Model | None = None) -> Forecast:
         fitted = fitted or self.fitted
-        if isinstance(fitted, IllnessDeathSieve):
-            return fitted._states(None).endpoint("progression_free")
-        return fitted._forecast(None)
+        return forecast_of(fitted, None, fitted._graph().checked if has_states(fitted) else None)
 
     def at(self, times: Floats) -> Floats:
         """In columns: the nonparametric curve, its masses spread, and the model's."""
@@ -95,16 +96,16 @@ class Agreement:
 
     def fitted_alive(self, times: Floats, otherwise: Floats) -> Floats:
         """Overall survival under the same rates as the observed curve, if it has any."""
-        if not (self.has_events and isinstance(self.fitted, IllnessDeathSieve)):
+        if not (self.has_events and has_states(self.fitted)):
             return otherwise
-        return np.exp(-self.fitted._states(None).endpoint("overall").curves.at(times)[0])
+        return np.exp(-self.fitted._course(None).endpoint().curves.at(times)[0])
 
     def limits(self, times: Floats, level: float) -> Floats:
         """Those of the observed curve, in two rows."""
         if not self.has_events:
             return np.full((2, len(times)), np.nan)
-        if isinstance(self.fitted, Turnbull):
-            return self.fitted.confidence_interval(times, level)[["lower", "upper"]].to_numpy().T
+        if (band := self.fitted._band(times, level, None)) is not None:
+            return band[["lower", "upper"]].to_numpy().T
         fitted = self._fit(self.sample, for_limits=True)
         return np.array(self.forecast(fitted).unwarned().predict(True, times, level, True))[1:, 0]
 
@@ -143,9 +144,9 @@ class Agreement:
         return np.append(1, curve)[grid.searchsorted(times, "right") - 1]
 
 
-def _clusters(model: Any, X: Any, rows: Ints) -> Ints | None:
-    columns = getattr(model, "_encoding_", {}).get("cluster", [])
-    if not columns or X is None or np.shape(X)[1] < model.n_features_in_:
+def _clusters(encoding: Encoding, X: Any, rows: Ints) -> Ints | None:
+    columns = encoding["cluster"]
+    if not columns or X is None or np.shape(X)[1] < len(encoding["names"]):
         return None
     table = pd.DataFrame(X).iloc[rows, columns]
     return table.groupby(list(table.columns), dropna=False, observed=True).ngroup().to_numpy()

@@ -8,16 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import exprel
-from sklearn.base import clone
+from sklearn.base import BaseEstimator
 
 from icsurv._design.regression import follow_up
-from icsurv._estimators.one_event import (
-    OneEvent,
-    has_counts,
-    has_states,
-    require_model,
-    warn_of_dropped_weights,
-)
+from icsurv._estimators.gate import has_counts, has_states, require_model, warn_of_dropped_weights
+from icsurv._estimators.one_event import OneEvent
+from icsurv._estimators.protocol import Can, Model
 from icsurv._estimators.solving import Solved
 from icsurv._models.panel.estimator import PanelCountMean
 from icsurv._predictions.functions import read_times
@@ -34,7 +30,7 @@ from icsurv.stats._agreement import Agreement
 
 @same_order
 @frugal()
-def martingale_residuals(model: Any, X: Any, y: Target) -> Floats:
+def martingale_residuals(model: BaseEstimator, X: Any, y: Target) -> Floats:
     """Return each subject's events less its cumulative hazard, averaged over what was not seen.
 
     Under a right model they have the mean 0, whatever the covariates. So a trend against a
@@ -63,15 +59,15 @@ def martingale_residuals(model: Any, X: Any, y: Target) -> Floats:
     array([0.99, 0.98, 0.96])
     """
     model, X = unwrap(model, X)
-    require_model(model, "martingale_residuals")
-    if has_states(model):
-        return model._by_subject(X, model._read_target(y))[1:].T
-    if has_counts(model):
-        panel = model._read_target(y)
-        curves = model._forecast(X, len(y), False, follow_up(panel)).curves
+    fitted = require_model(model, "martingale_residuals")
+    if has_states(fitted):
+        return fitted._residuals(X, y)
+    if has_counts(fitted):
+        panel = fitted._read_target(y)
+        curves = fitted._forecast(X, len(y), False, follow_up(panel)).curves
         mean = np.diff(curves.at(np.column_stack([panel.start, panel.time[panel.last]])))
         return panel.total[panel.last] - mean[:, 0]
-    event = OneEvent.of(model, X, y, None, None, hindsight=True)
+    event = OneEvent.of(fitted, X, y, None, None, hindsight=True)
     left, right = event.hazards_at_ends()
     with np.errstate(all="ignore"):
         within = np.where(right > left, right - left, 0)
@@ -81,7 +77,7 @@ def martingale_residuals(model: Any, X: Any, y: Target) -> Floats:
 @same_order
 @frugal()
 def influence(
-    model: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
+    model: BaseEstimator, X: Any, y: Target, sample_weight: ArrayLike | None = None
 ) -> pd.DataFrame:
     """Return how much each row moves each coefficient: about the fit less the fit without it.
 
@@ -111,20 +107,19 @@ def influence(
     """
     index = X.index if isinstance(X, pd.DataFrame) else None
     model, X = unwrap(model, X)
-    if not hasattr(model, "bias_correction") or X is None:
-        raise TypeError(
-            "influence needs covariates, and a regression with standard errors: not "
-            f"{type(model).__name__}."
-        )
-    warn_of_dropped_weights(model, sample_weight, "influence")
-    copy = clone(model).set_params(variance=None, bias_correction=False)
-    solved = copy._fit_in_place(X, y, sample_weight)
-    if not copy.converged_:
+    checked = require_model(model, "influence", Can.STANDARD_ERRORS, fitted=False)
+    if X is None:
+        raise TypeError("influence needs covariates, but X is None.")
+    warn_of_dropped_weights(checked, sample_weight, "influence")
+    copy, solved = checked._refit(X, y, sample_weight, variance=None, bias_correction=False)
+    if not solved.fit.converged:
         raise ValueError(
             "The fit did not reach a maximum, so it has no influence. See the warning."
         )
     table, moves = copy._coefficients(), np.zeros((len(y), len(solved.basis)))
-    moves[as_weights(sample_weight, y) > 0] = _first_order_moves(solved)
+    # Rows that share a term of the likelihood have the influence of all of them together.
+    owner = slice(None) if solved.problem.owner is None else solved.problem.owner
+    moves[as_weights(sample_weight, y) > 0] = _first_order_moves(solved)[owner]
     return pd.DataFrame(moves[:, table.places], index, table.labels)
 
 
@@ -141,7 +136,11 @@ def _first_order_moves(solved: Solved) -> Floats:
 @same_order
 @frugal()
 def observed_expected(
-    model: Any, X: Any, y: Target, times: ArrayLike, sample_weight: ArrayLike | None = None
+    model: BaseEstimator,
+    X: Any,
+    y: Target,
+    times: ArrayLike,
+    sample_weight: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Set the nonparametric estimate for some subjects beside what a model expects of them.
 
@@ -181,25 +180,25 @@ def observed_expected(
          2          0.59      0.59
     """
     model, X = unwrap(model, X)
-    require_model(model, "observed_expected")
+    fitted = require_model(model, "observed_expected")
     when = np.unique(read_times(times))
     index = pd.Index(when, name="time")
-    warn_of_dropped_weights(model, sample_weight, "the check")
-    if has_counts(model):
-        found = _mean_counts(model, X, y, when, sample_weight)
-    elif has_states(model):
-        found = _shares_of_states(model, X, y, when, sample_weight).reshape(-1, 2)
-        index = pd.MultiIndex.from_product([when, range(3)], names=["time", "state"])
+    warn_of_dropped_weights(fitted, sample_weight, "the check")
+    if has_counts(fitted):
+        found = _mean_counts(fitted, X, y, when, sample_weight)
+    elif has_states(fitted):
+        found = _shares_of_states(fitted, X, y, when, sample_weight).reshape(-1, 2)
+        index = pd.MultiIndex.from_product([when, fitted._graph().states], names=["time", "state"])
     else:
-        found = Agreement.of(model, X, y, sample_weight, None).at(when)
+        found = Agreement.of(fitted, X, y, sample_weight, None).at(when)
     return pd.DataFrame(found, index, ["observed", "expected"])
 
 
-def _shares_of_states(model: Any, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
-    """With shape (n_times, 3, 2)."""
+def _shares_of_states(model: Model, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
+    """By time and state, from the two endpoints, of which the checked one comes first."""
     free, living = (
         Agreement.of(model, X, y, sample_weight, endpoint)
-        for endpoint in ("progression_free", "overall")
+        for endpoint in (model._graph().checked, model._graph().default)
     )
     well, alive = free.at(times), living.at(times)
     if not np.ptp(living.event.y["entry"]) and len(free.event.y) == len(living.event.y):
@@ -209,7 +208,7 @@ def _shares_of_states(model: Any, X: Any, y: Target, times: Floats, sample_weigh
     return np.stack([well, alive - well, 1 - alive], axis=1)
 
 
-def _mean_counts(model: Any, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
+def _mean_counts(model: Model, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
     """The expected mean grows as that of the subjects who are under observation does."""
     panel = as_panel(check_panel_target(y))
     forecast = model._forecast(X, len(y), False, follow_up(panel))

@@ -11,18 +11,12 @@ from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.optimize import brentq
 from scipy.special import ndtri
-from sklearn.utils.validation import check_is_fitted
+from sklearn.base import BaseEstimator
 
+from icsurv._estimators.gate import require_model
+from icsurv._estimators.protocol import Can, Model
 from icsurv._estimators.solving import Solved
 from icsurv._inference.score_test import quadratic_form
-from icsurv._inference.workers import Workers
-from icsurv._models.additive.estimator import AdditiveHazardsIC
-from icsurv._models.cox.cox_aalen import CoxAalenIC
-from icsurv._models.cox.proportional_hazards import CoxPHIC
-from icsurv._models.cox.transformation import TransformationIC
-from icsurv._models.illness_death.estimator import IllnessDeathSieve
-from icsurv._models.panel.estimator import PanelCountMean
-from icsurv._models.parametric.estimator import ParametricIC
 from icsurv._solvers.restricted import Restricted
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
@@ -33,7 +27,7 @@ from icsurv.stats._refit import refit, refuse_penalty
 from icsurv.stats._result import Result, chi_square
 
 
-def wald_test(model: Any, coefficients: Any) -> Result:
+def wald_test(model: BaseEstimator, coefficients: Any) -> Result:
     """Test that some coefficients are all 0, by the fit's own covariance.
 
     This holds for clusters, sampling weights and panel counts, where a likelihood ratio does not.
@@ -60,14 +54,11 @@ def wald_test(model: Any, coefficients: Any) -> Result:
     >>> round(wald_test(model, ["pyridoxine", "thiotepa"]).pvalue, 2)
     0.04
     """
-    model, _ = unwrap(model)
-    if not hasattr(model, "_coefficients"):
-        raise TypeError(f"wald_test needs a model with coefficients, not {type(model).__name__}.")
-    check_is_fitted(model)
-    refuse_penalty(model)
-    table = model._coefficients()
+    fitted = require_model(unwrap(model)[0], "wald_test", Can.COEFFICIENTS)
+    refuse_penalty(fitted)
+    table = fitted._coefficients()
     rows = table.find(coefficients)
-    covariance = model.covariance_[np.ix_(table.entries[rows], table.entries[rows])]
+    covariance = table.covariance()[np.ix_(table.entries[rows], table.entries[rows])]
     if not np.isfinite(covariance).all():
         raise ValueError("The fit has no standard errors. It must converge, with variance set.")
     scale = np.sqrt(covariance.diagonal())
@@ -80,7 +71,11 @@ def wald_test(model: Any, coefficients: Any) -> Result:
 @same_order
 @frugal()
 def likelihood_ratio_test(
-    model: Any, X: Any, y: Target, coefficients: Any, sample_weight: ArrayLike | None = None
+    model: BaseEstimator,
+    X: Any,
+    y: Target,
+    coefficients: Any,
+    sample_weight: ArrayLike | None = None,
 ) -> Result:
     """Test that some coefficients are all 0, by refitting without them on the same baseline.
 
@@ -119,7 +114,11 @@ def likelihood_ratio_test(
 @same_order
 @frugal()
 def profile_intervals(
-    model: Any, X: Any, y: Target, level: float = 0.95, sample_weight: ArrayLike | None = None
+    model: BaseEstimator,
+    X: Any,
+    y: Target,
+    level: float = 0.95,
+    sample_weight: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Give each coefficient's profile-likelihood interval, and its likelihood-ratio p-value.
 
@@ -152,34 +151,28 @@ def profile_intervals(
     check_number("level", level, below=1)
     fitted, solved = _refit(model, X, y, sample_weight)
     jobs = (delayed(_interval)(solved, row, ndtri((1 + level) / 2)) for row in solved.basis)
-    with Workers(fitted.n_jobs, fitted.verbose) as workers:
+    with fitted._settings().method.workers() as workers:
         rows = np.reshape(workers.run("profile intervals", jobs), (-1, 4))
     table = fitted._coefficients()
     return pd.DataFrame(rows[table.places], table.labels, ["coef", "lower", "upper", "pvalue"])
 
 
-def _refit(model: Any, X: Any, y: Target, sample_weight: Any) -> tuple[Any, Solved]:
-    if isinstance(model, PanelCountMean):
-        raise TypeError(
-            "The likelihood of PanelCountMean is only a working one, so its ratio is not χ² for "
-            "overdispersed counts. Use wald_test, its summary(), or panel_count_test."
-        )
-    for name in ("cluster", "weight_type", "variance"):
-        value = getattr(model, name, None)
-        if value is not None and (name == "cluster" or value in ("sampling", "robust")):
+def _refit(
+    estimator: BaseEstimator, X: Any, y: Target, sample_weight: ArrayLike | None
+) -> tuple[Model, Solved]:
+    checked = require_model(estimator, "The test", Can.LIKELIHOOD_RATIOS, fitted=False)
+    settings = checked._settings()
+    for name, value, needs_sandwich in [
+        ("cluster", settings.roles.cluster, settings.roles.cluster is not None),
+        ("weight_type", "sampling", settings.method.is_sampled),
+        ("variance", "robust", settings.method.variance == "robust"),
+    ]:
+        if needs_sandwich:
             raise ValueError(
                 f"A likelihood ratio is not χ² with {name}={value!r}, which calls for a sandwich "
                 "variance. Use wald_test, or the fit's summary()."
             )
-    kinds = (
-        CoxPHIC,
-        TransformationIC,
-        ParametricIC,
-        CoxAalenIC,
-        AdditiveHazardsIC,
-        IllnessDeathSieve,
-    )
-    return refit(model, kinds, X, y, sample_weight, variance=None)
+    return refit(checked, X, y, sample_weight, variance=None)
 
 
 class _Profile:

@@ -2,48 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
+from sklearn.base import BaseEstimator
 
-from icsurv._design.table import cluster_labels
-from icsurv._estimators.one_event import (
-    forecast_of,
-    has_counts,
-    has_states,
-    require_model,
-    warn_of_dropped_weights,
-)
-from icsurv._models.illness_death.course import ALIVE, States
-from icsurv._models.illness_death.state_probabilities import time_in_states
-from icsurv._predictions.cautions import require_covariance
-from icsurv._predictions.forecast import Forecast
+from icsurv._estimators.gate import has_counts, has_states, require_model, warn_of_dropped_weights
+from icsurv._estimators.one_event import forecast_of
+from icsurv._estimators.protocol import Model
+from icsurv._predictions.averages import Average, Averaging, average_curves
 from icsurv._predictions.functions import read_horizons, read_times
 from icsurv._predictions.limits import limits, standard_errors
-from icsurv._predictions.quantities import Quadrature
 from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, refuse_rows
-from icsurv._targets.illness_death import ENDPOINTS
 from icsurv._targets.order import same_order
 from icsurv._targets.tables import as_frame, is_table, named_column
 from icsurv._targets.trajectory import Trajectory
-from icsurv._typing import Floats
 
 _MOST_VALUES = 20
-# An illness-death gradient costs a hundred times its value, and this many rows settle its mean.
-_MOST_GRADIENTS = 2000
 
 
 @same_order
 @frugal()
 def marginal_contrast(
-    model: Any,
+    model: BaseEstimator,
     X: Any,
     column: str | int,
     *,
@@ -106,77 +95,96 @@ def marginal_contrast(
     24.0 0                 0.74   0.61   0.84        0.00
          1                 0.45   0.33   0.59       -0.28
     """
-    fitted = unwrap(model)[0]
+    fitted = require_model(unwrap(model)[0], "marginal_contrast")
     when = read_horizons(times) if measure == "restricted_mean" else read_times(times)
-    require_model(fitted, "marginal_contrast")
-    is_counted = has_counts(fitted) or (fitted._repeats_ and measure == "mean")
-    check_option("measure", measure, ("survival", "mean" if is_counted else "restricted_mean"))
-    if state is not None and (
-        not has_states(fitted) or endpoint is not None or state not in (0, 1, 2)
-    ):
-        raise ValueError("state must be 0, 1 or 2. It is for illness-death, in place of endpoint.")
-    if start is not None:
-        check_number("start", start, allow_zero=True)
+    measured = _Measure.read(fitted, measure, start, endpoint, state)
     if level is not None:
         check_number("level", level, below=1)
-    table = as_frame(X) if is_table(X) else pd.DataFrame(X)
+    table, facts = as_frame(X) if is_table(X) else pd.DataFrame(X), fitted._facts()
     name = table.columns[column] if isinstance(column, int) else column
-    chosen = _values(fitted, named_column(table, name), values)
+    chosen = _values(named_column(table, name), values, facts.idle)
     weight = as_weights(sample_weight, table)
-    others = table.drop(columns=[name, *_clusters(fitted)], errors="ignore")
+    others = table.drop(columns=[name, *facts.idle], errors="ignore")
     if len(others) > 1 and others.shape[1]:
         warn_of_dropped_weights(fitted, sample_weight, "the average over X")
 
-    table, known = table.copy(deep=False), fitted._entry_.min() if start is None else start
-    for other in table.columns[table.dtypes == "object"]:
-        table[other] = [
-            cell.until(known) if isinstance(cell, Trajectory) else cell for cell in table[other]
-        ]
-
-    found = []
+    table = _known_at(table, facts.origin if start is None else start)
+    asked = Averaging(
+        when, weight / weight.sum(), area=measure == "restricted_mean", uncertain=level is not None
+    )
+    dtype, found = table[name].dtype if values is None else None, []
     for value in chosen:
         changed = table.copy(deep=False)
-        changed[name] = pd.Series(
-            value, table.index, dtype=table[name].dtype if values is None else None
-        )
+        changed[name] = pd.Series(value, table.index, dtype=dtype)
         rows = unwrap(model, changed if is_table(X) else changed.to_numpy())[1]
-        options = when, weight / weight.sum(), measure == "restricted_mean", level is not None
-        if has_states(fitted):
-            check_option("endpoint", endpoint, (None, *ENDPOINTS))
-            states = (
-                [state] if state is not None else [0] if endpoint == "progression_free" else [0, 1]
-            )
-            found.append(_of_states(fitted._states(rows), start, states, *options))
-        else:
-            forecast = forecast_of(fitted, rows, endpoint, "").given(start)
-            found.append(_of_curves(forecast, is_counted, *options))
-    estimate, gradients, (most, *_), (covariance, *_) = zip(*found, strict=True)
-    estimate, gradients = np.stack(estimate, axis=1), np.stack(gradients, axis=1)
+        found.append(measured.average(rows, asked))
+    labels = [repr(own) if isinstance(own, Trajectory) else own for own in chosen]
+    index = pd.MultiIndex.from_product([when, labels], names=["time", name])
+    return _tabulate(found, level).set_axis(index)
 
+
+@dataclass(frozen=True)
+class _Measure:
+    """What is averaged: `counts`, the chance of one `state`, or else survival to the `endpoint`."""
+
+    model: Model
+    counts: bool
+    start: float | None
+    endpoint: Hashable
+    state: int | None
+
+    @classmethod
+    def read(
+        cls, model: Model, measure: str, start: float | None, endpoint: Hashable, state: Hashable
+    ) -> _Measure:
+        counts = has_counts(model) or (model._facts().repeats and measure == "mean")
+        check_option("measure", measure, ("survival", "mean" if counts else "restricted_mean"))
+        if state is not None and (not has_states(model) or endpoint is not None):
+            raise ValueError("state must be one of a multi-state model's, in place of endpoint.")
+        if start is not None:
+            check_number("start", start, allow_zero=True)
+        return cls(
+            model, counts, start, endpoint, None if state is None else model._graph().place(state)
+        )
+
+    def average(self, X: Any, asked: Averaging) -> Average:
+        if not has_states(self.model):
+            forecast = forecast_of(self.model, X, self.endpoint).given(self.start)
+            return average_curves(forecast, asked, self.counts)
+        course, start = self.model._course(X), self.start or 0.0
+        if self.state is not None:
+            return course.average(asked, start, [self.state])
+        return course.average_survival(asked, start, self.endpoint)
+
+
+def _known_at(table: pd.DataFrame, time: float) -> pd.DataFrame:
+    """A copy in which trajectories are held at their values at a time."""
+    table = table.copy(deep=False)
+    for name in table.columns[table.dtypes == "object"]:
+        table[name] = [
+            cell.until(time) if isinstance(cell, Trajectory) else cell for cell in table[name]
+        ]
+    return table
+
+
+def _tabulate(found: list[Average], level: float | None) -> pd.DataFrame:
+    """One row for each time and value."""
+    estimate = np.stack([own.mean for own in found], axis=1)
+    gradients, covariance = np.stack([own.gradient for own in found], axis=1), found[0].covariance
     difference = estimate - estimate[:, :1]
     lower = upper = reach = np.full_like(estimate, np.nan)
     if level is not None:
-        lower, upper = limits(estimate, standard_errors(gradients, covariance), level, most)
+        lower, upper = limits(
+            estimate, standard_errors(gradients, covariance), level, found[0].most
+        )
         reach = ndtri((1 + level) / 2) * standard_errors(gradients - gradients[:, :1], covariance)
     columns = {"estimate": estimate, "lower": lower, "upper": upper, "difference": difference}
     columns |= {"difference_lower": difference - reach, "difference_upper": difference + reach}
-    index = pd.MultiIndex.from_product(
-        [when, [repr(own) if isinstance(own, Trajectory) else own for own in chosen]],
-        names=["time", name],
-    )
-    return pd.DataFrame({key: own.ravel() for key, own in columns.items()}, index)
+    return pd.DataFrame({key: own.ravel() for key, own in columns.items()})
 
 
-def _clusters(model: Any) -> list[str | int]:
-    """The columns that only name clusters."""
-    if not hasattr(model, "_encoding_"):
-        return []
-    places, names = cluster_labels(model), getattr(model, "feature_names_in_", None)
-    return [j if names is None else names[j] for j in places]
-
-
-def _values(model: Any, column: pd.Series, values: Any) -> list[Any]:
-    if column.name in _clusters(model):
+def _values(column: pd.Series, values: Any, clusters: list[str | int]) -> list[Any]:
+    if column.name in clusters:
         raise ValueError(f"Column {column.name!r} is the cluster, which has no effect to contrast.")
     if values is not None:
         return list(values)
@@ -197,71 +205,3 @@ def _values(model: Any, column: pd.Series, values: Any) -> list[Any]:
             "compare, as in values=[50, 70]."
         )
     return pd.Series(distinct).sort_values().tolist()
-
-
-def _of_curves(
-    forecast: Forecast, counts: bool, times: Floats, weight: Floats, area: bool, uncertain: bool
-) -> tuple[Floats, Floats, Any, Floats]:
-    """The mean, its gradient, the most that it can be, and the parameters' covariance."""
-    covariance = require_covariance(forecast.covariance) if uncertain else np.empty((0, 0))
-    curves, changes = forecast.spread() if area else (forecast.curves, times)
-    when = forecast.read_horizons(times) if area else forecast.read(times, not counts)
-    mean, gradient = np.zeros(len(when)), np.zeros((len(when), len(covariance)))
-    n_nodes = 3 * (len(changes) + 40) if area else len(when)
-    for rows, some in curves.batches(
-        n_nodes * (1 if curves.sums_gradients else len(covariance) + 1)
-    ):
-        rule = Quadrature.over(some, changes, forecast.first, when) if area else None
-        nodes = when if rule is None else rule.nodes
-        values = rule.of(some) if rule else some.at(when) if counts else np.exp(-some.at(when))
-        terms = weight[rows, None] * values
-        totals = terms.sum(axis=0)[:, None]
-        if uncertain:
-            with np.errstate(invalid="ignore"):
-                slopes = weight[rows, None] + 0 * nodes if counts else -terms
-                totals = np.hstack([totals, some.total_gradient(nodes, slopes)])
-        totals = totals if rule is None else rule.areas(totals, 0)
-        mean, gradient = mean + totals[:, 0], gradient + totals[:, 1:]
-    most = np.maximum(when - forecast.first, 0)[:, None] if area else None if counts else 1.0
-    return mean, gradient, most, covariance
-
-
-def _of_states(
-    course: States,
-    start: float | None,
-    states: list[int],
-    times: Floats,
-    weight: Floats,
-    area: bool,
-    uncertain: bool,
-) -> tuple[Floats, Floats, Any, Floats]:
-    covariance = require_covariance(course.covariance) if uncertain else np.empty((0, 0))
-    subjects = course.given(start or 0.0, 0, times)
-    most = (times - subjects.start)[:, None] if area else 1.0
-    if states == [0, 1]:
-        course.observed(ALIVE).warn_of_late(times)
-    else:
-        course.warn_of_unobserved(subjects, times, area)
-    endless, times = times == np.inf, np.where(times == np.inf, course.far(subjects).max(), times)
-    if endless.any():
-        endless &= (subjects.at(times)[..., states] > 1e-9).any(axis=(0, 2))
-    subjects = replace(subjects, accrual=time_in_states if area else None)
-    mean, gradient = (
-        weight @ subjects.at(times)[..., states].sum(axis=2),
-        np.zeros((len(times), len(covariance))),
-    )
-    if uncertain:
-        if len(weight) > _MOST_GRADIENTS:
-            # Evenly spaced in the order of risk, so that the order of the rows does not matter.
-            order = np.lexsort([*subjects.Z.T, *(subjects.coef @ subjects.Z.T), subjects.stratum])
-            marks = (np.arange(_MOST_GRADIENTS) + 0.5) / _MOST_GRADIENTS
-            subjects, weight = (
-                subjects.take(order[weight[order].cumsum().searchsorted(marks)]),
-                np.full(len(marks), 1 / len(marks)),
-            )
-        done = 0
-        for part in subjects.gradients(times):
-            gradient += np.tensordot(
-                weight[done : (done := done + len(part))], part[:, :, states].sum(axis=2), 1
-            )
-    return np.where(endless, np.inf, mean), gradient, most, covariance

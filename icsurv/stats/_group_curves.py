@@ -1,7 +1,6 @@
 """One survival curve for each group, for the table and the picture."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,8 +8,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from icsurv._baselines.spans import last_time
+from icsurv._estimators.protocol import Model
 from icsurv._models.illness_death.estimator import IllnessDeathSieve
-from icsurv._models.turnbull.estimator import Turnbull
+from icsurv._models.turnbull.estimator import Turnbull, design_weighted
 from icsurv._problems.interval import without_covariates
 from icsurv._support.parameters import check_number
 from icsurv._targets.endpoints import Endpoint
@@ -104,11 +104,9 @@ class GroupCurves:
         return members
 
     def turnbull(self, members: Ints, design_effect: float = 1.0) -> Turnbull:
-        model = Turnbull()
-        model._is_design_weighted = True  # any fractions have had their warning
-        return model.fit(None, self.y[members], self.sample.weight[members] / design_effect)
+        return design_weighted(self.y[members], self.sample.weight[members] / design_effect)
 
-    def illness_death(self) -> tuple[IllnessDeathSieve, pd.DataFrame]:
+    def illness_death(self) -> tuple[Model, pd.DataFrame]:
         """Smooth rates for each group in one fit, as clusters may span groups; and their rows."""
         assert self.states is not None
         model = IllnessDeathSieve(baseline="smooth", strata="group")
@@ -117,7 +115,7 @@ class GroupCurves:
         return fit_by_design(model, X, self.states, self.sample), rows
 
 
-def fit_by_design(model: Any, X: pd.DataFrame | None, y: Target, sample: Grouped) -> Any:
+def fit_by_design(model: Model, X: pd.DataFrame | None, y: Target, sample: Grouped) -> Model:
     """Fit a copy under the sample's weights and clusters, which have had their warnings."""
     copy = clone(model)
     if sample.needs_sandwich and "cluster" not in copy.get_params():

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from icsurv._models.illness_death.state_probabilities import time_in_states
 from icsurv._models.turnbull.area_errors import AreaErrors
 from icsurv._predictions.cautions import require_covariance
 from icsurv._predictions.limits import limits
 from icsurv._predictions.observed import Observed
+from icsurv._predictions.occupancy import Quantity
 from icsurv._problems.interval import without_covariates
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
@@ -149,10 +147,10 @@ def _by_illness_death(
     curves: GroupCurves, horizon: float, level: float
 ) -> tuple[Floats, Floats, Floats]:
     (model, rows), when = curves.illness_death(), np.array([float(horizon)])
-    course = model._states(rows)
+    course = model._course(rows)
     forecast = course.endpoint("progression_free").given(curves.start)
     forecast.read_horizons(when)
-    subjects = replace(course.subjects, start=forecast.first, accrual=time_in_states)
+    subjects = course.subjects.since(forecast.first, 0).following(Quantity.TIME)
     gradients = np.concatenate(list(subjects.gradients(when)))[:, 0, 0]
     return (
         np.array(forecast.quantiles(0.5, level))[..., 0],

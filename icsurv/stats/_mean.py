@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import numpy as np
+from sklearn.base import BaseEstimator
 
-from icsurv._models.panel.estimator import PanelCountMean
-from icsurv._models.panel.intervals import pooled_visits
-from icsurv._models.panel.likelihood_ratio import ratio_test
-from icsurv._support.parameters import check_number
+from icsurv._estimators.gate import require_model
+from icsurv._estimators.protocol import Can
 from icsurv._support.wrappers import unwrap
-from icsurv._targets.times import tie_to
 from icsurv.stats._result import Result
 
 
-def mean_function_test(model: PanelCountMean, time: float, value: float) -> Result:
+def mean_function_test(model: BaseEstimator, time: float, value: float) -> Result:
     """Test that the mean count by one time has a given value.
 
     This is the pseudo-likelihood ratio test of Sen and Banerjee (2007). It rejects exactly the
@@ -41,11 +38,6 @@ def mean_function_test(model: PanelCountMean, time: float, value: float) -> Resu
     >>> [mean_function_test(model, 5, value).pvalue < 0.05 for value in (10, 12)]
     [False, True]
     """
-    model = unwrap(model)[0]
-    if not isinstance(model, PanelCountMean):
-        raise TypeError(f"model must be a fitted PanelCountMean, not {type(model).__name__}.")
-    visits = pooled_visits(model, "lr")
-    check_number("time", time)
-    check_number("value", value, below=1 if visits.one_jump else np.inf)
-    statistic, pvalue = ratio_test(visits, tie_to(np.array([time]), visits.time)[0], value)
+    fitted = require_model(unwrap(model)[0], "mean_function_test", Can.A_MEAN_FUNCTION)
+    statistic, pvalue = fitted._test_mean(time, value)
     return Result(float(statistic), float(pvalue))

@@ -7,30 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
-from icsurv._inference.score_test import quadratic_form, score_statistic, trusts_information
-from icsurv._models.cox.cox_aalen import CoxAalenIC
-from icsurv._models.cox.proportional_hazards import CoxPHIC
-from icsurv._models.cox.transformation import TransformationIC
-from icsurv._models.illness_death.estimator import IllnessDeathSieve
-from icsurv._models.illness_death.knots import TRANSITIONS
-from icsurv._models.illness_death.problem import IllnessDeathProblem
-from icsurv._models.panel.estimator import PanelCountMean
-from icsurv._predictions.regression_functions import kept_covariance, regression_gradients
+from icsurv._estimators.gate import require_model
+from icsurv._estimators.protocol import Can
+from icsurv._estimators.solving import Solved
+from icsurv._inference.score_test import quadratic_form, score_statistic
+from icsurv._predictions.cautions import require_covariance
 from icsurv._problems.pieces import piece_trend, require_pieces
 from icsurv._support.parameters import check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.order import same_order
-from icsurv._typing import Target
-from icsurv.stats._refit import own_variance, refit
+from icsurv._typing import Bools, Floats, Target
+from icsurv.stats._refit import refit_on_sieve
 from icsurv.stats._result import result_table
 
 
 @same_order
 @frugal()
 def proportional_hazards_test(
-    model: Any, X: Any, y: Target, sample_weight: ArrayLike | None = None
+    model: BaseEstimator, X: Any, y: Target, sample_weight: ArrayLike | None = None
 ) -> pd.DataFrame:
     """Test, for each multiplicative covariate, that its hazard ratio is constant in time.
 
@@ -64,41 +61,27 @@ def proportional_hazards_test(
     chemotherapy        8.8   1   0.003
     """
     model, X = unwrap(model, X)
-    options = {"baseline": "sieve", "smoothing": "auto", "variance": own_variance(model)}
-    kinds = (CoxPHIC, CoxAalenIC, IllnessDeathSieve, PanelCountMean, TransformationIC)
-    fitted, solved = refit(model, kinds, X, y, sample_weight, **options)
-    problem: Any = solved.problem
-    variance, table, statistics = solved.variance, fitted._coefficients(), {}
-    Z = problem.Z @ np.linalg.inv(solved.basis)
-    changing = np.zeros(len(solved.basis), dtype=bool)
-    if problem.episodes is not None:
-        moves = (problem.episodes.Z - problem.Z[problem.episodes.subject]) @ np.linalg.inv(
-            solved.basis
-        )
-        changing = (
-            np.abs(moves * solved.variance.whitening.spread**-1)
-            .reshape(-1, len(changing))
-            .max(axis=0)
-            > 1e-8
-        )
-    tested = table.groups.unique().difference(table.groups[changing[table.places]], sort=False)
+    checked = require_model(model, "The test", Can.PROPORTIONAL_HAZARDS, fitted=False)
+    fitted, solved = refit_on_sieve(checked, X, y, sample_weight)
+    problem, variance, table = solved.problem, solved.variance, fitted._coefficients()
+    in_own_units = np.linalg.inv(solved.basis[:, : len(solved.basis)])
+    changing = table.groups[_changes(solved, in_own_units)[table.places]]
+    tested, statistics = table.groups.unique().difference(changing, sort=False), {}
     if not len(tested):
         raise ValueError(
             "The model has no column that is fixed in time to test. Compare the periods of "
             "time_effects instead."
         )
-    is_trusted = not variance.is_sandwich and trusts_information(problem.y, problem.weight)
+    Z = (problem.Z @ in_own_units).reshape(len(problem.Z), -1, len(in_own_units))
+    is_trusted = not variance.is_sandwich and problem.trusts_information()
+    times, transition = problem.cells()
     for name in tested:
-        places = table.places[table.groups.isin([name])]
-        if isinstance(problem, IllnessDeathProblem):
-            h = TRANSITIONS.index(name[0])
-            middle = np.concatenate([grid.lower + grid.width / 2 for grid in problem.grids])
-            trend = piece_trend(fitted.knots_[name[0]], middle * problem.unit) * (
-                problem.transition == h
-            )
-            z = Z[:, h, places]
-        else:
-            z, trend = Z[:, places], piece_trend(fitted.knots_, problem.layout.upper)
+        rows = np.flatnonzero(table.groups.isin([name]))
+        h = table.transition[rows[0]]
+        z, trend = (
+            Z[:, h, table.places[rows]],
+            piece_trend(fitted._sieve(h), times) * (transition == h),
+        )
         z = z / np.sqrt(np.average(z**2, axis=0, weights=problem.weight))
         scores, information = problem.tilts(solved.fit.point, z, trend)
         statistic = score_statistic(
@@ -107,14 +90,23 @@ def proportional_hazards_test(
             information if is_trusted else None,
             1e-8 * problem.weight.sum(),
         )
-        statistics[name] = statistic, len(places)
+        statistics[name] = statistic, len(rows)
     return result_table(statistics).set_axis(tested)
+
+
+def _changes(solved: Solved, in_own_units: Floats) -> Bools:
+    """Mark the coefficients whose covariates change in time."""
+    problem, p = solved.problem, len(in_own_units)
+    if problem.episodes is None:
+        return np.zeros(p, dtype=bool)
+    moves = (problem.episodes.Z - problem.Z[problem.episodes.subject]) @ in_own_units
+    return np.abs(moves / solved.variance.whitening.spread[:p]).reshape(-1, p).max(axis=0) > 1e-8
 
 
 @same_order
 @frugal()
 def additive_effect_test(
-    model: CoxAalenIC,
+    model: BaseEstimator,
     X: Any,
     y: Target,
     null: str = "zero",
@@ -152,22 +144,23 @@ def additive_effect_test(
     """
     model, X = unwrap(model, X)
     check_option("null", null, ("zero", "constant"))
-    options = {"baseline": "sieve", "smoothing": "auto", "variance": own_variance(model)}
-    fitted, _ = refit(model, (CoxAalenIC,), X, y, sample_weight, **options)
-    box = fitted._box_
+    checked = require_model(model, "The test", Can.ADDITIVE_EFFECTS, fitted=False)
+    fitted, _ = refit_on_sieve(checked, X, y, sample_weight)
+    functions = fitted._regression_functions()
+    box, knots = functions.box, fitted._sieve()
     if not box["names"]:
         raise ValueError("The model has no additive columns. Name them in additive.")
-    require_pieces(fitted.knots_, 3)
-    times = fitted.knots_[1:-1]
+    require_pieces(knots, 3)
+    times = knots[1:-1]
     halves = np.array([np.arange(len(times)) < len(times) // 2] * 2, dtype=float)
     halves[1] = 1 - halves[1]
-    halves /= halves @ (times - fitted.knots_[0])[:, None]
+    halves /= halves @ (times - knots[0])[:, None]
     contrasts = halves if null == "zero" else np.diff(halves, axis=0)
 
     # At the strata's mean covariates, which keeps the test free of where their zero is.
-    parts = [regression_gradients(fitted, stratum, times) for stratum in range(len(box["low"]))]
+    parts = [functions.gradients(stratum, times) for stratum in range(len(box["low"]))]
     values, gradients = (np.stack(own) for own in zip(*parts, strict=True))
-    covariance, statistics, first = kept_covariance(fitted), {}, 1
+    covariance, statistics, first = require_covariance(functions.covariance), {}, 1
     for name, n_levels in zip(box["names"], box["n_levels"], strict=True):
         own = slice(first, first := first + max(n_levels - 1, 1))
         found = (values[:, own] @ contrasts.T).ravel()

@@ -17,6 +17,7 @@ from sklearn.base import BaseEstimator, clone
 import icsurv
 from icsurv import Trajectory, stats
 from icsurv._estimators.one_event import forecast_of
+from icsurv._estimators.protocol import Can, Outcome
 from icsurv._inference.sandwich import Units
 from tests.helpers.cohorts import build, cohort, curves
 
@@ -401,6 +402,27 @@ def test_the_table_is_complete():
     ]
     assert set(TABLE) == {(label, name) for label in CAPABILITIES for name in estimators}
     assert set(TABLE.values()) == {"yes", ""}
+
+
+# The rows that are no option of the constructor, and what a model declares for each.
+DECLARED = {
+    "Delayed entry": lambda traits: True,
+    "Factors": lambda traits: Can.COVARIATES in traits.can,
+    "Marginal contrasts": lambda traits: Can.COVARIATES in traits.can,
+    "Trajectories": lambda traits: Can.TRAJECTORIES in traits.can,
+    "Hazard curves": lambda traits: Can.RATES in traits.can,
+    "Residuals and influence": lambda traits: Can.STANDARD_ERRORS in traits.can,
+    "Quantiles, restricted means and `start`": lambda traits: traits.outcome != Outcome.COUNTS,
+}
+
+
+def test_the_table_is_what_the_models_declare():
+    for (label, name), cell in TABLE.items():
+        model, option = getattr(icsurv, name)(), CAPABILITIES[label][1]
+        declared = (
+            set(option) <= set(model.get_params()) if option else DECLARED[label](model._traits)
+        )
+        assert declared == bool(cell), (label, name)
 
 
 @pytest.mark.parametrize(("label", "name"), TABLE)

@@ -13,13 +13,13 @@ from icsurv._baselines.generators import Generators
 from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import terms
-from icsurv._design.regression import Design, Sample, read_covariates, typical_covariates
+from icsurv._design.regression import Design, Sample
 from icsurv._design.small_strata import warn_of_small_strata
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty, Whitening
-from icsurv._estimators.baseline import interval_baseline
-from icsurv._estimators.coefficients import Coefficients, summary
-from icsurv._estimators.settings import control
+from icsurv._estimators.baseline import WithBaseline, interval_baseline
+from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
+from icsurv._estimators.regression import Regression
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.survival import SurvivalEstimator
@@ -28,7 +28,6 @@ from icsurv._models.additive.integrated_covariates import Integrated, integrate
 from icsurv._models.additive.problem import AdditiveProblem
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import ScoreRule, learn_score_rule
-from icsurv._problems.pieces import choose_pieces
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import listing
@@ -39,7 +38,7 @@ _NEAR = 0.1
 
 
 @shared_docs
-class AdditiveHazardsIC(SurvivalEstimator):
+class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
     r"""Additive hazards regression for interval-censored times.
 
     The hazard and the cumulative hazard are
@@ -95,6 +94,8 @@ class AdditiveHazardsIC(SurvivalEstimator):
     z2               0.20            0.03
     """
 
+    _traits = Traits(Outcome.EVENT, REGRESSION | Can.TRAJECTORIES | Can.LIKELIHOOD_RATIOS)
+
     def __init__(
         self,
         *,
@@ -143,6 +144,7 @@ class AdditiveHazardsIC(SurvivalEstimator):
         self.verbose = verbose
 
     def _fit(self, X: Any, sample: Sample) -> Solved:
+        settings = self._settings()
         y, weight, function = sample.y, sample.weight, self.integrated_covariates
         score_rule, exact = learn_score_rule(y, weight), y["left"] == y["right"]
         check_option("baseline", self.baseline, ("sieve", "smooth", "step"))
@@ -157,13 +159,13 @@ class AdditiveHazardsIC(SurvivalEstimator):
                 f"integrated_covariates must be a function (X, t), with an X to pass to it, not "
                 f"{function!r}."
             )
-        design = Design.learn(self, X, sample, covariates=function is None)
+        design = self._learn_design(X, sample, covariates=function is None)
         covariates, names = _integrate(design, function, sample.rows)
         stratum = design.covariates.stratum
-        whitening = _whiten(covariates, stratum, weight, names, score_rule, Penalty.of(self))
+        whitening = _whiten(covariates, stratum, weight, names, score_rule, settings.penalty)
 
-        knots, smoother = choose_pieces(
-            self, self.baseline, y, weight, weight.sum(), design.n_strata
+        knots, smoother = settings.pieces.choose(
+            self.baseline, y, weight, weight.sum(), design.n_strata
         )
         warn_of_small_strata(y, weight, stratum, step=False)
         growth, spans = _growth(covariates, y, knots)
@@ -178,9 +180,9 @@ class AdditiveHazardsIC(SurvivalEstimator):
             **whitening.penalties,
             knots=knots,
             smoother=smoother,
-            **control(self),
+            **settings.control,
         )
-        solved = solve(self, problem, whitening, design, [stratum, growth[:, 0], growth[:, 1]])
+        solved = solve(settings, problem, whitening, design, [stratum, growth[:, 0], growth[:, 1]])
         self._keep(
             **solved.attributes,
             **interval_baseline(problem, solved.fit, design.n_strata, n_levels=[]),
@@ -190,7 +192,7 @@ class AdditiveHazardsIC(SurvivalEstimator):
             _entry_=design.earliest(y["entry"]),
             _function_=function,
             _score_rule_=score_rule,
-            _uncertainty_=solved.uncertainty(problem.layout, knots),
+            **solved.uncertainty(problem.layout, knots),
         )
         if self.converged_:
             last = np.where(np.isfinite(y["right"]), y["right"], y["left"])
@@ -202,13 +204,21 @@ class AdditiveHazardsIC(SurvivalEstimator):
         return solved
 
     def _curves(self, covariates: Integrated, stratum: Ints) -> AdditiveHazards:
-        fitted = self.coef_, self.reference_, self._uncertainty_, self.baseline_ == "smooth"
-        return AdditiveHazards(self._baseline_, self.unique_times_, covariates, stratum, *fitted)
+        return AdditiveHazards(
+            baseline=self._baseline_,
+            changes=self.unique_times_,
+            covariates=covariates,
+            stratum=stratum,
+            coef=self.coef_,
+            reference=self.reference_,
+            uncertainty=self._uncertainty_,
+            smooth=self.baseline_ == "smooth",
+        )
 
     def _integrate(
         self, X: Any, n_rows: int, window: Window | None
     ) -> tuple[Integrated, Covariates]:
-        table, found = read_covariates(self, X, n_rows, window)
+        table, found = self._read_covariates(X, n_rows, window)
         if self._function_ is None:
             return integrate(found.Z, found.episodes), found
         return Integrated(table.given, self._function_, len(self.coef_)), found
@@ -223,12 +233,10 @@ class AdditiveHazardsIC(SurvivalEstimator):
             _warn_of_negative(
                 curves.negative(0 * spans["last"], spans["last"]), np.arange(len(curves))
             )
-        return Forecast.of_model(self, curves, spans, found.begins)
+        return self._forecast_of(curves, spans, found.begins)
 
-    def _coefficients(self) -> Coefficients:
-        return Coefficients.of(self, "hazard_difference")
-
-    summary = summary
+    def _effect(self) -> str:
+        return "hazard_difference"
 
     def predict(self, X: Any = None) -> Floats:
         """Return β'z: the subject's excess hazard, averaged over the span of the training data.
@@ -247,7 +255,7 @@ class AdditiveHazardsIC(SurvivalEstimator):
         check_is_fitted(self)
         start, stop = self._baseline_["start"], self._baseline_["stop"]
         if self._function_ is None:
-            return typical_covariates(self, X).Z @ self.coef_
+            return self._typical_covariates(X).Z @ self.coef_
         covariates = self._integrate(X, 1, None)[0]
         return (covariates.at(stop) - covariates.at(start)) @ self.coef_ / (stop - start)
 

@@ -9,19 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._design.regression import typical_covariates
-from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.baseline import WithRegressionFunctions
+from icsurv._estimators.protocol import Can, Outcome, Traits
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._models.cox.base import fit_hazards, forecast_hazards
+from icsurv._models.cox.base import PROPORTIONAL, CoxFamily
 from icsurv._predictions.held_out import log_mean_level
-from icsurv._predictions.multiplicative import Hazards
-from icsurv._predictions.regression_functions import cumulative_regression_functions
 from icsurv._typing import Columns, Floats
 
 
 @shared_docs
-class CoxAalenIC(SurvivalEstimator):
+class CoxAalenIC(WithRegressionFunctions, CoxFamily):
     r"""Cox-Aalen regression for interval-censored times.
 
     The cumulative hazard is
@@ -76,6 +73,8 @@ class CoxAalenIC(SurvivalEstimator):
     1.0        1.3  0.9
     """
 
+    _traits = Traits(Outcome.EVENT, PROPORTIONAL | Can.REGRESSION_FUNCTIONS | Can.ADDITIVE_EFFECTS)
+
     def __init__(
         self,
         *,
@@ -125,14 +124,6 @@ class CoxAalenIC(SurvivalEstimator):
         self.tol = tol
         self.verbose = verbose
 
-    _fit = fit_hazards
-    _forecast = forecast_hazards
-    summary = summary
-    cumulative_regression_functions = cumulative_regression_functions
-
-    def _coefficients(self) -> Coefficients:
-        return Coefficients.of(self, "hazard_ratio")
-
     def predict(self, X: Any = None) -> Floats:
         """Return a risk score that reflects every covariate: higher means earlier events.
 
@@ -150,6 +141,4 @@ class CoxAalenIC(SurvivalEstimator):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return log_mean_level(
-            Hazards.of_model(self, typical_covariates(self, X)), self._score_rule_
-        )
+        return log_mean_level(self._hazards(self._typical_covariates(X)), self._score_rule_)

@@ -7,16 +7,16 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.baseline import WithRegressionFunctions
+from icsurv._estimators.protocol import Can, Outcome, Traits
+from icsurv._estimators.regression import LinearRisk
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._models.cox.base import LinearRisk, fit_hazards, forecast_hazards
-from icsurv._predictions.regression_functions import cumulative_regression_functions
+from icsurv._models.cox.base import PROPORTIONAL, CoxFamily
 from icsurv._typing import Columns
 
 
 @shared_docs
-class CoxPHIC(LinearRisk, SurvivalEstimator):
+class CoxPHIC(WithRegressionFunctions, LinearRisk, CoxFamily):
     r"""Cox proportional hazards regression for interval-censored times.
 
     The cumulative hazard is
@@ -56,6 +56,8 @@ class CoxPHIC(LinearRisk, SurvivalEstimator):
     array([[0.87, 0.72],
            [0.74, 0.47]])
     """
+
+    _traits = Traits(Outcome.EVENT, PROPORTIONAL | Can.REGRESSION_FUNCTIONS)
 
     def __init__(
         self,
@@ -103,11 +105,3 @@ class CoxPHIC(LinearRisk, SurvivalEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
-
-    _fit = fit_hazards
-    _forecast = forecast_hazards
-    summary = summary
-    cumulative_regression_functions = cumulative_regression_functions
-
-    def _coefficients(self) -> Coefficients:
-        return Coefficients.of(self, "hazard_ratio")

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from icsurv._design.regression import Sample
 from icsurv._design.trajectories import Window
-from icsurv._estimators.coefficients import Coefficients, summary
+from icsurv._estimators.protocol import Outcome, Traits
+from icsurv._estimators.regression import LinearRisk
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved
-from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._models.cox.base import LinearRisk, fit_hazards, forecast_hazards
+from icsurv._models.cox.base import PROPORTIONAL, CoxFamily
 from icsurv._models.cox.transformed_curves import Transformed
 from icsurv._predictions.forecast import Forecast
 from icsurv._support.parameters import check_number
@@ -22,7 +22,7 @@ from icsurv._typing import Columns
 
 
 @shared_docs
-class TransformationIC(LinearRisk, SurvivalEstimator):
+class TransformationIC(LinearRisk, CoxFamily):
     r"""Proportional odds and other transformation models for interval-censored times.
 
     The cumulative hazard is
@@ -56,6 +56,8 @@ class TransformationIC(LinearRisk, SurvivalEstimator):
                   odds_ratio  p_value
     chemotherapy        2.51     0.02
     """
+
+    _traits = Traits(Outcome.EVENT, PROPORTIONAL)
 
     def __init__(
         self,
@@ -109,20 +111,21 @@ class TransformationIC(LinearRisk, SurvivalEstimator):
             "r", self.r, allow_zero=True, remedy="Use 0 for proportional hazards, or 1 for odds."
         )
         self._keep(_r_=float(self.r))
-        return fit_hazards(self, X, sample, self._r_)
+        return super()._fit(X, sample)
+
+    def _transformation(self) -> float:
+        return self._r_
 
     def _forecast(
         self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
     ) -> Forecast:
-        forecast = forecast_hazards(self, X, n_rows, alert, window)
+        forecast = super()._forecast(X, n_rows, alert, window)
         return (
             replace(forecast, curves=Transformed(forecast.curves, self._r_))
             if self._r_
             else forecast
         )
 
-    def _coefficients(self) -> Coefficients:
+    def _effect(self) -> str:
         names = {0.0: "hazard_ratio", 1.0: "odds_ratio"}
-        return Coefficients.of(self, names.get(self._r_, "initial_hazard_ratio"))
-
-    summary = summary
+        return names.get(self._r_, "initial_hazard_ratio")

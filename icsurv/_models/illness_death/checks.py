@@ -4,7 +4,7 @@ import numpy as np
 
 from icsurv._baselines.knots import add_ends
 from icsurv._baselines.spans import Spans
-from icsurv._models.illness_death.knots import TRANSITIONS
+from icsurv._models.illness_death.graph import TRANSITIONS
 from icsurv._models.illness_death.problem import IllnessDeathProblem
 from icsurv._support.alerts import warn
 from icsurv._targets.columns import refuse_rows

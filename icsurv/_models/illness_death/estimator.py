@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,22 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
+from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import period_cuts, terms
-from icsurv._design.regression import (
-    Design,
-    Sample,
-    covariates_at_entry,
-    follow_up,
-    read_covariates,
-)
+from icsurv._design.regression import Sample, follow_up, seen_window
 from icsurv._design.trajectories import Window
 from icsurv._design.transition_effects import assign_effects, whiten_effects
-from icsurv._design.whitening import Penalty
-from icsurv._estimators.base import Estimator
-from icsurv._estimators.coefficients import Coefficients, summary
-from icsurv._estimators.settings import control
+from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
+from icsurv._estimators.regression import TransitionRegression
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._models.illness_death.checks import (
@@ -35,8 +28,8 @@ from icsurv._models.illness_death.checks import (
     refuse_prevalent,
     warn_of_deaths_in_gap,
 )
-from icsurv._models.illness_death.course import States
-from icsurv._models.illness_death.knots import TRANSITIONS
+from icsurv._models.illness_death.course import IllnessDeathCourse
+from icsurv._models.illness_death.graph import GRAPH
 from icsurv._models.illness_death.likelihood import subject_terms
 from icsurv._models.illness_death.problem import IllnessDeathProblem, crude_rates
 from icsurv._models.illness_death.reset_clock import ResetOccupation, likelihood_point
@@ -44,22 +37,22 @@ from icsurv._models.illness_death.results import fitted_rates, state_spans
 from icsurv._models.illness_death.sieves import choose_sieves
 from icsurv._models.illness_death.state_probabilities import (
     Occupation,
-    intensities,
-    progression_and_death,
     time_in_states,
 )
-from icsurv._predictions.cautions import curve_covariance
+from icsurv._predictions.curves import Curves
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import mix, mixing_weight
+from icsurv._predictions.occupancy import Quantity
 from icsurv._problems.restarts import Restarts
 from icsurv._support.parameters import check_option
+from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill
 from icsurv._targets.order import same_order
 from icsurv._typing import Columns, Floats, Target
 
 
 @shared_docs
-class IllnessDeathSieve(Estimator):
+class IllnessDeathSieve(TransitionRegression):
     r"""Illness-death regression, for progression that is seen only at visits.
 
     Subjects move from state 0 to progression (state 1) or death (state 2), and from 1 to 2,
@@ -139,6 +132,11 @@ class IllnessDeathSieve(Estimator):
             [0.39, 0.12, 0.49]]])
     """
 
+    _traits = Traits(
+        Outcome.STATES,
+        REGRESSION | Can.TRAJECTORIES | Can.LIKELIHOOD_RATIOS | Can.PROPORTIONAL_HAZARDS,
+    )
+
     def __init__(
         self,
         *,
@@ -198,19 +196,24 @@ class IllnessDeathSieve(Estimator):
         return as_illness_death_target(y)
 
     def _fit(self, X: Any, sample: Sample) -> Solved:
+        settings = self._settings()
         check_option("clock", self.clock, ("forward", "reset"))
         check_histories(sample.y)
         reset = self.clock == "reset"
         if reset:
             refuse_prevalent(sample.y, sample.rows)
-        design, sample = Design.learn(self, X, sample).pooled(sample)
+        design, sample = self._learn_design(X, sample).pooled(sample)
         y, weight, stratum = sample.y, sample.weight, design.covariates.stratum
-        effects = assign_effects(design.table, design.encoding, self.transitions, self.shared)
-        whitening, covariates, centre = whiten_effects(design, effects, weight, Penalty.of(self))
+        effects = assign_effects(design, GRAPH, self.transitions, self.shared)
+        whitening, covariates, centre = whiten_effects(
+            design, GRAPH, effects, weight, settings.penalty
+        )
 
         source = terms(design.encoding)[1]
         cuts = [period_cuts(design.encoding, source[own >= 0]) for own in effects]
-        knots, by_stratum, smoother = choose_sieves(self, y, weight, stratum, cuts)
+        knots, by_stratum, smoother = choose_sieves(
+            self.baseline, reset, settings.pieces, y, weight, stratum, cuts
+        )
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init - 1)
         problem = IllnessDeathProblem(
             y=y,
@@ -223,10 +226,10 @@ class IllnessDeathSieve(Estimator):
             smoother=smoother,
             crude=crude_rates(y, weight),
             restarts=Restarts(tuple(seeds), self.n_jobs),
-            **control(self),
+            **settings.control,
         )
         refuse_effects_without_events(problem, effects, self.alpha)
-        solved = solve(self, problem, whitening, design)
+        solved = solve(settings, problem, whitening, design)
         ill_from = np.where(np.isfinite(y["right"]), y["left"], y["time"].max())
         spans = state_spans(y, weight, stratum, reset)
         if smoother is None and whitening.names:
@@ -250,44 +253,51 @@ class IllnessDeathSieve(Estimator):
         )
         return solved
 
-    def _states(self, X: Any, n_rows: int = 1, window: Window | None = None) -> States:
+    def _graph(self) -> Graph:
+        return GRAPH
+
+    def _course(self, X: Any, n_rows: int = 1, window: Window | None = None) -> IllnessDeathCourse:
         check_is_fitted(self)
-        _, found = read_covariates(self, X, n_rows, window)
-        covariance = curve_covariance(self, self._joint_covariance_)
-        spans = self._spans_[found.stratum]
-        return States(self._occupation(found), self.unique_times_, spans, covariance, found.begins)
+        _, found = self._read_covariates(X, n_rows, window)
+        return IllnessDeathCourse(
+            graph=GRAPH,
+            subjects=self._occupation(found),
+            changes=self.unique_times_,
+            spans=self._spans_[found.stratum],
+            covariance=self._curve_covariance(),
+            begins=found.begins,
+        )
+
+    def _event(
+        self, X: Any, y: Target, endpoint: Hashable, hindsight: bool
+    ) -> tuple[Endpoint, Curves]:
+        y, name = as_illness_death_target(y), GRAPH.checked if endpoint is None else endpoint
+        subjects = self._course(X, len(y), seen_window(y, hindsight)).subjects
+        subjects = subjects.since(y["entry"][:, None], enters_ill(y).astype(np.intp))
+        curves = subjects.leaving(GRAPH.staying(name))
+        return Endpoint.read(y, str(name)), curves
+
+    def _residuals(self, X: Any, y: Target) -> Floats:
+        return self._by_subject(X, self._read_target(y))[1:].T
 
     def _occupation(self, found: Covariates) -> Occupation:
         knots, stratum, episodes = list(self.knots_.values()), found.stratum, found.episodes
         grid = RateGrid([*knots[:2], knots[2] + knots[0][0] * self._reset_])
         if episodes is not None:
             episodes = episodes.with_Z(episodes.Z - self._centre_[stratum[episodes.subject]])
-        parts = (
-            self._rates_.reshape(-1, grid.size),
-            self.coef_,
-            found.Z - self._centre_[stratum],
-            stratum,
+        return (ResetOccupation if self._reset_ else Occupation)(
+            grid,
+            rates=self._rates_.reshape(-1, grid.size),
+            coef=self.coef_,
+            Z=found.Z - self._centre_[stratum],
+            stratum=stratum,
+            smooth=self.baseline_ == "smooth",
+            episodes=episodes,
         )
-        kind = ResetOccupation if self._reset_ else Occupation
-        return kind(grid, *parts, self.baseline_ == "smooth", episodes)
-
-    def _coefficients(self) -> Coefficients:
-        (names, source), used = terms(self._encoding_), (self._effects_ >= 0).ravel()
-        labels, groups = (
-            pd.MultiIndex.from_product([TRANSITIONS, own], names=["transition", "covariate"])[used]
-            for own in (names, [self._encoding_["names"][j] for j in source])
-        )
-        values = (
-            self._effects_.ravel()[used],
-            np.flatnonzero(used),
-            self.coef_.ravel()[used],
-            self.standard_errors_.ravel()[used],
-        )
-        return Coefficients("hazard_ratio", labels, groups, *values)
 
     def _by_subject(self, X: Any, y: Target) -> Floats:
         """Each subject's log-likelihood, and then its three residuals, in rows."""
-        subjects = self._states(X, len(y), follow_up(y)).subjects
+        subjects = self._occupation(self._read_covariates(X, len(y), follow_up(y))[1])
         if self._reset_:
             refuse_prevalent(y, np.arange(len(y)))
         # The first rates reach back to 0, for subjects who enter before any in training.
@@ -312,8 +322,6 @@ class IllnessDeathSieve(Estimator):
         whole, rule = RateGrid([np.array([0.0, 1.0])] * 3), self._score_rule_
         constant = subject_terms(y, whole, np.zeros((3, len(y))), rule["rates"])[0]
         return mix(self._by_subject(X, y)[0], constant, rule["mixing"])
-
-    summary = summary
 
     @same_order
     def predict_state_probabilities(
@@ -349,7 +357,7 @@ class IllnessDeathSieve(Estimator):
         probabilities : ndarray of shape (n_samples, n_times, 3)
             With `level`, three such arrays: the estimates, the lower limits and the upper.
         """
-        return self._states(X).predict(times, level, None, start, state)
+        return self._course(X).predict(times, level, Quantity.CHANCES, start, state)
 
     def predict_cumulative_incidence(
         self, X: Any, times: ArrayLike, *, start: ArrayLike = 0.0, level: float | None = None
@@ -366,7 +374,7 @@ class IllnessDeathSieve(Estimator):
         incidence : ndarray of shape (n_samples, n_times, 2)
             With `level`, three such arrays: the estimates, the lower limits and the upper.
         """
-        return self._states(X).predict(times, level, progression_and_death, start)
+        return self._course(X).predict(times, level, Quantity.INCIDENCE, start)
 
     def predict_cumulative_intensities(
         self, X: Any, times: ArrayLike, *, level: float | None = None
@@ -385,7 +393,7 @@ class IllnessDeathSieve(Estimator):
         intensities : ndarray of shape (n_samples, n_times, 3)
             With `level`, three such arrays: the estimates, the lower limits and the upper.
         """
-        return self._states(X).predict(times, level, intensities)
+        return self._course(X).predict(times, level, Quantity.INTENSITIES)
 
     @same_order
     def predict_restricted_mean_times(
@@ -410,7 +418,7 @@ class IllnessDeathSieve(Estimator):
             They sum to ``times - start``. With `level`, three such arrays: the estimates, the
             lower limits and the upper.
         """
-        return self._states(X).predict(times, level, time_in_states, start, state)
+        return self._course(X).predict(times, level, Quantity.TIME, start, state)
 
     @same_order
     def predict_survival_function(
@@ -449,7 +457,7 @@ class IllnessDeathSieve(Estimator):
             `level`, three arrays: the estimates, the lower limits and the upper.
         """
         return (
-            self._states(X)
+            self._course(X)
             .endpoint(endpoint)
             .given(start)
             .predict(return_array, times, level, True)
@@ -479,7 +487,7 @@ class IllnessDeathSieve(Estimator):
             In the form that `predict_survival_function` returns.
         """
         return (
-            self._states(X)
+            self._course(X)
             .endpoint(endpoint)
             .given(start)
             .predict(return_array, times, level, False)
@@ -509,7 +517,7 @@ class IllnessDeathSieve(Estimator):
             ``inf`` where the curve does not get there by the last observed time. With `level`,
             three such arrays: the estimates, the lower limits and the upper.
         """
-        return self._states(X).endpoint(endpoint).given(start).quantiles(q, level)
+        return self._course(X).endpoint(endpoint).given(start).quantiles(q, level)
 
     def predict_hazard_function(
         self,
@@ -535,7 +543,7 @@ class IllnessDeathSieve(Estimator):
         rates : ndarray of shape (n_samples, n_times, 3)
             With `level`, three such arrays: the estimates, the lower limits and the upper.
         """
-        states = self._states(X)
+        states = self._course(X)
         return (states if endpoint is None else states.endpoint(endpoint)).rates(times, level)
 
     def predict_lifetime(
@@ -560,7 +568,7 @@ class IllnessDeathSieve(Estimator):
             The columns are ``estimate``, ``extrapolated``, and with `level` ``lower`` and
             ``upper``. A time is ``inf`` if some last rate of death is 0.
         """
-        found = self._states(X).lifetime(start, state, level)
+        found = self._course(X).lifetime(start, state, level)
         values = np.transpose(list(found.values()), (2, 0, 1))
         rows = X.index if isinstance(X, pd.DataFrame) else range(len(values))
         index = pd.MultiIndex.from_product([list(rows), list(found)], names=["row", "quantity"])
@@ -584,7 +592,7 @@ class IllnessDeathSieve(Estimator):
         """
         check_is_fitted(self)
         start, stop = self.knots_["01"][[0, -1]]
-        subjects = replace(self._occupation(covariates_at_entry(self, X)), start=np.array([start]))
+        subjects = replace(self._occupation(self._covariates_at_entry(X)), start=np.array([start]))
         if self._reset_:  # its mean times are themselves sums over many more times
             points, weights = np.polynomial.legendre.leggauss(2)
             return (

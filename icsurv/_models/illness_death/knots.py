@@ -7,8 +7,6 @@ from icsurv._baselines.knots import add_ends, check_pieces
 from icsurv._targets.illness_death import enters_ill, progressions
 from icsurv._typing import Bools, Floats, Target
 
-TRANSITIONS = ("01", "02", "12")
-
 # The Hessian of all three sieves is one dense matrix.
 MAX_TRANSITION_PIECES = 500
 

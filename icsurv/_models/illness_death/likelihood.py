@@ -176,7 +176,13 @@ class IllnessDeathPoint:
 
 def subject_terms(y: Target, grid: RateGrid, predictor: Floats, rates: Floats) -> Floats:
     """The `terms` of some subjects. `predictor` has shape (3, n_subjects)."""
-    parts = np.empty((3, 0, len(y))), predictor, np.ones(len(y)), np.empty((0, 0))
     with np.errstate(all="ignore"):
-        likelihood = IllnessDeathLikelihood(grid, Histories.place(y, grid), *parts)
+        likelihood = IllnessDeathLikelihood(
+            grid,
+            Histories.place(y, grid),
+            Z=np.empty((3, 0, len(y))),
+            offset=predictor,
+            weight=np.ones(len(y)),
+            penalty=np.empty((0, 0)),
+        )
         return likelihood.at(np.empty(0), rates).terms

@@ -4,8 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from icsurv._baselines.rates import RateGrid
 from icsurv._inference.score_test import require_converged
-from icsurv._models.illness_death.knots import TRANSITIONS, transition_knots
+from icsurv._models.illness_death.graph import TRANSITIONS
+from icsurv._models.illness_death.knots import transition_knots
+from icsurv._models.illness_death.likelihood import subject_terms
 from icsurv._models.illness_death.problem import IllnessDeathProblem, crude_rates
 from icsurv._problems.base import TimeProblem
 from icsurv._typing import Floats, Ints, Target
@@ -55,3 +58,11 @@ def tilt_rates(
         spent = (grid.lower[:, None] + grid.width[:, None] / 2 - grid.lower).clip(0, grid.width)
         stresses.append(leaving * stress(np.exp(-spent @ (rates * leaving))))
     return problem.tilts(point, z, np.concatenate(stresses))
+
+
+def chances_well(y: Target, times: Floats, grid: RateGrid, rates: Floats) -> Floats:
+    """Each subject's chance of being progression-free at its time, given what was seen."""
+    well = y.copy()
+    well["left"], well["time"] = times, np.maximum(y["time"], times)
+    free, whole = (subject_terms(own, grid, np.zeros((3, len(y))), rates)[0] for own in (well, y))
+    return np.nan_to_num(np.exp(free - whole)).clip(0, 1)

@@ -99,6 +99,10 @@ class IllnessDeathProblem(TimeProblem):
         parts = np.split(fit.plain.increments / self.unit, stops)
         return [(RateGrid(knots), own) for knots, own in zip(self.knots, parts, strict=True)]
 
+    def cells(self) -> tuple[Floats, Ints]:
+        middle = np.concatenate([grid.lower + grid.width / 2 for grid in self.grids])
+        return middle * self.unit, self.transition
+
     def constant(self) -> float:
         exact = progressions(self.y) & (self.y["left"] == self.y["right"])
         return -float((self.weight @ self.y["death"] + self.weight @ exact) * np.log(self.unit))

@@ -33,10 +33,6 @@ class ResetOccupation(Occupation):
     A subject in state 1 at `start` has progressed just then.
     """
 
-    @property
-    def _origin(self) -> float:
-        return float(self.grid.edges[0])
-
     def intensities(self, times: Floats) -> Floats:
         """The last is at each time since a progression at the origin, as its cumulative is."""
         found = super().intensities(times)
@@ -50,7 +46,7 @@ class ResetOccupation(Occupation):
 
     def _after_origin(self, times: Floats) -> Floats:
         """A duration of 0 meets the covariates that begin at the origin."""
-        return np.maximum(times + self._origin, np.nextafter(self._origin, np.inf))
+        return np.maximum(times + self.origin, np.nextafter(self.origin, np.inf))
 
     def at(self, times: Floats) -> Floats:
         return np.concatenate(
@@ -78,7 +74,7 @@ class ResetOccupation(Occupation):
     def _find(self, times: Floats, derivatives: bool) -> Floats:
         found = self._forward(times, derivatives)
         if self.accrual is intensities:
-            found[:, :, 2] = self._forward(times + self._origin, derivatives)[:, :, 2]
+            found[:, :, 2] = self._forward(times + self.origin, derivatives)[:, :, 2]
         elif self.accrual is not progression_and_death:
             ill = (
                 self._time_ill(times, derivatives)
@@ -91,15 +87,15 @@ class ResetOccupation(Occupation):
 
     def _time_ill(self, times: Floats, derivatives: bool) -> Floats:
         """Integrate the chance of state 1 between the times at which it bends."""
-        start = np.broadcast_to(np.maximum(self.start, self._origin), (len(self), 1))
+        start = np.broadcast_to(np.maximum(self.start, self.origin), (len(self), 1))
         times = np.broadcast_to(times, (len(self), times.shape[-1]))
         span = np.maximum(times.max(axis=1, keepdims=True, initial=0) - start, 0)
         # Cells shrink towards the start, and grow past the data, whatever the horizon.
-        scale = self.grid.knots[0][-1] - self._origin
+        scale = self.grid.knots[0][-1] - self.origin
         doublings = np.log2(max(span.max(initial=0) / scale, 1))
         later = 2 ** np.arange(0, doublings, 0.5)
         steps = np.concatenate(
-            [self.grid.knots[2][1:-1] - self._origin, scale * _SHARES, scale * later]
+            [self.grid.knots[2][1:-1] - self.origin, scale * _SHARES, scale * later]
         )
         extra = np.minimum(steps[steps < span.max(initial=0)], span)
         stops, places = self._stops(np.hstack([times, start + extra]))
@@ -112,7 +108,7 @@ class ResetOccupation(Occupation):
     def _ill(self, times: Floats, death: bool, derivatives: bool) -> Floats:
         """The chance of state 1, or the density of a death from it, and any gradients."""
         shape = len(self), times.shape[-1]
-        start = np.broadcast_to(np.maximum(self.start, self._origin), shape)
+        start = np.broadcast_to(np.maximum(self.start, self.origin), shape)
         time, state = (
             np.maximum(times, start),
             np.broadcast_to(np.reshape(self.state, (-1, 1)), shape),
@@ -145,7 +141,7 @@ class ResetOccupation(Occupation):
         return found
 
     def own_knots(self) -> list[Floats]:
-        return [*self.grid.knots[:2], self.grid.knots[2] - self._origin]
+        return [*self.grid.knots[:2], self.grid.knots[2] - self.origin]
 
 
 def likelihood_point(

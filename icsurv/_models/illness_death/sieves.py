@@ -1,19 +1,16 @@
 """The sieves or splines of the three transitions."""
 
-from typing import Any
-
 import numpy as np
 
 from icsurv._baselines.knots import NO_CUTS, check_pieces, given_knots, with_cuts
 from icsurv._baselines.splines import Spline
-from icsurv._design.transition_effects import by_transition
+from icsurv._models.illness_death.graph import GRAPH, TRANSITIONS
 from icsurv._models.illness_death.knots import (
     MAX_TRANSITION_PIECES,
-    TRANSITIONS,
     merge_unwatched,
     transition_knots,
 )
-from icsurv._problems.pieces import MAX_SMOOTH_PIECES, check_baseline, read_smoothing
+from icsurv._problems.pieces import MAX_SMOOTH_PIECES, Pieces, read_smoothing
 from icsurv._problems.smoother import Smoother
 from icsurv._support.parameters import check_number, check_option
 from icsurv._targets.illness_death import progressions
@@ -24,37 +21,43 @@ _SMOOTH_PIECES = 48
 
 
 def choose_sieves(
-    model: Any, y: Target, weight: Floats, stratum: Ints, cuts: list[Floats]
+    kind: str,
+    reset: bool,
+    pieces: Pieces,
+    y: Target,
+    weight: Floats,
+    stratum: Ints,
+    cuts: list[Floats],
 ) -> tuple[dict[str, Floats], list[list[Floats]], Smoother | None]:
     """The knots of each transition, those among them that each stratum uses, and any smoother.
 
     Each transition's rate may jump at its `cuts`, unless it runs on another clock than they do.
     """
-    check_option("baseline", model.baseline, ("sieve", "smooth"))
-    check_baseline(model, model.baseline)
-    consts, n_strata = model.sieve_const, stratum.max() + 1
+    check_option("baseline", kind, ("sieve", "smooth"))
+    pieces.check(kind)
+    consts, n_strata = pieces.sieve_const, stratum.max() + 1
     # What places each transition's knots: the targets on its own clock, their weights and strata.
     samples = [(y, weight, stratum)] * 3
-    if model.clock == "reset":
+    if reset:
         samples[2], cuts = _since_progression(y, weight, stratum), [*cuts[:2], NO_CUTS]
-    if model.baseline == "smooth":
+    if kind == "smooth":
         check_pieces(3 * _SMOOTH_PIECES * n_strata, MAX_SMOOTH_PIECES, "Use fewer strata.")
         splines = [_spline(*own[:2]).jumping_at(at) for own, at in zip(samples, cuts, strict=True)]
-        penalties = list(map(read_smoothing, by_transition("smoothing", model.smoothing, "auto")))
+        penalties = list(map(read_smoothing, GRAPH.each("smoothing", pieces.smoothing, "auto")))
         three = [spline.knots for spline in splines]
         return (
             dict(zip(TRANSITIONS, three, strict=True)),
             [three] * n_strata,
-            Smoother(splines, np.array(penalties)),
+            Smoother(splines, np.array(penalties), TRANSITIONS),
         )
     if np.ndim(consts) != 1:
-        consts = by_transition("sieve_const", consts, 1.0)
+        consts = GRAPH.each("sieve_const", consts, 1.0)
     elif len(consts) != 3:
         raise ValueError(f"sieve_const must be one number or three, not {consts!r}.")
     knots, own = {}, []
     givens, size = (
-        by_transition("knots", model.knots, None),
-        (weight.sum() / n_strata) ** model.sieve_rate,
+        GRAPH.each("knots", pieces.knots, None),
+        (weight.sum() / n_strata) ** pieces.sieve_rate,
     )
     for key, const, given, (seen, copies, where), at in zip(
         TRANSITIONS, consts, givens, samples, cuts, strict=True

@@ -16,6 +16,7 @@ from icsurv._baselines.curves import rate_shares
 from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
 from icsurv._predictions.curves import own_times
+from icsurv._predictions.occupancy import Quantity, Staying
 from icsurv._typing import Bools, Floats, Ints
 
 # From the hazards of a step, shape (3, ...), and its length, to one row per quantity and one
@@ -102,6 +103,32 @@ class Occupation:
             start=own_times(self.start, rows),
             state=self.state if isinstance(self.state, int) else self.state[rows],
         )
+
+    @property
+    def origin(self) -> float:
+        return float(self.grid.edges[0])
+
+    def since(self, start: Floats, state: Ints | int) -> Self:
+        return replace(self, start=start, state=state)
+
+    def following(self, quantity: Quantity) -> Self:
+        accruals = {
+            Quantity.INCIDENCE: progression_and_death,
+            Quantity.TIME: time_in_states,
+            Quantity.INTENSITIES: intensities,
+        }
+        return replace(self, accrual=accruals.get(quantity))
+
+    def leaving(self, states: list[int]) -> "EndpointHazards":
+        # State 0 is the same on either clock, and far cheaper on the forward one.
+        return EndpointHazards(self if len(states) > 1 else Occupation(**vars(self)), states)
+
+    def slowest(self, time: float) -> Floats:
+        rates = self.intensities(np.array([time]))[:, 0]
+        return np.minimum(rates[:, 0] + rates[:, 1], rates[:, 2])
+
+    def order(self) -> Ints:
+        return np.lexsort([*self.Z.T, *(self.coef @ self.Z.T), self.stratum])
 
     def at(self, times: Floats) -> Floats:
         """The quantities, with shape (n_subjects, n_times, n_quantities)."""
@@ -247,3 +274,31 @@ class Occupation:
         shift[transition] = 1e-5 * np.maximum(hazard[transition], 1)
         change = self._steps(hazard + shift, length) - self._steps(hazard - shift, length)
         return change / (2 * shift[transition, ..., None, None])
+
+
+@dataclass(frozen=True)
+class EndpointHazards(Staying):
+    """The cumulative hazards of leaving state 0, or of death."""
+
+    subjects: Occupation
+
+    def rates(self, times: Floats) -> Floats:
+        intensities = self.subjects.intensities(times)
+        if len(self.states) == 1:
+            return intensities[..., 0] + intensities[..., 1]
+        chances = self.subjects.at(times)
+        density = chances[..., 0] * intensities[..., 1] + self.subjects.deaths_when_ill(times)
+        return density / chances[..., :2].sum(axis=2).clip(1e-300)
+
+    def rate_gradients(self, times: Floats) -> Floats:
+        subjects = self.subjects
+        in_rates = subjects.intensity_gradients(times)
+        if len(self.states) == 1:
+            return in_rates[:, :, 0] + in_rates[:, :, 1]
+        chances, in_chances = subjects.at(times), np.concatenate(list(subjects.gradients(times)))
+        in_density = chances[..., :1] * in_rates[:, :, 1] + subjects.deaths_when_ill_gradients(
+            times
+        )
+        in_density += in_chances[:, :, 0] * subjects.intensities(times)[..., 1:2]
+        in_alive = self.rates(times)[..., None] * in_chances[:, :, :2].sum(axis=2)
+        return (in_density - in_alive) / chances[..., :2].sum(axis=2, keepdims=True)

@@ -6,14 +6,15 @@ import numpy as np
 
 from icsurv._baselines.knots import automatic_knots
 from icsurv._design.regression import Design, Sample
-from icsurv._estimators.baseline import interval_baseline
+from icsurv._estimators.baseline import WithBaseline, interval_baseline
 from icsurv._estimators.solving import smoothing_state
+from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._models.learners.cohort import Cohort
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.base import Fit
-from icsurv._problems.pieces import choose_pieces
+from icsurv._problems.pieces import Pieces
 from icsurv._support.parameters import check_option
 from icsurv._typing import Floats, Ints
 
@@ -21,19 +22,17 @@ from icsurv._typing import Floats, Ints
 class BaselinePlan:
     """The baseline that a model asks for. While it learns, a sieve stands in for a smooth one."""
 
-    def __init__(self, model: Any, sample: Sample, design: Design) -> None:
-        check_option("baseline", model.baseline, ("auto", "step", "sieve", "smooth"))
-        y, weight, self._kind, self._design = sample.y, sample.weight, model.baseline, design
+    def __init__(self, kind: str, pieces: Pieces, sample: Sample, design: Design) -> None:
+        check_option("baseline", kind, ("auto", "step", "sieve", "smooth"))
+        y, weight, self._kind, self._design = sample.y, sample.weight, kind, design
         if self._kind == "auto":
             exact = (y["left"] == y["right"]) | np.isinf(y["right"])
             self._kind = "step" if exact.all() else "sieve"
         rule, n = learn_score_rule(y, weight), weight.sum()
-        self._knots, self._smoother = choose_pieces(
-            model, self._kind, y, weight, n, design.n_strata
-        )
+        self._knots, self._smoother = pieces.choose(self._kind, y, weight, n, design.n_strata)
         knots = self._knots
         if self._smoother is not None:
-            knots = automatic_knots(y, weight, model.sieve_const * n**model.sieve_rate)
+            knots = automatic_knots(y, weight, pieces.sieve_const * n**pieces.sieve_rate)
         self.cohort = Cohort(y, weight, design.covariates.stratum, design.n_strata, knots, rule)
 
     def fit(self, predictor: Floats, **control: Any) -> tuple[Fit, dict[str, Any]]:
@@ -55,7 +54,10 @@ class BaselinePlan:
         }
 
 
-def forecast_given(model: Any, predictor: Floats, stratum: Ints) -> Forecast:
-    smooth = model.baseline_ == "smooth"
-    curves = Hazards.given(model._baseline_, stratum, predictor - model._level_, smooth)
-    return Forecast.of_model(model, curves, model._spans_[stratum])
+class Learner(WithBaseline, SurvivalEstimator):
+    """Its `_fit` keeps the attributes of a `BaselinePlan`."""
+
+    def _forecast_given(self, predictor: Floats, stratum: Ints) -> Forecast:
+        smooth = self.baseline_ == "smooth"
+        curves = Hazards.given(self._baseline_, stratum, predictor - self._level_, smooth)
+        return self._forecast_of(curves, self._spans_[stratum])

@@ -13,13 +13,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._design.regression import Design, Sample, read_covariates
+from icsurv._design.regression import Sample
 from icsurv._design.table import Table
 from icsurv._design.trajectories import Window
+from icsurv._estimators.protocol import Can, Outcome, Traits
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import solver_state
-from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._models.learners.baseline import BaselinePlan, forecast_given
+from icsurv._models.learners.baseline import BaselinePlan, Learner
 from icsurv._models.learners.cohort import Cohort
 from icsurv._models.learners.folds import hold_out
 from icsurv._models.learners.tree_features import Features, learn_features, read_features
@@ -34,7 +34,7 @@ _MOST_COPIES = 500_000
 
 
 @shared_docs
-class GradientBoostingIC(SurvivalEstimator):
+class GradientBoostingIC(Learner):
     r"""Boosted trees for interval-censored times, with proportional hazards.
 
     The cumulative hazard is
@@ -113,8 +113,13 @@ class GradientBoostingIC(SurvivalEstimator):
     z1
     """
 
-    _why_no_limits = (
-        "trees have no covariance. Refit on resamples of the subjects to see the spread"
+    _traits = Traits(
+        Outcome.EVENT,
+        Can.COVARIATES | Can.RATES,
+        {
+            Can.STANDARD_ERRORS: "trees have no covariance. Refit on resamples of the subjects to "
+            "see the spread"
+        },
     )
 
     def __init__(
@@ -175,8 +180,11 @@ class GradientBoostingIC(SurvivalEstimator):
     def _fit(self, X: Any, sample: Sample) -> None:
         lightgbm()
         self._check_parameters()
-        design = Design.learn(self, X, sample, covariates=False)
-        table, plan = design.table, BaselinePlan(self, sample, design)
+        design = self._learn_design(X, sample, covariates=False)
+        table, plan = (
+            design.table,
+            BaselinePlan(self.baseline, self._settings().pieces, sample, design),
+        )
         features = learn_features(table, design.encoding, sample.rows, self.categorical_features)
         columns = features["columns"]
         if not columns:
@@ -188,15 +196,19 @@ class GradientBoostingIC(SurvivalEstimator):
             cohort,
             values if len(rows) == len(values) else values[rows],
             [k for k, j in enumerate(columns) if j in features["levels"]],
-            self._settings(per_row) | {"monotone_constraints": self._signs(table, features)},
+            self._tree_options(per_row) | {"monotone_constraints": self._signs(table, features)},
         )
         n_trees, cut_short = self.max_iter, False
         scores: Floats = np.empty(0)
         if self.early_stopping:
             cluster = None if design.cluster is None else design.cluster[rows]
-            parts = self.validation_fraction, cohort, cluster, self.random_state
-            limits = self.max_iter, self.n_iter_no_change, self.tol, bool(self.verbose)
-            scores = grower.held_out_scores(hold_out(*parts), *limits)
+            scores = grower.held_out_scores(
+                hold_out(self.validation_fraction, cohort, cluster, self.random_state),
+                most=self.max_iter,
+                patience=self.n_iter_no_change,
+                tol=self.tol,
+                verbose=bool(self.verbose),
+            )
             n_trees = int(scores.argmax())
             cut_short = len(scores) > self.max_iter and (
                 self.max_iter - n_trees < self.n_iter_no_change
@@ -204,7 +216,7 @@ class GradientBoostingIC(SurvivalEstimator):
         booster, predictor, n_grown = grower.grow(n_trees)
         fit, baseline = plan.fit(predictor[rows.searchsorted(np.arange(len(values)))])
         gains = np.bincount(columns, booster.feature_importance("gain"), len(table.names))
-        state = solver_state(self, fit, [])
+        state = solver_state(fit, self._settings().control)
         self._warn_of_trees(n_grown, cut_short, could_grow=len(scores) > 1)
         self._keep(
             **state | {"n_iter_": n_grown, "converged_": state["converged_"] and not cut_short},
@@ -256,7 +268,7 @@ class GradientBoostingIC(SurvivalEstimator):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
 
-    def _settings(self, per_row: float) -> dict[str, Any]:
+    def _tree_options(self, per_row: float) -> dict[str, Any]:
         least = int(np.ceil(self.min_samples_leaf / per_row))
         seed = 0 if self.random_state is None else self.random_state
         return {
@@ -310,8 +322,8 @@ class GradientBoostingIC(SurvivalEstimator):
     def _forecast(
         self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
     ) -> Forecast:
-        table, found = read_covariates(self, X, n_rows)
-        return forecast_given(self, self._predictor(table, alert), found.stratum)
+        table, found = self._read_covariates(X, n_rows)
+        return self._forecast_given(self._predictor(table, alert), found.stratum)
 
     def predict(self, X: Any) -> Floats:
         """Return f(X), which orders subjects within a stratum by risk.
@@ -326,7 +338,7 @@ class GradientBoostingIC(SurvivalEstimator):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return self._predictor(Table(self, X, 1, reset=False), alert=True)
+        return self._predictor(self._table(X), alert=True)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -10,16 +10,14 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from icsurv._design.encoding import terms
-from icsurv._design.regression import Design, Sample, read_covariates, refuse_trajectories
+from icsurv._design.regression import Sample
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Whitening
-from icsurv._estimators.coefficients import Coefficients, summary
-from icsurv._estimators.settings import control
+from icsurv._estimators.protocol import Can, Outcome, PenaltyPath, Traits
+from icsurv._estimators.regression import LinearRisk
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import solver_state
-from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._models.cox.base import LinearRisk
-from icsurv._models.learners.baseline import BaselinePlan, forecast_given
+from icsurv._models.learners.baseline import BaselinePlan, Learner
 from icsurv._models.learners.folds import split
 from icsurv._models.learners.lasso_path import Net, Walk, score_path
 from icsurv._predictions.cautions import SELECTED
@@ -29,11 +27,9 @@ from icsurv._support.parameters import check_count, check_number
 from icsurv._targets.columns import as_numbers, listing
 from icsurv._typing import Columns, Floats
 
-_FIXED = "Use its value at entry, or CoxPHIC with l1_ratio."
-
 
 @shared_docs
-class CoxnetIC(LinearRisk, SurvivalEstimator):
+class CoxnetIC(LinearRisk, Learner):
     r"""Cox regression on many columns, with an elastic net chosen by cross-validation.
 
     The cumulative hazard is :math:`\Lambda(t) \exp(Z^\top \theta)`, as in `CoxPHIC`. For each
@@ -106,8 +102,14 @@ class CoxnetIC(LinearRisk, SurvivalEstimator):
     array([1, 2])
     """
 
-    _keeps_sparse = True
-    _why_no_limits = f"{SELECTED}. Refit the chosen columns on other subjects"
+    _traits = Traits(
+        Outcome.EVENT,
+        Can.COVARIATES | Can.RATES | Can.COEFFICIENTS | Can.SPARSE_COLUMNS | Can.A_PATH,
+        {
+            Can.STANDARD_ERRORS: f"{SELECTED}. Refit the chosen columns on other subjects",
+            Can.TRAJECTORIES: "Use its value at entry, or CoxPHIC with l1_ratio.",
+        },
+    )
 
     def __init__(
         self,
@@ -153,17 +155,25 @@ class CoxnetIC(LinearRisk, SurvivalEstimator):
         self.verbose = verbose
 
     def _fit(self, X: Any, sample: Sample) -> None:
+        settings = self._settings()
         if not self.l1_ratio:
             raise ValueError("l1_ratio must be positive. For a ridge, search CoxPHIC's alpha.")
-        design = Design.learn(self, X, sample)
-        refuse_trajectories(design.covariates, "CoxnetIC", _FIXED)
-        plan, (names, source) = BaselinePlan(self, sample, design), terms(design.encoding)
+        design = self._learn_design(X, sample)
+        plan, (names, source) = (
+            BaselinePlan(self.baseline, settings.pieces, sample, design),
+            terms(design.encoding),
+        )
         free = design.table.positions(self.unpenalized, "unpenalized")
         if not set(free) <= set(source):
             raise ValueError("unpenalized names a strata or cluster column. Give it one role.")
         Z, centre = _centred(design.covariates.Z)
         net = Net(
-            plan.cohort, Z, np.isin(source, free), self.l1_ratio, self.standardize, **control(self)
+            plan.cohort,
+            Z,
+            np.isin(source, free),
+            self.l1_ratio,
+            self.standardize,
+            **settings.control,
         )
         unidentified = _unidentified(net, np.array(names)[net.free].tolist())
 
@@ -181,8 +191,8 @@ class CoxnetIC(LinearRisk, SurvivalEstimator):
                 print(f"alpha {alpha:.4g}: {np.count_nonzero(path[:, k])} coefficients")
         best = len(alphas) - 1 if scores is None else int(np.nanargmax(scores))
         coef = path[:, best].copy()
-        fit, baseline = plan.fit(Z @ coef + centre @ coef, **control(self))
-        state = solver_state(self, fit, unidentified)
+        fit, baseline = plan.fit(Z @ coef + centre @ coef, **settings.control)
+        state = solver_state(fit, settings.control, unidentified)
         short = short | ~(gaps <= self.tol)
         if short.any() and not unidentified:
             warn(
@@ -227,14 +237,11 @@ class CoxnetIC(LinearRisk, SurvivalEstimator):
     def _forecast(
         self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
     ) -> Forecast:
-        _, found = read_covariates(self, X, n_rows)
-        refuse_trajectories(found, "CoxnetIC", _FIXED)
-        return forecast_given(self, found.Z @ self.coef_, found.stratum)
+        _, found = self._read_covariates(X, n_rows)
+        return self._forecast_given(found.Z @ self.coef_, found.stratum)
 
-    summary = summary
-
-    def _coefficients(self) -> Coefficients:
-        return Coefficients.of(self, "hazard_ratio")
+    def _path(self) -> PenaltyPath:
+        return PenaltyPath(self._coef_names_, self.alphas_, self.coef_path_, self.alpha_)
 
 
 def _centred(Z: Any) -> tuple[Any, Floats]:

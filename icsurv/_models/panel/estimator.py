@@ -14,39 +14,29 @@ from icsurv._baselines.curves import change_points
 from icsurv._baselines.spans import spans_of
 from icsurv._design.additive_columns import learn_box
 from icsurv._design.frequent_changes import check_step_with_changes
-from icsurv._design.regression import (
-    Design,
-    Sample,
-    follow_up,
-    refuse_trajectories,
-    typical_covariates,
-)
-from icsurv._design.whitening import Penalty
-from icsurv._estimators.base import Estimator
-from icsurv._estimators.coefficients import Coefficients, summary
-from icsurv._estimators.settings import control
+from icsurv._design.regression import Sample, follow_up, refuse_trajectories
+from icsurv._estimators.baseline import WithRegressionFunctions
+from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
+from icsurv._estimators.regression import Regression
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
-from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._models.cox.base import forecast_hazards
-from icsurv._models.panel.intervals import KeptVisits, mean_intervals
+from icsurv._models.panel.intervals import KeptVisits, mean_intervals, pooled_visits
 from icsurv._models.panel.isotonic import PooledVisits
+from icsurv._models.panel.likelihood_ratio import ratio_test
 from icsurv._models.panel.problem import PanelProblem, count_rows
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
-from icsurv._predictions.multiplicative import Hazards
-from icsurv._predictions.regression_functions import cumulative_regression_functions
-from icsurv._problems.pieces import choose_pieces
-from icsurv._support.parameters import check_option
+from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._targets.panel_rows import Panel
+from icsurv._targets.times import tie_to
 from icsurv._typing import Columns, Floats
 
 
 @shared_docs
-class PanelCountMean(Estimator):
+class PanelCountMean(WithRegressionFunctions, Regression):
     r"""The mean number of recurrent events, from counts that are seen only at visits.
 
     The mean of the cumulative count is
@@ -106,6 +96,19 @@ class PanelCountMean(Estimator):
     array([[1.9, 5. ]])
     """
 
+    _traits = Traits(
+        Outcome.COUNTS,
+        REGRESSION
+        | Can.TRAJECTORIES
+        | Can.PROPORTIONAL_HAZARDS
+        | Can.REGRESSION_FUNCTIONS
+        | Can.A_MEAN_FUNCTION,
+        {
+            Can.LIKELIHOOD_RATIOS: "its likelihood is only a working one, whose ratio is not "
+            "χ² for overdispersed counts. Use wald_test, its summary(), or panel_count_test"
+        },
+    )
+
     def __init__(
         self,
         *,
@@ -159,23 +162,24 @@ class PanelCountMean(Estimator):
         return as_panel(check_panel_target(y))
 
     def _fit(self, X: Any, sample: Sample) -> Solved | None:
+        settings = self._settings()
         check_option("method", self.method, ("likelihood", "pseudo"))
         check_option("baseline", self.baseline, ("step", "sieve", "smooth"))
         panel, weight, pseudo = sample.y, sample.weight, self.method == "pseudo"
         panel.require_events()
-        design = Design.learn(self, X, sample)
+        design = self._learn_design(X, sample)
         box, generators = learn_box(design.covariates, design.encoding, weight)
         if pseudo and box["names"]:
             raise ValueError("additive columns need method='likelihood'. Use that, or strata.")
         if pseudo:
             refuse_trajectories(design.covariates, "method='pseudo'", "Use method='likelihood'.")
-        whitening, covariates = design.whiten(weight, Penalty.of(self))
+        whitening, covariates = design.whiten(weight, settings.penalty)
 
         # A lone step function has limits of its own, and the same risk score for everyone.
         alone = self.baseline == "step" and not (self.n_features_in_ or panel.start.any())
         intervals, owner, counts = count_rows(panel, weight, pseudo=False)
-        knots, smoother = choose_pieces(
-            self, self.baseline, intervals, counts, weight.sum(), generators.n_curves
+        knots, smoother = settings.pieces.choose(
+            self.baseline, intervals, counts, weight.sum(), generators.n_curves
         )
         if knots is None:
             check_step_with_changes(design.covariates, intervals, owner)
@@ -200,13 +204,13 @@ class PanelCountMean(Estimator):
                 **whitening.penalties,
                 knots=knots,
                 smoother=smoother,
-                **control(self),
+                **settings.control,
             )
-            solved = solve(self, problem, whitening, design)
+            solved = solve(settings, problem, whitening, design)
             self._keep(
                 **solved.attributes,
                 _baseline_=problem.baseline(solved.fit, design.n_strata, box["n_levels"]),
-                _uncertainty_=solved.uncertainty(problem.layout, knots),
+                **solved.uncertainty(problem.layout, knots),
             )
         visits = KeptVisits(
             subject=panel.subject, time=panel.time, total=panel.total, weight=weight, pseudo=pseudo
@@ -224,13 +228,8 @@ class PanelCountMean(Estimator):
         )
         return solved
 
-    def _coefficients(self) -> Coefficients:
-        return Coefficients.of(self, "mean_ratio")
-
-    _forecast = forecast_hazards
-    predict_hazard_function = SurvivalEstimator.predict_hazard_function
-    summary = summary
-    cumulative_regression_functions = cumulative_regression_functions
+    def _effect(self) -> str:
+        return "mean_ratio"
 
     @frugal()
     def confidence_interval(
@@ -279,7 +278,18 @@ class PanelCountMean(Estimator):
         2.0        4.0    3.5    4.5
         5.0       10.4    9.5   10.8
         """
-        return mean_intervals(self, times, level, method, simultaneous)
+        check_option("method", method, ("lr", "wald", "subsampling"))
+        check_is_fitted(self)
+        return mean_intervals(self._sample_, self._settings(), times, level, method, simultaneous)
+
+    def _band(self, times: Floats, level: float, start: float | None) -> pd.DataFrame | None:
+        return None if self._sample_ is None else self.confidence_interval(times, level)
+
+    def _test_mean(self, time: float, value: float) -> tuple[float, float]:
+        visits = pooled_visits(self._sample_, "lr")
+        check_number("time", time)
+        check_number("value", value, below=1 if visits.one_jump else np.inf)
+        return ratio_test(visits, tie_to(np.array([time]), visits.time)[0], value)
 
     def predict_mean_function(
         self,
@@ -334,23 +344,25 @@ class PanelCountMean(Estimator):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return log_mean_level(
-            Hazards.of_model(self, typical_covariates(self, X)), self._score_rule_
-        )
+        return log_mean_level(self._hazards(self._typical_covariates(X)), self._score_rule_)
 
-    def _held_out_means(self, X: Any, panel: Panel) -> tuple[Floats, Floats]:
+    def _smoothed_means(self, X: Any, panel: Panel) -> tuple[Floats, Floats]:
         """The mean count since each previous visit: of the smoothed fit, and at the crude rate."""
         hazards = self._forecast(X, len(panel), False, follow_up(panel)).curves
         check_lengths(X=hazards, y=panel)
         means = hazards.take(panel.subject).smoothed_between(panel.previous, panel.time)
         return means.clip(0, 1e300), self._score_rule_["rate"] * (panel.time - panel.previous)
 
+    def _held_out_means(self, X: Any, panel: Panel) -> Floats:
+        (fitted, constant), mixing = self._smoothed_means(X, panel), self._score_rule_["mixing"]
+        return (1 - mixing) * fitted + mixing * constant
+
     def _held_out_terms(self, X: Any, panel: Panel) -> Floats:
         model, constant = (
             np.add.reduceat(
                 xlogy(panel.new, mean) - mean - gammaln(panel.new + 1), panel.bounds[:-1]
             )
-            for mean in self._held_out_means(X, panel)
+            for mean in self._smoothed_means(X, panel)
         )
         return mix(model, constant, self._score_rule_["mixing"])
 

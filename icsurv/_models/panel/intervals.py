@@ -1,15 +1,15 @@
 """Pointwise intervals for a mean function that has no covariates."""
 
 from functools import partial
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted, check_random_state
+from sklearn.utils.validation import check_random_state
 
 from icsurv._baselines.curves import curve_values
-from icsurv._inference.workers import Workers
+from icsurv._estimators.settings import Settings
 from icsurv._models.panel.isotonic import PooledVisits
 from icsurv._models.panel.likelihood_ratio import ratio_limits
 from icsurv._models.panel.problem import PanelProblem
@@ -17,7 +17,7 @@ from icsurv._models.panel.subsampling import subsampling_limits
 from icsurv._models.panel.wald_limits import wald_limits
 from icsurv._pointwise.table import interval_table, level_at_each
 from icsurv._predictions.functions import read_times
-from icsurv._support.parameters import check_option
+from icsurv._problems.base import Control
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import tie_to
 from icsurv._typing import Floats, Ints
@@ -36,20 +36,27 @@ class KeptVisits(TypedDict):
 
 
 def mean_intervals(
-    model: Any, times: ArrayLike, level: float, method: str, simultaneous: bool
+    sample: KeptVisits | None,
+    settings: Settings,
+    times: ArrayLike,
+    level: float,
+    method: str,
+    simultaneous: bool,
 ) -> pd.DataFrame:
-    """The three methods of Sen and Banerjee (2007), for a fitted `PanelCountMean`."""
-    check_option("method", method, ("lr", "wald", "subsampling"))
-    visits, asked = pooled_visits(model, method), read_times(times)
+    """The three methods of Sen and Banerjee (2007)."""
+    visits, asked = pooled_visits(sample, method), read_times(times)
     level, when = level_at_each(level, asked, simultaneous), tie_to(asked, visits.time)
-    estimate = _estimator(model, visits, when)
+    # The fitted estimator at the times, as a function of the subjects' weights.
+    estimate = partial(_pseudo_mean, visits, when)
+    if sample and not sample["pseudo"]:
+        estimate = partial(_likeliest_mean, visits.panel, when, settings.control)
     if method == "lr":
         lower, upper = ratio_limits(visits, when, level)
     elif method == "wald":
         lower, upper = wald_limits(visits, when, level)
     else:
-        seed = check_random_state(model.random_state).randint(2**31 - 1)
-        workers = Workers(model.n_jobs, model.verbose)
+        seed = check_random_state(settings.method.random_state).randint(2**31 - 1)
+        workers = settings.method.workers()
         rows, weight = visits.panel.ranks()[:, None].astype(float), visits.subject_weight
         lower, upper = subsampling_limits(estimate, rows, weight, level, seed, workers)
     most = 1.0 if visits.one_jump else np.inf
@@ -62,16 +69,14 @@ def mean_intervals(
     return interval_table(asked, estimate(visits.subject_weight), lower, upper)
 
 
-def pooled_visits(model: Any, method: str) -> PooledVisits:
+def pooled_visits(sample: KeptVisits | None, method: str) -> PooledVisits:
     """The training visits, if the method is valid for this fit."""
-    check_is_fitted(model)
-    if model._sample_ is None:
+    if sample is None:
         raise ValueError(
             "Pointwise intervals and tests need a step baseline and no covariates, clusters, "
             "sampling weights or delayed entry. Fit PanelCountMean(method='pseudo') to each group "
             "with X=None, or fit a sieve and pass level= to predict_mean_function."
         )
-    sample = model._sample_
     if not sample["pseudo"] and method != "subsampling":
         raise ValueError(
             f"Method {method!r} is valid only for the pseudo-likelihood estimator. Fit "
@@ -96,23 +101,13 @@ def pooled_visits(model: Any, method: str) -> PooledVisits:
     return visits
 
 
-def _estimator(model: Any, visits: PooledVisits, times: Floats) -> "partial[Floats]":
-    """The fitted estimator at the times, as a function of the subjects' weights."""
-    assert model._sample_ is not None
-    if model._sample_["pseudo"]:
-        return partial(_pseudo_mean, visits, times)
-    return partial(_likeliest_mean, visits.panel, times, model.tol, model.max_iter)
-
-
 def _pseudo_mean(visits: PooledVisits, times: Floats, weight: Floats) -> Floats:
     return visits.reweighted(weight).mean_at(times)
 
 
-def _likeliest_mean(
-    panel: Panel, times: Floats, tol: float, max_iter: int, weight: Floats
-) -> Floats:
+def _likeliest_mean(panel: Panel, times: Floats, control: Control, weight: Floats) -> Floats:
     rows = np.flatnonzero(weight)
-    problem = PanelProblem.pooled(panel.take(rows), weight[rows], tol=tol, max_iter=max_iter)
+    problem = PanelProblem.pooled(panel.take(rows), weight[rows], **control)
     fit = problem.solve()
     if not fit.converged:
         raise ValueError("A refit stopped short of its maximum. Raise max_iter or tol.")

@@ -132,6 +132,9 @@ class PanelProblem(Problem):
     def count_events(self) -> float:
         return float(self._rows[2] @ (self._cut or self.layout).event)
 
+    def cells(self) -> tuple[Floats, Ints]:
+        return self.layout.upper, np.zeros(len(self.layout.upper), dtype=np.intp)
+
     def outcomes(self) -> Floats:
         return self.panel.ranks()[:, None].astype(float)
 

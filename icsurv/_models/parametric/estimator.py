@@ -10,12 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.spans import spans_of
-from icsurv._design.covariates import Covariates
-from icsurv._design.regression import Design, Sample, read_covariates, refuse_trajectories
+from icsurv._design.regression import Sample
 from icsurv._design.trajectories import Window
-from icsurv._design.whitening import Penalty
-from icsurv._estimators.coefficients import Coefficients, summary
-from icsurv._estimators.settings import control
+from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
+from icsurv._estimators.regression import Regression
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.survival import SurvivalEstimator
@@ -23,19 +21,15 @@ from icsurv._inference.factored_covariance import variances
 from icsurv._models.parametric.curves import ParametricHazards
 from icsurv._models.parametric.distributions import DISTRIBUTIONS
 from icsurv._models.parametric.problem import ParametricProblem
-from icsurv._predictions.cautions import curve_covariance
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
-from icsurv._predictions.observed import Observed
 from icsurv._support.parameters import check_option
 from icsurv._targets.times import INSTANT
 from icsurv._typing import Columns, Floats
 
-_FIXED_ONLY = "ParametricIC", "Use CoxPHIC(baseline='smooth'), which can."
-
 
 @shared_docs
-class ParametricIC(SurvivalEstimator):
+class ParametricIC(Regression, SurvivalEstimator):
     r"""Accelerated failure time regression for interval-censored times.
 
     The logarithm of the event time is
@@ -71,6 +65,12 @@ class ParametricIC(SurvivalEstimator):
     >>> round(model.scale_, 2)
     0.6
     """
+
+    _traits = Traits(
+        Outcome.EVENT,
+        REGRESSION | Can.LIKELIHOOD_RATIOS,
+        {Can.TRAJECTORIES: "Use CoxPHIC(baseline='smooth'), which can."},
+    )
 
     def __init__(
         self,
@@ -110,6 +110,7 @@ class ParametricIC(SurvivalEstimator):
         self.verbose = verbose
 
     def _fit(self, X: Any, sample: Sample) -> Solved:
+        settings = self._settings()
         y, weight = sample.y, sample.weight
         check_option("distribution", self.distribution, list(DISTRIBUTIONS))
         score_rule = learn_score_rule(y, weight)
@@ -119,10 +120,9 @@ class ParametricIC(SurvivalEstimator):
             "These distributions give that no chance. If it only came before the first visit, set "
             "right to the time of that visit. Otherwise remove the rows, or use CoxPHIC.",
         )
-        design, sample = Design.learn(self, X, sample).pooled(sample)
+        design, sample = self._learn_design(X, sample).pooled(sample)
         y, weight = sample.y, sample.weight
-        refuse_trajectories(design.covariates, *_FIXED_ONLY)
-        whitening, covariates = design.whiten(weight, Penalty.of(self))
+        whitening, covariates = design.whiten(weight, settings.penalty)
         problem = ParametricProblem(
             y=y,
             weight=weight,
@@ -130,9 +130,9 @@ class ParametricIC(SurvivalEstimator):
             **whitening.penalties,
             distribution=self.distribution,
             stratum=design.covariates.stratum,
-            **control(self),
+            **settings.control,
         )
-        solved = solve(self, problem, whitening, design)
+        solved = solve(settings, problem, whitening, design)
         self._keep(
             **solved.attributes,
             **_intercept_and_scale(solved, whitening.centre, bool(design.encoding["strata"])),
@@ -146,27 +146,18 @@ class ParametricIC(SurvivalEstimator):
         )
         return solved
 
-    def _read(self, X: Any, n_rows: int = 1) -> Covariates:
-        _, found = read_covariates(self, X, n_rows)
-        refuse_trajectories(found, *_FIXED_ONLY)
-        return found
-
     def _forecast(
         self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
     ) -> Forecast:
-        found = self._read(X, n_rows)
+        _, found = self._read_covariates(X, n_rows)
         start, baseline = self._entry_.min(), np.atleast_1d(self.intercept_, self.scale_)
         curves = ParametricHazards(
             self._distribution_, found.Z, found.stratum, self.coef_, baseline[0], baseline[1], start
         )
-        covariance = curve_covariance(self, self._joint_covariance_)
-        observed = Observed(self._spans_[found.stratum], self.unique_times_[-1])
-        return Forecast(curves, self.unique_times_, start, observed, covariance, extends=True)
+        return self._forecast_of(curves, self._spans_[found.stratum], extends=True)
 
-    def _coefficients(self) -> Coefficients:
-        return Coefficients.of(self, "time_ratio")
-
-    summary = summary
+    def _effect(self) -> str:
+        return "time_ratio"
 
     def predict(self, X: Any = None) -> Floats:
         """Return minus the location of the log time, μ + Z'θ: higher means earlier events.
@@ -181,7 +172,7 @@ class ParametricIC(SurvivalEstimator):
         risk : ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        found = self._read(X)
+        _, found = self._read_covariates(X)
         return -np.atleast_1d(self.intercept_)[found.stratum] - found.Z @ self.coef_
 
 

@@ -15,6 +15,7 @@ from icsurv._baselines.generators import Generators
 from icsurv._design.regression import Sample
 from icsurv._design.trajectories import Window
 from icsurv._estimators.baseline import interval_baseline
+from icsurv._estimators.protocol import NOTHING, Outcome, Traits
 from icsurv._estimators.shared_docs import same_docs, shared_docs
 from icsurv._estimators.solving import solver_state
 from icsurv._estimators.survival import SurvivalEstimator
@@ -38,7 +39,7 @@ from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import check_lengths, warn_of_fractions
 from icsurv._targets.times import INSTANT, tie_to
-from icsurv._typing import Floats
+from icsurv._typing import Floats, Target
 
 
 @shared_docs
@@ -93,6 +94,8 @@ class Turnbull(SurvivalEstimator):
     # Whether the weights were scaled to the effective sample size, so that fractions are meant.
     _is_design_weighted = False
 
+    _traits = Traits(Outcome.EVENT, NOTHING)
+
     def __init__(self, *, max_iter: int = 200, tol: float = 1e-9) -> None:
         self.max_iter = max_iter
         self.tol = tol
@@ -105,7 +108,7 @@ class Turnbull(SurvivalEstimator):
         problem = without_covariates(y, weight, self.tol, self.max_iter)
         fit = problem.solve()
         self._keep(
-            **solver_state(self, fit, unidentified=[]),
+            **solver_state(fit, self._settings().control),
             **interval_baseline(problem, fit, n_strata=1, n_levels=[]),
             _entry_=y["entry"].min(keepdims=True),
             _sample_={"y": y, "weight": weight},
@@ -128,9 +131,20 @@ class Turnbull(SurvivalEstimator):
         self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
     ) -> Forecast:
         generators = Generators.single(_count_rows(X, n_rows))
-        return Forecast.of_model(
-            self, Hazards.plain(self._baseline_, generators), self._spans_[generators.curve[0]]
-        )
+        curves = Hazards.plain(self._baseline_, generators)
+        return self._forecast_of(curves, self._spans_[generators.curve[0]])
+
+    def _baseline_kind(self) -> str:
+        return "step"
+
+    def _band(self, times: Floats, level: float, start: float | None) -> pd.DataFrame | None:
+        if self._sample_ is None:
+            return None
+        with frugal():
+            return self._limits(times, level, False, start)
+
+    def _unplaced(self) -> Floats:
+        return np.column_stack([self.intervals_, self.masses_])
 
     def predict(self, X: Any = None) -> Floats:
         """Return the risk score 0 for every row.
@@ -334,3 +348,10 @@ def _count_rows(X: Any, default: int) -> int:
     if X is None:
         return default
     return X.shape[0] if hasattr(X, "shape") else len(np.asarray(X, dtype=object))
+
+
+def design_weighted(y: Target, weight: Floats) -> Turnbull:
+    """A fit under weights whose fractions are meant, or have had their warning."""
+    model = Turnbull()
+    model._is_design_weighted = True
+    return model.fit(None, y, weight)

@@ -1,0 +1,185 @@
+"""What a model tells the tests, scorers and pictures. They use nothing else of it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum, Flag, auto
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from icsurv._baselines.graph import Graph
+from icsurv._design.encoding import Encoding
+from icsurv._design.trajectories import Window
+from icsurv._estimators.coefficients import Coefficients
+from icsurv._estimators.settings import Settings
+from icsurv._estimators.solving import Solved
+from icsurv._predictions.course import Course
+from icsurv._predictions.curves import Curves
+from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.regression_functions import RegressionFunctions
+from icsurv._targets.endpoints import Endpoint
+from icsurv._targets.panel_rows import Panel
+from icsurv._typing import Floats, Target
+
+
+class Outcome(Enum):
+    """What a model's target holds."""
+
+    EVENT = "the time of one event"
+    STATES = "several states"
+    COUNTS = "counts"
+
+
+class Can(Flag):
+    """What a model can do, beyond the curves that all have."""
+
+    COVARIATES = auto()
+    TRAJECTORIES = auto()
+    SPARSE_COLUMNS = auto()
+    RATES = auto()
+    COEFFICIENTS = auto()
+    STANDARD_ERRORS = auto()
+    LIKELIHOOD_RATIOS = auto()
+    PROPORTIONAL_HAZARDS = auto()
+    ADDITIVE_EFFECTS = auto()
+    REGRESSION_FUNCTIONS = auto()
+    A_PATH = auto()
+    A_MEAN_FUNCTION = auto()
+
+
+NOTHING = Can(0)
+REGRESSION = Can.COVARIATES | Can.RATES | Can.COEFFICIENTS | Can.STANDARD_ERRORS
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a class of models is. `why_not` explains some of what it cannot do."""
+
+    outcome: Outcome
+    can: Can
+    why_not: Mapping[Can, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """What is known of one fit.
+
+    Attributes
+    ----------
+    origin, horizon : float
+        The earliest entry, and the time at which pictures end.
+    changes : array
+        As in `Forecast`.
+    is_weighted, repeats : bool
+        Whether the rows had unequal weights, and whether they were spells between repeated events.
+    encoding : Encoding
+        The roles of the columns. It is empty if the model does not read them itself.
+    idle : list
+        The columns that only name clusters, by name or else by position.
+    """
+
+    origin: float
+    horizon: float
+    changes: Floats
+    is_step: bool
+    is_weighted: bool
+    repeats: bool
+    encoding: Encoding
+    idle: list[str | int]
+
+
+@dataclass(frozen=True)
+class PenaltyPath:
+    """Each named coefficient at each of the `alphas`, and the choice among them."""
+
+    names: list[str]
+    alphas: Floats
+    coef: Floats
+    chosen: float
+
+
+class Model(Protocol):
+    """`Estimator` supplies the first group. The others come with what the `_traits` claim.
+
+    The names are private to users, and are the contract within the package.
+    """
+
+    _traits: ClassVar[Traits]
+
+    def _settings(self) -> Settings:
+        """The shared parameters. This and `_refit` need no fit."""
+
+    def _refit(
+        self, X: Any, y: Target, sample_weight: ArrayLike | None, **parameters: object
+    ) -> tuple[Self, Solved]:
+        """A copy with those of the parameters that it has, and its maximum."""
+
+    def _facts(self) -> Facts: ...
+
+    def _read_target(self, y: Any) -> Any:
+        """Check y, and return it in normal form. The caller's array must not change."""
+
+    def fit(self, X: Any, y: Target, sample_weight: ArrayLike | None = None) -> Self: ...
+
+    def predict(self, X: Any) -> Floats:
+        """A risk score for each row."""
+
+    def _forecast(
+        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
+    ) -> Forecast:
+        """For one event or counts. Without X there are `n_rows`. Scorers want no `alert`."""
+        raise NotImplementedError
+
+    def _event(
+        self, X: Any, y: Target, endpoint: Hashable, hindsight: bool
+    ) -> tuple[Endpoint, Curves]:
+        """For one event or states: an event of y, and each subject's hazards of it since entry."""
+        raise NotImplementedError
+
+    def _graph(self) -> Graph:
+        """For states."""
+        raise NotImplementedError
+
+    def _course(self, X: Any, n_rows: int = 1, window: Window | None = None) -> Course:
+        """For states."""
+        raise NotImplementedError
+
+    def _residuals(self, X: Any, y: Target) -> Floats:
+        """For states: each subject's martingale residual on each transition."""
+        raise NotImplementedError
+
+    def _held_out_means(self, X: Any, panel: Panel) -> Floats:
+        """For counts: the mean since each previous visit, as `score` takes it."""
+        raise NotImplementedError
+
+    def _coefficients(self) -> Coefficients:
+        """With `COEFFICIENTS`."""
+        raise NotImplementedError
+
+    def _sieve(self, transition: int = 0) -> Floats:
+        """With `PROPORTIONAL_HAZARDS`: the knots."""
+        raise NotImplementedError
+
+    def _regression_functions(self) -> RegressionFunctions:
+        """With `REGRESSION_FUNCTIONS`."""
+        raise NotImplementedError
+
+    def _path(self) -> PenaltyPath:
+        """With `A_PATH`."""
+        raise NotImplementedError
+
+    def _test_mean(self, time: float, value: float) -> tuple[float, float]:
+        """With `A_MEAN_FUNCTION`: the statistic and p-value for its value at a time."""
+        raise NotImplementedError
+
+    def _band(self, times: Floats, level: float, start: float | None) -> pd.DataFrame | None:
+        """Pointwise limits of a step's own, if it has any."""
+        return None
+
+    def _unplaced(self) -> Floats:
+        """In rows: the ends of each interval within which the curve is unknown, and its fall."""
+        return np.empty((0, 3))

@@ -1,0 +1,113 @@
+"""What all models with coefficients share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from icsurv._design.encoding import terms
+from icsurv._estimators.base import Estimator
+from icsurv._estimators.coefficients import Coefficients
+from icsurv._typing import Floats
+
+
+class Regression(Estimator):
+    """Its `_fit` keeps the attributes of a `Solved`."""
+
+    def _effect(self) -> str:
+        """What a coefficient measures."""
+        return "hazard_ratio"
+
+    def _coefficients(self) -> Coefficients:
+        """For a model with one coefficient for each term."""
+        names, encoding = self._coef_names_, self._encoding_
+        columns = [encoding["names"][j] for j in terms(encoding)[1]] or names
+        return Coefficients(
+            effect=self._effect(),
+            labels=pd.Index(names),
+            groups=pd.Index(columns),
+            places=np.arange(len(names)),
+            entries=np.arange(len(names)),
+            values=self.coef_,
+            errors=self.standard_errors_,
+            transition=np.zeros(len(names), dtype=np.intp),
+            covariance=lambda: self.covariance_,
+            is_lasso=self._lasso_,
+        )
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the coefficients with Wald intervals and tests.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            Confidence level of the intervals.
+
+        Returns
+        -------
+        table : DataFrame
+            One row per estimated effect; that of a factor's level is named ``column=level``, and is
+            against the first level. The columns are ``coef``, ``standard_error``,
+            the effect with its limits, ``z`` and the two-sided ``p_value``. The effect is
+            ``hazard_ratio``, ``odds_ratio``, ``initial_hazard_ratio``, ``time_ratio``,
+            ``mean_ratio`` or ``hazard_difference``, as the model has it. Its limits have ``_lower``
+            and ``_upper`` after that name. A lasso fit has NaN for all but the estimates, and a
+            warning says why.
+        """
+        check_is_fitted(self)
+        return self._coefficients().table(level)
+
+
+class LinearRisk(Regression):
+    """For a model whose risk is linear in its terms."""
+
+    def predict(self, X: Any = None) -> Floats:
+        """Return the linear predictor Z'θ, which orders subjects within a stratum by risk.
+
+        A trajectory counts by its value at entry, and a coefficient in `time_effects` by its mean
+        over the training events.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        risk : ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        return self._typical_covariates(X, from_zero=True).Z @ self.coef_
+
+
+class TransitionRegression(Regression):
+    """For a model of states. `_effects_` numbers its coefficients by transition and term."""
+
+    def _baseline_kind(self) -> str:
+        return self.baseline_
+
+    def _sieve(self, transition: int = 0) -> Floats:
+        return list(self.knots_.values())[transition]
+
+    def _coefficients(self) -> Coefficients:
+        (names, source), used = terms(self._encoding_), (self._effects_ >= 0).ravel()
+        transitions = pd.Index(self._graph().transitions, tupleize_cols=False)
+        labels, groups = (
+            pd.MultiIndex.from_product([transitions, own], names=["transition", "covariate"])[used]
+            for own in (names, [self._encoding_["names"][j] for j in source])
+        )
+        return Coefficients(
+            effect=self._effect(),
+            labels=labels,
+            groups=groups,
+            places=self._effects_.ravel()[used],
+            entries=np.flatnonzero(used),
+            values=self.coef_.ravel()[used],
+            errors=self.standard_errors_.ravel()[used],
+            transition=np.nonzero(self._effects_ >= 0)[0],
+            covariance=lambda: self.covariance_,
+            is_lasso=self._lasso_,
+        )

@@ -1,0 +1,217 @@
+"""What a fitted model of several states says about some subjects, in the forms users ask for."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from icsurv._baselines.graph import Graph
+from icsurv._baselines.spans import Spans
+from icsurv._predictions.averages import Average, Averaging
+from icsurv._predictions.cautions import Covariance, refuse_unknown_history, require_covariance
+from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.functions import (
+    Prediction,
+    check_size,
+    read_horizons,
+    read_start,
+    read_times,
+)
+from icsurv._predictions.limits import limits
+from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
+from icsurv._predictions.occupancy import Occupancy, Quantity
+from icsurv._support.resources import frugal
+from icsurv._typing import Floats, Ints
+
+# A gradient costs a hundred times its value, and this many rows settle its mean.
+_MOST_GRADIENTS = 2000
+
+
+@dataclass(frozen=True)
+class Course:
+    """The course of some `subjects` through a `graph`. The rest is as in `Forecast`.
+
+    `spans` has a column for each state. That of an absorbing one holds the whole follow-up.
+    """
+
+    graph: Graph
+    subjects: Occupancy
+    changes: Floats
+    spans: Spans
+    covariance: Covariance
+    begins: Floats | None
+
+    def observed(self, state: int) -> Observed:
+        what = "" if self.graph.absorbing[state] else self._seen_in(state)
+        return Observed(self.spans[:, state], self.changes[-1], what)
+
+    def _seen_in(self, state: int) -> str:
+        return f" in state {self.graph.states[state]!r}"
+
+    def unwarned(self) -> Self:
+        """As for a `Forecast`."""
+        spans = [self.observed(state).unbounded().spans for state in range(self.spans.shape[1])]
+        return replace(self, spans=np.stack(spans, axis=1))
+
+    def endpoint(self, endpoint: Hashable = None) -> Forecast:
+        """First entering some states, as one event."""
+        return self._leaving(self.graph.staying(endpoint))
+
+    def _leaving(self, states: list[int]) -> Forecast:
+        return Forecast(
+            self.subjects.leaving(states),
+            changes=self.changes,
+            origin=self.subjects.origin,
+            observed=self._observed_until_leaving(states),
+            covariance=self.covariance,
+            logit=True,
+            smooth=self.subjects.smooth,
+            begins=self.begins,
+        )
+
+    def _observed_until_leaving(self, states: list[int]) -> Observed:
+        return self.observed(int(self.graph.absorbing.argmax()) if self._is_death(states) else 0)
+
+    def _is_death(self, staying: list[int]) -> bool:
+        """Whether several states can only be left for the absorbing ones."""
+        return len(staying) > 1 and staying == np.flatnonzero(~self.graph.absorbing).tolist()
+
+    @cached_property
+    def _first(self) -> Forecast:
+        """That of leaving the first state, which checks times and gives errors for all."""
+        return replace(self._leaving([0]), begins=None)
+
+    def given(self, start: ArrayLike, state: Hashable, times: Floats) -> Occupancy:
+        """The subjects from a time and a state, checked against the times to be asked for."""
+        first, place = read_start(start, len(self.subjects)), self.graph.place(state)
+        if first.ndim == 1 and (times < first).any():
+            raise ValueError(
+                f"times holds {times.min():g}, which is before start={first[0]:g}. Both count from "
+                "the origin: add start to times that count from it."
+            )
+        refuse_unknown_history(self.begins, np.maximum(first, self.subjects.origin))
+        if not self.graph.absorbing[place]:
+            self.observed(place).warn_of_early(first, "start")
+        return self.subjects.since(first, place)
+
+    def warn_of_unobserved(self, subjects: Occupancy, times: Floats, area: bool) -> None:
+        """Warn if the subjects may be in some state at a time when nobody was seen in it."""
+        first = int(subjects.state)
+        if first == 0:
+            self.observed(0).warn_of_gap(subjects.start if area else times, times)
+        for state in np.flatnonzero(self.graph.reachable[first] & ~self.graph.absorbing).tolist():
+            observed, asked, at_tail = self._on_own_clock(subjects, state, times)
+            slack = SLACK if state == first else STRATUM_SLACK  # only a few of them are there
+            if observed.beyond(asked, slack).any():
+                there = at_tail()[:, 0, state] > observed.negligible(asked, area)
+                if (observed.beyond(asked, slack) & there).any():
+                    return observed.warn_of_late(asked, rows=there, slack=slack)
+
+    def _on_own_clock(
+        self, subjects: Occupancy, state: int, times: Floats
+    ) -> tuple[Observed, Floats, Callable[[], Floats]]:
+        """A state's data, the times on its clock, and the chances as those data run out."""
+        observed = self.observed(state)
+        return observed, times, lambda: subjects.at(observed.tail)
+
+    def _on_common_clock(self) -> Ints:
+        """The states whose rates run on the time since the origin."""
+        return np.flatnonzero(~self.graph.absorbing)
+
+    def far(self, subjects: Occupancy) -> Floats:
+        """For each subject, a time by which its chances have settled, unless a last rate is 0."""
+        stop = self.changes[-1]
+        slowest = subjects.slowest(1e6 * stop).clip(1e-7 / stop)
+        return (np.maximum(stop, subjects.start.ravel()) + 60 / slowest)[:, None]
+
+    @frugal()
+    def predict(
+        self,
+        times: ArrayLike,
+        level: float | None,
+        quantity: Quantity = Quantity.CHANCES,
+        start: ArrayLike = 0.0,
+        state: Hashable = None,
+    ) -> Prediction:
+        """The state probabilities, or what accrues along with them."""
+        is_area = quantity is Quantity.TIME
+        asked = when = read_horizons(times) if is_area else read_times(times)
+        check_size(len(self.subjects), len(when), len(self.graph.states) * (3 if level else 1))
+        most: Floats | float | None = 1.0
+        if quantity is Quantity.INTENSITIES:
+            self._read_for_rates(when)
+            subjects, most = self.subjects, None
+        else:
+            subjects = self.given(start, self.graph.states[0] if state is None else state, when)
+            self.warn_of_unobserved(subjects, when, is_area)
+        if is_area:
+            most = np.maximum(when - subjects.start, 0)[..., None]
+        endless = np.zeros((1, 1, 1), dtype=bool)
+        if np.isinf(asked).any():
+            when = np.where(asked == np.inf, self.far(subjects), asked)
+            endless = (asked == np.inf)[:, None] & (subjects.at(when) > 1e-9)
+        subjects = subjects.following(quantity)
+        estimate = np.where(endless, np.inf, subjects.at(when).clip(0, most))
+        if level is None:
+            return estimate
+        errors = self._first.errors(subjects.gradients(when), level)
+        return estimate, *limits(estimate, errors, level, most)
+
+    def _read_for_rates(self, times: ArrayLike | None) -> Floats:
+        when, slack = self._first.read(times), STRATUM_SLACK if times is None else SLACK
+        late = [k for k in self._on_common_clock() if self.observed(k).beyond(when, slack).any()]
+        if late and late[0] > 0:  # the first state has had its warning
+            self.observed(late[0]).warn_of_late(when, slack=slack)
+        return when
+
+    @frugal()
+    def rates(self, times: ArrayLike | None, level: float | None) -> Prediction:
+        """The intensity of each transition."""
+        when, subjects = self._read_for_rates(times), self.subjects
+        check_size(len(subjects), len(when), len(self.graph.pairs) * (3 if level else 1))
+        estimate = subjects.intensities(when)
+        if level is None:
+            return estimate
+        size = estimate.size * len(require_covariance(self.covariance, level))
+        rows = np.array_split(np.arange(len(subjects)), 1 + size // 10**6)
+        gradients = (subjects.take(own).intensity_gradients(when) for own in rows)
+        return estimate, *limits(estimate, self._first.errors(gradients, level), level, None)
+
+    def average(self, asked: Averaging, start: float, states: list[int]) -> Average:
+        """The mean chance of some states, or the mean time in them, from the first state."""
+        covariance = require_covariance(self.covariance) if asked.uncertain else np.empty((0, 0))
+        times, weight = asked.times, asked.weight
+        subjects = self.given(start, self.graph.states[0], times)
+        most = (times - subjects.start)[:, None] if asked.area else 1.0
+        if self._is_death(states):
+            self._observed_until_leaving(states).warn_of_late(times)
+        else:
+            self.warn_of_unobserved(subjects, times, asked.area)
+        endless = times == np.inf
+        if endless.any():
+            times = np.where(endless, self.far(subjects).max(), times)
+            endless &= (subjects.at(times)[..., states] > 1e-9).any(axis=(0, 2))
+        subjects = subjects.following(Quantity.TIME if asked.area else Quantity.CHANCES)
+        mean = weight @ subjects.at(times)[..., states].sum(axis=2)
+        gradient = np.zeros((len(times), len(covariance)))
+        if asked.uncertain:
+            gradient += _mean_gradient(subjects, weight, times)[:, states].sum(axis=1)
+        return Average(np.where(endless, np.inf, mean), gradient, most, covariance)
+
+    def average_survival(self, asked: Averaging, start: float, endpoint: Hashable) -> Average:
+        return self.average(asked, start, self.graph.staying(endpoint))
+
+
+def _mean_gradient(subjects: Occupancy, weight: Floats, times: Floats) -> Floats:
+    if len(weight) > _MOST_GRADIENTS:
+        order, marks = subjects.order(), (np.arange(_MOST_GRADIENTS) + 0.5) / _MOST_GRADIENTS
+        subjects = subjects.take(order[weight[order].cumsum().searchsorted(marks)])
+        weight = np.full(len(marks), 1 / len(marks))
+    done, parts = 0, []
+    for part in subjects.gradients(times):
+        parts.append(np.tensordot(weight[done : done + len(part)], part, 1))
+        done += len(part)
+    return np.sum(parts, axis=0)
