@@ -25,7 +25,8 @@ class Graph:
     state_names, transition_names : tuple of str
         For pictures and messages.
     endpoints : dict
-        For each endpoint that has a name, the places of the states that bring it about.
+        For each endpoint that has a name, the places of the states that bring it about. If there
+        are none, an endpoint is given as the labels of its states.
     default, checked
         The endpoint of a prediction, and that of a score or check, if none is asked for.
     """
@@ -50,26 +51,46 @@ class Graph:
     def absorbing(self) -> Bools:
         return self.reachable.sum(axis=1) == 1
 
-    def place(self, state: Hashable) -> int:
+    def place(self, state: Hashable, parameter: str = "state") -> int:
         if np.ndim(cast(ArrayLike, state)) or state not in self.states:
-            raise ValueError(f"state must be {_either(map(repr, self.states))}, not {state!r}.")
+            raise ValueError(
+                f"{parameter} must be {_either(map(repr, self.states))}, not {state!r}."
+            )
         return self.states.index(state)
 
-    def transition(self, label: Hashable, parameter: str) -> int:
-        """The place of a transition that a parameter names."""
-        if label not in self.transitions:
-            raise ValueError(f"Unknown transition {label!r} in {parameter}. Use {self._choices()}.")
-        return self.transitions.index(label)
+    def has(self, label: object) -> bool:
+        """Whether it is a transition. A pair may be given as a list."""
+        return _as_label(label) in self.transitions
 
-    def _choices(self) -> str:
-        named = zip(self.transitions, self.transition_names, strict=True)
-        return _either(f"{label!r} for {name.lower()}" for label, name in named)
+    def transition(self, label: object, parameter: str) -> int:
+        """The place of a transition that a parameter names."""
+        if not self.has(label):
+            choices = [repr(own) for own in self.transitions]
+            if self.endpoints:  # then the labels do not explain themselves
+                names = self.transition_names
+                choices = [
+                    f"{own} for {name.lower()}" for own, name in zip(choices, names, strict=True)
+                ]
+            raise ValueError(
+                f"Unknown transition {label!r} in {parameter}. Use {_either(choices)}."
+            )
+        return self.transitions.index(_as_label(label))
 
     def staying(self, endpoint: Hashable) -> list[int]:
         """The places of the states in which an endpoint has not been reached."""
         endpoint = self.default if endpoint is None else endpoint
-        check_option("endpoint", endpoint, list(self.endpoints))
-        return [k for k in range(len(self.states)) if k not in self.endpoints[str(endpoint)]]
+        if self.endpoints:
+            check_option("endpoint", endpoint, list(self.endpoints))
+            ended = self.endpoints[str(endpoint)]
+        else:
+            labels = _as_label(list(endpoint) if isinstance(endpoint, set) else endpoint)
+            ended = tuple(
+                self.place(own, "endpoint")
+                for own in (labels if isinstance(labels, tuple) else [labels])
+            )
+        if not ended:
+            raise ValueError("No state is absorbing. Name the states of interest in endpoint.")
+        return [k for k in range(len(self.states)) if k not in ended]
 
     def each(self, parameter: str, value: Any, default: Any) -> list[Any]:
         """Read a parameter that is a dictionary by transition, or one value for all."""
@@ -77,6 +98,12 @@ class Graph:
             return [value] * len(self.transitions)
         given = {self.transition(label, parameter): own for label, own in value.items()}
         return [given.get(h, default) for h in range(len(self.transitions))]
+
+
+def _as_label(label: object) -> object:
+    if isinstance(label, np.ndarray):
+        label = label.tolist()
+    return tuple(label) if isinstance(label, list) else label
 
 
 def _either(choices: Iterable[str]) -> str:

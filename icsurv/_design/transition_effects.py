@@ -1,6 +1,7 @@
 """Which coefficient each covariate has on each transition."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -46,14 +47,14 @@ def assign_effects(design: Design, graph: Graph, transitions: Any, shared: Any) 
         }
     for column, keys in shared.items():
         (j,) = positions([column], "shared")
-        keys = [keys] if isinstance(keys, str) else list(keys)
-        rows = sorted({graph.transition(key, "shared") for key in keys})
-        if len(rows) < 2 or (effects[rows, j] < 0).any():
-            raise ValueError(
-                f"{table.label(j)} is in shared, so it must act on each of the two or more "
-                "transitions that share its effect. Add it to them in transitions."
-            )
-        effects[rows, j] = effects[rows[0], j]
+        for group in _groups(graph, keys):
+            rows = sorted({graph.transition(key, "shared") for key in group})
+            if len(rows) < 2 or (effects[rows, j] < 0).any():
+                raise ValueError(
+                    f"{table.label(j)} is in shared, so it must act on each of the two or more "
+                    "transitions that share its effect. Add it to them in transitions."
+                )
+            effects[np.isin(effects[:, j], effects[rows, j]), j] = effects[rows, j].min()
     effects = np.where(effects < 0, -1, effects * len(source))[:, source]
     used = effects >= 0
     effects += used * np.arange(len(source))
@@ -61,32 +62,70 @@ def assign_effects(design: Design, graph: Graph, transitions: Any, shared: Any) 
     return effects
 
 
+def _groups(graph: Graph, keys: Any) -> list[Sequence[Hashable]]:
+    """One group of transitions, or a list of such groups."""
+    if graph.has(keys) or not np.iterable(keys) or isinstance(keys, str):
+        return [[keys]]
+    keys = list(keys)
+    is_nested = all(
+        isinstance(own, list | tuple | set) and any(map(graph.has, own)) for own in keys
+    )
+    return keys if keys and is_nested else [keys]
+
+
 def expansion(effects: Ints) -> Floats:
     """For each transition, the matrix from the free coefficients to its own."""
     return (effects[..., None] == np.arange(effects.max(initial=-1) + 1)).astype(float)
 
 
-def whiten_effects(
-    design: Design, graph: Graph, effects: Ints, weight: Floats, penalty: Penalty
-) -> tuple[Whitening, dict[str, Any], Floats]:
-    """The solver's scale, Z on it by row, transition and coefficient, and the strata's means."""
-    (Z, stratum, weight), n_coef = design.by_episode(weight), effects.max(initial=-1) + 1
-    k = len(effects)
-    if k * n_coef * max(Z.shape) > _MOST_VALUES:
+@dataclass(frozen=True)
+class Effects:
+    """The coefficients of a model of states, on the solver's scale.
+
+    Transition h has the predictor ``centred @ loading[h] @ coef``. `centred` has a row for each
+    episode, which is its terms less its stratum's `centre`.
+    """
+
+    numbers: Ints
+    whitening: Whitening
+    centre: Floats
+    loading: Floats
+    centred: Floats
+
+    @classmethod
+    def learn(
+        cls, design: Design, graph: Graph, numbers: Ints, weight: Floats, penalty: Penalty
+    ) -> "Effects":
+        (Z, stratum, weight), k = design.by_episode(weight), len(numbers)
+        check_effects(min(2 * len(Z), 2 * Z.shape[1]), numbers)
+        sizes, expand = np.bincount(stratum, weight), expansion(numbers)
+        centre = pooling(stratum, design.n_strata, weight) @ Z / sizes[:, None]
+        centred = Z - centre[stratum]
+        # A few rows with the same moments stand in for the subjects, once for each transition.
+        root = np.zeros((1, 0))
+        if Z.shape[1]:
+            root = np.linalg.qr(centred * np.sqrt(weight / sizes.sum())[:, None], mode="r")
+        rows = np.abs(centre).max(axis=0) + np.sqrt(len(root)) * np.vstack([root, -root])
+        whitening = Whitening.learn(
+            np.concatenate(rows @ expand),
+            np.arange(k).repeat(len(rows)),
+            np.full(k * len(rows), sizes.sum() / len(rows)),
+            penalty,
+            _effect_names(graph, numbers, terms(design.encoding)[0]),
+            copies=k,
+            stands_for=(len(Z), design.n_strata),
+        )
+        return cls(numbers, whitening, centre, expand @ whitening.basis, centred)
+
+
+def check_effects(n_rows: int, numbers: Ints) -> None:
+    """Refuse to form every transition's coefficients for too many rows."""
+    n_coef = numbers.max(initial=-1) + 1
+    if len(numbers) * n_coef * max(n_rows, numbers.shape[1]) > _MOST_VALUES:
         raise ValueError(
-            f"{len(Z):,} subjects with {n_coef:,} coefficients would not fit in memory. Give each "
+            f"{n_coef:,} coefficients would not fit in memory with these data. Give each "
             "transition fewer columns, or share their effects."
         )
-    centre = pooling(stratum, design.n_strata, weight) @ Z / np.bincount(stratum, weight)[:, None]
-    # Each transition has a copy of the subjects, with its own columns and its own strata.
-    stacked, group = (
-        np.concatenate(Z @ expansion(effects)),
-        (k * stratum + np.arange(k)[:, None]).ravel(),
-    )
-    names = _effect_names(graph, effects, terms(design.encoding)[0])
-    whitening = Whitening.learn(stacked, group, np.tile(weight, k), penalty, names, copies=k)
-    scaled = whitening.apply(stacked, group).reshape(k, len(Z), n_coef).swapaxes(0, 1)
-    return whitening, design.on_solver_scale(scaled), centre
 
 
 def _effect_names(graph: Graph, effects: Ints, columns: list[str]) -> list[str]:

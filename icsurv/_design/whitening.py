@@ -59,11 +59,13 @@ class Whitening:
         names: list[str],
         copies: int = 1,
         by_rows: bool = False,
+        stands_for: tuple[int, int] | None = None,
     ) -> "Whitening":
         """Each subject has `copies` rows, in as many strata, if it has several hazards.
 
         `penalty` is None for columns that cannot have one. With `by_rows`, the model sees θ only
-        through the centred rows of Z.
+        through the centred rows of Z. If Z only has the moments of the data, it `stands_for` some
+        rows and strata.
         """
         remedy = "" if penalty is None else f", or {ridge_advice(penalty.ridge)}"
         penalty = penalty or Penalty()
@@ -89,8 +91,8 @@ class Whitening:
                 centre, spread, vectors / np.sqrt(roots**2 + penalty.ridge / n), penalty, names
             )
 
-        within = " within strata" if len(sizes) > copies else ""
-        where = f"{within} over the {len(Z) // copies} sample(s)"
+        n_rows, n_strata = stands_for or (len(Z) // copies, len(sizes) // copies)
+        where = f"{' within strata' * (n_strata > 1)} over the {n_rows} sample(s)"
         if constant.any():
             raise ValueError(
                 f"Column {listing(np.array(names)[constant])} of X is constant{where}, so its "

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from icsurv._baselines.layout import Layout
 from icsurv._design.regression import Design
+from icsurv._design.transition_effects import expansion
 from icsurv._design.whitening import Whitening
 from icsurv._estimators.settings import Settings
 from icsurv._inference.factored_covariance import variances
@@ -24,7 +25,7 @@ from icsurv._problems.bias import correct_bias
 from icsurv._problems.variance import Variance
 from icsurv._support.alerts import ridge_advice, warn
 from icsurv._targets.columns import listing
-from icsurv._typing import Floats
+from icsurv._typing import Floats, Ints
 
 
 def solver_state(
@@ -92,6 +93,27 @@ class Solved:
         own = slice(len(self.fit.point.coef) - self.variance.whitening.n_extras, None)
         return self.fit.point.coef[own], self.variance.coef[own, own]
 
+    def by_transition(self, effects: Ints, piece: Ints, unit: float) -> dict[str, Any]:
+        """The attributes of a model of states, whose rates are the increments `piece`, per `unit`."""
+        numbers, used = effects.ravel(), effects.ravel() >= 0
+        expand = expansion(effects).reshape(effects.size, len(self.basis))
+        covariance = np.zeros((effects.size,) * 2)
+        covariance[np.ix_(used, used)] = self.attributes["covariance_"][
+            np.ix_(numbers[used], numbers[used])
+        ]
+        joint = None
+        if self.variance.is_known:
+            units = np.append(np.ones(len(expand)), np.full(len(piece), unit))
+            joint = self.variance.of_increments(expand @ self.basis, piece) / np.outer(units, units)
+        return {
+            "coef_": (expand @ self.attributes["coef_"]).reshape(effects.shape),
+            "covariance_": covariance,
+            "standard_errors_": np.sqrt(covariance.diagonal().clip(0)).reshape(effects.shape),
+            "_effects_": effects,
+            "_rates_": self.fit.plain.increments[piece] / unit,
+            "_joint_covariance_": joint,
+        }
+
     def joint_covariance(self) -> Floats | None:
         """Of the coefficients, any extra parameters, and then the increments, if it is known."""
         if not self.variance.is_known:
@@ -135,6 +157,9 @@ def solve(
         state["log_likelihood_"] = fit.log_likelihood
     basis = basis[: whitening.n_coef]
     covariance = variance.carry(basis, variance.coef)
+    if fit.undetermined is not None and isinstance(covariance, np.ndarray):
+        unknown = fit.undetermined[: len(basis)]
+        covariance[unknown], covariance[:, unknown] = np.nan, np.nan
     coefficients = {
         "coef_": basis @ fit.point.coef,
         "_covariance_factors_" if whitening.is_by_rows else "covariance_": covariance,

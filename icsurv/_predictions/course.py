@@ -180,11 +180,11 @@ class Course:
         gradients = (subjects.take(own).intensity_gradients(when) for own in rows)
         return estimate, *limits(estimate, self._first.errors(gradients, level), level, None)
 
-    def average(self, asked: Averaging, start: float, states: list[int]) -> Average:
+    def average(self, asked: Averaging, start: float | None, states: list[int]) -> Average:
         """The mean chance of some states, or the mean time in them, from the first state."""
         covariance = require_covariance(self.covariance) if asked.uncertain else np.empty((0, 0))
         times, weight = asked.times, asked.weight
-        subjects = self.given(start, self.graph.states[0], times)
+        subjects = self.given(start or 0.0, self.graph.states[0], times)
         most = (times - subjects.start)[:, None] if asked.area else 1.0
         if self._is_death(states):
             self._observed_until_leaving(states).warn_of_late(times)
@@ -201,7 +201,9 @@ class Course:
             gradient += _mean_gradient(subjects, weight, times)[:, states].sum(axis=1)
         return Average(np.where(endless, np.inf, mean), gradient, most, covariance)
 
-    def average_survival(self, asked: Averaging, start: float, endpoint: Hashable) -> Average:
+    def average_survival(
+        self, asked: Averaging, start: float | None, endpoint: Hashable
+    ) -> Average:
         return self.average(asked, start, self.graph.staying(endpoint))
 
 

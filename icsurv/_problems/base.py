@@ -22,7 +22,7 @@ from icsurv._solvers.lasso import maximise_sparse
 from icsurv._solvers.newton import Solution, maximise
 from icsurv._solvers.objective import Objective, Point, in_use
 from icsurv._solvers.quadratic import QuadraticModel
-from icsurv._typing import Floats, Ints, Target
+from icsurv._typing import Bools, Floats, Ints, Target
 
 _FEW_ROWS = 60
 
@@ -40,7 +40,9 @@ class Fit:
 
     `information` is the curvature of the profile likelihood of θ, and `slope` the move of the best
     increments with each coefficient. The columns of `flat` span the unidentified directions of θ,
-    and `doubt` says what else is wrong with the maximum.
+    and `doubt` says what else is wrong with the maximum. A fit that has reached the likelihood's
+    upper bound, though at no single point, may mark the parameters that are `undetermined`. The
+    others then have standard errors.
     """
 
     objective: Objective
@@ -51,6 +53,7 @@ class Fit:
     flat: Floats
     smooth: SmoothFit | None = None
     doubt: str = ""
+    undetermined: Bools | None = None
 
     @property
     def point(self) -> Point:
@@ -68,6 +71,11 @@ class Fit:
     @property
     def converged(self) -> bool:
         return self.solution.converged and not self.flat.size and not self.doubt
+
+    @property
+    def is_level(self) -> bool:
+        """Whether the likelihood can rise no further."""
+        return self.converged or self.undetermined is not None
 
 
 def profile_at(objective: Objective, point: Point, known: bool = True) -> tuple[Floats, Floats]:
@@ -152,6 +160,10 @@ class Problem:
     def cells(self) -> tuple[Floats, Ints]:
         """For each increment of a sieve: a time within its piece, and its transition."""
         raise NotImplementedError
+
+    def acting_on(self, Z: Floats, transition: int) -> Floats:
+        """From rows of Z to what multiplies the coefficients on one transition."""
+        return Z.reshape(len(Z), -1, Z.shape[-1])[:, transition]
 
     def trusts_information(self) -> bool:
         """Whether a score test may use the observed information."""

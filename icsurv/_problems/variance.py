@@ -72,7 +72,7 @@ class Variance:
     def is_known(self) -> bool:
         return (
             self.method.variance is not None
-            and self.fit.converged
+            and self.fit.is_level
             and bool(np.isfinite(self.coef).all())
         )
 
@@ -105,7 +105,7 @@ class Variance:
         method, unknown = self.method.variance, np.full_like(self.fit.information, np.nan)
         if (
             method is None
-            or not self.fit.converged
+            or not (self.fit.converged if method in ("profile", "bootstrap") else self.fit.is_level)
             or not unknown.size
             or self.problem.price is not None
         ):

@@ -151,7 +151,7 @@ class _Measure:
         if not has_states(self.model):
             forecast = forecast_of(self.model, X, self.endpoint).given(self.start)
             return average_curves(forecast, asked, self.counts)
-        course, start = self.model._course(X), self.start or 0.0
+        course, start = self.model._course(X), self.start
         if self.state is not None:
             return course.average(asked, start, [self.state])
         return course.average_survival(asked, start, self.endpoint)

@@ -72,14 +72,13 @@ def proportional_hazards_test(
             "The model has no column that is fixed in time to test. Compare the periods of "
             "time_effects instead."
         )
-    Z = (problem.Z @ in_own_units).reshape(len(problem.Z), -1, len(in_own_units))
     is_trusted = not variance.is_sandwich and problem.trusts_information()
     times, transition = problem.cells()
     for name in tested:
         rows = np.flatnonzero(table.groups.isin([name]))
         h = table.transition[rows[0]]
         z, trend = (
-            Z[:, h, table.places[rows]],
+            problem.acting_on(problem.Z, h) @ in_own_units[:, table.places[rows]],
             piece_trend(fitted._sieve(h), times) * (transition == h),
         )
         z = z / np.sqrt(np.average(z**2, axis=0, weights=problem.weight))
@@ -99,8 +98,10 @@ def _changes(solved: Solved, in_own_units: Floats) -> Bools:
     problem, p = solved.problem, len(in_own_units)
     if problem.episodes is None:
         return np.zeros(p, dtype=bool)
-    moves = (problem.episodes.Z - problem.Z[problem.episodes.subject]) @ in_own_units
-    return np.abs(moves / solved.variance.whitening.spread[:p]).reshape(-1, p).max(axis=0) > 1e-8
+    moves = problem.episodes.Z - problem.Z[problem.episodes.subject]
+    transitions = np.unique(problem.cells()[1]).tolist()
+    sizes = [np.abs(problem.acting_on(moves, h) @ in_own_units).max(axis=0) for h in transitions]
+    return np.max(sizes, axis=0) / solved.variance.whitening.spread[:p] > 1e-8
 
 
 @same_order

@@ -17,7 +17,7 @@ from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
 from icsurv._design.trajectories import Window
-from icsurv._design.transition_effects import assign_effects, whiten_effects
+from icsurv._design.transition_effects import Effects, assign_effects, check_effects
 from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
 from icsurv._estimators.regression import TransitionRegression
 from icsurv._estimators.shared_docs import shared_docs
@@ -205,10 +205,10 @@ class IllnessDeathSieve(TransitionRegression):
         design, sample = self._learn_design(X, sample).pooled(sample)
         y, weight, stratum = sample.y, sample.weight, design.covariates.stratum
         effects = assign_effects(design, GRAPH, self.transitions, self.shared)
-        whitening, covariates, centre = whiten_effects(
-            design, GRAPH, effects, weight, settings.penalty
-        )
-
+        check_effects(len(design.by_episode(weight)[0]), effects)
+        scaled = Effects.learn(design, GRAPH, effects, weight, settings.penalty)
+        whitening = scaled.whitening
+        covariates = design.on_solver_scale((scaled.centred @ scaled.loading).swapaxes(0, 1))
         source = terms(design.encoding)[1]
         cuts = [period_cuts(design.encoding, source[own >= 0]) for own in effects]
         knots, by_stratum, smoother = choose_sieves(
@@ -239,8 +239,7 @@ class IllnessDeathSieve(TransitionRegression):
             baseline_=self.baseline,
             knots_=knots,
             unique_times_=np.unique(np.concatenate([[0], *list(knots.values())[: 3 - reset]])),
-            _centre_=centre,
-            _effects_=effects,
+            _centre_=scaled.centre,
             _reset_=reset,
             _entry_=np.column_stack(
                 [

@@ -6,7 +6,6 @@ import numpy as np
 
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.spans import Spans, plain_spans, span_of
-from icsurv._design.transition_effects import expansion
 from icsurv._estimators.solving import Solved
 from icsurv._models.illness_death.checks import looks_flag_coded, warn_of_weak_rates
 from icsurv._models.illness_death.problem import IllnessDeathProblem
@@ -39,23 +38,11 @@ def fitted_rates(
 ) -> dict[str, Any]:
     """The attributes that hold the coefficients by transition, and each stratum's rates."""
     increments, piece = solved.fit.plain.increments, _solver_pieces(problem.knots, knots)
-    expand = expansion(effects).reshape(effects.size, len(solved.basis))
-    covariance = expand @ solved.attributes["covariance_"] @ expand.T
-    errors, joint = np.sqrt(covariance.diagonal().clip(0)).reshape(effects.shape), None
-    if solved.variance.is_known:
-        unit = np.append(np.ones(len(expand)), np.full(len(piece), problem.unit))
-        joint = solved.variance.of_increments(expand @ solved.basis, piece) / np.outer(unit, unit)
     undetermined = increments * np.concatenate([grid.width for grid in problem.grids]) > 1e4
     if solved.fit.converged and problem.smoother is None:
         undetermined = solved.variance.rates.undetermined
     warn_of_weak_rates(increments[piece], undetermined[piece], knots, looks_flag_coded(problem.y))
-    return {
-        "coef_": (expand @ solved.attributes["coef_"]).reshape(effects.shape),
-        "covariance_": covariance,
-        "standard_errors_": np.where(effects >= 0, errors, 0),
-        "_rates_": increments[piece] / problem.unit,
-        "_joint_covariance_": joint,
-    }
+    return solved.by_transition(effects, piece, problem.unit)
 
 
 def _solver_pieces(by_stratum: list[list[Floats]], knots: dict[str, Floats]) -> Ints:
