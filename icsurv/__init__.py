@@ -14,6 +14,7 @@ from icsurv._models.turnbull.estimator import Turnbull
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._targets.interval import IntervalSurv
+from icsurv._targets.multi_state import MultiStateSurv
 from icsurv._targets.panel import PanelCounts
 from icsurv._targets.trajectory import Trajectory
 
@@ -27,6 +28,7 @@ __all__ = [
     "IllnessDeathSieve",
     "IllnessDeathSurv",
     "IntervalSurv",
+    "MultiStateSurv",
     "PanelCountMean",
     "PanelCounts",
     "ParametricIC",

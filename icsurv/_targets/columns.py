@@ -159,13 +159,17 @@ def parse_number(value: Any) -> float | None:
         return None
 
 
+def plain_spelling(label: str) -> str:
+    """The label without its capitals, extra spaces or final stop."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+
+
 def warn_of_look_alikes(labels: Iterable[Any], name: str) -> None:
     """Warn of distinct text labels that are probably one label typed in two ways."""
     spellings: dict[str, list[str]] = {}
     for label in labels:
         if isinstance(label, str):
-            plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
-            spellings.setdefault(plain, []).append(label)
+            spellings.setdefault(plain_spelling(label), []).append(label)
     alike = [label for group in spellings.values() if len(group) > 1 for label in group]
     if alike:
         warn(

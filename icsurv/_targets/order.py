@@ -19,7 +19,7 @@ R = TypeVar("R")
 # The arguments of public functions that hold one row per subject.
 _BY_SUBJECT = {
     *("X", "y", "sample_weight", "groups", "strata", "cluster", "start", "labels"),
-    *("risk", "survival", "mean", "left", "right", "entry", "time", "death"),
+    *("risk", "survival", "mean", "left", "right", "entry", "time", "death", "cause"),
 }
 _CARRY = "Name the column in the builder's covariates, and take it from X, as in X.pop('weight')."
 

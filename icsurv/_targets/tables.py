@@ -145,14 +145,19 @@ def _header_hint(name: Any, data: Any) -> str:
     return ""
 
 
-def read_labels(labels: Any, name: str, y: Target, rows: Ints) -> tuple[Ints, pd.Index]:
-    """Number the labels of some rows, in their declared order or else sorted."""
+def label_column(labels: Any, name: str) -> pd.Series:
+    """Labels from any array. Those in a list keep their types, so NaN among text stays missing."""
     values = as_vector(labels, name)
-    check_lengths(**{"y": y, name: values})
-    if isinstance(labels, pd.Categorical):
+    if isinstance(labels, pd.Categorical | list | tuple):
         labels = pd.Series(labels)
     is_column = hasattr(labels, "to_pandas") or isinstance(labels, pd.Series)
-    column = trimmed(as_series(labels) if is_column else pd.Series(values))
+    return trimmed(as_series(labels) if is_column else pd.Series(values))
+
+
+def read_labels(labels: Any, name: str, y: Target, rows: Ints) -> tuple[Ints, pd.Index]:
+    """Number the labels of some rows, in their declared order or else sorted."""
+    column = label_column(labels, name)
+    check_lengths(**{"y": y, name: column})
     refuse_rows(column.isna().to_numpy(), f"{name} is missing", "Give every subject a label.")
     codes, distinct = pd.factorize(column.iloc[rows], sort=True)
     warn_of_look_alikes(distinct, name)

@@ -112,6 +112,12 @@ def fields_of(y: Any) -> set[str]:
 
 def refuse_target(y: Any, builder: str) -> NoReturn:
     """Say that y is not the model's kind of target."""
+    if "marks" in fields_of(y):
+        raise ValueError(
+            "y must be a structured array of this model's targets, but it holds the histories of "
+            "states that MultiStateSurv builds. Fit those with MultiStateIC, and compare fits by "
+            f"its score. A target for this model comes from {builder}."
+        )
     found = f"an array with fields {y.dtype.names}" if fields_of(y) else type(y).__name__
     problem = (
         "This estimator requires y to be passed, but the target y is None"

@@ -5,6 +5,8 @@ from icsurv.datasets._load import (
     load_bladder_tumors,
     load_breast_cosmesis,
     load_heart_transplant,
+    load_heart_transplant_states,
+    load_heart_transplant_visits,
     load_psoriatic_arthritis,
 )
 from icsurv.datasets._simulate import make_cox_aalen
@@ -17,6 +19,8 @@ __all__ = [
     "load_bladder_tumors",
     "load_breast_cosmesis",
     "load_heart_transplant",
+    "load_heart_transplant_states",
+    "load_heart_transplant_visits",
     "load_psoriatic_arthritis",
     "make_additive_hazards",
     "make_cox_aalen",

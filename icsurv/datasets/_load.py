@@ -8,6 +8,7 @@ import pandas as pd
 
 from icsurv._targets.illness_death import IllnessDeathSurv
 from icsurv._targets.interval import IntervalSurv
+from icsurv._targets.multi_state import MultiStateSurv
 from icsurv._targets.panel import PanelCounts
 from icsurv._typing import Target
 
@@ -132,6 +133,79 @@ def load_heart_transplant() -> tuple[pd.DataFrame, Target]:
     covariates = ["age", "donor_age", "female"]
     return IllnessDeathSurv.from_visits(
         visits, subject="patient", time="years", state="state", covariates=covariates
+    )
+
+
+def load_heart_transplant_visits() -> pd.DataFrame:
+    """Load the angiograms and deaths after 622 heart transplants, as a table of visits.
+
+    Returns
+    -------
+    visits : DataFrame of shape (2846, 7)
+        ``patient``; ``years`` since the transplant; and ``state``, the grade of allograft
+        vasculopathy as it was read ("well", "mild" or "severe"), or "dead" at the time of death.
+        Every patient's first row is the transplant, in the state "well". ``age`` at the transplant
+        and ``donor_age`` are in years, and ``female`` is the recipient's sex. ``rejections``
+        counts the episodes of acute rejection so far.
+
+    Notes
+    -----
+    The source is that of `load_heart_transplant`, whose notes apply. Its states are 1 to 4.
+
+    Examples
+    --------
+    >>> from icsurv.datasets import load_heart_transplant_visits
+    >>> load_heart_transplant_visits()["state"].value_counts(sort=False).to_dict()
+    {'well': 2039, 'mild': 351, 'severe': 205, 'dead': 251}
+    """
+    source = _read("heart_transplant.csv")
+    states = ["well", "mild", "severe", "dead"]
+    return pd.DataFrame(
+        {
+            "patient": source["PTNUM"],
+            "years": source["years"],
+            "state": pd.Categorical.from_codes(source["state"] - 1, states),
+            "age": source["age"].groupby(source["PTNUM"]).transform("first"),
+            "donor_age": source["dage"],
+            "female": source["sex"],
+            "rejections": source["cumrej"],
+        }
+    )
+
+
+def load_heart_transplant_states() -> tuple[pd.DataFrame, Target]:
+    """Load the grades of allograft vasculopathy, and the deaths, after 622 heart transplants.
+
+    Grades are as they were read, so some fall. A model must allow either recovery or
+    misclassification. `load_heart_transplant_visits` gives the table behind this target.
+
+    Returns
+    -------
+    X : DataFrame of shape (622, 3)
+        As in `load_heart_transplant`.
+    y : structured array of shape (622,)
+        A `MultiStateSurv` target, in years since the transplant, with the states "well", "mild",
+        "severe" and "dead". Everyone starts well, and the time of death is exact.
+
+    Notes
+    -----
+    The source is that of `load_heart_transplant`, whose notes apply.
+
+    Examples
+    --------
+    >>> from icsurv.datasets import load_heart_transplant_states
+    >>> X, y = load_heart_transplant_states()
+    >>> len(y), sum(map(len, y["times"]))
+    (622, 2846)
+    """
+    return MultiStateSurv.from_visits(
+        load_heart_transplant_visits(),
+        subject="patient",
+        time="years",
+        state="state",
+        exact="dead",
+        initial="well",
+        covariates=["age", "donor_age", "female"],
     )
 
 

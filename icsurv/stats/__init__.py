@@ -8,6 +8,7 @@ from icsurv.stats._group_table import group_table
 from icsurv.stats._groups import logrank_test, panel_count_test
 from icsurv.stats._mean import mean_function_test
 from icsurv.stats._time_effects import additive_effect_test, proportional_hazards_test
+from icsurv.stats._transitions import transition_counts
 
 __all__ = [
     "D",
@@ -24,5 +25,6 @@ __all__ = [
     "panel_count_test",
     "profile_intervals",
     "proportional_hazards_test",
+    "transition_counts",
     "wald_test",
 ]
