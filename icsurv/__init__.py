@@ -8,6 +8,7 @@ from icsurv._models.cox.transformation import TransformationIC
 from icsurv._models.illness_death.estimator import IllnessDeathSieve
 from icsurv._models.learners.boosting import GradientBoostingIC
 from icsurv._models.learners.coxnet import CoxnetIC
+from icsurv._models.multi_state.estimator import MultiStateIC
 from icsurv._models.panel.estimator import PanelCountMean
 from icsurv._models.parametric.estimator import ParametricIC
 from icsurv._models.turnbull.estimator import Turnbull
@@ -28,6 +29,7 @@ __all__ = [
     "IllnessDeathSieve",
     "IllnessDeathSurv",
     "IntervalSurv",
+    "MultiStateIC",
     "MultiStateSurv",
     "PanelCountMean",
     "PanelCounts",

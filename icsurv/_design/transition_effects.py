@@ -102,7 +102,7 @@ class Effects:
         centre = pooling(stratum, design.n_strata, weight) @ Z / sizes[:, None]
         centred = Z - centre[stratum]
         # A few rows with the same moments stand in for the subjects, once for each transition.
-        root = np.zeros((1, 0))
+        root: Any = np.zeros((1, 0))
         if Z.shape[1]:
             root = np.linalg.qr(centred * np.sqrt(weight / sizes.sum())[:, None], mode="r")
         rows = np.abs(centre).max(axis=0) + np.sqrt(len(root)) * np.vstack([root, -root])

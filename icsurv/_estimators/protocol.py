@@ -46,6 +46,7 @@ class Can(Flag):
     LIKELIHOOD_RATIOS = auto()
     PROPORTIONAL_HAZARDS = auto()
     ADDITIVE_EFFECTS = auto()
+    CONSTANT_RATES = auto()
     REGRESSION_FUNCTIONS = auto()
     A_PATH = auto()
     A_MEAN_FUNCTION = auto()
@@ -152,6 +153,10 @@ class Model(Protocol):
         """For states: each subject's martingale residual on each transition."""
         raise NotImplementedError
 
+    def _state_shares(self, X: Any, y: Target, times: Floats, weight: Floats) -> Floats:
+        """For states without named endpoints: observed and expected, by time and state."""
+        raise NotImplementedError
+
     def _held_out_means(self, X: Any, panel: Panel) -> Floats:
         """For counts: the mean since each previous visit, as `score` takes it."""
         raise NotImplementedError
@@ -162,6 +167,12 @@ class Model(Protocol):
 
     def _sieve(self, transition: int = 0) -> Floats:
         """With `PROPORTIONAL_HAZARDS`: the knots."""
+        raise NotImplementedError
+
+    def _trends(
+        self, X: Any, y: Target, sample_weight: ArrayLike | None
+    ) -> dict[Hashable, tuple[Floats, Floats]]:
+        """With `CONSTANT_RATES`: each transition's slopes in time, and their covariance."""
         raise NotImplementedError
 
     def _regression_functions(self) -> RegressionFunctions:

@@ -94,7 +94,7 @@ class Solved:
         return self.fit.point.coef[own], self.variance.coef[own, own]
 
     def by_transition(self, effects: Ints, piece: Ints, unit: float) -> dict[str, Any]:
-        """The attributes of a model of states, whose rates are the increments `piece`, per `unit`."""
+        """The attributes of a model of states. Its rates are the increments `piece`, per `unit`."""
         numbers, used = effects.ravel(), effects.ravel() >= 0
         expand = expansion(effects).reshape(effects.size, len(self.basis))
         covariance = np.zeros((effects.size,) * 2)

@@ -94,8 +94,11 @@ class Course:
             )
         refuse_unknown_history(self.begins, np.maximum(first, self.subjects.origin))
         if not self.graph.absorbing[place]:
-            self.observed(place).warn_of_early(first, "start")
+            self._warn_of_start(place, first)
         return self.subjects.since(first, place)
+
+    def _warn_of_start(self, state: int, start: Floats) -> None:
+        self.observed(state).warn_of_early(start, "start")
 
     def warn_of_unobserved(self, subjects: Occupancy, times: Floats, area: bool) -> None:
         """Warn if the subjects may be in some state at a time when nobody was seen in it."""

@@ -100,7 +100,7 @@ class PiecewiseOccupancy:
         return self._gather(self._in_coef(in_own, Z), in_own)
 
     def _shares(self, times: Floats) -> Floats:
-        """What each rate adds to each transition's, with shape (n_times, n_transitions, n_rates)."""
+        """By time, transition and rate: what that rate adds to the transition's."""
         grid, shares = self.grid, np.zeros((len(times), len(self.coef), self.grid.size))
         for h, block in enumerate(grid.blocks):
             lower, upper = grid.knots[h][:-1], grid.knots[h][1:]

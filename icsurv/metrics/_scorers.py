@@ -22,7 +22,6 @@ from icsurv._predictions.functions import read_times
 from icsurv._support.parameters import check_flag, check_option
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights
-from icsurv._targets.illness_death import ENDPOINTS
 from icsurv._targets.interval import require_events
 from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target
@@ -83,7 +82,6 @@ def get_scorer(
     if (times is not None or since_entry) and name not in _AT_TIMES:
         option = "since_entry" if times is None else "times"
         raise ValueError(f"{option} is only for the Brier scores and the AUC, not for {name!r}.")
-    check_option("endpoint", endpoint, (None, *ENDPOINTS))
     if endpoint is not None and name not in (*_AT_TIMES, "concordance_index"):
         raise ValueError(f"endpoint does not apply to {name!r}.")
     return _Scorer(name, None if times is None else read_times(times), endpoint, since_entry)

@@ -16,11 +16,13 @@ if TYPE_CHECKING:
 _FORMULA = re.compile(r"(?<!\\)\$[^$\s](?:[^$]*[^$\s\\])?\$(?!\d)")
 _DOLLAR = re.compile(r"(?<!\\)\$")
 
-SURVIVAL_NAMES = {
-    None: "Survival probability",
-    "overall": "Overall survival",
-    "progression_free": "Progression-free survival",
-}
+_SURVIVAL_NAMES = {"overall": "Overall survival", "progression_free": "Progression-free survival"}
+
+
+def survival_name(endpoint: object) -> str:
+    if endpoint is None:
+        return "Survival probability"
+    return _SURVIVAL_NAMES.get(str(endpoint), literal(f"Probability of not yet {endpoint}"))
 
 
 def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":

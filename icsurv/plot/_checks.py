@@ -21,6 +21,7 @@ from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.illness_death import as_illness_death_target, last_examined
 from icsurv._targets.order import same_order
+from icsurv._targets.state_rows import holds_states
 from icsurv._targets.times import build_target, last_seen
 from icsurv._typing import Floats, Ints, Target
 from icsurv.plot._axes import (
@@ -148,7 +149,7 @@ def observed_expected(
     fitted = require_model(model, "This picture")
     if times is None:
         first, last = time_range(fitted)
-        if has_states(fitted):
+        if has_states(fitted) and not holds_states(y):
             last = min(last, last_examined(as_illness_death_target(y)).max())
         times = np.linspace(first, last, 60 if has_states(fitted) else 300)
     table = stats.observed_expected(fitted, X, y, times, sample_weight)

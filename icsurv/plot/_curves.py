@@ -20,7 +20,6 @@ from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats
 from icsurv.plot._axes import (
-    SURVIVAL_NAMES,
     as_written,
     axes,
     draw_curve,
@@ -28,6 +27,7 @@ from icsurv.plot._axes import (
     frame,
     literal,
     show_legend,
+    survival_name,
     time_grid,
     time_range,
 )
@@ -94,7 +94,7 @@ def survival_curves(
     if Can.COVARIATES not in fitted._traits.can:
         given = X = None
     names, forecast = _names(labels, given), forecast_of(fitted, X, endpoint)
-    ax = axes(ax, "Time", "Probability of the event" if failure else SURVIVAL_NAMES[endpoint])
+    ax = axes(ax, "Time", "Probability of the event" if failure else survival_name(endpoint))
     shown = (lambda values: 1 - values) if failure else np.asarray
     colour = draw_curves(ax, fitted, forecast, _survival, level, names, times, start, shown)
     if start is None:

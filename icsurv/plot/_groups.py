@@ -19,7 +19,7 @@ from icsurv._support.wrappers import unwrap
 from icsurv._targets.order import same_order
 from icsurv._targets.times import fields_of
 from icsurv._typing import Floats, Target
-from icsurv.plot._axes import SURVIVAL_NAMES, axes, draw_curve, literal, show_legend, visible_stop
+from icsurv.plot._axes import axes, draw_curve, literal, show_legend, survival_name, visible_stop
 from icsurv.plot._curves import survival_curves
 from icsurv.stats._group_curves import GroupCurves, fit_by_design
 
@@ -89,7 +89,7 @@ def survival_by_group(
         cluster=cluster,
         weight_type=weight_type,
     )
-    name = SURVIVAL_NAMES[endpoint if "death" in fields_of(y) else None]
+    name = survival_name(endpoint if "death" in fields_of(y) else None)
     ax, colours = axes(ax, "Time", "Probability of the event" if failure else name), []
     start, labels = curves.start or 0.0, list(map(str, curves.sample.labels))
     fits = _fit_each(curves, y, model, level is not None)

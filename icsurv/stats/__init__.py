@@ -7,13 +7,18 @@ from icsurv.stats._contrast import marginal_contrast
 from icsurv.stats._group_table import group_table
 from icsurv.stats._groups import logrank_test, panel_count_test
 from icsurv.stats._mean import mean_function_test
-from icsurv.stats._time_effects import additive_effect_test, proportional_hazards_test
+from icsurv.stats._time_effects import (
+    additive_effect_test,
+    constant_rate_test,
+    proportional_hazards_test,
+)
 from icsurv.stats._transitions import transition_counts
 
 __all__ = [
     "D",
     "additive_effect_test",
     "chernoff",
+    "constant_rate_test",
     "group_table",
     "influence",
     "likelihood_ratio_test",

@@ -195,7 +195,9 @@ def observed_expected(
 
 
 def _shares_of_states(model: Model, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
-    """By time and state, from the two endpoints, of which the checked one comes first."""
+    """By time and state. Two named endpoints, of which the checked one comes first, give them."""
+    if not model._graph().endpoints:
+        return model._state_shares(X, y, times, as_weights(sample_weight, y))
     free, living = (
         Agreement.of(model, X, y, sample_weight, endpoint)
         for endpoint in (model._graph().checked, model._graph().default)

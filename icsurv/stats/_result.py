@@ -20,4 +20,6 @@ def chi_square(statistic: float, df: int) -> Result:
 def result_table(statistics: dict[Any, tuple[float, int]]) -> pd.DataFrame:
     """One row for each named χ² statistic and its degrees of freedom."""
     rows = [(value, df, chi_square(value, df).pvalue) for value, df in statistics.values()]
-    return pd.DataFrame(rows, list(statistics), ["statistic", "df", "pvalue"])
+    return pd.DataFrame(
+        rows, pd.Index(list(statistics), tupleize_cols=False), ["statistic", "df", "pvalue"]
+    )

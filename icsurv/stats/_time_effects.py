@@ -1,4 +1,4 @@
-"""Tests, on a sieve, of how effects change with time."""
+"""Tests of how effects and rates change with time."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from icsurv._estimators.gate import require_model
+from icsurv._estimators.gate import require_model, warn_of_dropped_weights
 from icsurv._estimators.protocol import Can
 from icsurv._estimators.solving import Solved
 from icsurv._inference.score_test import quadratic_form, score_statistic
@@ -20,7 +20,7 @@ from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.order import same_order
 from icsurv._typing import Bools, Floats, Target
-from icsurv.stats._refit import refit_on_sieve
+from icsurv.stats._refit import refit_on_sieve, refuse_penalty
 from icsurv.stats._result import result_table
 
 
@@ -169,3 +169,52 @@ def additive_effect_test(
         found = found[np.isfinite(found)]
         statistics[name] = quadratic_form(found, slopes @ covariance @ slopes.T), len(found)
     return result_table(statistics)
+
+
+@same_order
+@frugal()
+def constant_rate_test(
+    model: BaseEstimator, X: Any, y: Target, sample_weight: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Test, for each transition of a multi-state model, that its rate is constant in time.
+
+    Each test is a refit in which that transition's log rate rises or falls in equal steps over
+    follow-up, while the others keep their baselines. It is Wald's test of the slope, by the model's
+    own variance, so it allows for clusters. It has little power against a rate that rises and then
+    falls: compare the cross-validated score of ``baseline="smooth"`` for that.
+
+    Parameters
+    ----------
+    model : MultiStateIC
+        Fitted or not, or a fitted Pipeline or search that ends in one.
+    X, y, sample_weight
+        The training data.
+
+    Returns
+    -------
+    table : DataFrame
+        One row per transition: ``statistic``, ``df``, which is the number of strata, and
+        ``pvalue``. They are NaN if the refit reached no maximum.
+
+    Examples
+    --------
+    >>> from icsurv import MultiStateIC, MultiStateSurv
+    >>> from icsurv.datasets import make_illness_death
+    >>> from icsurv.stats import constant_rate_test
+    >>> X, y = make_illness_death(500, random_state=0)
+    >>> model = MultiStateIC([(0, 1), (0, 2), (1, 2)])
+    >>> constant_rate_test(model, X, MultiStateSurv.from_illness_death(y))["df"].tolist()
+    [1, 1, 1]
+    """
+    model, X = unwrap(model, X)
+    checked = require_model(model, "The test", Can.CONSTANT_RATES, fitted=False)
+    warn_of_dropped_weights(checked, sample_weight, "the test")
+    refuse_penalty(checked)
+    statistics = {
+        key: (
+            np.nan if np.isnan(covariance).any() else quadratic_form(slopes, covariance),
+            len(slopes),
+        )
+        for key, (slopes, covariance) in checked._trends(X, y, sample_weight).items()
+    }
+    return result_table(statistics).rename_axis("transition")

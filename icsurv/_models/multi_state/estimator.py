@@ -1,0 +1,445 @@
+"""The multi-state model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted, check_random_state
+
+from icsurv._baselines.graph import Graph
+from icsurv._design.encoding import period_cuts, terms
+from icsurv._design.regression import Sample, follow_up, seen_window
+from icsurv._design.transition_effects import Effects, assign_effects
+from icsurv._estimators.coefficients import Coefficients
+from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
+from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.solving import Solved, solve
+from icsurv._models.multi_state.baselines import TREND, Baselines, Changes
+from icsurv._models.multi_state.checks import (
+    check_histories,
+    check_prompted,
+    check_slots,
+    require_changes,
+)
+from icsurv._models.multi_state.course import state_spans
+from icsurv._models.multi_state.decoding import likeliest_path, posteriors
+from icsurv._models.multi_state.endpoints import endpoint_of
+from icsurv._models.multi_state.graph import (
+    Pair,
+    graph_of,
+    moves_between_rows,
+    read_pairs,
+    visit_pairs,
+)
+from icsurv._models.multi_state.histories import Histories, shares_of_entered
+from icsurv._models.multi_state.observation import Observation, table_rows
+from icsurv._models.multi_state.predictions import StatePredictions
+from icsurv._models.multi_state.problem import MultiStateProblem
+from icsurv._models.multi_state.results import (
+    findings_table,
+    fitted_findings,
+    fitted_trends,
+    warn_of_absent_moves,
+)
+from icsurv._predictions.curves import Curves
+from icsurv._predictions.held_out import mix, mixing_weight
+from icsurv._problems.restarts import Restarts
+from icsurv._support.parameters import check_flag
+from icsurv._support.resources import frugal
+from icsurv._targets.columns import listing
+from icsurv._targets.endpoints import Endpoint
+from icsurv._targets.order import same_order
+from icsurv._targets.state_rows import Key, StateRows
+from icsurv._typing import Columns, Floats, Target
+
+
+@shared_docs
+class MultiStateIC(StatePredictions):
+    r"""Markov regression for any states that are seen at visits.
+
+    Subjects move along the arrows of `graph`, with the intensities
+
+    .. math:: \alpha_{rs}(t \mid Z) = \lambda_{rs}(t) \exp(Z^\top \theta_{rs}),
+
+    where t is the time since the origin. The likelihood sums over all that may have happened
+    between the visits [1]_, and over the true states if a test can be wrong [2]_. It needs no
+    starting values and no scaling. `y` comes from `MultiStateSurv`.
+
+    If the likelihood has no single maximum, a ConvergenceWarning names the transitions and columns
+    at fault, and `converged_` is False. What the data do determine keeps its standard errors.
+
+    Parameters
+    ----------
+    graph : list of (from, to) pairs, optional
+        The moves that can happen directly, in the data's own labels. Only a target of competing
+        risks can do without it.
+    baseline : {"constant", "sieve", "smooth"} or dict, default="constant"
+        How the rates change with time: not at all, in steps, or smoothly. A dictionary gives it for
+        some transitions, and the others are constant.
+    transitions : dict, optional
+        The columns, by name or position, that act on each transition. A transition that is not a
+        key gets every column, so ``{(2, 1): []}`` leaves all of them off that one alone.
+    shared : list or dict, optional
+        Columns with one coefficient for all the transitions that they act on. A dictionary names
+        the transitions that share it, as in ``{"age": [(1, 3), (2, 3)]}``, or a list of such
+        groups.
+    misclassification : dict, optional
+        For each possible error, ``(true, seen): probability``, with None for one to be estimated.
+        A specificity of 0.95 is ``{("well", "ill"): 0.05}``.
+    informative_visits : bool, default=False
+        Model the visits that `y` marks as prompted, at a rate for each true state. Those rates
+        follow the others in `graph_`, as pairs (s, s), and take covariates like any other.
+    <<strata>> <<cluster>> <<time_effects>>
+    sieve_rate, sieve_const : float, default=1/3 and 1
+        A sieve has up to ``sieve_const * m ** sieve_rate`` pieces for about m moves of its kind in
+        a stratum, with equal shares of them. `sieve_const` may be a dictionary by transition.
+    knots : array-like or dict, optional
+        Increasing times at which the sieves' rates change, in place of the rule above: for all of
+        them, or for those that are keys.
+    smoothing : float, "auto" or a dict of them, default="auto"
+        The penalty of smooth rates, as in `CoxPHIC`: for all of them, or for those that are keys.
+    n_init : int, default=1
+        Number of starting points. The first comes from the data, and the others are random.
+    <<penalty>> <<bias>> <<variance>> <<solver>>
+
+    Attributes
+    ----------
+    states_ : list
+        The order of the last axis of predictions. Numbers are sorted; other labels are in the order
+        of `graph`, with the absorbing states last.
+    graph_ : list of pairs
+        The order of the transitions.
+    coef_, standard_errors_ : ndarray of shape (n_transitions, n_terms)
+        Both are 0 where a column is left off a transition. An effect that the data do not determine
+        has the value at which the search stopped, a standard error of NaN, and NaN in `summary`.
+    covariance_ : ndarray of shape (n_transitions * n_terms, n_transitions * n_terms)
+        The covariance of ``coef_.ravel()``.
+    misclassification_ : DataFrame
+        The chance of each seen state, in columns, given each true one.
+    initial_probabilities_ : ndarray of shape (n_states,)
+        The estimated law of the first true state where it is not known. If all are known, their
+        shares.
+    baseline_, knots_ : dict
+        Each transition's kind of baseline, and the ends of its pieces.
+    smoothing_, effective_df_ : dict of float
+        Only for smooth rates: each one's penalty, and the number of parameters that it is worth.
+    <<state>> <<features>>
+
+    References
+    ----------
+    .. [1] Kalbfleisch, J. D. and Lawless, J. F. (1985). The analysis of panel data under a Markov
+       assumption. Journal of the American Statistical Association 80, 863-871.
+    .. [2] Jackson, C. H., Sharples, L. D., Thompson, S. G., Duffy, S. W. and Couto, E. (2003).
+       Multistate Markov models for disease progression with classification error. The Statistician
+       52, 193-209.
+
+    Examples
+    --------
+    >>> from icsurv import MultiStateIC, MultiStateSurv
+    >>> y = MultiStateSurv.from_competing_risks(
+    ...     left=[0, 1, 1, 2, 3, 4], right=[2, 3, 2, 4, None, None],
+    ...     cause=["relapse", "relapse", "death", "relapse", None, None],
+    ... )
+    >>> model = MultiStateIC().fit(None, y)
+    >>> model.states_
+    ['event-free', 'death', 'relapse']
+    >>> model.predict_state_probabilities(None, times=[2]).round(2)
+    array([[[0.57, 0.11, 0.33]]])
+    """
+
+    _traits = Traits(
+        Outcome.STATES,
+        REGRESSION
+        | Can.TRAJECTORIES
+        | Can.LIKELIHOOD_RATIOS
+        | Can.PROPORTIONAL_HAZARDS
+        | Can.CONSTANT_RATES,
+    )
+
+    def __init__(
+        self,
+        graph: Sequence[Pair] | None = None,
+        *,
+        baseline: str | Mapping[Pair, str] = "constant",
+        transitions: Mapping[Pair, Columns] | None = None,
+        shared: Columns | Mapping[str | int, Sequence[Pair] | Sequence[Sequence[Pair]]] = None,
+        misclassification: Mapping[Pair, float | None] | None = None,
+        informative_visits: bool = False,
+        strata: Columns = None,
+        cluster: Columns = None,
+        weight_type: str = "frequency",
+        time_effects: Mapping[str | int, ArrayLike] | None = None,
+        sieve_rate: float = 1 / 3,
+        sieve_const: float | Mapping[Pair, float] = 1.0,
+        knots: ArrayLike | Mapping[Pair, ArrayLike] | None = None,
+        smoothing: float | str | Mapping[Pair, float | str] = "auto",
+        n_init: int = 1,
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        bias_correction: bool = False,
+        variance: str | None = "analytic",
+        n_bootstrap: int = 200,
+        coef_typ: float = 1.0,
+        coef_max: float = 10.0,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-9,
+        verbose: int = 0,
+    ) -> None:
+        self.graph = graph
+        self.baseline = baseline
+        self.transitions = transitions
+        self.shared = shared
+        self.misclassification = misclassification
+        self.informative_visits = informative_visits
+        self.strata = strata
+        self.cluster = cluster
+        self.weight_type = weight_type
+        self.time_effects = time_effects
+        self.sieve_rate = sieve_rate
+        self.sieve_const = sieve_const
+        self.knots = knots
+        self.smoothing = smoothing
+        self.n_init = n_init
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.bias_correction = bias_correction
+        self.variance = variance
+        self.n_bootstrap = n_bootstrap
+        self.coef_typ = coef_typ
+        self.coef_max = coef_max
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+    def _read_target(self, y: Any) -> StateRows:
+        return StateRows.read(y)
+
+    def _read_graph(self, key: Key) -> Graph:
+        check_flag("informative_visits", self.informative_visits)
+        pairs = read_pairs(self.graph, key)
+        return graph_of(pairs + (visit_pairs(pairs, key) if self.informative_visits else []))
+
+    def _fit(self, X: Any, sample: Sample) -> Solved:
+        settings, rows, weight = self._settings(), sample.y, sample.weight
+        graph = self._read_graph(rows.key)
+        observation = Observation.learn(self.misclassification, rows, graph, weight)
+        require_changes(rows)
+        if self.informative_visits:
+            check_prompted(rows, graph, observation, weight)
+        check_histories(rows, graph, moves_between_rows(graph, rows.key), observation)
+
+        design = self._learn_design(X, sample)
+        stratum, source = design.covariates.stratum, terms(design.encoding)[1]
+        numbers = assign_effects(design, graph, self.transitions, self.shared)
+        check_slots(graph, numbers)
+        effects = Effects.learn(design, graph, numbers, weight, settings.penalty)
+        whitening = effects.whitening.with_extras(observation.probabilities.names(graph))
+        changes = Changes.count(rows, graph, observation.allowed, weight)
+        baselines = Baselines.choose(
+            self.baseline,
+            settings.pieces,
+            graph,
+            rows=rows,
+            changes=changes,
+            stratum=stratum,
+            cuts=[period_cuts(design.encoding, source[own >= 0]) for own in numbers],
+        )
+        seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init - 1)
+        problem = MultiStateProblem(
+            rows=rows,
+            weight=weight,
+            **design.on_solver_scale(effects.centred),
+            **whitening.penalties,
+            graph=graph,
+            observation=observation,
+            stratum=stratum,
+            loading=effects.loading,
+            knots=baselines.knots,
+            piece=baselines.piece,
+            smoother=baselines.smoother,
+            crude=changes.crude_rates(),
+            whitening=whitening,
+            restarts=Restarts(tuple(seeds), self.n_jobs),
+            **settings.control,
+        )
+        solved = solve(settings, problem, whitening, design)
+        warn_of_absent_moves(problem, solved.fit)
+
+        kinds = dict(zip(graph.transitions, baselines.kinds, strict=True))
+        attributes = solved.attributes | solved.by_transition(
+            numbers, baselines.piece.ravel(), problem.unit
+        )
+        for name in attributes.keys() & {"smoothing_", "effective_df_"}:
+            attributes[name] = {
+                key: own for key, own in attributes[name].items() if kinds[key] == "smooth"
+            }
+        findings = fitted_findings(observation.probabilities, solved)
+        varies = np.array([len(own) > 2 for own in baselines.knots])
+        times = (
+            baselines.knots if varies.any() else [np.linspace(rows.start.min(), rows.end.max(), 51)]
+        )
+        undetermined = solved.fit.undetermined
+        self._keep(
+            **attributes,
+            states_=list(graph.states),
+            graph_=list(graph.transitions),
+            baseline_=kinds,
+            knots_=dict(zip(graph.transitions, baselines.knots, strict=True)),
+            initial_probabilities_=findings["values"][-1],
+            unique_times_=np.unique(np.concatenate([[0], *times])),
+            _centre_=effects.centre,
+            _entry_=design.earliest(rows.start),
+            _findings_=findings,
+            _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
+            _spans_=state_spans(
+                rows, graph, observation.possible[table_rows(rows)], varies, stratum, weight
+            ),
+            _undetermined_=np.empty(0, np.intp)
+            if undetermined is None
+            else np.flatnonzero(undetermined),
+        )
+        return solved
+
+    def _coefficients(self) -> Coefficients:
+        table = super()._coefficients()
+        return replace(
+            table, values=np.where(np.isin(table.places, self._undetermined_), np.nan, table.values)
+        )
+
+    @property
+    def misclassification_(self) -> pd.DataFrame:
+        index, columns = (pd.Index(self.states_, name=name) for name in ("true", "seen"))
+        return pd.DataFrame(self._findings_["values"][:-1].copy(), index, columns)
+
+    def misclassification_summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the estimated error rates, and the law of an unknown first state.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            Confidence level. The limits are Wald's for the arcsine of the root, so they may reach
+            0.
+
+        Returns
+        -------
+        table : DataFrame
+            One row for each estimated probability: ``estimate``, ``standard_error``, ``lower`` and
+            ``upper``. The last three are NaN for one that the data do not determine.
+        """
+        check_is_fitted(self)
+        return findings_table(self._findings_, self.states_, level)
+
+    def _histories(self, X: Any, y: Any) -> Histories:
+        """New subjects and their rows, under the fitted model."""
+        check_is_fitted(self)
+        rows = y if isinstance(y, StateRows) else StateRows.read(y)
+        found = self._read_covariates(X, len(rows), follow_up(rows))[1]
+        return Histories.read(rows, self._course_of(found), self._findings_["values"])
+
+    def _held_out_terms(self, X: Any, y: StateRows) -> Floats:
+        histories, rule = self._histories(X, y), self._score_rule_
+        constant = histories.at_constant_rates(rule["rates"], rule["mixing"])
+        return mix(
+            histories.log_likelihoods(), constant.log_likelihoods().clip(-700), rule["mixing"]
+        )
+
+    def _residuals(self, X: Any, y: Target) -> Floats:
+        return self._histories(X, y).point().residuals()
+
+    def _event(
+        self, X: Any, y: Target, endpoint: Hashable, hindsight: bool
+    ) -> tuple[Endpoint, Curves]:
+        histories = self._histories(X, y)
+        rows, staying = histories.rows, self._graph().staying(endpoint)
+        event = endpoint_of(rows, self._graph(), histories.possible, staying)
+        subjects = self._course(X, len(rows), seen_window(rows, hindsight)).subjects
+        return event, subjects.since(rows.start[:, None], histories.first_states()).leaving(staying)
+
+    def _state_shares(self, X: Any, y: Target, times: Floats, weight: Floats) -> Floats:
+        flexible = clone(self).set_params(
+            baseline="smooth", knots=None, variance=None, bias_correction=False, n_init=1
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # no single parameter of this fit is reported
+            solved = flexible.set_params(smoothing="auto", graph=self._moves())._fit_in_place(
+                X, y, weight
+            )
+        if not solved.fit.is_level:
+            raise ValueError("The fit with smooth rates did not converge. Raise max_iter.")
+        observed, expected = (
+            flexible._histories(X, y).given_data(times),
+            self._histories(X, y).given_start(times),
+        )
+        return shares_of_entered(StateRows.read(y), times, weight, [observed, expected])
+
+    def _moves(self) -> list[Pair]:
+        return [pair for pair in self.graph_ if pair[0] != pair[1]]
+
+    def _trends(
+        self, X: Any, y: Target, sample_weight: ArrayLike | None
+    ) -> dict[Hashable, tuple[Floats, Floats]]:
+        graph, found = self._read_graph(StateRows.read(y).key), {}
+        kinds = dict(
+            zip(graph.transitions, graph.each("baseline", self.baseline, "constant"), strict=True)
+        )
+        variance = "robust" if self.variance == "robust" else "analytic"
+        for h, key in enumerate(graph.transitions):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # a slope that the data cannot tell gets a NaN
+                _, solved = self._refit(
+                    X,
+                    y,
+                    sample_weight,
+                    baseline=kinds | {key: TREND},
+                    variance=variance,
+                    bias_correction=False,
+                )
+            found[key] = fitted_trends(solved, h)
+        return found
+
+    @same_order
+    @frugal()
+    def decode(self, X: Any, y: Target) -> pd.DataFrame:
+        """Give the chance of each true state at each row of y, and the likeliest path.
+
+        Both use a subject's whole history, its later visits too.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features), or None
+        y : structured array of shape (n_samples,)
+            From `MultiStateSurv`.
+
+        Returns
+        -------
+        table : DataFrame
+            Indexed by subject and time, with a column of probabilities for each of `states_`. The
+            column ``path`` holds the likeliest sequence of states, by Viterbi's algorithm.
+        """
+        histories = self._histories(X, y)
+        rows, point, possible = histories.rows, histories.point(), histories.possible
+        if not np.isfinite(point.terms).all():
+            raise ValueError(
+                f"The histories of subjects {listing(rows.ids[~np.isfinite(point.terms)])} have "
+                "no chance under the fit, in which some rate is 0. Leave them out, or fit them "
+                "too."
+            )
+        index = pd.MultiIndex.from_arrays(
+            [rows.ids[rows.subject], rows.time], names=["subject", "time"]
+        )
+        table = pd.DataFrame(
+            posteriors(point, possible), index, pd.Index(self.states_, dtype=object)
+        )
+        table["path"] = pd.Index(self.states_)[likeliest_path(point, possible)]
+        return table

@@ -1,0 +1,188 @@
+"""The forward and backward passes over one block of chains, and the derivatives that follow.
+
+The second derivatives are by slots: the extra parameters, then each term's coefficient on each
+transition, then each cell's rate of each transition.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from icsurv._likelihoods.scores import pooling
+from icsurv._models.multi_state.exponential import MOST_HAZARD, Moves, Slopes
+from icsurv._models.multi_state.segments import STRETCH, VISIT, Block
+from icsurv._typing import Floats, Ints
+
+
+@dataclass
+class Passes:
+    """The likelihood of a block. `rates` has a row for each transition and a column for each cell.
+
+    `Z` has a column for each segment, and `tables` come from the `Observation`.
+    """
+
+    block: Block
+    moves: Moves
+    rates: Floats
+    coef: Floats
+    Z: Floats
+    tables: tuple[Floats, Floats, Floats]
+
+    def __post_init__(self) -> None:
+        block, moves = self.block, self.moves
+        self.exposure = np.exp((self.coef @ self.Z).clip(-200, 200)) * block.length
+        is_visit, instants = (moves.source == moves.target)[:, None], block.instants
+        self.exposure[:, instants] *= is_visit == (block.kind[instants] == VISIT)
+        self.hazard = self.exposure * self.rates.take(block.cell, axis=1)
+        if not self.hazard.max() <= MOST_HAZARD:
+            share = np.where(
+                block.kind == STRETCH, MOST_HAZARD / np.maximum(self.hazard, MOST_HAZARD), 1
+            )
+            self.exposure, self.hazard = self.exposure * share, np.nan_to_num(self.hazard * share)
+        self.matrices = moves.matrices(self.hazard * (block.kind == STRETCH))
+        self.matrices[..., instants] = moves.jumps(self.hazard[:, instants])
+        self.finding = self.tables[0].take(block.seen, axis=1)
+
+        # The chances of the states `before` each segment, and those `reached` at its end.
+        self.before, self.reached = np.empty((2, *self.finding.shape))
+        self.scale, now = np.empty(len(block.chain)), block.initial.copy()
+        for step in block.steps:
+            own, chain = step.span, block.chain[step.span]
+            self.before[:, own] = now.take(chain, axis=1)
+            self.reached[:, own] = np.einsum(
+                "rn,rsn->sn", self.before[:, own], self.matrices[..., own]
+            )
+            found = self.reached[:, own] * self.finding[:, own]
+            self.scale[own] = found.sum(axis=0)
+            now[:, chain] = found / np.maximum(self.scale[own], 1e-300)
+
+    @cached_property
+    def later(self) -> Floats:
+        """The chance of all later findings from each state, over that of the whole chain."""
+        later, back = np.empty_like(self.before), np.ones_like(self.block.initial)
+        for step in reversed(self.block.steps):
+            own, chain = step.span, self.block.chain[step.span]
+            later[:, own] = back.take(chain, axis=1) / self.scale[own]
+            back[:, chain] = np.einsum(
+                "rsn,sn->rn", self.matrices[..., own], later[:, own] * self.finding[:, own]
+            )
+        return later
+
+    @property
+    def posterior(self) -> Floats:
+        """The chance of each true state at the end of each segment, given the whole history."""
+        return self.reached * self.finding * self.later
+
+    def _slopes(self, second: bool) -> Slopes:
+        block, a, b = self.block, self.before, self.later * self.finding
+        hazard = self.hazard * (block.kind == STRETCH)
+        found = self.moves.slopes(hazard, a, b, second, second and block.stretch_follows)
+        own = block.instants
+        found.put(own, self.moves.jump_slopes(a[:, own], b[:, own], second))
+        return found
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        return self._slopes(False)
+
+    @cached_property
+    def in_hazards(self) -> Floats:
+        return self.slopes.gain - self.slopes.cost
+
+    @cached_property
+    def _finding_slopes(self) -> Floats:
+        return self.tables[1].take(self.block.seen, axis=2)
+
+    @cached_property
+    def in_extras(self) -> Floats:
+        return np.einsum("xsn,sn->xn", self._finding_slopes, self.reached * self.later)
+
+    def hessian(self, weight: Floats) -> Floats:
+        """By slots, from the block's first cell to its last. Each segment has a `weight`."""
+        slopes, block = self._slopes(True), self.block
+        (n_moves, p), n_extras = self.coef.shape, len(self.in_extras)
+        size = n_extras + n_moves * (p + block.cell[-1] - block.cell[0] + 1)
+        half = np.zeros((size, size))
+        self._add_within(half, slopes, weight)
+        if n_extras or any(len(step.follow) for step in block.steps):
+            self._add_between(half, slopes, weight)
+        return half + half.T
+
+    def _slots(self, cell: int) -> Ints:
+        """Those of the coefficients, and of one cell's rates."""
+        n_moves, p = self.coef.shape
+        rates = n_moves * (p + cell - self.block.cell[0]) + np.arange(n_moves)
+        return len(self.in_extras) + np.append(np.arange(n_moves * p), rates)
+
+    def _add_within(self, half: Floats, slopes: Slopes, weight: Floats) -> None:
+        """Half of each segment's own second derivatives."""
+        (n_moves, p), block = self.coef.shape, self.block
+        first = self.in_hazards * self.exposure
+        second = slopes.bend * (self.exposure[:, None] * self.exposure) - first[:, None] * first
+        terms, moves = np.vstack([self.Z, np.ones(len(weight))]), np.arange(n_moves)
+        for a, b in pairwise([*block.cell_starts, len(weight)]):
+            products = ((weight[a:b] * terms[:, a:b])[:, None] * terms[:, a:b]).reshape(-1, b - a)
+            found = products @ second[..., a:b].reshape(-1, b - a).T
+            found = found.reshape(p + 1, p + 1, n_moves, n_moves)
+            # A hazard moves with a coefficient as it does with the logarithm of its rate.
+            factor = np.vstack([np.tile(self.rates[:, block.cell[a]], (p, 1)), np.ones(n_moves)])
+            found *= factor[:, None, :, None] * factor[:, None]
+            plain = (products @ first[:, a:b].T).reshape(p + 1, p + 1, n_moves)
+            plain[:p, :p] *= factor[0]
+            plain[p, p] = 0
+            found[..., moves, moves] += plain
+            slots = self._slots(block.cell[a])
+            half[np.ix_(slots, slots)] += found.swapaxes(1, 2).reshape(len(slots), -1) / 2
+        if n_extras := len(self.in_extras):
+            by_row = (
+                pooling(block.seen, self.tables[0].shape[1], weight) @ (self.reached * self.later).T
+            )
+            found = np.einsum("xysc,cs->xy", self.tables[2], by_row)
+            half[:n_extras, :n_extras] += (found - (weight * self.in_extras) @ self.in_extras.T) / 2
+
+    def _in_slots(self, values: Floats, own: Ints) -> Floats:
+        """From derivatives by hazard, state and segment, to those by segment, state and slot."""
+        factors = np.concatenate(
+            [self.Z[:, None, own] * self.hazard[:, own], self.exposure[None, :, own]]
+        )
+        found = np.multiply(values.T[:, :, None], factors.transpose(2, 0, 1)[:, None], order="C")
+        return found.reshape(len(own), values.shape[1], -1)
+
+    def _add_between(self, half: Floats, slopes: Slopes, weight: Floats) -> None:
+        """The covariances of each segment's scores with those of the later ones in its chain.
+
+        `carried` holds the derivatives of each chain's forward chances, less their mean.
+        """
+        block, n_extras, n_moves = self.block, len(self.in_extras), len(self.coef)
+        longer = (np.bincount(block.chain) > 1) | bool(n_extras)
+        place, fixed = (longer.cumsum() - 1)[block.chain], n_extras + self.coef.size
+        carried = np.zeros((longer.sum(), len(self.before), len(half)))
+        ahead, kept = (
+            slopes.ahead - self.in_hazards[:, None] * self.reached,
+            self.finding / self.scale,
+        )
+        for step in block.steps:
+            slots, first = self._slots(step.cell), step.span.start
+            stop = slots[-1] + 1
+            if len(own := first + step.follow):
+                behind = self._in_slots(slopes.behind[..., own] * weight[own], own)
+                earlier = carried[place[own], :, :stop].reshape(-1, stop)
+                half[:stop, slots] += earlier.T @ behind.reshape(len(earlier), -1)
+            own = np.arange(first, step.span.stop) if n_extras else first + step.precede
+            if not len(own):
+                continue
+            now = np.ascontiguousarray(self.matrices[..., own].T) @ carried[place[own], :, :stop]
+            new = self._in_slots(ahead[..., own], own)
+            now[..., n_extras:fixed] += new[..., :-n_moves]
+            now[..., -n_moves:] += new[..., -n_moves:]
+            if n_extras:
+                changes = self._finding_slopes[..., own]
+                behind = (changes * (weight[own] * self.later[:, own])).T.reshape(-1, n_extras)
+                half[:stop, :n_extras] += now.reshape(-1, stop).T @ behind
+            now *= kept[:, own].T[..., None]
+            if n_extras:
+                changes = changes - self.in_extras[:, None, own] * self.finding[:, own]
+                now[..., :n_extras] += (changes * (self.reached[:, own] / self.scale[own])).T
+            carried[place[own], :, :stop] = now

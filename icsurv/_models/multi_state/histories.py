@@ -1,0 +1,136 @@
+"""Some subjects' histories under a fitted model."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from icsurv._baselines.rates import RateGrid
+from icsurv._models.multi_state.checks import check_histories
+from icsurv._models.multi_state.course import MarkovCourse
+from icsurv._models.multi_state.decoding import posteriors, with_blank_rows
+from icsurv._models.multi_state.graph import moves_between_rows
+from icsurv._models.multi_state.likelihood import MultiStatePoint, build_likelihood
+from icsurv._models.multi_state.observation import (
+    Observation,
+    Probabilities,
+    allowed_states,
+    table_rows,
+)
+from icsurv._predictions.observed import Observed
+from icsurv._targets.columns import listing
+from icsurv._targets.state_rows import StateRows
+from icsurv._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Histories:
+    """The `rows` of the subjects of a `course`."""
+
+    rows: StateRows
+    course: MarkovCourse
+    observation: Observation
+
+    @classmethod
+    def read(cls, rows: StateRows, course: MarkovCourse, findings: Floats) -> "Histories":
+        """`findings` holds the chances of errors and then the law, as in `Probabilities`."""
+        graph = course.graph
+        observation = Observation(
+            Probabilities.known(findings[:-1], findings[-1]), allowed_states(rows, graph)
+        )
+        moves = moves_between_rows(graph, rows.key)
+        if (moves.source == moves.target).any() and not rows.key["prompted"]:
+            raise ValueError("The model has informative_visits, so y must be built with prompted.")
+        check_histories(rows, graph, moves, observation)
+        return cls(rows, course, observation)
+
+    @cached_property
+    def possible(self) -> Bools:
+        """The true states that each row leaves open."""
+        return self.observation.possible[table_rows(self.rows)]
+
+    def point(self) -> MultiStatePoint:
+        subjects = self.course.subjects
+        likelihood = build_likelihood(
+            self.rows,
+            subjects.graph,
+            self.observation,
+            subjects.grid,
+            covariates=subjects.episodes or subjects.Z,
+            stratum=subjects.stratum,
+            piece=np.arange(subjects.rates.size).reshape(subjects.rates.shape),
+            loading=subjects.coef[..., None],
+            weight=np.ones(len(self.rows)),
+            penalty=np.zeros((1, 1)),
+        )
+        with np.errstate(all="ignore"):
+            return likelihood.at(np.ones(1), subjects.rates.ravel())
+
+    def log_likelihoods(self) -> Floats:
+        return np.nan_to_num(self.point().terms, nan=-np.inf, neginf=-np.inf)
+
+    def at_constant_rates(self, rates: Floats, mixing: float) -> "Histories":
+        """The same with no covariates, and a law that gives every state some chance."""
+        subjects, values = self.course.subjects, self.observation.probabilities.fixed
+        subjects = replace(
+            subjects,
+            grid=RateGrid([np.array([0.0, 1.0])] * len(rates)),
+            rates=rates[None],
+            coef=np.empty((len(rates), 0)),
+            Z=np.empty((len(subjects), 0)),
+            stratum=0 * subjects.stratum,
+            episodes=None,
+        )
+        law = (1 - mixing) * values[-1] + mixing / values.shape[1]
+        observation = replace(self.observation, probabilities=Probabilities.known(values[:-1], law))
+        return Histories(self.rows, replace(self.course, subjects=subjects), observation)
+
+    def _first_chances(self) -> Floats:
+        is_unknown = self.observation.needs_law(self.rows)[:, None]
+        return np.where(
+            is_unknown, self.observation.probabilities.fixed[-1], self.possible[self.rows.first]
+        )
+
+    def first_states(self) -> Ints:
+        first = self.possible[self.rows.first]
+        if (unknown := first.sum(axis=1) > 1).any():
+            raise ValueError(
+                f"The first state of subjects {listing(self.rows.ids[unknown])} is not known, so "
+                "they have no one curve to check. Use score and observed_expected, or give "
+                "initial or certain."
+            )
+        return first.argmax(axis=1)
+
+    def _onward(self, chances: Floats, start: Floats, times: Floats) -> Floats:
+        """By subject, time and state, from the `chances` of the states at each one's `start`."""
+        found = np.zeros((len(chances), len(times), chances.shape[1]))
+        for state in np.flatnonzero(chances.any(axis=0)):
+            own = np.flatnonzero(chances[:, state])
+            subjects = self.course.subjects.take(own).since(start[own, None], int(state))
+            found[own] += chances[own, state, None, None] * subjects.at(times)
+        return found
+
+    def given_start(self, times: Floats) -> Floats:
+        """The chances of the states by subject and time, from each one's entry alone."""
+        return self._onward(self._first_chances(), self.rows.start, times)
+
+    def given_data(self, times: Floats) -> Floats:
+        """The same from each one's whole history."""
+        rows, places, which = with_blank_rows(self.rows, times)
+        allowed = np.vstack([self.observation.allowed, np.ones(self.possible.shape[1], dtype=bool)])
+        longer = Histories(rows, self.course, replace(self.observation, allowed=allowed))
+        chances = posteriors(longer.point(), longer.possible)
+        found = self._onward(chances[rows.last], rows.end, times)
+        found[rows.subject[places], which] = chances[places]
+        return found
+
+
+def shares_of_entered(
+    rows: StateRows, times: Floats, weight: Floats, chances: list[Floats]
+) -> Floats:
+    """The means of some chances by time and state, over the subjects who have entered by then."""
+    Observed.throughout(1, rows.start.min(), rows.end.max()).warn_of_late(times)
+    counted = weight[:, None] * (rows.start[:, None] <= times)
+    if not counted[:, 0].any():
+        raise ValueError(f"Nobody has entered by time {times[0]:g}. Choose later times.")
+    return np.einsum("it,kits->tsk", counted / counted.sum(axis=0), np.nan_to_num(chances))

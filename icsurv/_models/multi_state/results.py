@@ -1,0 +1,90 @@
+"""The tables of a fitted multi-state model's error rates, and its warnings."""
+
+from collections.abc import Hashable, Sequence
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from icsurv._estimators.solving import Solved
+from icsurv._models.multi_state.observation import Probabilities
+from icsurv._models.multi_state.problem import MultiStateProblem
+from icsurv._predictions.limits import standard_errors
+from icsurv._problems.base import Fit
+from icsurv._support.alerts import warn
+from icsurv._support.parameters import check_number
+from icsurv._targets.columns import listing
+from icsurv._typing import Floats, Ints
+
+
+class Findings(TypedDict):
+    """The `Probabilities` at the estimate. Part of the pickle format.
+
+    `free` holds the places of the estimated ones. Their `errors` are those of their angles, the
+    arcsines of their roots, which stay regular at 0.
+    """
+
+    values: Floats
+    free: Ints
+    errors: Floats
+
+
+def fitted_findings(probabilities: Probabilities, solved: Solved) -> Findings:
+    estimates, covariance = solved.extras()
+    values, slopes, _ = probabilities.at(estimates)
+    free = probabilities.free
+    if (free[0] == len(values) - 1).any():  # the law's reference state is estimated too
+        free = np.column_stack([free, [len(values) - 1, probabilities.anchor[-1]]])
+    free = free[:, np.lexsort(free[::-1])]
+    own = values[*free]
+    with np.errstate(all="ignore"):
+        gradients = slopes[:, *free].T / (2 * np.sqrt(own * (1 - own)))[:, None]
+    errors = standard_errors(gradients, covariance)
+    if solved.fit.undetermined is not None:
+        rows = probabilities.free[0][solved.fit.undetermined[len(solved.basis) :]]
+        errors[np.isin(free[0], rows)] = np.nan
+    return Findings(values=values, free=free, errors=errors)
+
+
+def findings_table(findings: Findings, states: Sequence[Hashable], level: float) -> pd.DataFrame:
+    check_number("level", level, below=1)
+    value, errors = findings["values"][*findings["free"]], findings["errors"]
+    angle, reach = np.arcsin(np.sqrt(value)), ndtri((1 + level) / 2) * errors
+    lower, upper = np.sin(np.clip([angle - reach, angle + reach], 0, np.pi / 2)) ** 2
+    names = [
+        f"{states[a]} seen as {states[b]}" if a < len(states) else f"starts in {states[b]}"
+        for a, b in findings["free"].T
+    ]
+    columns = {
+        "estimate": value,
+        "standard_error": errors * np.sin(2 * angle),
+        "lower": lower,
+        "upper": upper,
+    }
+    return pd.DataFrame(columns, names)
+
+
+def warn_of_absent_moves(problem: MultiStateProblem, fit: Fit) -> None:
+    """A rate of 0 is a true maximum, but its limits are 0 too."""
+    absent = np.bincount(problem.transition, fit.plain.increments) == 0
+    if fit.converged and absent.any():
+        warn(
+            "The estimated rate of "
+            f"{listing(problem.graph.transitions[h] for h in np.flatnonzero(absent))} is 0: the "
+            "data need no such move. Predictions and their limits take it to be impossible, "
+            "which is the same as removing it from graph."
+        )
+
+
+def fitted_trends(solved: Solved, transition: int) -> tuple[Floats, Floats]:
+    """The slope of a `TREND` in each stratum, and their covariance, which is NaN if unknown."""
+    fit = solved.fit
+    assert fit.smooth is not None
+    own = np.flatnonzero(fit.smooth.owner == transition)
+    slopes = own[1:][fit.smooth.objective.usable[own[:-1]]]  # each follows its curve's level
+    covariance = np.full((len(slopes),) * 2, np.nan)
+    if solved.variance.is_known:
+        places = len(fit.point.coef) + slopes
+        covariance = solved.variance.joint()[np.ix_(places, places)]
+    return fit.point.increments[slopes], covariance

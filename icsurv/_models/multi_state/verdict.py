@@ -1,0 +1,169 @@
+"""Find what the data do not determine at the end of a fit, and say so in the user's terms."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from icsurv._baselines.graph import Graph
+from icsurv._design.whitening import Whitening
+from icsurv._problems.smoother import SmoothFit
+from icsurv._solvers.newton import Solution
+from icsurv._solvers.objective import Objective, in_use
+from icsurv._support.alerts import ridge_advice
+from icsurv._targets.columns import listing
+from icsurv._typing import Bools, Floats, Ints
+
+# On the way to a bound at infinity, rounding error can stop the search at a gap below this.
+NEARLY = 1e-6
+# The information that stands in for none, so that what depends on it has very wide limits.
+_FLOOR = 1e-5
+# The information that a smooth curve's faint prior can pass for.
+_FAINT = 1e-2
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The `information` and `slope` of a `Fit`, with a floor under the flat directions.
+
+    `parameters` marks those of θ, in their own units, that lie along such a direction. `increments`
+    marks the solver's that do so even when θ is known.
+    """
+
+    information: Floats
+    slope: Floats
+    parameters: Bools
+    increments: Bools
+    is_saddle: bool = False
+
+    @classmethod
+    def at(
+        cls,
+        objective: Objective,
+        solution: Solution,
+        smooth: SmoothFit | None,
+        whitening: Whitening,
+        weight: Floats,
+    ) -> "Verdict":
+        point, used = solution.point, in_use(objective, solution.point)
+        p, increments = len(point.coef), np.zeros(len(used), dtype=bool)
+        unknown = cls(
+            np.full((p, p), np.nan), np.zeros((len(used), p)), np.zeros(p, bool), increments
+        )
+        if not solution.gap < NEARLY:
+            return unknown
+        with np.errstate(all="ignore"):
+            curvature = point.curvature(used)
+        # A rate's unit is itself, or the rate that yields one move if that is larger.
+        scale = min(weight.mean(), 1)
+        unit = (
+            np.maximum(point.increments, scale / point.cost)[used]
+            if objective.bounded
+            else np.ones(used.sum())
+        )
+        free = (
+            np.ones(p, dtype=bool)
+            if solution.price is None
+            else (point.coef != 0) | (solution.price == 0)
+        )
+        cross, block = unit[:, None] * curvature.cross, curvature.dense() * np.outer(unit, unit)
+        matrix = np.block(
+            [
+                [curvature.top * np.outer(free, free) + np.diag(~free), cross.T * free[:, None]],
+                [cross * free, block],
+            ]
+        )
+        if not np.isfinite(matrix).all():
+            return replace(unknown, is_saddle=True)
+
+        least = (
+            100 * objective.total_weight * solution.gap
+            + 1e-4 * scale
+            + _FAINT * (smooth is not None)
+        )
+        values, vectors = np.linalg.eigh(matrix)
+        own_units = whitening.spread[:, None] * whitening.basis
+        along = own_units @ vectors[:p, values < least]
+        parameters = (along**2).sum(axis=1) > 1e-3 * (own_units**2).sum(axis=1)
+        inner, directions = np.linalg.eigh(block)
+        increments[used] = (directions[:, inner < least] ** 2).sum(axis=1) > 0.01
+        if (values < least).any() and not (parameters.any() or increments.any()):
+            increments[used] = (vectors[p:, values < least] ** 2).sum(axis=1) > 0.01
+        verdict = replace(unknown, parameters=parameters, is_saddle=bool(values[0] < -10 * least))
+        if solution.price is not None:
+            return verdict
+        if values[0] < least:
+            matrix = (vectors * np.where(values < least, _FLOOR * scale, values)) @ vectors.T
+        moves, slope = -np.linalg.solve(matrix[p:, p:], matrix[p:, :p]), unknown.slope
+        slope[used] = unit[:, None] * moves
+        information = matrix[:p, :p] + matrix[:p, p:] @ moves
+        return replace(verdict, information=(information + information.T) / 2, slope=slope)
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Each of the solver's rates: its piece, its expected `moves`, and its `hazard` in a gap."""
+
+    transition: Ints
+    start: Floats
+    stop: Floats
+    undetermined: Bools
+    moves: Floats
+    hazard: Floats
+    is_stratified: bool
+
+    def describe(self, graph: Graph, chosen: Bools) -> str:
+        """The transitions that have a chosen rate, with the times if those are not all."""
+        parts = []
+        for h in np.unique(self.transition[chosen]):
+            own, text = self.transition == h, repr(graph.transitions[h])
+            first, last = self.start[own & chosen].min(), self.stop[own & chosen].max()
+            if (first, last) != (self.start[own].min(), self.stop[own].max()):
+                text += f" between times {first:g} and {last:g}"
+            parts.append(text + " in some stratum" * (self.is_stratified and not chosen[own].all()))
+        return " and ".join(parts)
+
+    def absent(self) -> Bools:
+        """Mark the rates of the transitions that nobody seems to have made."""
+        return (np.bincount(self.transition, self.moves) < 0.01)[self.transition]
+
+
+def explain(verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph) -> str:
+    """What is wrong with a point at which the likelihood is level, if anything."""
+    if verdict.is_saddle:
+        return "The fit stopped at a point that is level, but no maximum. Raise n_init."
+    found, absent = [], rates.absent()
+    endless = rates.undetermined & (rates.hazard > 5)
+    tangled = rates.undetermined & ~endless & ~absent
+    if absent.any() and (verdict.parameters.any() or rates.undetermined.any()):
+        found.append(
+            f"The rate of {rates.describe(graph, absent)} runs to 0: the data need no such move, "
+            "and say nothing of effects on it. Remove it from graph."
+        )
+    if endless.any():
+        found.append(
+            f"The rate of {rates.describe(graph, endless)} runs to infinity: the state is left "
+            "too fast for these visits to see. Merge it with the next state, or give the rate "
+            "fewer pieces."
+        )
+    if tangled.any():
+        found.append(
+            f"The data do not determine the rate of {rates.describe(graph, tangled)}: other "
+            "values fit as well, alone or in exchange for another rate. Remove a move from "
+            "graph, merge states, or use fewer pieces."
+        )
+    names = np.array(whitening.names, dtype=object)
+    effects, extras = np.split(verdict.parameters, [whitening.n_coef])
+    if effects.any():
+        found.append(
+            f"The effect of {listing(names[: len(effects)][effects])} has no finite estimate, or "
+            "none of its own: too few subjects with some values make that move. Leave the column "
+            "off it in transitions, join it to others in shared, or "
+            f"{ridge_advice(whitening.penalty.alpha)}."
+        )
+    if extras.any():
+        found.append(
+            f"The data cannot tell {' or '.join(names[len(effects) :][extras])} from the "
+            "transitions. That takes repeated tests, which go on after a positive one. Give "
+            "known error rates in misclassification, or a known first state as initial."
+        )
+    return " ".join([*found, "What the data do determine is still reported."]) if found else ""
