@@ -156,15 +156,14 @@ class MultiStateSurv:
         coding = Coding.read(column, name, exact, partly_known, initial)
         examined = ~coding.is_missing[coding.code]
         is_visit = examined & ~coding.is_exact[coding.code]
-        marks = CERTAIN * _flags(data, certain, is_visit) | PROMPTED * _flags(
-            data, prompted, is_visit
-        )
+        is_certain, is_prompted = _flags(data, certain, is_visit), _flags(data, prompted, is_visit)
         # A row that tells of anything needs its time.
-        found = np.where(examined | (marks & PROMPTED > 0), 0, np.nan)
+        found = np.where(examined | is_prompted, 0, np.nan)
         visits = Visits.read(
             data, subject, time, found, examined=examined, entry=entry, origin=origin, unit=unit
         )
         visits = replace(visits, time=merge_rounding(visits.time))
+        marks = CERTAIN * is_certain | PROMPTED * is_prompted
         y = StateVisits(visits, coding, name).histories(marks, prompted is not None).as_target()
         X = subject_table(visits, data, covariates, time_varying)
         return remember_source(X, y, visits.subject, data)
@@ -270,7 +269,9 @@ def _flags(data: Any, name: str | None, needed: Bools) -> Bools:
 
 def _read_causes(cause: ArrayLike, happened: Bools) -> tuple[Ints, list[Code], Sequence[Hashable]]:
     """The code of each event, what the codes mean, and the causes."""
-    column = label_column(cause, "cause")
+    # NumPy would turn a NaN in a list of words into the word "nan".
+    given = np.array(cause, dtype=object) if isinstance(cause, list | tuple) else cause
+    column = label_column(given, "cause")
     check_lengths(left=happened, cause=column)
     places, labels = read_states(column, "cause")
     of_events = np.unique(places[happened & (places >= 0)])

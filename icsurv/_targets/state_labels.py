@@ -54,15 +54,15 @@ class Coding:
         if exact_states is True:
             remedy = "With exact=True the state is known at all times: fill it in."
             refuse_rows(places < 0, f"{name} is missing", remedy)
-        for code, states in partly.items():
+        for label, states in partly.items():
             if len({state in named for state in states}) > 1:
                 raise ValueError(
-                    f"partly_known[{code!r}] mixes exact states with others. An exact state is "
+                    f"partly_known[{label!r}] mixes exact states with others. An exact state is "
                     "never entered unseen, so give the code only exact states, or only others."
                 )
         meanings: list[Code] = [partly.get(label, (label,)) for label in labels]
         known = [(label,) for label in [*labels, *first] if label not in partly]
-        if labels and first and first[0] not in labels:
+        if first and first[0] not in labels:  # a state that all have left by their first visit
             known.insert(0, known.pop())
         codes = list(dict.fromkeys([*known, *meanings, *[None] * bool((places < 0).any())]))
         # A missing state has the place -1, which picks the last code.

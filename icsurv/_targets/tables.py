@@ -146,9 +146,9 @@ def _header_hint(name: Any, data: Any) -> str:
 
 
 def label_column(labels: Any, name: str) -> pd.Series:
-    """Labels from any array. Those in a list keep their types, so NaN among text stays missing."""
+    """Labels from any array, in pandas and without spaces around them."""
     values = as_vector(labels, name)
-    if isinstance(labels, pd.Categorical | list | tuple):
+    if isinstance(labels, pd.Categorical):
         labels = pd.Series(labels)
     is_column = hasattr(labels, "to_pandas") or isinstance(labels, pd.Series)
     return trimmed(as_series(labels) if is_column else pd.Series(values))

@@ -37,6 +37,7 @@ SLICE = [
 ]
 # These estimate nothing. They draw their input, or a search's results, as it is.
 NO_TRUTH = {"plot.censoring_intervals", "plot.coefficient_path", "plot.sieve_scores", "fit"}
+NO_TRUTH |= {"transition_counts"}  # it describes the data, and estimates nothing
 
 
 def faults(verdicts):
