@@ -216,6 +216,7 @@ def _check_named(
             if (meant := spelling.get(_gist(state), state)) != state:
                 raise ValueError(
                     f"{argument} names {state!r}, but {name} has {meant!r}. Write both in one way."
+                    + " Numbers read as text need pd.to_numeric." * (not isinstance(state, str))
                 )
         if unseen := [own for own in absent if argument == "partly_known" or own not in allowed]:
             warn(

@@ -140,7 +140,8 @@ class StateVisits:
                 seen.subject[clash],
                 f"{self.name} has two states at one time",
                 f"The first is at time {seen.time[clash][0]:g}. Keep one, or give them "
-                "different times to show their order.",
+                "different times to show their order. A death may share its time with a visit, if "
+                "it is named in exact.",
             )
         rows = rows[~_same(rows.subject, rows.time, exact[rows.code], rows.marks & PROMPTED)]
         # Entering an exact state already says that the subject was in none just before.

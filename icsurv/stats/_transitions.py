@@ -1,5 +1,7 @@
 """How often each state follows each."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
