@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _SETTING = threading.Lock()
@@ -36,6 +37,15 @@ def _one_thread() -> Iterator[None]:
         _SETTING.release()
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands back freed memory above twice its largest freed block, up to 32 MB.
+
+    Small fits would then spend a third of their time on getting the same pages again.
+    """
+    np.empty(30_000_000, dtype=np.uint8)
+
+
 @contextmanager
 def frugal(threads: bool = False) -> Iterator[None]:
     """Run with one BLAS thread, and explain a failure to get memory.
@@ -43,6 +53,7 @@ def frugal(threads: bool = False) -> Iterator[None]:
     Our matrix products are thin, so waking more threads costs more than they gain.
     """
     try:
+        _keep_freed_memory()
         with nullcontext() if threads else _one_thread():
             yield
     except TooLargeError:

@@ -40,7 +40,7 @@ def state_at(times, states, when):
 
 
 def visit_table(times, states, visits, exact=(), ended=()):
-    """The states at the visits and each entry to an `exact` state, up to the first that has `ended`."""
+    """The visits and each entry to an `exact` state, up to the first state that has `ended`."""
     entered = np.isin(states, exact) & (np.diff(states, prepend=states[:, :1]) != 0)
     entered &= times < visits.max(axis=1, keepdims=True)
     table = pd.DataFrame(
@@ -55,7 +55,7 @@ def visit_table(times, states, visits, exact=(), ended=()):
 
 
 def four_states(n, seed=0, n_covariates=2, exact=(4,), delayed=False, trend=None):
-    """A table of up to seven visits on the transplant graph, with effects of 0.3 and -0.3 in turn."""
+    """Up to seven visits on the transplant graph, with effects of 0.3 and -0.3 in turn."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(n, n_covariates))
     coef = 0.3 * (-1.0) ** np.add.outer(np.arange(7), np.arange(n_covariates))

@@ -24,8 +24,6 @@ def endpoint_of(rows: StateRows, graph: Graph, possible: Bools, staying: list[in
             f"and has no way out, which {labels} is not: visits would not show who is still to "
             "reach it. Add the later states to endpoint, or use score and observed_expected."
         )
-    is_exact_end = np.array([is_exact(state, rows.key) for state in graph.states]) & graph.absorbing
-    is_dead = ~(possible @ ~is_exact_end)
     names_one = np.array([code is not None and len(code) == 1 for code in rows.key["codes"]])
     if (~is_in & ~is_out & names_one[rows.code]).any():
         raise ValueError(
@@ -33,34 +31,22 @@ def endpoint_of(rows: StateRows, graph: Graph, possible: Bools, staying: list[in
             "endpoint that is seen without error, or use score and observed_expected."
         )
 
-    def each(reduce: np.ufunc, chosen: Bools, otherwise: Floats | float) -> Floats:
-        return reduce.reduceat(np.where(chosen, rows.time, otherwise), rows.first)
+    def first_time(chosen: Bools) -> Floats:
+        return np.minimum.reduceat(np.where(chosen, rows.time, np.inf), rows.first)
 
-    entry, at_risk = rows.start, ~is_in[rows.first]
-    exactly = is_in & rows.marked(ENTERED) & np.roll(is_out, 1)
-    if not (is_exact_end.any() and (inside & ~is_exact_end).any()):
-        left = each(
-            np.maximum,
-            is_out | (is_in & rows.marked(ENTERED) & (is_dead | exactly)),
-            entry[rows.subject],
-        )
-        right = each(np.minimum, is_in, np.inf)
-        return Endpoint(
-            build_target(left=np.minimum(left, right), right=right, entry=entry), at_risk
-        )
+    exact = np.array([is_exact(state, rows.key) for state in graph.states])
+    # The states that can be reached from elsewhere in the endpoint, after an entry that nobody saw.
+    is_deep = (inside & ~exact) @ (graph.reachable & ~np.eye(len(exact), dtype=bool))
+    dead = exact & graph.absorbing & is_deep
+    is_dead = ~(possible @ ~dead)
+    right = first_time(is_in & ~is_dead)
+    left = np.maximum.reduceat(np.where(is_out, rows.time, rows.start[rows.subject]), rows.first)
+    is_timed = first_time(is_in & rows.marked(ENTERED) & ~(possible @ is_deep)) == right
+    ends = {"left": np.where(is_timed & (right < np.inf), right, left), "right": right}
+    at_risk = ~is_in[rows.first]
+    if not dead.any():
+        return Endpoint(build_target(**ends, entry=rows.start), at_risk)
     # A death at a known time can hide an earlier entry, as in the illness-death model.
-    direct = np.array([is_exact(state, rows.key) for state in graph.states])
-    left = each(
-        np.maximum, is_out | (exactly & ~is_dead & direct[inside].all()), entry[rows.subject]
-    )
-    right = each(np.minimum, is_in & ~is_dead, np.inf)
-    death = is_dead[rows.last]
-    y = build_target(
-        left=np.where(direct[inside].all() & np.isinf(right), rows.end, left),
-        right=right,
-        time=rows.end,
-        death=death,
-        entry=entry,
-    )
+    y = build_target(**ends, time=rows.end, death=is_dead[rows.last], entry=rows.start)
     event = Endpoint.read(y, "progression_free")
     return replace(event, at_risk=event.at_risk & at_risk)

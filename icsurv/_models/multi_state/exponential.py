@@ -5,8 +5,9 @@ of that is negative, so small probabilities keep their digits, and equal rates a
 Matrices lie along the first axes, and the last axis runs over the stretches of time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
@@ -79,6 +80,18 @@ class Moves:
         steps = shortest_path(self._directions.clip(0).sum(axis=2), unweighted=True)
         return max(int(steps[np.isfinite(steps)].max()), 2)
 
+    @cached_property
+    def _live(self) -> Ints:
+        """The states that can be left or entered, unlike an exact death."""
+        return np.union1d(self.source, self.target[self.enters])
+
+    @cached_property
+    def _core(self) -> "Moves":
+        """The same on the live states alone."""
+        target = np.where(self.enters, self.target, self.source)
+        places = self._live.searchsorted([self.source, target])
+        return replace(self, n_states=len(self._live), source=places[0], target=places[1])
+
     def generator(self, hazard: Floats) -> Floats:
         flat = self._directions.reshape(-1, len(hazard)) @ hazard
         return flat.reshape(self.n_states, self.n_states, -1)
@@ -94,12 +107,17 @@ class Moves:
         return matrix, most
 
     def matrices(self, hazard: Floats) -> Floats:
-        """exp(Q), by a short series after halving, and then squaring."""
+        """exp(Q)."""
         k, n = self.n_states, hazard.shape[1]
-        size = max(_BATCH // k**2, 200)
-        if n > size:
-            parts = [self.matrices(hazard[:, first : first + size]) for first in range(0, n, size)]
-            return np.concatenate(parts, axis=2)
+        size, found = max(_BATCH // k**2, 200), np.eye(k)[..., None].repeat(n, axis=2)
+        for first in range(0, n, size):
+            own = slice(first, first + size)
+            found[*np.ix_(self._live, self._live), own] = self._core._matrices(hazard[:, own])
+        return found
+
+    def _matrices(self, hazard: Floats) -> Floats:
+        """By a short series after halving, and then squaring."""
+        k, n = self.n_states, hazard.shape[1]
         halvings = np.ceil(np.log2(np.fmax(2 * self._most(hazard), 1)))
         powers = np.empty((4, k, k, n))
         powers[0], (powers[1], most) = np.eye(k)[..., None], self._shifted(hazard * 0.5**halvings)
@@ -129,21 +147,23 @@ class Moves:
         self, hazard: Floats, a: Floats, b: Floats, second: bool = False, behind: bool = False
     ) -> Slopes:
         """With `second`, also the `bend`, what lies `ahead`, and if wanted what lies `behind`."""
-        most, found = self._most(hazard), Slopes.zeros(len(hazard), a, second)
-        order, size = (
-            np.argsort(most),
-            max(_BATCH // (len(a) * (len(hazard) if second else 3)), 200),
-        )
-        mild, stiff = np.split(order, [np.count_nonzero(most <= _STIFF)])
-        for rows, method, step in [
-            (mild, self._series, size),
-            (stiff, self._squared, size // len(a)),
-        ]:
-            for first in range(0, len(rows), step):
-                own = rows[first : first + step]
-                found.put(
-                    own, method(hazard.take(own, 1), a.take(own, 1), b.take(own, 1), second, behind)
-                )
+        core, live, most = self._core, self._live, self._most(hazard)
+        order, n_mild = np.argsort(most), np.count_nonzero(most <= _STIFF)
+        hazard, ends = hazard.take(order, 1), np.array([a[live], b[live]]).take(order, 2)
+        size = max(_BATCH // (len(live) * (len(hazard) if second else 2)), 200)
+        # The few with the most hazard need the longest series, which the others are spared.
+        cuts = {*range(0, n_mild, size), *most[order].searchsorted([2, 8]).tolist()}
+        cuts |= {*range(n_mild, len(order), size // len(live)), 0, len(order)}
+        parts = []
+        for first, stop in pairwise(sorted(cuts)):
+            method, own = core._series if first < n_mild else core._squared, slice(first, stop)
+            parts.append(method(hazard[:, own], ends[0, :, own], ends[1, :, own], second, behind))
+        found, back = Slopes.zeros(len(hazard), a, second), np.argsort(order)
+        for name, values in vars(found).items():
+            pieces = [getattr(part, name) for part in parts]
+            if pieces and all(piece.size for piece in pieces):
+                states = live if name in ("ahead", "behind") else slice(None)
+                values[..., states, :] = np.concatenate(pieces, axis=-1).take(back, axis=-1)
         return found
 
     def _series(self, hazard: Floats, a: Floats, b: Floats, second: bool, behind: bool) -> Slopes:
@@ -164,13 +184,14 @@ class Moves:
             return Slopes(gain, cost, none, none, none)
 
         # moved[k] is the derivative of x[k + 1].
-        moved, change = x[:, self.source, None] * self.arrows[..., None], self.arrows @ y
+        moved = np.multiply(x.take(self.source, 1)[:, :, None], self.arrows[..., None], order="C")
+        change = self.arrows @ y
         for k in range(1, n_terms):
             moved[k] += np.einsum("hrn,rsn->hsn", moved[k - 1], matrix)
         half = np.empty((len(hazard), len(hazard), n))
         for state in np.unique(self.source):
             own = self.source == state
-            half[own] = np.einsum("kjn,khn->hjn", moved[:-1, :, state], change[1:, own])
+            half[own] = np.einsum("kjn,khn->hjn", moved[:-1, :, state], change[1:].compress(own, 1))
         back: Floats = none
         if behind:
             back, moves = np.zeros(moved.shape[1:]), np.arange(len(hazard))
@@ -185,7 +206,7 @@ class Moves:
         k, n, none = self.n_states, a.shape[1], np.empty(0)
         halvings = int(np.ceil(np.log2(np.fmin(self._most(hazard), 1e15).max())))
         share = 0.5**halvings
-        squares = [self.matrices(share * hazard)]
+        squares = [self._matrices(share * hazard)]
         for _ in range(halvings - 1):
             squares.append(product(squares[-1], squares[-1]))
         # seeds[j] holds the derivatives of a @ P @ b in the entries of squares[j].

@@ -15,7 +15,7 @@ from icsurv._baselines.generators import Generators
 from icsurv._design.regression import Sample
 from icsurv._design.trajectories import Window
 from icsurv._estimators.baseline import interval_baseline
-from icsurv._estimators.protocol import NOTHING, Outcome, Traits
+from icsurv._estimators.protocol import NOTHING, Can, Outcome, Traits
 from icsurv._estimators.shared_docs import same_docs, shared_docs
 from icsurv._estimators.solving import solver_state
 from icsurv._estimators.survival import SurvivalEstimator
@@ -94,7 +94,13 @@ class Turnbull(SurvivalEstimator):
     # Whether the weights were scaled to the effective sample size, so that fractions are meant.
     _is_design_weighted = False
 
-    _traits = Traits(Outcome.EVENT, NOTHING)
+    _traits = Traits(
+        Outcome.EVENT,
+        NOTHING,
+        {
+            Can.RATES: "a step function has no rate. Fit a regression with baseline='smooth' and X=None"
+        },
+    )
 
     def __init__(self, *, max_iter: int = 200, tol: float = 1e-9) -> None:
         self.max_iter = max_iter
