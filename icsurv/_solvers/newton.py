@@ -119,7 +119,7 @@ def _newton_step(
     """Damp the step until it succeeds. Return the new point and the damping to try next."""
     model = QuadraticModel(objective, point, cells)
     interior = model.curvature.interior
-    bounds = np.where(interior, -np.inf, -point.increments[cells])
+    bounds = np.where(interior | (not objective.bounded), -np.inf, -point.increments[cells])
     lower = np.concatenate([least - point.coef, bounds])
     while damping <= _MOST_DAMPING:
         try:
