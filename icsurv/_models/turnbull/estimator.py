@@ -97,9 +97,7 @@ class Turnbull(SurvivalEstimator):
     _traits = Traits(
         Outcome.EVENT,
         NOTHING,
-        {
-            Can.RATES: "a step function has no rate. Fit a regression with baseline='smooth' and X=None"
-        },
+        {Can.RATES: "it is a step function. Fit a regression with baseline='smooth' and X=None"},
     )
 
     def __init__(self, *, max_iter: int = 200, tol: float = 1e-9) -> None:
