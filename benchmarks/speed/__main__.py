@@ -28,6 +28,13 @@ WEIBULL = fit("ParametricIC")
 TREES = fit("GradientBoostingIC", early_stopping=False, max_iter=100, max_leaf_nodes=8, max_depth=3)
 TURNBULL_LIMITS = partial(limits, "Turnbull", np.linspace(0.1, 1.8, 50))
 MLE, ISOTONIC = partial(surpyval_panel, "MLE"), partial(surpyval_panel, "pseudo")
+CAV, ONWARD = designs.plain_states.CAV, [(1, 2), (1, 4), (2, 3), (2, 4), (3, 4)]
+STATES, MSM = partial(timing.of_states, CAV), partial(timing.msm_states, "plain")
+NINE = partial(timing.of_states, designs.NINE_STATES, exact=8)
+ERRORS = dict.fromkeys([(1, 2), (2, 1), (2, 3), (3, 2)])
+TESTS = partial(
+    timing.of_states, [(1, 2), (2, 1)], exact=(), misclassification=dict.fromkeys([(1, 2), (2, 1)])
+)
 
 # Data are the name of a function in designs.py, n, and its other arguments.
 PEERS = [
@@ -54,6 +61,28 @@ PEERS = [
         "msm",
         timing.msm,
     ),
+    ("Multi-state, constant rates", STATES, ("four_state_table", 1000), "msm", MSM),
+    (
+        "Multi-state, constant rates",
+        STATES,
+        ("four_state_table", 1000),
+        "surpyval",
+        partial(timing.surpyval_states, CAV),
+    ),
+    (
+        "Multi-state, smooth rates against constant",
+        partial(STATES, baseline="smooth"),
+        ("four_state_table", 1000),
+        "msm",
+        MSM,
+    ),
+    (
+        "Multi-state, misclassified",
+        partial(timing.of_states, ONWARD, misclassification=ERRORS),
+        ("transplant_table", 622),
+        "msm",
+        partial(timing.msm_states, "hidden"),
+    ),
     ("Panel mean", PANEL, ("panel", 10**4, False), "surpyval", MLE),
     ("Panel mean, pseudo", PSEUDO, ("panel", 10**4, False), "surpyval", ISOTONIC),
     ("Panel regression", PANEL, ("panel", 10**4), "surpyval", MLE),
@@ -73,6 +102,11 @@ LASTING = [
 ]
 LARGE = [
     ("Cox", COX, ("intervals", 10**7)),
+    *[
+        ("Multi-state, 9 states and 5 covariates", NINE, ("nine_states", n))
+        for n in (13_000, 130_000)
+    ],
+    *[(f"Multi-state, {k} imperfect tests each", TESTS, ("screening", 1000, k)) for k in (20, 200)],
     ("Ridge, 15,000 columns", fit("CoxPHIC", alpha=1000), ("wide", 300, 15_000)),
     ("Lasso path, 10,000 columns", fit("CoxnetIC", cv=None), ("wide", 1000, 10_000)),
     ("Lasso path and five folds", fit("CoxnetIC"), ("wide", 1000, 10_000)),

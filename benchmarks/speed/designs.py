@@ -1,11 +1,19 @@
 """The data that fits are timed on."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 from icsurv import IntervalSurv, PanelCounts
-from icsurv.datasets import load_heart_transplant, make_additive_hazards, make_illness_death
+from icsurv.datasets import (
+    load_heart_transplant,
+    load_heart_transplant_visits,
+    make_additive_hazards,
+    make_illness_death,
+)
 from icsurv.datasets._simulate import bracket, event_times
+from tests.helpers import plain_states
 
 
 def intervals(n, n_additive=0, exact=0.0, seed=0):
@@ -80,3 +88,48 @@ def remeasured(n):
     time, ill = (np.pad(own, [(0, 0), (1, 0)]).ravel() for own in (gaps.cumsum(axis=1), ill))
     columns = {"id": np.arange(n).repeat(9), "time": time, "ill": ill, "z1": z1.ravel()}
     return pd.DataFrame(columns | {"z2": z2.repeat(9)}), None
+
+
+def four_state_table(n):
+    """That of the reference fits if it is at hand, or else the same design."""
+    path = Path(__file__).parents[3] / "shared" / "data" / "four_state_sim.csv"
+    if n == 1000 and path.exists():
+        return pd.read_csv(path), None
+    return plain_states.four_states(n, n_covariates=3)[0], None
+
+
+def transplant_table(_):
+    table = load_heart_transplant_visits()
+    state = pd.Categorical(table["state"], ["well", "mild", "severe", "dead"]).codes + 1
+    return pd.DataFrame({"id": table["patient"], "time": table["years"], "state": state}), None
+
+
+NINE_STATES = [
+    (a, b) for a in range(8) for b in (a - 1, a + 1, 8) if b >= 0 and (a, b) not in [(7, 6), (6, 5)]
+]
+NINE_STATES = list(dict.fromkeys(NINE_STATES))
+
+
+def nine_states(n):
+    """A ladder of eight states with recovery, and death: 20 transitions. Five visits each."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, 5))
+    rates = np.array([0.05 if b == 8 else 0.3 if b > a else 0.15 for a, b in NINE_STATES])
+    rates = rates * np.exp(x @ rng.normal(0, 0.1, (5, len(rates))))
+    visits = np.pad(rng.uniform(0.5, 1.5, (n, 4)).cumsum(axis=1), [(0, 0), (1, 0)])
+    course = plain_states.paths(
+        rng, NINE_STATES, rates, rng.integers(8, size=n), 0.0, visits[:, -1]
+    )
+    table = plain_states.visit_table(*course, visits, [8], [8])
+    return table.assign(**{f"x{j}": own[table["id"]] for j, own in enumerate(x.T)}), None
+
+
+def screening(n, n_visits):
+    """Tests that can err, of a state that comes and goes."""
+    rng = np.random.default_rng(0)
+    course = plain_states.paths(
+        rng, [(1, 2), (2, 1)], np.tile([0.1, 0.2], (n, 1)), 1, 0.0, n_visits
+    )
+    table = plain_states.visit_table(*course, np.tile(np.arange(float(n_visits)), (n, 1)))
+    wrong = (rng.random(len(table)) < 0.05) & (table["time"] > 0)
+    return table.assign(state=table["state"].mask(wrong, 3 - table["state"])), None

@@ -130,6 +130,36 @@ def msm(X, y):
     return in_r("msm.R", X.reset_index(drop=True).join(pd.DataFrame(y)))
 
 
+def of_states(graph, table, _, exact=4, **options):
+    """MultiStateIC on a table of visits, whose first rows are certain."""
+    columns = {"covariates": [name for name in table if name[0] == "x"], "certain": "first"}
+    table, builder = (
+        table.assign(first=~table["id"].duplicated()),
+        import_module("icsurv").MultiStateSurv,
+    )
+    X, y = builder.from_visits(
+        table, subject="id", time="time", state="state", exact=exact, **columns
+    )
+    run = ours("MultiStateIC", X, y, graph=graph, **options)
+    return run._replace(log_likelihood=np.nan) if "baseline" in options else run
+
+
+def msm_states(kind, table, _):
+    return in_r("msm_states.R", table, kind)
+
+
+def surpyval_states(graph, table, _):
+    if not find_spec("surpyval"):
+        return None
+    from surpyval import PanelMultiStateRegression
+
+    columns = table["time"], table.filter(like="x").to_numpy(), table["state"], table["id"]
+    seconds, model = best_time(
+        lambda: PanelMultiStateRegression.fit(*columns, transitions=graph, exact_entry=[4])
+    )
+    return Run(seconds, model.log_likelihood, peak_so_far())
+
+
 def in_r(script, table, *arguments):
     """Run a script beside this one. It prints a line of figures, and then any knots."""
     if not shutil.which("Rscript"):

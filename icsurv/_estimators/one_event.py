@@ -19,10 +19,10 @@ from icsurv._targets.trajectory import Trajectory, held_at
 from icsurv._typing import Floats, Ints, Target
 
 
-def forecast_of(model: Model, X: Any, endpoint: Hashable, default: Hashable = None) -> Forecast:
+def forecast_of(model: Model, X: Any, endpoint: Hashable) -> Forecast:
     """The model's own curves, or for one of several states those of an endpoint."""
     if has_states(model):
-        return model._course(X).endpoint(default if endpoint is None else endpoint)
+        return model._course(X).endpoint(endpoint)
     refuse_endpoint(model, endpoint)
     return model._forecast(X)
 

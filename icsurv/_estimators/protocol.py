@@ -17,6 +17,7 @@ from icsurv._design.trajectories import Window
 from icsurv._estimators.coefficients import Coefficients
 from icsurv._estimators.settings import Settings
 from icsurv._estimators.solving import Solved
+from icsurv._predictions.cautions import Covariance
 from icsurv._predictions.course import Course
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
@@ -151,6 +152,10 @@ class Model(Protocol):
 
     def _residuals(self, X: Any, y: Target) -> Floats:
         """For states: each subject's martingale residual on each transition."""
+        raise NotImplementedError
+
+    def _mean_rates(self) -> tuple[Floats, Covariance]:
+        """For states: by stratum and transition, over follow-up and at the mean covariates."""
         raise NotImplementedError
 
     def _state_shares(self, X: Any, y: Target, times: Floats, weight: Floats) -> Floats:

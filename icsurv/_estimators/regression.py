@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.encoding import terms
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients
+from icsurv._predictions.cautions import Covariance
 from icsurv._typing import Floats
 
 
@@ -91,6 +93,13 @@ class TransitionRegression(Regression):
 
     def _sieve(self, transition: int = 0) -> Floats:
         return list(self.knots_.values())[transition]
+
+    def _mean_rates(self) -> tuple[Floats, Covariance]:
+        shares = block_diag(*(np.diff(own) / np.ptp(own) for own in self.knots_.values()))
+        means, covariance = np.kron(np.eye(len(self._centre_)), shares), self._curve_covariance()
+        if isinstance(covariance, np.ndarray):
+            covariance = means @ covariance[self.coef_.size :, self.coef_.size :] @ means.T
+        return (means @ self._rates_).reshape(-1, len(shares)), covariance
 
     def _coefficients(self) -> Coefficients:
         (names, source), used = terms(self._encoding_), (self._effects_ >= 0).ravel()

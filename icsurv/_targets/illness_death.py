@@ -224,7 +224,8 @@ class IllnessDeathSurv:
         visits.refuse_subjects(
             left >= right,
             f"Column {state!r} is 0 at or after a visit where it is 1",
-            "Progression is permanent in this model: correct or remove the conflicting visits.",
+            "Progression is permanent in this model, so correct any mistakes. MultiStateIC allows "
+            "for recovery, and for misclassification.",
         )
         visits.refuse_subjects(
             alive > died, "There is a visit after death", "Correct its time or remove it."

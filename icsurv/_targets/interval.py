@@ -211,7 +211,8 @@ class IntervalSurv:
         visits.refuse_subjects(
             left >= right,
             f"Column {status!r} is 0 at or after a visit where it is 1",
-            "The status must stay 1 after the event: correct or remove the conflicting visits.",
+            "The status must stay 1 after the event, so correct any mistakes. If the test itself "
+            "can be wrong, keep every visit, and fit MultiStateIC with misclassification.",
         )
         visits.refuse_subjects(
             right < 0,

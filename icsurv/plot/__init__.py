@@ -12,6 +12,7 @@ from icsurv.plot._curves import (
     survival_curves,
 )
 from icsurv.plot._data import censoring_intervals
+from icsurv.plot._graph import transition_graph
 from icsurv.plot._groups import survival_by_group
 from icsurv.plot._models import coefficient_path, forest, sieve_scores
 
@@ -30,4 +31,5 @@ __all__ = [
     "state_probabilities",
     "survival_by_group",
     "survival_curves",
+    "transition_graph",
 ]

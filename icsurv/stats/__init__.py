@@ -13,6 +13,7 @@ from icsurv.stats._time_effects import (
     proportional_hazards_test,
 )
 from icsurv.stats._transitions import transition_counts
+from icsurv.stats._visits import visit_rate_test
 
 __all__ = [
     "D",
@@ -31,5 +32,6 @@ __all__ = [
     "profile_intervals",
     "proportional_hazards_test",
     "transition_counts",
+    "visit_rate_test",
     "wald_test",
 ]

@@ -19,11 +19,12 @@ from icsurv import Trajectory, stats
 from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Outcome
 from icsurv._inference.sandwich import Units
-from tests.helpers.cohorts import build, cohort, curves
+from tests.helpers.cohorts import build, cohort, curves, default
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted hazard is negative")
 
 TIMES = [0.5, 1.5]
+OF_STATES = {"IllnessDeathSieve": "overall", "MultiStateIC": 2}
 
 
 def factors(name):
@@ -116,7 +117,7 @@ def robust(name):
 def sampling_weights(name):
     X, y = cohort(name)
     X, weight = X[["z"]], np.random.default_rng(0).uniform(1, 5, len(y))
-    model = getattr(icsurv, name)(weight_type="sampling", alpha=0.1)
+    model = default(name, weight_type="sampling", alpha=0.1)
     if "baseline" in model.get_params():
         model.set_params(baseline="sieve")
     one, other = (clone(model).fit(X, y, scale * weight) for scale in (1e-3, 1e3))
@@ -148,8 +149,8 @@ def refits(name):
 def delayed_entry(name):
     X, y = cohort(name, delayed=True)
     # No Weibull hazard falls as fast as this one, so long after the origin.
-    model = getattr(icsurv, name)(*["exponential"][: name == "ParametricIC"]).fit(X[["z"]], y)
-    first = curves(model, X[["z"]][:1], [0, y["entry"].min(), 12])[0]
+    model = default(name, *["exponential"][: name == "ParametricIC"]).fit(X[["z"]], y)
+    first = curves(model, X[["z"]][:1], [0, 10, 12])[0]
     assert first[0] == first[1] != first[2]
     with pytest.warns(UserWarning, match="times holds 5, but nobody was observed before"):
         curves(model, X[["z"]][:1], [5, 12])
@@ -159,8 +160,8 @@ def smooth(name):
     """The fit, its curves on average, and the width of its limits are near those of a sieve."""
     X, y = cohort(name, 1000)
     X = X[["z", "site"]]
-    model = getattr(icsurv, name)(baseline="smooth", strata="site").fit(X, y)
-    sieve = getattr(icsurv, name)(baseline="sieve", strata="site").fit(X, y)
+    model = default(name, baseline="smooth", strata="site").fit(X, y)
+    sieve = default(name, baseline="sieve", strata="site").fit(X, y)
     assert (np.abs(model.coef_ - sieve.coef_) < sieve.standard_errors_ / 2).all()
     _, lower, upper = curves(model, X[:4], TIMES, level=0.95)
     means = (curves(own, X[:4], np.linspace(0.3, 2, 30)).mean(axis=1) for own in (model, sieve))
@@ -194,7 +195,7 @@ def quantities(name):
     assert_allclose(times, [fine[(own > [[0.9], [0.7]]).sum(axis=1)] for own in given], atol=1e-3)
     areas = model.predict_restricted_mean_times(X[:2], [2], start=start)
     areas = areas[..., :2].sum(axis=2) if areas.ndim == 3 else areas
-    if name not in ("Turnbull", "IllnessDeathSieve"):  # these spread their mass, or fix the state
+    if name not in ("Turnbull", *OF_STATES):  # these spread their mass, or fix the state
         assert_allclose(areas[:, 0], np.trapezoid(given, fine) - start, atol=1e-6)
     for estimate, lower, upper in (
         model.predict_quantile(X[:2], 0.3, level=0.9),
@@ -207,9 +208,9 @@ def hazards(name):
     """The rate is the slope of the cumulative curve, and so are its standard errors."""
     X, y = cohort(name)
     X, model, times = X[["z"]], build(name).fit(X[["z"]], y), np.array([0.5, 1.5])
-    options = {"endpoint": "overall"} if name == "IllnessDeathSieve" else {}
+    options = {"endpoint": OF_STATES[name]} if name in OF_STATES else {}
     rate, lower, _ = model.predict_hazard_function(X[:2], times=times, level=0.95, **options)
-    forecast = forecast_of(model, X[:2], None, "overall")
+    forecast = forecast_of(model, X[:2], None)
     assert_allclose(
         rate,
         (forecast.curves.at(times + 1e-4) - forecast.curves.at(times - 1e-4)) / 2e-4,
@@ -262,7 +263,7 @@ def trajectories(name):
         {"baseline": "smooth", "knots": None, "variance": "robust"},
         {"baseline": "step", "knots": None},
     ):
-        if name == "IllnessDeathSieve" and options.get("baseline") == "step":
+        if name in OF_STATES and options.get("baseline") == "step":
             continue
         fixed, model = build(name, **options).fit(X, y), build(name, **options).fit(wobbly, y)
         assert_allclose(model.coef_, fixed.coef_, atol=1e-4)
@@ -418,7 +419,12 @@ DECLARED = {
 
 def test_the_table_is_what_the_models_declare():
     for (label, name), cell in TABLE.items():
-        model, option = getattr(icsurv, name)(), CAPABILITIES[label][1]
+        model, option = (
+            default(
+                name,
+            ),
+            CAPABILITIES[label][1],
+        )
         declared = (
             set(option) <= set(model.get_params()) if option else DECLARED[label](model._traits)
         )
@@ -436,4 +442,4 @@ def test_capability(label, name):
     else:
         X, y = cohort(name)
         with pytest.raises((TypeError, ValueError), match=next(iter(option))):
-            getattr(icsurv, name)(**option).fit(X, y)
+            default(name, **option).fit(X, y)

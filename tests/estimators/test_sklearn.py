@@ -23,6 +23,8 @@ from icsurv import (
     IllnessDeathSieve,
     IllnessDeathSurv,
     IntervalSurv,
+    MultiStateIC,
+    MultiStateSurv,
     PanelCountMean,
     PanelCounts,
     ParametricIC,
@@ -57,6 +59,13 @@ class NumericTarget:
 class NumericIllnessDeath(NumericTarget, IllnessDeathSieve):
     def build(self, time):
         return IllnessDeathSurv.from_arrays(time + 1, time + 2, time + 3, np.ones_like(time))
+
+
+class NumericMultiState(NumericTarget, MultiStateIC):
+    def build(self, time):
+        return MultiStateSurv.from_competing_risks(
+            time + 1, time + 2, np.ones(len(time), dtype=int)
+        )
 
 
 class NumericPanel(NumericTarget, PanelCountMean):
@@ -107,6 +116,7 @@ class NumericTurnbull(NumericTarget, Turnbull):
     [
         NumericCoxAalen(additive=[0], alpha=1.0),
         NumericCox(alpha=1.0),
+        NumericMultiState(alpha=1.0),
         NumericCox(alpha=1.0, baseline="sieve"),
         NumericTurnbull(),
         NumericCoxnet(n_alphas=4, alpha_min_ratio=0.1, cv=2),

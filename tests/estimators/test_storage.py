@@ -21,6 +21,8 @@ from icsurv import (
     CoxPHIC,
     GradientBoostingIC,
     IllnessDeathSieve,
+    MultiStateIC,
+    MultiStateSurv,
     PanelCountMean,
     ParametricIC,
     Trajectory,
@@ -30,7 +32,7 @@ from icsurv import (
 from icsurv._estimators.storage import FORMAT
 from icsurv.datasets import make_additive_hazards, make_panel_counts
 from icsurv.impute import Imputed
-from tests.helpers import plain_illness_death
+from tests.helpers import plain_illness_death, plain_states
 from tests.helpers.designs import simulate
 from tests.helpers.wide import wide
 
@@ -60,7 +62,10 @@ def outputs(model, X, y):
     if isinstance(model, Turnbull):
         limits = model.confidence_interval([1]).to_numpy() if model._sample_ else None
         return found | {"median": model.quantile(), "limits": limits}
-    if isinstance(model, IllnessDeathSieve):
+    if isinstance(model, MultiStateIC):
+        found["errors"] = model.misclassification_summary().to_numpy()
+        found["decoded"] = model.decode(X, y).to_numpy()
+    if isinstance(model, IllnessDeathSieve | MultiStateIC):
         chances = model.predict_state_probabilities(X, [0.3, 1, 5], level=0.9)
         return found | {"summary": model.summary().to_numpy(), "chances": chances}
     if not hasattr(model, "summary"):
@@ -92,6 +97,20 @@ def illness_death_models():
         IllnessDeathSieve(strata="b", knots=[], variance="robust"),
     ]
     return pd.DataFrame(X, columns=["a", "b"]), y, models
+
+
+def multi_state_models():
+    table, _ = plain_states.four_states(300, n_covariates=1)
+    table["prompted"] = table["id"].duplicated(keep="last") & (table.index % 2 == 0)
+    names = {"subject": "id", "time": "time", "state": "state", "prompted": "prompted"}
+    X, y = MultiStateSurv.from_visits(table, **names, exact=4, covariates="x0")
+    models = [
+        MultiStateIC(plain_states.CAV, baseline={(1, 2): "smooth"}, shared="x0"),
+        MultiStateIC(
+            plain_states.CAV, misclassification={(3, 2): 0.1, (1, 2): None}, informative_visits=True
+        ),
+    ]
+    return X, y, models
 
 
 def panel_models():
@@ -155,6 +174,7 @@ FAMILIES = {
     "additive": additive_models,
     "format": interval_models,
     "illness-death": illness_death_models,
+    "multi-state": multi_state_models,
     "panel": panel_models,
 }
 

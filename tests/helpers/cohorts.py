@@ -4,13 +4,16 @@ import numpy as np
 import pandas as pd
 
 import icsurv
-from icsurv import IllnessDeathSurv, IntervalSurv, PanelCounts
+from icsurv import IllnessDeathSurv, IntervalSurv, MultiStateSurv, PanelCounts
 
 LEVELS = ["placebo", "low", "high"]
 
 
 def cohort(name, n=240, seed=0, delayed=False):
     """Data for the named estimator. Rows come in families of four, who share a frailty."""
+    if name == "MultiStateIC":
+        X, y = cohort("IllnessDeathSieve", n, seed, delayed)
+        return X, MultiStateSurv.from_illness_death(y)
     rng = np.random.default_rng(seed)
     X = pd.DataFrame({"z": rng.random(n), "arm": pd.Categorical(rng.choice(LEVELS, n), LEVELS)})
     X["site"], X["family"] = rng.choice(["north", "south"], n), np.arange(n) // 4
@@ -34,12 +37,17 @@ def cohort(name, n=240, seed=0, delayed=False):
     return X, IntervalSurv.from_arrays(left, right, entry)
 
 
+def default(name, *arguments, **options):
+    """The named estimator, with only the parameters that it cannot do without."""
+    graph = {"graph": [(0, 1), (0, 2), (1, 2)]} if name == "MultiStateIC" else {}
+    return getattr(icsurv, name)(*arguments, **graph | options)
+
+
 def build(name, **options):
     """The named estimator, with a baseline that is the same for any subset of the rows."""
-    kind = getattr(icsurv, name)
-    known = kind().get_params()
+    known = default(name).get_params()
     fixed = {"baseline": "sieve", "knots": [1.0]}
-    return kind(**{key: value for key, value in fixed.items() if key in known} | options)
+    return default(name, **{key: value for key, value in fixed.items() if key in known} | options)
 
 
 def curves(model, X, times, **options):

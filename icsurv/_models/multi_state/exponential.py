@@ -112,7 +112,7 @@ class Moves:
         size, found = max(_BATCH // k**2, 200), np.eye(k)[..., None].repeat(n, axis=2)
         for first in range(0, n, size):
             own = slice(first, first + size)
-            found[*np.ix_(self._live, self._live), own] = self._core._matrices(hazard[:, own])
+            found[self._live[:, None], self._live, own] = self._core._matrices(hazard[:, own])
         return found
 
     def _matrices(self, hazard: Floats) -> Floats:

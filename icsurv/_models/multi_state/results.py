@@ -32,12 +32,16 @@ class Findings(TypedDict):
 
 def fitted_findings(probabilities: Probabilities, solved: Solved) -> Findings:
     estimates, covariance = solved.extras()
-    values, slopes, _ = probabilities.at(estimates)
+    values = probabilities.at(estimates)[0]
+    # An angle's slope at a probability of 0 is its limit.
+    near, slopes, _ = probabilities.at(
+        estimates + 1e-9 * (np.abs(probabilities.start + estimates) < 1e-10)
+    )
     free = probabilities.free
     if (free[0] == len(values) - 1).any():  # the law's reference state is estimated too
         free = np.column_stack([free, [len(values) - 1, probabilities.anchor[-1]]])
     free = free[:, np.lexsort(free[::-1])]
-    own = values[*free]
+    own = near[*free]
     with np.errstate(all="ignore"):
         gradients = slopes[:, *free].T / (2 * np.sqrt(own * (1 - own)))[:, None]
     errors = standard_errors(gradients, covariance)

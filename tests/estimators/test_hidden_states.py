@@ -1,0 +1,161 @@
+"""Misclassification and prompted visits, against enumerations and plain matrix exponentials."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.exceptions import ConvergenceWarning
+
+from icsurv import IntervalSurv, MultiStateIC, MultiStateSurv, stats
+from tests.helpers import plain_states as plain
+
+NAMES = {"subject": "id", "time": "time", "state": "state"}
+ILL, STATES = [(0, 1), (0, 2), (1, 2)], [0, 1, 2]
+ERRORS = {(0, 1): 0.05, (1, 0): 0.15}
+
+
+def records(n, visit_rates=(0, 0), errors=(0.05, 0.15), first=0):
+    """Yearly tests, and prompted ones at a rate for each living state, until death or time 4.5."""
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=n)
+    course = plain.paths(
+        rng, ILL, np.array([0.2, 0.05, 0.2]) * np.exp(np.outer(x, [0.5, 0, 0])), first, 0.0, 4.5
+    )
+    chances = rng.uniform(0, 4.5, (n, 30)) + np.where(rng.random((n, 30)) < 4.5 * 3 / 30, 0, np.inf)
+    kept = 3 * rng.random((n, 30)) < np.append(visit_rates, 0)[plain.state_at(*course, chances)]
+    visits = np.hstack(
+        [np.tile([0, 1, 2, 3, 4, 4.5], (n, 1)), np.where(kept & (chances < 5), chances, 0)]
+    )
+    table = plain.visit_table(*course, visits, [2], [2]).drop_duplicates()
+    wrong = rng.random(len(table)) < np.append(errors, 0)[table["state"]]
+    return table.assign(
+        state=table["state"].mask(wrong, 1 - table["state"]),
+        prompted=(table["time"] % 0.5 > 0) & (table["state"] < 2),
+        x=x[table["id"]],
+    )
+
+
+def read(table, **options):
+    return MultiStateSurv.from_visits(table, **NAMES, exact=2, covariates="x", **options)
+
+
+def test_the_likelihood_is_that_of_plain_exponentials():
+    table = records(250, (0.3, 3), first=np.arange(250) % 4 // 3)
+    X, y = read(table, prompted="prompted")
+    options = {"baseline": {(0, 1): "sieve", (1, 1): "sieve"}, "knots": [2.2]}
+    model = MultiStateIC(
+        ILL, misclassification=dict.fromkeys(ERRORS), informative_visits=True, **options
+    ).fit(X, y)
+    assert model.graph_ == [*ILL, (0, 0), (1, 1)]
+    rates = model.predict_hazard_function(pd.DataFrame({"x": [0, 1]}), times=[1, 3])
+    errors = model.misclassification_.to_numpy()
+    total = sum(
+        plain.log_likelihood(
+            rows,
+            model.graph_,
+            STATES,
+            lambda time, own=rates[rows["x"].iloc[0]]: own[int(time > 2.2)],
+            cuts=[2.2],
+            exact=[2],
+            finding=lambda row: errors[:, row.state],
+            law=model.initial_probabilities_,
+        )
+        for _, rows in table.groupby("id")
+    )
+    assert model.log_likelihood_ == pytest.approx(total, abs=1e-8)
+    summary = model.misclassification_summary()
+    assert (
+        np.abs(summary["estimate"] - [0.05, 0.15, 0.75, 0.25]) < 3 * summary["standard_error"]
+    ).all()
+    assert stats.visit_rate_test(model).pvalue < 1e-6
+
+
+def test_decoding_is_an_enumeration_of_the_paths():
+    table = records(300, first=np.arange(300) % 2)
+    X, y = read(table)
+    model = MultiStateIC(ILL, misclassification=ERRORS, baseline="sieve", knots=[1.5]).fit(X, y)
+    decoded, errors = model.decode(X[:25], y[:25]), model.misclassification_.to_numpy()
+    for name, rows in table[table["id"] < 25].groupby("id"):
+        rates = model.predict_hazard_function(X.loc[[name]], times=[1, 2])[0]
+
+        def generator(time, rates=rates):
+            return plain.generator(model.graph_, STATES, rates[int(time > 1.5)])
+
+        times, seen = rows["time"].to_numpy(), rows["state"].to_numpy()
+        paths = np.array(list(product(STATES, repeat=len(rows))))
+        chances = model.initial_probabilities_[paths[:, 0]] * errors[paths, seen].prod(axis=1)
+        for k in range(1, len(rows)):
+            step = plain.transition_matrix(generator, times[k - 1], times[k], [1.5])
+            step = step[:, :2] @ generator(times[k])[:2] if seen[k] == 2 else step
+            chances *= step[paths[:, k - 1], paths[:, k]]
+        expected = np.tensordot(chances / chances.sum(), np.eye(3)[paths], 1)
+        assert_allclose(decoded.loc[name, STATES], expected, atol=1e-10)
+        assert decoded.loc[name, "path"].tolist() == paths[chances.argmax()].tolist()
+
+
+def test_error_rates_of_0_give_the_plain_fit():
+    X, y = read(records(400, errors=(0, 0)), initial=0)
+    fit = MultiStateIC(ILL).fit(X, y)
+    given = MultiStateIC(ILL, misclassification=dict.fromkeys(ERRORS, 0)).fit(X, y)
+    found = MultiStateIC(ILL, misclassification=dict.fromkeys(ERRORS)).fit(X, y)
+    for model in (given, found):
+        assert model.converged_
+        assert_allclose(model.summary(), fit.summary(), rtol=1e-5)
+    rates = found.misclassification_summary()
+    assert_allclose(rates[["estimate", "lower"]], 0, atol=1e-10)
+    assert ((rates["upper"] > 1e-4) & (rates["upper"] < 0.02)).all()
+
+
+def test_equal_visit_rates_give_the_plain_effects():
+    table = records(1500, (1, 1), errors=(0, 0))
+    X, y = read(table, prompted="prompted")
+    fit, model = (MultiStateIC(ILL, informative_visits=own) for own in (False, True))
+    (fit, plain_fit), (model, solved) = fit._refit(X, y, None), model._refit(X, y, None)
+    assert stats.visit_rate_test(model).pvalue > 0.01
+    assert (np.abs(model.coef_[:3] - fit.coef_) < 0.2 * fit.standard_errors_).all()
+    # With the rates set equal, the plain estimates are a stationary point.
+    coef = np.linalg.solve(solved.basis, np.append(fit.coef_, [0.3, 0.3]))
+    point = solved.fit.objective.at(coef, np.append(plain_fit.fit.point.increments, [4, 4]))
+    assert_allclose(np.linalg.solve(solved.basis.T, point.coef_gradient)[:3], 0, atol=1e-5)
+    assert_allclose(point.gain[:3], point.cost[:3], rtol=1e-7)
+
+
+@pytest.mark.parametrize("design", ["one test each", "ended at the first positive"])
+def test_error_rates_that_the_design_cannot_tell_are_named(design):
+    table = records(600).query("time > 0 and state < 2")
+    if design == "one test each":
+        table = table[table["time"] == 1 + table["id"] % 4]
+    else:
+        table = table[table.groupby("id")["state"].cumsum() <= table["state"]]
+    X, y = MultiStateSurv.from_visits(table, **NAMES, initial=0, covariates="x")
+    with pytest.warns(
+        ConvergenceWarning,
+        match="cannot tell the chance that 0 is seen as 1 or the chance that 1 is seen as 0",
+    ):
+        model = MultiStateIC([(0, 1)], misclassification=dict.fromkeys(ERRORS)).fit(X, y)
+    assert model.misclassification_summary()["lower"].isna().all()
+    assert MultiStateIC([(0, 1)], misclassification=ERRORS).fit(X, y).converged_
+
+
+def test_what_the_models_need_is_asked_for():
+    table = records(100, (0.3, 3), errors=(0, 0))
+    for data, options, message in [
+        (read(table), {"informative_visits": True}, "Name a column for that as prompted"),
+        (
+            read(table.query("time < 4.5"), prompted="prompted"),
+            {"informative_visits": True},
+            "ends with a prompted visit",
+        ),
+        (read(table), {"misclassification": {(0, 1): 0.95}}, "not the sensitivity or specificity"),
+        (read(table), {"misclassification": {(1, 1): 0.9}}, "one minus a sensitivity"),
+        (read(table), {"misclassification": {(1, 2): 0.1}}, "exact state is never mistaken"),
+        (read(records(100)), {}, "from 1 to 0.*misclassification"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            MultiStateIC(ILL, **options).fit(*data)
+    with pytest.raises(ValueError, match="MultiStateIC.*misclassification"):
+        IntervalSurv.from_visits(
+            records(100).query("state < 2"), subject="id", time="time", status="state"
+        )
