@@ -303,16 +303,11 @@ def test_a_rate_that_changes_is_found_by_the_test_the_score_and_the_check():
     rng, pairs, n = np.random.default_rng(0), [(1, 2), (2, 1), (2, 3)], 1000
     course = plain.paths(rng, pairs, np.tile([0.6, 0.2, 0.3], (n, 1)), 1, 0.0, 7.0, trend)
     visits = np.pad(rng.uniform(0.5, 2, (n, 3)).cumsum(axis=1), [(0, 0), (1, 0)])
-    y = read(plain.visit_table(*course, visits, [3], [3]), exact=3, covariates=[])[1]
+    X, y = read(plain.visit_table(*course, visits, [3], [3]), exact=3, covariates=[])
     pvalues = stats.constant_rate_test(MultiStateIC(pairs, baseline={(1, 2): "sieve"}), None, y)
     assert pvalues["pvalue"].iloc[0] < 1e-6 < 0.01 < pvalues["pvalue"].iloc[1:].min()
     grid = {"baseline": ["constant", {(1, 2): "smooth"}]}
-    assert (
-        GridSearchCV(MultiStateIC(pairs), grid, cv=2, refit=False)
-        .fit(np.empty((n, 0)), y)
-        .best_index_
-        == 1
-    )
+    assert GridSearchCV(MultiStateIC(pairs), grid, cv=2, refit=False).fit(X, y).best_index_ == 1
     table = stats.observed_expected(MultiStateIC(pairs).fit(None, y), None, y, [1.2])
     shares = (plain.state_at(*course, np.full((n, 1), 1.2)) == [1, 2, 3]).mean(axis=0)
     # Twice the standard error of a share.

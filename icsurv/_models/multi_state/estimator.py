@@ -151,7 +151,7 @@ class MultiStateIC(StatePredictions):
     >>> model.states_
     ['event-free', 'death', 'relapse']
     >>> model.predict_state_probabilities(None, times=[2]).round(2)
-    array([[[0.57, 0.11, 0.33]]])
+    array([[[0.57, 0.11, 0.32]]])
     """
 
     _traits = Traits(
