@@ -179,7 +179,9 @@ def _as_known(values: np.ndarray, subject: Ints, time: Floats, window: Window | 
     return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))]
 
 
-def read_clusters(table: Table, encoding: Encoding, rows: Ints) -> Ints | None:
+def read_clusters(
+    table: Table, encoding: Encoding, rows: Ints, fitting: bool = True
+) -> Ints | None:
     """Number the clusters of the chosen rows, if there are any."""
     if not encoding["cluster"]:
         return None
@@ -195,7 +197,7 @@ def read_clusters(table: Table, encoding: Encoding, rows: Ints) -> Ints | None:
         own, distinct = pd.factorize(values[rows], sort=True)
         warn_of_look_alikes(distinct, label)
         codes = pd.factorize(codes * len(distinct) + own, sort=True)[0]
-    if not codes.any():
+    if fitting and not codes.any():
         raise ValueError(
             f"{label} has a single cluster, so there is no variation between clusters to measure. "
             "Name a finer grouping, or remove the column and leave out cluster."

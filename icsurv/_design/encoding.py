@@ -44,12 +44,16 @@ class Encoding(TypedDict):
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns that are no plain covariates, as the parameters name them."""
+    """The columns that are no plain covariates, as the parameters name them.
+
+    With a `frailty`, the rows of a cluster share one.
+    """
 
     additive: Columns = None
     strata: Columns = None
     cluster: Columns = None
     time_effects: Mapping[str | int, ArrayLike] | None = None
+    frailty: str | None = None
 
 
 def learn_encoding(

@@ -186,7 +186,10 @@ class Estimator(TableReader):
         check_is_fitted(self)
         target = self._read_target(y)
         weight = as_weights(sample_weight, target)
-        return float(np.average(self._held_out_terms(X, target), weights=weight))
+        return self._mean_score(X, target, weight)
+
+    def _mean_score(self, X: Any, y: Any, weight: Floats) -> float:
+        return float(np.average(self._held_out_terms(X, y), weights=weight))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

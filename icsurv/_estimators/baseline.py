@@ -104,13 +104,19 @@ class WithRegressionFunctions(Multiplicative):
     """For one whose Λ is itself a cumulative hazard or a mean count."""
 
     def _regression_functions(self) -> RegressionFunctions:
+        covariance = self._curve_covariance()
+        if isinstance(
+            covariance, np.ndarray
+        ):  # without the σ of a frailty, which Λ is conditional on
+            size = len(self.coef_) + len(self._uncertainty_["curve"])
+            covariance = covariance[:size, :size]
         return RegressionFunctions(
             baseline=self._baseline_,
             box=self._box_,
             centre=self._centre_,
             changes=self.unique_times_,
             coef=self.coef_,
-            covariance=self._curve_covariance(),
+            covariance=covariance,
             encoding=self._encoding_,
             spans=self._spans_,
             uncertainty=self._uncertainty_,

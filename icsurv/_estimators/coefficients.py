@@ -33,6 +33,8 @@ class Coefficients:
         Each row's place in the `covariance`, which is formed on demand.
     transition : array
         The place of each row's transition, or 0.
+    note : str, optional
+        What the table says of all its effects.
     """
 
     effect: str
@@ -45,6 +47,7 @@ class Coefficients:
     transition: Ints
     covariance: Callable[[], Floats]
     is_lasso: bool
+    note: str | None = None
 
     def find(self, wanted: Any) -> Ints:
         """One row for each free coefficient that some labels, or names of columns, stand for."""
@@ -86,4 +89,4 @@ class Coefficients:
                 "z": coef / error,
                 "p_value": 2 * ndtr(-np.abs(coef / error)),
             }
-        return pd.DataFrame(columns, index=self.labels)
+        return pd.DataFrame(columns, index=self.labels).rename_axis(columns=self.note)

@@ -58,6 +58,7 @@ class Regression(Estimator):
             ``mean_ratio`` or ``hazard_difference``, as the model has it. Its limits have ``_lower``
             and ``_upper`` after that name. A lasso fit has NaN for all but the estimates, and a
             warning says why.
+            A parametric fit without covariates shows its own parameters.
         """
         check_is_fitted(self)
         return self._coefficients().table(level)
@@ -98,7 +99,8 @@ class TransitionRegression(Regression):
         shares = block_diag(*(np.diff(own) / np.ptp(own) for own in self.knots_.values()))
         means, covariance = np.kron(np.eye(len(self._centre_)), shares), self._curve_covariance()
         if isinstance(covariance, np.ndarray):
-            covariance = means @ covariance[self.coef_.size :, self.coef_.size :] @ means.T
+            own = slice(self.coef_.size, self.coef_.size + self._rates_.size)
+            covariance = means @ covariance[own, own] @ means.T
         return (means @ self._rates_).reshape(-1, len(shares)), covariance
 
     def _coefficients(self) -> Coefficients:

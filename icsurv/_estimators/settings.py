@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 from icsurv._design.encoding import Roles
 from icsurv._design.whitening import Penalty
+from icsurv._likelihoods.frailty_laws import FRAILTIES
 from icsurv._problems.base import Control, Problem
 from icsurv._problems.pieces import Pieces
 from icsurv._problems.variance import METHODS, VarianceMethod
@@ -69,6 +70,8 @@ def check_parameters(parameters: Mapping[str, object]) -> None:
             check_number(name, value, allow_zero=True, below=1)
         elif name in ("max_iter", "n_init", "n_bootstrap"):
             check_count(name, value, 2 if name == "n_bootstrap" else 1)
+        elif name == "frailty":
+            check_option(name, value, FRAILTIES)
         elif name == "variance":
             check_option(name, value, METHODS)
         elif name in ("bias_correction", "standardize"):

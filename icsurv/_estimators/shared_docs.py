@@ -23,6 +23,17 @@ weight_type : {"frequency", "sampling"}, default="frequency"
     Whether ``sample_weight`` counts subjects, or is the inverse of the chance of being sampled.
     The scale of sampling weights has no effect, and their standard errors are a sandwich.
 """,
+    "frailty": """
+frailty : {"gamma", "lognormal"}, optional
+    An unseen factor on the hazard, which the rows of a `cluster` share, or without one each
+    subject's own. The gamma has mean 1, and the log-normal median 1. Coefficients are then
+    conditional on it, curves are averaged over it, and standard errors need no sandwich.
+""",
+    "frailty_variance": """
+frailty_variance_, frailty_variance_error_ : float
+    Only with a frailty: the variance of the gamma, or of the log-normal's logarithm, and its
+    standard error. `frailty_summary` has limits and a test.
+""",
     "held_out_cluster": """
 cluster : str, int or list of them, optional
     Columns whose combinations group dependent rows, which are then held out together. They are no

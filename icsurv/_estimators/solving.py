@@ -104,7 +104,9 @@ class Solved:
         joint = None
         if self.variance.is_known:
             units = np.append(np.ones(len(expand)), np.full(len(piece), unit))
-            joint = self.variance.of_increments(expand @ self.basis, piece) / np.outer(units, units)
+            joint = self.variance.of_increments(expand @ self.basis, piece)
+            units = np.append(units, np.ones(len(joint) - len(units)))
+            joint /= np.outer(units, units)
         return {
             "coef_": (expand @ self.attributes["coef_"]).reshape(effects.shape),
             "covariance_": covariance,
@@ -141,9 +143,11 @@ def solve(
     method, basis = settings.method, whitening.basis
     fit, advice = problem.solve(bool(method.verbose)), ridge_advice(settings.penalty.alpha)
     state = solver_state(fit, settings.control, whitening.columns_along(fit.flat), advice)
-    cluster = None if design.cluster is None else problem.by_term(design.cluster)
+    cluster = design.cluster
     if cluster is not None and method.variance is not None:
         warn_of_few_clusters(cluster, f"The cluster column {settings.roles.cluster!r}")
+    # Clusters that share a frailty are the likelihood's own terms, and call for no sandwich.
+    cluster = None if cluster is None or problem.frailty else problem.by_term(cluster)
     variance = Variance(
         method, problem, fit, whitening, cluster, covariates or design.covariates.columns()
     )

@@ -24,6 +24,10 @@ class EventTerms:
         slope[self._censored] *= np.exp(-self.d[self._censored])
         return slope
 
+    def each(self) -> Floats:
+        """The weighted terms."""
+        return self._weight * np.log(self._chance)
+
     def bend(self) -> Floats:
         """Minus each weighted term's second derivative, in a new array."""
         return self.slope / self._chance

@@ -109,6 +109,22 @@ class GeneralIntervalLikelihood:
             coef @ self.penalty @ coef
         ) / 2
 
+    def extended(
+        self, columns: Floats, factor: Floats, penalty: Floats
+    ) -> "GeneralIntervalLikelihood":
+        parts = [
+            replace(part, Z=np.vstack([part.Z, columns.T.take(self.order[part.owner], 1)]))
+            for part in self.parts
+        ]
+        factor = factor[self.order]
+        return replace(
+            self,
+            parts=parts,
+            weight=self.weight * factor[: len(self.weight)],
+            exposure=self.exposure * factor,
+            penalty=penalty,
+        )
+
 
 class GeneralIntervalPoint:
     """The likelihood at one value of the parameters. Derivatives are computed on demand."""
@@ -200,7 +216,9 @@ class GeneralIntervalPoint:
         part, order = self._model.parts[k], self._model.order
         pool = pooling(order[part.owner], len(order), slope * self._risks[k])
         coef = pool @ (part.Z * part.stretches.dot(self.increments)).T
-        return Scores(coef, pool @ part.stretches.matrix, part.stretches.levels)
+        return Scores(
+            coef, pool @ part.stretches.matrix, part.stretches.levels, self._model.anchors
+        )
 
     def scores(self) -> Scores:
         parts = [self._scores(k, slope) for k, slope in enumerate(self._by_episode)]
@@ -210,6 +228,13 @@ class GeneralIntervalPoint:
     def exposure_scores(self) -> Scores:
         """The gradient of each subject's weighted H over the time that it lived through."""
         return self._scores(0, -self._by_episode[0])
+
+    def row_terms(self) -> Floats:
+        """Without a transformation."""
+        terms, order = np.empty(len(self._sums[0])), self._model.order
+        terms[order] = -self.row_exposure
+        terms[order[self._events]] += self._terms.each()
+        return terms
 
     @property
     def row_exposure(self) -> Floats:

@@ -92,6 +92,16 @@ class IntervalLikelihood:
         """The likelihood of the baseline alone. The `predictor` is in the `order`."""
         return replace(self, Z=self.Z[:0], fixed_risk=_risk(predictor), penalty=np.zeros((0, 0)))
 
+    def extended(self, columns: Floats, factor: Floats, penalty: Floats) -> "IntervalLikelihood":
+        factor = factor[self.order]
+        return replace(
+            self,
+            Z=np.vstack([self.Z, columns.T.take(self.order, 1)]),
+            weight=self.weight * factor[: len(self.weight)],
+            exposure=self.exposure * factor,
+            penalty=penalty,
+        )
+
 
 class IntervalPoint:
     """The likelihood at one value of the parameters. Derivatives are computed on demand."""
@@ -122,6 +132,12 @@ class IntervalPoint:
         curvature[self._events] += self._terms.bend() * self._terms.d**2
         return curvature
 
+    def row_terms(self) -> Floats:
+        terms, order = np.empty(len(self._risk)), self._model.order
+        terms[order] = -self.row_exposure
+        terms[order[self._events]] += self._terms.each()
+        return terms
+
     @cached_property
     def coef_gradient(self) -> Floats:
         if not len(self.coef):
@@ -144,7 +160,7 @@ class IntervalPoint:
         coef = np.zeros_like(exposure.coef)
         coef[model.order] = -(model.Z * self.residual).T
         gains = pooling(events, len(coef), self._risk[self._events] * slope) @ model.failed.matrix
-        return Scores(coef, gains - exposure.terms, exposure.to_terms)
+        return replace(exposure, coef=coef, terms=gains - exposure.terms)
 
     def exposure_scores(self) -> Scores:
         """The gradient of each row's weighted s."""
@@ -152,7 +168,7 @@ class IntervalPoint:
         coef = np.empty(model.Z.shape[::-1])
         coef[model.order] = (model.Z * self.row_exposure).T
         terms = pooling(model.order, len(coef), self._weighted_risk) @ model.survived.matrix
-        return Scores(coef, terms, model.survived.levels)
+        return Scores(coef, terms, model.survived.levels, model.anchors)
 
     @cached_property
     def row_exposure(self) -> Floats:

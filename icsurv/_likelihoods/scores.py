@@ -16,12 +16,13 @@ class Scores:
 
     A subject bears on many increments but few terms, such as the levels at the ends of its
     stretches, so `terms` may be sparse. `to_terms` maps moves of the increments, in columns, to
-    moves of the terms.
+    moves of the terms. If those are levels, they start from 0 at the `anchors`.
     """
 
     coef: Floats
     terms: Any
     to_terms: Callable[[Floats], Floats]
+    anchors: Ints | None = None
 
     def along(self, coef: Floats, increments: Floats) -> Floats:
         """The scores along some directions, which are columns."""

@@ -82,7 +82,7 @@ class Stretches:
         return self.matrix @ self.levels(increments)
 
     def levels(self, increments: Floats) -> Floats:
-        return _restarting_cumsum(increments, self.anchors)
+        return restarting_cumsum(increments, self.anchors)
 
     def scatter(self, values: Floats) -> Floats:
         """Add up one value per row at the nodes: the derivative in `level`."""
@@ -138,10 +138,10 @@ class Stretches:
 def tail_sums(at_nodes: Floats, anchors: Ints) -> Floats:
     """Turn derivatives in the levels (down the first axis) into derivatives in the increments."""
     starts = anchors if len(anchors) == 1 else np.append(0, len(at_nodes) - anchors[:0:-1])
-    return _restarting_cumsum(at_nodes[::-1], starts)[::-1]
+    return restarting_cumsum(at_nodes[::-1], starts)[::-1]
 
 
-def _restarting_cumsum(values: Floats, starts: Ints) -> Floats:
+def restarting_cumsum(values: Floats, starts: Ints) -> Floats:
     """Cumulative sums down the first axis that start again at each of `starts`."""
     if len(starts) == 1:
         return values.cumsum(axis=0)

@@ -21,7 +21,7 @@ from icsurv._predictions.functions import (
 )
 from icsurv._predictions.limits import limits, standard_errors
 from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
-from icsurv._predictions.quantities import Quadrature, first_time
+from icsurv._predictions.quantities import Quadrature, first_time, quantile_limits
 from icsurv._support.alerts import warn
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import refuse_rows
@@ -47,6 +47,8 @@ class Forecast:
         Whether limits are found on the logit of the survival, and not the logarithm of the curve.
     step : bool
         Whether the baseline is a step function.
+    is_proper : bool
+        Whether the curves have a formula under which everyone has the event in the end.
     start : array, optional
         The times that the curves are conditional on, if the user chose them.
     extends : bool
@@ -71,6 +73,7 @@ class Forecast:
     smooth: bool = False
     begins: Floats | None = None
     repeats: bool = False
+    is_proper: bool = False
 
     def given(self, start: ArrayLike | None) -> "Forecast":
         """The same, conditional on being event-free at `start`."""
@@ -151,6 +154,9 @@ class Forecast:
             estimate = tie_to(estimate, self.changes)
         if level is None:
             return estimate
+        if self.is_proper:
+            covariance = require_covariance(self.covariance, level)
+            return estimate, *quantile_limits(self.curves, self.first, estimate, covariance, level)
         middle = np.minimum(estimate, high)
         lower = first_time(lambda t: self._with_limits(t, level)[2] >= target, low, middle)
         upper = first_time(lambda t: self._with_limits(t, level)[1] >= target, middle, high)

@@ -64,6 +64,13 @@ def held_out_log_likelihood(
     hazard_between: Callable[[Floats, Floats], Floats], y: Target, rule: ScoreRule
 ) -> Floats:
     """Each row's log-likelihood under the mixture of a model and the constant rate."""
+    return held_out_given(hazard_between, y, rule)(np.ones(1))
+
+
+def held_out_given(
+    hazard_between: Callable[[Floats, Floats], Floats], y: Target, rule: ScoreRule
+) -> Callable[[Floats], Floats]:
+    """The same as a function of a factor on each row's hazard."""
     exact = y["left"] == y["right"]
     left, right = y["left"].copy(), y["right"].copy()
     left[exact], right[exact] = _enclosing_cells(y[exact], rule["grid"])
@@ -74,11 +81,12 @@ def held_out_log_likelihood(
         with np.errstate(divide="ignore"):
             return np.where(event, np.log(-np.expm1(-within)), 0) - before
 
-    model = log_probability(hazard_between(y["entry"], left), hazard_between(left, right))
+    before, within = hazard_between(y["entry"], left), hazard_between(left, right)
     constant = log_probability(rule["rate"] * (left - y["entry"]), rule["rate"] * (right - left))
-    mixed = mix(model, constant, rule["mixing"])
-    mixed[exact] -= np.log(right[exact] - left[exact])
-    return mixed
+    width = np.log(np.where(exact, right - left, 1))
+    return lambda factor: (
+        mix(log_probability(factor * before, factor * within), constant, rule["mixing"]) - width
+    )
 
 
 def _enclosing_cells(y: Target, grid: Floats) -> tuple[Floats, Floats]:

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
-from icsurv._predictions.curves import Curves
+from icsurv._predictions.curves import Curves, own_times
+from icsurv._predictions.limits import standard_errors
 from icsurv._typing import Bools, Floats, Ints
 
 _BISECTIONS = 64
@@ -105,3 +107,40 @@ def _errors(curves: Curves, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     is_straight = np.abs(before + after - 2 * middle) < 1e-9 * before
     is_rough = (growth > 1) | (bend > 0.02) | (bend > 0.2 * growth + 1e-9)
     return (is_rough & ~is_straight) * width * (before - after), width * after
+
+
+def quantile_limits(
+    curves: Curves, first: Floats, estimate: Floats, covariance: Floats, level: float
+) -> tuple[Floats, Floats]:
+    """For curves with a formula, limits that are close to those of the profile likelihood.
+
+    The log cumulative hazard is about a line in the log time. Its height where it is best known,
+    and the logarithm of its slope, are nearly normal even with few events. The limits are the ends
+    of the quantile's range over their confidence ellipse.
+    """
+    wait, bounds = (
+        np.where(np.isfinite(estimate), estimate - first, 0),
+        np.zeros((2, *estimate.shape)),
+    )
+    angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)[:, None, None]
+    along, across = ndtri((1 + level) / 2) * np.array([np.cos(angles), np.sin(angles)])
+    for rows, some in curves.batches((180 + len(covariance)) * estimate.shape[1]):
+        times = [own_times(first, rows) + wait[rows] * np.exp(step) for step in (-1e-3, 1e-3)]
+        with np.errstate(all="ignore"):
+            values = np.array([some.at(own) for own in times])
+            gradients = np.array([some.gradients(own) for own in times]) / values[..., None]
+            rise = np.log(values[1] / values[0])
+            # The errors of the log time, and of the log slope.
+            in_time = gradients.mean(axis=0) * (2e-3 / rise)[..., None]
+            in_slope = (gradients[1] - gradients[0]) / rise[..., None]
+            tilt = standard_errors(in_slope, covariance).clip(1e-6)
+            lever = ((in_time @ covariance) * in_slope).sum(axis=-1) / tilt**2
+            rest = np.sqrt(
+                (standard_errors(in_time, covariance) ** 2 - (lever * tilt) ** 2).clip(0)
+            )
+            moves = np.nan_to_num(
+                lever * np.expm1(tilt * along) + rest * across * np.exp(tilt * along)
+            )
+            bounds[:, rows] = np.exp([moves.min(axis=0), moves.max(axis=0)])
+    lower, upper = np.where(wait > 0, first + wait * bounds, estimate)
+    return lower, upper

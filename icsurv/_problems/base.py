@@ -16,6 +16,7 @@ from icsurv._inference.score_test import tilt_scores, trusts_information
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.scores import Scores
 from icsurv._likelihoods.smooth import SmoothedPoint
+from icsurv._problems.frailty import Frailty, settle, without_frailty
 from icsurv._problems.restarts import Restarts, Start, starts_around
 from icsurv._problems.smoother import Smoother, SmoothFit
 from icsurv._solvers.lasso import maximise_sparse
@@ -110,6 +111,7 @@ class Problem:
     price: Floats | None = None
     episodes: Episodes | None = None
     owner: Ints | None = None
+    frailty: Frailty | None = None
     smoother: Smoother | None = None
     restarts: Restarts = field(default_factory=Restarts)
     tol: float = 1e-9
@@ -143,6 +145,7 @@ class Problem:
             owner=None
             if self.owner is None
             else np.unique(self.owner[rows], return_inverse=True)[1],
+            frailty=self.frailty and self.frailty.take(rows),
             restarts=replace(self.restarts, n_jobs=None),  # refits have the workers
         )
 
@@ -151,11 +154,28 @@ class Problem:
         if self.owner is None:
             return values
         found = values[np.unique(self.owner, return_index=True)[1]]
-        if (found[self.owner] != values).any():
+        if not np.allclose(found[self.owner], values, rtol=1e-9, atol=0):
             raise ValueError(
                 "Rows that share a term of the likelihood must share a weight and cluster."
             )
         return found
+
+    @property
+    def term_weight(self) -> Floats:
+        """That of each row of scores."""
+        return self.by_term(self.weight / (1 if self.frailty is None else self.frailty.copies))
+
+    def sharing(self, kind: str, owner: Ints, copies: Floats) -> Self:
+        """With a frailty for each `owner`. θ must already end in its extra parameter."""
+        return replace(
+            self, owner=owner, frailty=Frailty(kind, copies, np.zeros(len(owner), dtype=bool))
+        )
+
+    def mixed(self, inner: Any, subject: Ints | slice = slice(None)) -> Objective:
+        """A likelihood of the rows `subject`, under any frailty."""
+        if self.frailty is None or self.owner is None:
+            return inner
+        return self.frailty.mix(inner, self.owner, self.weight, subject, self.penalty)
 
     def cells(self) -> tuple[Floats, Ints]:
         """For each increment of a sieve: a time within its piece, and its transition."""
@@ -188,7 +208,7 @@ class Problem:
 
     def leverage(self, fit: Fit, efficient: Floats) -> tuple[Leverage, Floats]:
         """The subjects' leverage, and on its scale their `efficient` scores for θ."""
-        weight = self.by_term(self.weight)
+        weight = self.term_weight
         leverage = Leverage.from_scores(efficient, weight)
         return leverage, leverage.roots * np.sqrt(weight)[:, None]
 
@@ -209,10 +229,38 @@ class Problem:
         least: int = 0,
     ) -> Solution:
         """Take at `least` some steps, and stop at the problem's tolerance or a looser `tol`."""
-        coef = np.zeros(len(self.penalty)) if coef is None else coef
-        method = maximise if self.price is None else partial(maximise_sparse, price=self.price)
         limits: dict[str, Any] = {"max_iter": self.max_iter, "min_iter": least, "verbose": verbose}
-        return method(objective, coef=coef, increments=increments, tol=max(tol, self.tol), **limits)
+
+        def run(objective: Objective, coef: Floats, increments: Floats, tol: float) -> Solution:
+            method = (
+                maximise
+                if self.price is None
+                else partial(maximise_sparse, price=self.price[: len(coef)])
+            )
+            return method(
+                objective, coef=coef, increments=increments, tol=max(tol, self.tol), **limits
+            )
+
+        if coef is None:
+            coef = np.zeros(len(self.penalty))
+            if (plain := without_frailty(objective)) is not None:  # which is far cheaper
+                near = run(plain, coef[:-1], increments, 1e-3).point
+                coef, increments = np.append(near.coef, 0), near.increments
+        solution = run(objective, coef, increments, tol)
+        for _ in range(3 * (self.frailty is not None)):
+            # A move of the nodes shifts the value, which can end a search too soon.
+            if not (solution.converged or solution.n_iter >= self.max_iter):
+                more = run(objective, solution.point.coef, solution.point.increments, tol)
+                solution = replace(more, n_iter=solution.n_iter + more.n_iter)
+        return solution
+
+    def settled(self, objective: Objective, solution: Solution) -> Solution:
+        """The same maximum, with as many nodes as any frailty needs."""
+        if self.frailty is None:
+            return solution
+        return settle(
+            objective, solution, lambda own, coef, start: self.climb(own, start, coef=coef)
+        )
 
     def solve_curves(
         self, objective: Objective, layout: Layout, total: float, verbose: bool
@@ -222,7 +270,9 @@ class Problem:
             start = total * layout.start
             fit = self.conclude(objective, self.climb(objective, start, verbose))
             # Few subjects who mix several curves can leave more than one maximum in θ.
-            mixed = len(layout.origin) > 1 and len(self.weight) <= _FEW_ROWS
+            mixed = (
+                len(layout.origin) > 1 and len(self.weight) <= _FEW_ROWS and self.frailty is None
+            )
             if not (mixed and fit.converged):
                 return fit
             starts = starts_around(fit.point.coef, fit.information, start)
@@ -260,6 +310,7 @@ class Problem:
     def conclude(
         self, objective: Objective, solution: Solution, smooth: SmoothFit | None = None
     ) -> Fit:
+        solution = self.settled(objective, solution)
         information, slope = profile_at(
             objective, solution.point, solution.converged and self.price is None
         )
@@ -318,6 +369,20 @@ class TimeProblem(Problem):
 
     def trusts_information(self) -> bool:
         return trusts_information(self.y, self.weight)
+
+    def with_target(self, y: Target) -> Self:
+        return replace(self, y=y)
+
+    def selected(self, origin: Floats) -> Self:
+        """Under a frailty: followed from each row's `origin`, given that all reached entry."""
+        n, late = len(self.y), np.flatnonzero(self.y["entry"] > origin)
+        if self.frailty is None or not len(late):
+            return self
+        rows = np.append(np.arange(n), late)
+        y, entering = self.y[rows], np.arange(len(rows)) >= n
+        y["left"][n:], y["right"][n:], y["entry"] = y["entry"][n:], np.inf, origin[rows]
+        frailty = replace(self.frailty.take(rows), entering=entering)
+        return replace(self.take(rows).with_target(y), frailty=frailty)
 
     def take(self, rows: Ints) -> Self:
         return replace(super().take(rows), y=self.y[rows])

@@ -84,7 +84,7 @@ class IntervalProblem(TimeProblem):
         return self.objective(weight)
 
     def solve(self, verbose: bool = False) -> Fit:
-        fit = self.solve_curves(self.objective(self.weight), self.layout, 1.0, verbose)
+        fit = self.solve_curves(self.mixed(self.objective(self.weight)), self.layout, 1.0, verbose)
         if not len(times := self._spikes(fit)):
             return fit
         doubt = (
@@ -121,6 +121,9 @@ class IntervalProblem(TimeProblem):
         return replace(
             super().take(rows), density=self.density[rows], generators=self.generators.take(rows)
         )
+
+    def with_target(self, y: Target) -> Self:
+        return replace(self, y=y, density=y["left"] == y["right"])
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
         return self.baseline_of(fit.plain.increments, n_strata, n_levels)

@@ -66,7 +66,8 @@ class Variance:
     def is_sandwich(self) -> bool:
         """Whether the information alone would misstate the variance."""
         by_design = self.cluster is not None or self.method.is_sampled
-        return by_design or self.problem.working or self.method.variance == "robust"
+        is_working = self.problem.working and self.problem.frailty is None
+        return by_design or is_working or self.method.variance == "robust"
 
     @property
     def is_known(self) -> bool:
@@ -78,7 +79,7 @@ class Variance:
 
     @cached_property
     def units(self) -> Units:
-        weight = self.problem.by_term(self.problem.weight)
+        weight = self.problem.term_weight
         return Units(self.cluster, np.ones(len(weight)) if self.method.is_sampled else weight)
 
     @cached_property
@@ -146,7 +147,13 @@ class Variance:
     def of_increments(self, to_coef: Floats, chosen: Ints) -> Any:
         """The covariance of ``to_coef @ θ`` and then the chosen increments of the baseline."""
         each: Floats = self.fit.to_increments(selection(in_use(self.fit.objective, self.fit.point)))
-        return self.carry(block_diag(to_coef, each[chosen]), self.joint())
+        return self.of_curves(block_diag(to_coef, each[chosen]))
+
+    def of_curves(self, moves: Floats, tail: Floats | None = None) -> Floats | Factors:
+        """As `carry`, for all the parameters in use. The σ of any frailty comes last."""
+        if self.problem.frailty is not None:
+            moves = np.vstack([moves, np.arange(moves.shape[1]) == len(self.coef) - 1])
+        return self.carry(moves, self.joint(), tail)
 
     def carry(
         self, moves: Floats, covariance: Floats, tail: Floats | None = None

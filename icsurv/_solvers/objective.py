@@ -41,7 +41,9 @@ class Point(Protocol):
 
     coef: Floats
     increments: Floats
-    value: float
+
+    @property
+    def value(self) -> float: ...
 
     @property
     def coef_gradient(self) -> Floats: ...
@@ -86,3 +88,20 @@ class Objective(Protocol):
 def in_use(objective: Objective, point: Point) -> Bools:
     """Mark the increments that are not at a bound."""
     return (point.increments > 0) | (not objective.bounded)
+
+
+class RowPoint(Point, Protocol):
+    def row_terms(self) -> Floats:
+        """Each row's weighted log-likelihood."""
+
+
+class RowObjective(Objective, Protocol):
+    """What a likelihood must add to take a frailty."""
+
+    def at(self, coef: Floats, increments: Floats) -> RowPoint: ...
+
+    def extended(self, columns: Floats, factor: Floats, penalty: Floats) -> "RowObjective":
+        """With each row's weight times a `factor`, and more `columns` after the others.
+
+        They act on the logarithm of every hazard of their row.
+        """

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from icsurv._support.parameters import check_flag
 from icsurv._targets.columns import as_numbers, as_times, refuse_rows
+from icsurv._targets.delays import holds_delays, read_windows, with_deadline
 from icsurv._targets.durations import Unit
 from icsurv._targets.episode_rows import read_episode_rows, spell_table
 from icsurv._targets.illness_death import (
@@ -66,7 +67,12 @@ class IntervalSurv:
     @staticmethod
     @same_order
     def from_arrays(
-        left: ArrayLike, right: ArrayLike, entry: ArrayLike | None = None, *, unit: Unit = None
+        left: ArrayLike,
+        right: ArrayLike,
+        entry: ArrayLike | None = None,
+        *,
+        deadline: ArrayLike | None = None,
+        unit: Unit = None,
     ) -> Target:
         """Build the target from the ends of the intervals.
 
@@ -77,6 +83,9 @@ class IntervalSurv:
         entry : array-like of shape (n_samples,), optional
             Delayed entry: the subject is in the sample only because it was still event-free
             at this time. An entry of 0 is no delay.
+        deadline : array-like of shape (n_samples,), optional
+            Right truncation: the subject is in the sample only because its event had come by this
+            time. A missing one is no deadline. Only `ParametricIC` takes such a target.
         unit : str or timedelta, optional
             The unit in which to count any timedeltas: "seconds", "minutes", "hours", "days",
             "weeks", "months" (30.4375 days) or "years" (365.25 days). Numbers stay as they are.
@@ -101,7 +110,60 @@ class IntervalSurv:
         y = _checked(left, right, entry, unit)
         never_open = np.isfinite(y["right"]).all() and (y["left"] < y["right"]).any()
         warn_of_codes(np.append(y["left"], y["right"]), y["right"] if never_open else None)
-        return y
+        if deadline is None:
+            return y
+        return with_deadline(y, as_numbers(deadline, "deadline", unit=unit))
+
+    @staticmethod
+    @same_order
+    def from_windows(
+        origin_left: ArrayLike,
+        origin_right: ArrayLike,
+        event_left: ArrayLike,
+        event_right: ArrayLike,
+        *,
+        deadline: ArrayLike | None = None,
+        unit: Unit = None,
+    ) -> Target:
+        """Build the target for a delay whose two ends each lie in a window, for `ParametricIC`.
+
+        Parameters
+        ----------
+        origin_left, origin_right : array-like of shape (n_samples,)
+            The origin, such as an infection, is equally likely anywhere between these times.
+        event_left, event_right : array-like of shape (n_samples,)
+            The event, such as the first symptom, lies between these. A missing `event_right` means
+            that it has not come yet.
+        deadline : array-like of shape (n_samples,), optional
+            The subject is in the sample only because its event had come by this time.
+        unit : str or timedelta, optional
+            The unit in which to count, as in `from_arrays`, if the times are dates.
+
+        Returns
+        -------
+        y : structured array of shape (n_samples,)
+            ``left`` and ``right`` hold the shortest and the longest that the delay can be.
+
+        Notes
+        -----
+        All times are on one calendar. A date is the instant at which its day starts, so a window of
+        one whole day ends at the next date. Equal ends mean an exact time.
+
+        Examples
+        --------
+        >>> from icsurv import IntervalSurv
+        >>> days = ["2024-03-01"], ["2024-03-04"], ["2024-03-08"], ["2024-03-09"]
+        >>> y = IntervalSurv.from_windows(*days, unit="days")
+        >>> y["left"], y["right"]
+        (array([4.]), array([8.]))
+        """
+        ends = {
+            "origin_left": origin_left,
+            "origin_right": origin_right,
+            "event_left": event_left,
+            "event_right": event_right,
+        }
+        return read_windows({**ends, "deadline": deadline}, unit)
 
     @staticmethod
     def from_dataframe(
@@ -360,6 +422,12 @@ def as_interval_target(y: Any) -> Target:
         event, duration = y.dtype.names
         time = as_times(y[duration], f"Field {duration!r} of y")
         target = _checked(time, np.where(y[event], time, np.inf), None)
+    elif holds_delays(y):
+        raise ValueError(
+            "y has a deadline or an uncertain origin, which would be ignored here and bias the "
+            "result. Only ParametricIC takes such a target, with its score, predictions and "
+            "tests of coefficients."
+        )
     elif "death" in fields:
         raise ValueError(
             "y must be a structured array of this model's targets, of one event, but it holds "
@@ -374,6 +442,16 @@ def as_interval_target(y: Any) -> Target:
         )
     np.maximum(target["left"], target["entry"], out=target["left"])
     return target
+
+
+def as_delay_target(y: Any) -> Target:
+    """The same for a target that may have a deadline or windows too."""
+    if not holds_delays(y):
+        return as_interval_target(y)
+    target = y.copy()
+    plain = as_interval_target(build_target(left=y["left"], right=y["right"], entry=y["entry"]))
+    target["left"], target["right"] = plain["left"], plain["right"]
+    return with_deadline(target, y["deadline"])
 
 
 def require_events(y: Target) -> None:

@@ -20,6 +20,7 @@ R = TypeVar("R")
 _BY_SUBJECT = {
     *("X", "y", "sample_weight", "groups", "strata", "cluster", "start", "labels"),
     *("risk", "survival", "mean", "left", "right", "entry", "time", "death", "cause"),
+    *("deadline", "origin_left", "origin_right", "event_left", "event_right"),
 }
 _CARRY = "Name the column in the builder's covariates, and take it from X, as in X.pop('weight')."
 

@@ -119,7 +119,8 @@ def influence(
     table, moves = copy._coefficients(), np.zeros((len(y), len(solved.basis)))
     # Rows that share a term of the likelihood have the influence of all of them together.
     owner = slice(None) if solved.problem.owner is None else solved.problem.owner
-    moves[as_weights(sample_weight, y) > 0] = _first_order_moves(solved)[owner]
+    counted = as_weights(sample_weight, y) > 0
+    moves[counted] = _first_order_moves(solved)[owner][: counted.sum()]
     return pd.DataFrame(moves[:, table.places], index, table.labels)
 
 

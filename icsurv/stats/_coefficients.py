@@ -163,7 +163,11 @@ def _refit(
     checked = require_model(estimator, "The test", Can.LIKELIHOOD_RATIOS, fitted=False)
     settings = checked._settings()
     for name, value, needs_sandwich in [
-        ("cluster", settings.roles.cluster, settings.roles.cluster is not None),
+        (
+            "cluster",
+            settings.roles.cluster,
+            settings.roles.cluster is not None and not settings.roles.frailty,
+        ),
         ("weight_type", "sampling", settings.method.is_sampled),
         ("variance", "robust", settings.method.variance == "robust"),
     ]:

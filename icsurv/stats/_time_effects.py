@@ -62,6 +62,10 @@ def proportional_hazards_test(
     """
     model, X = unwrap(model, X)
     checked = require_model(model, "The test", Can.PROPORTIONAL_HAZARDS, fitted=False)
+    if checked._settings().roles.frailty:
+        raise ValueError(
+            "The test does not take a frailty. Compare the periods of time_effects instead."
+        )
     fitted, solved = refit_on_sieve(checked, X, y, sample_weight)
     problem, variance, table = solved.problem, solved.variance, fitted._coefficients()
     in_own_units = np.linalg.inv(solved.basis[:, : len(solved.basis)])

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from icsurv._baselines.spans import spans_of
 from icsurv._design.additive_columns import is_one_factor, learn_box
 from icsurv._design.encoding import period_cuts
 from icsurv._design.frequent_changes import check_step_with_changes
-from icsurv._design.regression import Sample
+from icsurv._design.regression import Design, Sample
 from icsurv._design.small_strata import warn_of_small_strata
+from icsurv._design.whitening import Whitening
 from icsurv._estimators.baseline import Multiplicative, interval_baseline
 from icsurv._estimators.protocol import REGRESSION, Can
 from icsurv._estimators.regression import Regression
@@ -31,6 +33,12 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
     def _transformation(self) -> float:
         """The r that turns the cumulative hazard H into log(1 + r H) / r."""
         return 0.0
+
+    def _with_extras(self, whitening: Whitening) -> Whitening:
+        return whitening
+
+    def _adapted(self, problem: IntervalProblem, design: Design, repeats: bool) -> IntervalProblem:
+        return problem
 
     def _fit(self, X: Any, sample: Sample) -> Solved:
         settings, r = self._settings(), self._transformation()
@@ -59,6 +67,7 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
             check_step_with_changes(design.covariates, y, np.arange(len(y)))
         if whitening.names:
             warn_of_small_strata(y, weight, design.covariates.stratum, knots is None and not r)
+        whitening = self._with_extras(whitening)
         problem = IntervalProblem(
             y=y,
             weight=weight,
@@ -71,6 +80,8 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
             r=r,
             **settings.control,
         )
+        repeats = follow_each_other(y, design.cluster)
+        problem = self._adapted(problem, design, repeats)
         solved = solve(settings, problem, whitening, design)
         self._keep(
             **solved.attributes,
@@ -80,10 +91,12 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
             _box_=box,
             _centre_=whitening.centre,
             _entry_=design.earliest(y["entry"]),
-            _repeats_=follow_each_other(y, design.cluster),
+            _repeats_=repeats,
             _score_rule_=score_rule,
             **solved.uncertainty(problem.layout, knots),
         )
+        if problem.frailty is not None:  # whose rows all enter at the origin
+            self._keep(_spans_=spans_of(y, weight, generators))
         return solved
 
 

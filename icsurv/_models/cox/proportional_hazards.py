@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from icsurv._design.regression import Design, Sample
+from icsurv._design.whitening import Whitening
 from icsurv._estimators.baseline import WithRegressionFunctions
+from icsurv._estimators.frailty import FrailCurves
 from icsurv._estimators.protocol import Can, Outcome, Traits
 from icsurv._estimators.regression import LinearRisk
 from icsurv._estimators.shared_docs import shared_docs
+from icsurv._estimators.solving import Solved
 from icsurv._models.cox.base import PROPORTIONAL, CoxFamily
+from icsurv._problems.interval import IntervalProblem
 from icsurv._typing import Columns
 
 
 @shared_docs
-class CoxPHIC(WithRegressionFunctions, LinearRisk, CoxFamily):
+class CoxPHIC(WithRegressionFunctions, FrailCurves, LinearRisk, CoxFamily):
     r"""Cox proportional hazards regression for interval-censored times.
 
     The cumulative hazard is
@@ -28,7 +34,7 @@ class CoxPHIC(WithRegressionFunctions, LinearRisk, CoxFamily):
 
     Parameters
     ----------
-    <<strata>> <<cluster>> <<time_effects>>
+    <<strata>> <<cluster>> <<frailty>> <<time_effects>>
     baseline : {"step", "sieve", "smooth", "auto"}, default="step"
         The semiparametric maximum likelihood estimator, a piecewise-constant rate, or a smooth
         rate, which is the best for curves. ``"auto"`` is the step.
@@ -37,7 +43,7 @@ class CoxPHIC(WithRegressionFunctions, LinearRisk, CoxFamily):
 
     Attributes
     ----------
-    <<coefficients>> <<baseline>> <<state>> <<features>>
+    <<coefficients>> <<baseline>> <<frailty_variance>> <<state>> <<features>>
 
     See Also
     --------
@@ -64,6 +70,7 @@ class CoxPHIC(WithRegressionFunctions, LinearRisk, CoxFamily):
         *,
         strata: Columns = None,
         cluster: Columns = None,
+        frailty: str | None = None,
         weight_type: str = "frequency",
         time_effects: Mapping[str | int, ArrayLike] | None = None,
         baseline: str = "step",
@@ -86,6 +93,7 @@ class CoxPHIC(WithRegressionFunctions, LinearRisk, CoxFamily):
     ) -> None:
         self.strata = strata
         self.cluster = cluster
+        self.frailty = frailty
         self.weight_type = weight_type
         self.time_effects = time_effects
         self.baseline = baseline
@@ -105,3 +113,34 @@ class CoxPHIC(WithRegressionFunctions, LinearRisk, CoxFamily):
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
+
+    def _fit(self, X: Any, sample: Sample) -> Solved:
+        solved = super()._fit(X, sample)
+        self._keep(**self._frailty_attributes(solved))
+        return solved
+
+    def _with_extras(self, whitening: Whitening) -> Whitening:
+        return self._with_sigma(whitening)
+
+    def _adapted(self, problem: IntervalProblem, design: Design, repeats: bool) -> IntervalProblem:
+        problem = self._sharing(problem, design)
+        if problem.frailty is None or problem.owner is None or repeats:
+            return problem  # a spell starts when the last one ends, and nobody is lost by then
+        y, origin = problem.y, design.earliest(problem.y["entry"])[design.covariates.stratum]
+        if not problem.Z.shape[1] and np.bincount(problem.owner, problem.frailty.copies).max() <= 1:
+            raise ValueError(
+                "With no covariates and one event each, a free baseline cannot be told from a "
+                "subject's own frailty. Name the cluster that shares it, or use ParametricIC."
+            )
+        if (y["entry"] > origin).any():
+            if design.covariates.begins is not None:
+                raise ValueError(
+                    "With delayed entry, a frailty needs each subject's hazard before its entry, "
+                    "which trajectories do not give. Use fixed covariates, or leave out frailty."
+                )
+            if problem.knots is None and (y["left"] < y["right"])[np.isfinite(y["right"])].any():
+                raise ValueError(
+                    "With delayed entry and intervals, a frailty needs baseline='smooth' or "
+                    "'sieve', because the places of a step's jumps are then unknown."
+                )
+        return problem.selected(origin)

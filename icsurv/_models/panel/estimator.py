@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from icsurv._design.additive_columns import learn_box
 from icsurv._design.frequent_changes import check_step_with_changes
 from icsurv._design.regression import Sample, follow_up, refuse_trajectories
 from icsurv._estimators.baseline import WithRegressionFunctions
+from icsurv._estimators.frailty import FrailCurves
 from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
-from icsurv._estimators.regression import Regression
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._models.panel.intervals import KeptVisits, mean_intervals, pooled_visits
@@ -36,7 +37,7 @@ from icsurv._typing import Columns, Floats
 
 
 @shared_docs
-class PanelCountMean(WithRegressionFunctions, Regression):
+class PanelCountMean(WithRegressionFunctions, FrailCurves):
     r"""The mean number of recurrent events, from counts that are seen only at visits.
 
     The mean of the cumulative count is
@@ -63,7 +64,7 @@ class PanelCountMean(WithRegressionFunctions, Regression):
     additive : str, int or list of them, optional
         Columns whose effects add to the mean and change freely with time. They need
         ``method="likelihood"``.
-    <<strata>> <<cluster>>
+    <<strata>> <<cluster>> <<frailty>>
     baseline : {"step", "sieve", "smooth"}, default="step"
         Any nondecreasing Λ, or one with a piecewise-constant or smooth rate.
     <<sieve>> <<smoothing>>
@@ -71,7 +72,7 @@ class PanelCountMean(WithRegressionFunctions, Regression):
 
     Attributes
     ----------
-    <<coefficients>> <<baseline>> <<state>> <<features>>
+    <<coefficients>> <<baseline>> <<frailty_variance>> <<state>> <<features>>
 
     References
     ----------
@@ -116,6 +117,7 @@ class PanelCountMean(WithRegressionFunctions, Regression):
         additive: Columns = None,
         strata: Columns = None,
         cluster: Columns = None,
+        frailty: str | None = None,
         weight_type: str = "frequency",
         baseline: str = "step",
         sieve_rate: float = 1 / 3,
@@ -139,6 +141,7 @@ class PanelCountMean(WithRegressionFunctions, Regression):
         self.additive = additive
         self.strata = strata
         self.cluster = cluster
+        self.frailty = frailty
         self.weight_type = weight_type
         self.baseline = baseline
         self.sieve_rate = sieve_rate
@@ -173,10 +176,15 @@ class PanelCountMean(WithRegressionFunctions, Regression):
             raise ValueError("additive columns need method='likelihood'. Use that, or strata.")
         if pseudo:
             refuse_trajectories(design.covariates, "method='pseudo'", "Use method='likelihood'.")
+        if pseudo and self.frailty is not None:
+            raise ValueError("A frailty needs method='likelihood'. Use that, or leave out frailty.")
         whitening, covariates = design.whiten(weight, settings.penalty)
+        whitening = self._with_sigma(whitening)
 
         # A lone step function has limits of its own, and the same risk score for everyone.
-        alone = self.baseline == "step" and not (self.n_features_in_ or panel.start.any())
+        alone = self.baseline == "step" and not (
+            self.n_features_in_ or panel.start.any() or self.frailty
+        )
         intervals, owner, counts = count_rows(panel, weight, pseudo=False)
         knots, smoother = settings.pieces.choose(
             self.baseline, intervals, counts, weight.sum(), generators.n_curves
@@ -206,8 +214,9 @@ class PanelCountMean(WithRegressionFunctions, Regression):
                 smoother=smoother,
                 **settings.control,
             )
-            solved = solve(settings, problem, whitening, design)
+            solved = solve(settings, self._sharing(problem, design), whitening, design)
             self._keep(
+                **self._frailty_attributes(solved),
                 **solved.attributes,
                 _baseline_=problem.baseline(solved.fit, design.n_strata, box["n_levels"]),
                 **solved.uncertainty(problem.layout, knots),
@@ -358,13 +367,29 @@ class PanelCountMean(WithRegressionFunctions, Regression):
         return (1 - mixing) * fitted + mixing * constant
 
     def _held_out_terms(self, X: Any, panel: Panel) -> Floats:
-        model, constant = (
-            np.add.reduceat(
-                xlogy(panel.new, mean) - mean - gammaln(panel.new + 1), panel.bounds[:-1]
-            )
-            for mean in self._smoothed_means(X, panel)
-        )
-        return mix(model, constant, self._score_rule_["mixing"])
+        return self._mixed_terms(panel, *self._smoothed_means(X, panel))
+
+    def _mixed_terms(self, panel: Panel, fitted: Floats, constant: Floats) -> Floats:
+        return mix(_poisson(panel, fitted), _poisson(panel, constant), self._score_rule_["mixing"])
+
+    def _given_frailty(
+        self, X: Any, y: Panel, held_out: bool
+    ) -> tuple[Callable[[Floats], Floats], Floats]:
+        if held_out:
+            fitted, constant = self._smoothed_means(X, y)
+            fitted = fitted / self._law().mean
+            return lambda frailty: self._mixed_terms(
+                y, frailty[y.subject] * fitted, constant
+            ), np.zeros(len(y))
+        mean = np.diff(self._conditional(X, y).at(np.column_stack([y.start, y.end])))[:, 0]
+        return lambda frailty: xlogy(y.total[y.last], frailty) - frailty * mean, np.zeros(len(y))
+
+
+def _poisson(panel: Panel, means: Floats) -> Floats:
+    """Each subject's log-likelihood, from the mean count since each previous visit."""
+    return np.add.reduceat(
+        xlogy(panel.new, means) - means - gammaln(panel.new + 1), panel.bounds[:-1]
+    )
 
 
 def _isotonic(visits: PooledVisits) -> dict[str, Any]:

@@ -127,7 +127,8 @@ class PanelProblem(Problem):
         return replace(self, weight=weight).objective
 
     def solve(self, verbose: bool = False) -> Fit:
-        return self.solve_curves(self.objective, self.layout, self.mean_count or 1e-9, verbose)
+        objective = self.mixed(self.objective, self._rows[1])
+        return self.solve_curves(objective, self.layout, self.mean_count or 1e-9, verbose)
 
     def count_events(self) -> float:
         return float(self._rows[2] @ (self._cut or self.layout).event)
@@ -144,10 +145,14 @@ class PanelProblem(Problem):
         )
 
     def scores(self, point: Point) -> Scores:
+        if self.frailty is not None:
+            return point.scores()
         return point.scores().pooled(self._rows[1], len(self.weight))
 
     def leverage(self, fit: Fit, efficient: Floats) -> tuple[Leverage, Floats]:
         """That of Poisson regression, in which a subject's information is its mean count."""
+        if self.frailty is not None:
+            return super().leverage(fit, efficient)
         counts = fit.plain
         subject, root = self._rows[1], inverse_root(fit.information)
         mean = np.bincount(subject, counts.row_exposure)

@@ -1,0 +1,86 @@
+"""A frailty as a function of a standard normal u, and survival averaged over it.
+
+The log-normal is exp(σu), and the gamma is its quantile at Φ(u), with mean 1. Both have the
+variance parameter σ², so no variance is an ordinary point of the likelihood, and σ may have either
+sign.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import gammainccinv, gammaincinv, gammaln, log_ndtr, logsumexp, ndtr, wrightomega
+
+from icsurv._typing import Floats
+
+FRAILTIES = ("gamma", "lognormal", None)
+_GRID = np.linspace(-12, 12, 301)
+_LOG_HAZARDS = np.linspace(-40, 60, 1001)
+# Central differences of the fourth order: for a value, and its first two derivatives.
+STENCIL = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
+_STEP = 2e-3
+
+
+def _log_gamma_quantiles(sigma: float) -> Floats:
+    u = _GRID if sigma >= 0 else -_GRID
+    sigma = abs(sigma)
+    if sigma < 1e-3:  # the Cornish-Fisher series
+        return sigma * u - sigma**2 * (u**2 + 2) / 6 + sigma**3 * (u**3 + 5 * u) / 36
+    shape = sigma**-2
+    quantile = np.where(u < 0, gammaincinv(shape, ndtr(u)), gammainccinv(shape, ndtr(-u)))
+    tiny = (log_ndtr(u) + gammaln(shape + 1)) / shape
+    return np.where(tiny < -40, tiny, np.log(quantile.clip(1e-300))) - np.log(shape)
+
+
+@lru_cache(maxsize=8)
+def _gamma_spline(sigma: float) -> CubicSpline:
+    """Quantiles are too slow to find at every node."""
+    around = np.array([_log_gamma_quantiles(sigma + _STEP * k) for k in range(-2, 3)])
+    return CubicSpline(_GRID, (STENCIL @ around).T / _STEP ** np.arange(3))
+
+
+@lru_cache(maxsize=8)
+def _lognormal_spline(sigma: float) -> CubicSpline:
+    """The logarithm of the marginal cumulative hazard, in that of the conditional one."""
+    logs, sigma = _LOG_HAZARDS[:, None], max(abs(sigma), 1e-8)
+    steps = np.linspace(-9, 9 + sigma, 501)
+    u = steps - wrightomega(logs + 2 * np.log(sigma)) / sigma  # around the mode
+    heights, hazard = (
+        -(u**2) / 2 + np.log((steps[1] - steps[0]) / np.sqrt(2 * np.pi)),
+        np.exp(logs + sigma * u),
+    )
+    large = -logsumexp(heights - hazard, axis=1)
+    small = -np.log1p((np.exp(heights) * np.expm1(-hazard)).sum(axis=1).clip(-0.5))
+    return CubicSpline(_LOG_HAZARDS, np.log(np.where(large < 1e-3, small, large)))
+
+
+@dataclass(frozen=True)
+class Law:
+    kind: str
+    sigma: float
+
+    def logs(self, u: Floats) -> Floats:
+        """Along a last axis: the log frailty, and its two derivatives in σ."""
+        if self.kind == "lognormal":
+            return np.stack([(self.sigma * u).clip(-200, 200), u, 0 * u], axis=-1)
+        found = _gamma_spline(float(np.clip(np.nan_to_num(self.sigma), -50, 50)))(
+            u.clip(_GRID[0], _GRID[-1])
+        )
+        found[..., 0] = found[..., 0].clip(-200)
+        return found
+
+    @property
+    def mean(self) -> float:
+        return 1.0 if self.kind == "gamma" else float(np.exp(self.sigma**2 / 2))
+
+    def marginal(self, hazard: Floats) -> tuple[Floats, Floats, Floats]:
+        """Minus the logarithm of the mean of exp(-frailty * hazard), and its two derivatives."""
+        variance = max(self.sigma**2, 1e-100)
+        if self.kind == "gamma":
+            slope = 1 / (1 + variance * hazard)
+            return np.log1p(variance * hazard) / variance, slope, -variance * slope**2
+        near = hazard.clip(*np.exp(_LOG_HAZARDS[[0, -1]]))
+        value, power, bend = (_lognormal_spline(self.sigma)(np.log(near), k) for k in range(3))
+        ratio = np.exp(value) / near
+        return ratio * hazard, ratio * power, ratio * (power**2 - power + bend) / near

@@ -1,0 +1,103 @@
+"""The rows that share a frailty, and the search for the maximum of their likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from icsurv._likelihoods.quadrature import SIZES, Nodes
+from icsurv._likelihoods.smooth import Smoothed
+from icsurv._problems.mixture import Mixture
+from icsurv._solvers.newton import Solution
+from icsurv._solvers.objective import Objective, RowObjective
+from icsurv._support.alerts import warn
+from icsurv._typing import Bools, Floats, Ints
+
+Climb: TypeAlias = Callable[[Objective, Floats, Floats], Solution]
+# The error of quadrature that a total log-likelihood may have, and that which draws a warning.
+_EXACT, _EXACT_EACH, _ROUGH = 1e-6, 1e-8, 1e-2
+
+
+@dataclass(frozen=True)
+class Frailty:
+    """For each row: the subjects that it is within its unit, and whether it is only `entering`.
+
+    Such a row is event-free up to an entry, and the unit's likelihood is conditional on that.
+    """
+
+    kind: str
+    copies: Floats
+    entering: Bools
+
+    def take(self, rows: Ints) -> "Frailty":
+        return Frailty(self.kind, self.copies[rows], self.entering[rows])
+
+    def mix(
+        self,
+        inner: RowObjective,
+        owner: Ints,
+        weight: Floats,
+        subject: Ints | slice,
+        penalty: Floats,
+    ) -> Mixture:
+        """`owner` and `weight` are the problem's, in which `inner` has the rows `subject`."""
+        _, first, integral = np.unique(
+            2 * owner + self.entering, return_index=True, return_inverse=True
+        )
+        signed = (weight / self.copies * np.where(self.entering, -1, 1))[first]
+        return Mixture(
+            inner,
+            self.kind,
+            integral[subject],
+            owner[first],
+            signed,
+            penalty,
+            Nodes.plain(len(first)),
+        )
+
+
+def read_units(cluster: Ints | None, weight: Floats, is_sampled: bool) -> tuple[Ints, Floats]:
+    """Each row's unit and `copies`. A frequency weight adds subjects to a cluster."""
+    if cluster is None:
+        return np.arange(len(weight)), np.ones(len(weight))
+    if not is_sampled:
+        return cluster, weight
+    mean = np.bincount(cluster, weight) / np.bincount(cluster)
+    if not np.allclose(weight, mean[cluster], rtol=1e-9, atol=0):
+        raise ValueError(
+            "With a frailty, the rows of a cluster must have one sampling weight, that of the "
+            "cluster. Otherwise leave out frailty, and keep cluster for the standard errors."
+        )
+    return cluster, weight / mean[cluster]
+
+
+def without_frailty(objective: Objective) -> Objective | None:
+    """The plain likelihood, if this is a mixture or a smooth one."""
+    if isinstance(objective, Smoothed) and isinstance(objective.whole, Mixture):
+        return replace(objective, whole=objective.whole.without_frailty())
+    return objective.without_frailty() if isinstance(objective, Mixture) else None
+
+
+def settle(objective: Objective, solution: Solution, climb: Climb) -> Solution:
+    """Add nodes, and climb again, until more would not move the log-likelihood."""
+    mixture = objective.whole if isinstance(objective, Smoothed) else objective
+    assert isinstance(mixture, Mixture)
+    allowed, error = max(_EXACT, _EXACT_EACH * np.abs(mixture.weight).sum()), 0.0
+    for size, finer in pairwise(SIZES):
+        point: Any = getattr(solution.point, "whole", solution.point)
+        if size < mixture.nodes.size or not solution.gap < 1e-3:
+            continue
+        if (error := point.error(finer)) <= allowed:
+            return solution
+        mixture.nodes = replace(mixture.nodes, size=finer)
+        more = climb(objective, solution.point.coef, solution.point.increments)
+        solution = replace(more, n_iter=solution.n_iter + more.n_iter)
+    if error > _ROUGH and solution.converged:
+        warn(
+            f"The frailty's variance is so large that its integral may be off by {error:.2g} in "
+            "the log-likelihood, so the estimates are approximate. If the clusters differ that "
+            "much, make them strata or add covariates."
+        )
+    return solution

@@ -1,0 +1,194 @@
+"""A likelihood whose units share a frailty: for each, a weighted sum over the frailty's values.
+
+Its gradient is the posterior mean of the gradients at those values. Its Hessian is their mean
+Hessian, plus the covariance of their scores.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from icsurv._likelihoods.curvature import DenseCurvature
+from icsurv._likelihoods.frailty_laws import Law
+from icsurv._likelihoods.quadrature import Nodes, log_sums
+from icsurv._likelihoods.scores import Scores, pooling
+from icsurv._problems.mixture_curvature import MixtureCurvature, ScoreSpread
+from icsurv._solvers.objective import Curvature, LargeCurvature, Objective, RowObjective, RowPoint
+from icsurv._solvers.restricted import Restricted
+from icsurv._typing import Bools, Floats, Ints
+
+# The last parameter is σ less this, so that a search does not start from the level point at 0.
+FIRST_SIGMA = 0.7
+
+
+@dataclass
+class Mixture:
+    """Each row of the `inner` likelihood belongs to an `integral`, and each of those to a `unit`.
+
+    An integral's logarithm counts `weight` times, which is negative for a chance that the unit is
+    conditional on. The `nodes` follow the points whose gradients are asked for.
+    """
+
+    inner: RowObjective
+    kind: str
+    integral: Ints
+    unit: Ints
+    weight: Floats
+    penalty: Floats
+    nodes: Nodes
+
+    @property
+    def bounded(self) -> bool:
+        return self.inner.bounded
+
+    @property
+    def total_weight(self) -> float:
+        return self.inner.total_weight
+
+    @property
+    def usable(self) -> Bools:
+        return self.inner.usable
+
+    @property
+    def anchors(self) -> Ints:
+        return self.inner.anchors
+
+    def at(self, coef: Floats, increments: Floats) -> "MixturePoint":
+        return MixturePoint(self, coef, increments)
+
+    def profile(self, coef: Floats) -> tuple[Objective, float]:
+        return Restricted(self, coef, np.empty((len(coef), 0))), 0.0
+
+    def without_frailty(self) -> Objective:
+        """The same at σ = 0, which it leaves out."""
+        sign = np.sign(self.weight)[self.integral]
+        return self.inner.extended(np.empty((len(sign), 0)), sign, self.penalty[:-1, :-1])
+
+    def given(self, coef: Floats, increments: Floats, logs: Floats, factor: Floats) -> RowPoint:
+        """The inner point at each integral's `logs`: its log frailty, and any derivatives in σ."""
+        coef = np.append(coef[:-1], np.eye(logs.shape[1])[0])
+        inner = self.inner.extended(
+            logs[self.integral], factor[self.integral], np.zeros((len(coef),) * 2)
+        )
+        return inner.at(coef, increments)
+
+
+class MixturePoint:
+    """Derivatives are computed on demand, from one inner point for each node."""
+
+    def __init__(self, model: Mixture, coef: Floats, increments: Floats) -> None:
+        self.coef, self.increments, self._model = coef, increments, model
+        self._kept: tuple[Bools, Curvature] | None = None
+        self._law = Law(model.kind, FIRST_SIGMA + coef[-1])
+        self.nodes = model.nodes.adapted(self._integrand)
+        self._u, logs = self.nodes.terms(self._integrand)
+        self._logs = log_sums(logs)
+        self._posterior = np.maximum(np.exp(logs - self._logs), 1e-100)
+        self.value = float(model.weight @ self._logs - coef @ model.penalty @ coef / 2)
+
+    def _integrand(self, u: Floats) -> Floats:
+        model, found = self._model, np.empty(u.shape)
+        for own, logs in zip(found, self._law.logs(u)[..., :1], strict=True):
+            terms = model.given(self.coef, self.increments, logs, np.ones(len(own))).row_terms()
+            own[:] = np.bincount(model.integral, terms, len(own))
+        return found / np.abs(model.weight)
+
+    def error(self, size: int) -> float:
+        """How far the value would move with so many nodes."""
+        with np.errstate(all="ignore"):
+            finer = replace(self.nodes, size=size).logs(self._integrand)
+        return abs(float(self._model.weight @ (finer - self._logs)))
+
+    def _points(self) -> Iterator[tuple[RowPoint, Floats]]:
+        """With each node's posterior weights. They are not kept, for the sake of memory."""
+        model = self._model
+        for u, chance in zip(self._u, self._posterior, strict=True):
+            if chance.max() > 1e-14:
+                factor = chance * np.sign(model.weight)
+                yield model.given(self.coef, self.increments, self._law.logs(u), factor), chance
+
+    @cached_property
+    def _own(self) -> Ints:
+        """The places of θ and σ among an inner point's coefficients."""
+        return np.append(np.arange(len(self.coef) - 1), len(self.coef))
+
+    @cached_property
+    def _gradient(self) -> tuple[Floats, Floats, Floats]:
+        model, totals = (
+            self._model,
+            [np.zeros(len(self.coef) + 2), *np.zeros((2, len(self.increments)))],
+        )
+        model.nodes = replace(self.nodes, size=model.nodes.size)
+        for point, _ in self._points():
+            totals[0] += point.coef_gradient
+            totals[1] += point.gain - point.cost
+            totals[2] += point.cost
+        in_coef, slope, cost = totals
+        if not model.bounded:
+            cost = np.full(len(cost), model.total_weight)
+        # What a unit is conditional on can cancel all of an early increment's cost.
+        cost = np.maximum(cost, 1e-9 * model.total_weight * (model.weight < 0).any())
+        return in_coef, cost + slope, cost
+
+    @property
+    def coef_gradient(self) -> Floats:
+        return self._gradient[0][self._own] - self._model.penalty @ self.coef
+
+    @property
+    def gain(self) -> Floats:
+        return self._gradient[1]
+
+    @property
+    def cost(self) -> Floats:
+        return self._gradient[2]
+
+    def scores(self) -> Scores:
+        """One row per unit."""
+        model, total = self._model, None
+        for point, _ in self._points():
+            own = point.scores().pooled(model.unit[model.integral], model.unit.max() + 1)
+            total = (
+                own
+                if total is None
+                else replace(own, coef=total.coef + own.coef, terms=total.terms + own.terms)
+            )
+        assert total is not None
+        return replace(total, coef=total.coef[:, self._own])
+
+    def curvature(self, cells: Bools) -> Curvature:
+        if self._kept is None or not np.array_equal(cells, self._kept[0]):
+            self._kept = cells, self._bend(cells)
+        return self._kept[1]
+
+    def _bend(self, cells: Bools) -> Curvature:
+        model, own = self._model, self._own
+        pool, spread = pooling(model.integral, len(model.weight)), ScoreSpread(model.weight, cells)
+        top, cross = model.penalty.copy(), np.zeros((cells.sum(), len(own)))
+        blocks: list[Curvature] = []
+        top[-1, -1] -= self._gradient[0][-1]  # the log frailty itself bends in σ
+        for point, chance in self._points():
+            part, scores = point.curvature(cells), point.scores()
+            top, cross = top + part.top[np.ix_(own, own)], cross + part.cross[:, own]
+            spread.add(replace(scores, coef=scores.coef[:, own]), pool, chance)
+            if part.block is None or not blocks:
+                blocks.append(part)
+            else:
+                blocks[0] = DenseCurvature(
+                    top, cross, blocks[0].dense() + part.block, part.interior
+                )
+        less_top, less_cross = spread.in_coef()
+        if part.block is not None:
+            block = blocks[0].dense() - spread.block()
+            return DenseCurvature(top - less_top, cross - less_cross, block, part.interior)
+        mean = np.log((self._posterior * np.exp(self._law.logs(self._u)[..., 0])).sum(axis=0))
+        typical = model.given(self.coef, self.increments, mean[:, None], np.sign(model.weight))
+        return MixtureCurvature(
+            top - less_top,
+            cross - less_cross,
+            blocks,
+            spread,
+            cast(LargeCurvature, typical.curvature(cells)),
+        )

@@ -1,0 +1,39 @@
+"""Clusters that share a frailty, cured shares, and delays, with known truths."""
+
+import numpy as np
+import pandas as pd
+
+from icsurv import IntervalSurv
+
+
+def draw_frailty(rng, kind, variance, n):
+    if kind == "gamma" and variance:
+        return rng.gamma(1 / variance, variance, n)
+    return np.exp(np.sqrt(variance) * rng.normal(size=n))
+
+
+def between_visits(rng, time, entry=0.0, exact=0.0):
+    """Five visits in about the first 2.5 units of time after entry."""
+    entry = entry + 0 * time
+    visits = entry[:, None] + rng.uniform(0.2, 0.8, (len(time), 5)).cumsum(axis=1)
+    left = np.where(visits < time[:, None], visits, entry[:, None]).max(axis=1)
+    right = np.where(visits >= time[:, None], visits, np.inf).min(axis=1)
+    seen = (rng.random(len(time)) < exact) & np.isfinite(right)
+    return IntervalSurv.from_arrays(np.where(seen, time, left), np.where(seen, time, right), entry)
+
+
+def clustered(n_clusters, size, kind="gamma", variance=1.0, seed=0, delayed=False, exact=0.0):
+    """The hazard has the integral frailty * exp(0.5 x) * (t / 2) ** 1.3.
+
+    With delayed entry, a cluster is in the sample only if all its subjects reach their entries.
+    """
+    rng, n = np.random.default_rng(seed), n_clusters * size
+    X = pd.DataFrame({"x": rng.normal(size=n), "family": np.arange(n) // size})
+    X["frailty"] = draw_frailty(rng, kind, variance, n_clusters)[X["family"]]
+    time = 2 * (rng.exponential(size=n) / (X["frailty"] * np.exp(0.5 * X["x"])).to_numpy()) ** (
+        1 / 1.3
+    )
+    entry = delayed * rng.uniform(0, 1.5, n) * (rng.random(n) < 0.7)
+    kept = (time > entry).reshape(-1, size).all(axis=1).repeat(size)
+    X = X[kept].reset_index(drop=True)
+    return X, between_visits(rng, time[kept], entry[kept], exact), X.pop("frailty")
