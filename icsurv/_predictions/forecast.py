@@ -155,7 +155,8 @@ class Forecast:
         lower = first_time(lambda t: self._with_limits(t, level)[2] >= target, low, middle)
         upper = first_time(lambda t: self._with_limits(t, level)[1] >= target, middle, high)
         # If even the upper curve falls short, the data say only that the quantile lies past them.
-        return estimate, np.minimum(lower, middle), np.maximum(upper, estimate)
+        lower = np.minimum(lower, estimate if self.extends else middle)
+        return estimate, lower, np.maximum(upper, estimate)
 
     @frugal()
     def restricted_means(self, times: ArrayLike, level: float | None) -> Prediction:

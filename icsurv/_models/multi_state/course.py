@@ -9,9 +9,14 @@ from numpy.typing import ArrayLike
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.spans import Spans, last_time, plain_spans, span_of
-from icsurv._models.multi_state.state_probabilities import FirstEntry, MarkovOccupancy
+from icsurv._models.multi_state.state_probabilities import (
+    EntryOfSurvivors,
+    FirstEntry,
+    MarkovOccupancy,
+)
 from icsurv._predictions.averages import Average, Averaging
 from icsurv._predictions.course import Course
+from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.limits import limits
@@ -19,12 +24,34 @@ from icsurv._predictions.observed import Observed
 from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._support.alerts import warn
 from icsurv._support.resources import frugal
+from icsurv._targets.columns import refuse_rows
 from icsurv._targets.state_rows import StateRows
 from icsurv._targets.times import build_target
 from icsurv._typing import Bools, Floats, Ints
 
 # The share of a mean stay that may lie past the data without a warning.
 _LITTLE = 0.1
+# The cumulative hazard past which rounding error swamps the share that is left.
+_NOBODY = 25
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompetingForecast(Forecast):
+    """Of an endpoint that some absorbing state forestalls. `at_risk` is of reaching neither."""
+
+    at_risk: Curves
+
+    def given(self, start: ArrayLike | None) -> Forecast:
+        """Those who are in such a state by `start` no longer count."""
+        if start is None:
+            return self
+        given = super().given(start)
+        refuse_rows(
+            self.at_risk.at(given.first)[:, 0] > _NOBODY,
+            "Almost nobody is still at risk at start",
+            "Use an earlier start, or give the state at that time.",
+        )
+        return replace(given, curves=EntryOfSurvivors(self.curves, self.at_risk, given.first))
 
 
 @dataclass(frozen=True)
@@ -41,12 +68,16 @@ class MarkovCourse(Course):
                 f"The subjects start in state {self.graph.states[int(self.subjects.state)]!r}, "
                 "which is in endpoint. Name other states there, or start from another with state."
             )
-        return replace(self._leaving(staying), extends=self.is_homogeneous)
+        forecast = replace(self._leaving(staying), extends=self.is_homogeneous)
+        living = [k for k in staying if not self.graph.absorbing[k]]
+        if living == staying:
+            return forecast
+        return CompetingForecast(**vars(forecast), at_risk=self.subjects.leaving(living))
 
     def endpoint_since(
         self, endpoint: Hashable, start: ArrayLike | None, state: Hashable
     ) -> Forecast:
-        """Given the `state` at `start`, or else given that the endpoint is still to come."""
+        """Given the `state` at `start`, or else given no endpoint or absorbing state yet."""
         if state is None:
             return self.endpoint(endpoint).given(start)
         subjects = self.given(self.subjects.origin if start is None else start, state, np.empty(0))

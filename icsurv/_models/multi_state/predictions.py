@@ -226,7 +226,7 @@ class StatePredictions(TransitionRegression):
         endpoint : label or list of them, optional
             By default the absorbing states.
         start : float or array-like of shape (n_samples,), optional
-            Condition on not having reached the endpoint by this time.
+            Condition on having reached neither the endpoint nor an absorbing state by this time.
         state : label, optional
             Condition on being in this state at `start`.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from icsurv._baselines.graph import Graph
 from icsurv._models.multi_state.exponential import MOST_HAZARD, Moves
+from icsurv._predictions.curves import Curves, own_times
 from icsurv._predictions.occupancy import Quantity, Staying
 from icsurv._predictions.piecewise import PiecewiseOccupancy
 from icsurv._typing import Bools, Floats, Ints
@@ -90,19 +91,21 @@ class MarkovOccupancy(PiecewiseOccupancy):
             leaves=np.append(moves.leaves, states < 0),
         )
 
-    def _flat(self, hazard: Floats) -> tuple[Moves, Floats]:
-        """The hazards of all steps in one row each. Endless ones keep their proportions."""
+    def _flat(self, hazard: Floats) -> tuple[Moves, Floats, Floats]:
+        """The hazards of all steps in one row each, and the factors that shrink endless ones."""
         flat = (
             np.nan_to_num(hazard.reshape(len(hazard), -1), posinf=1e300)
             * self._moves.leaves[:, None]
         )
-        flat *= MOST_HAZARD / np.maximum(flat.max(axis=0), MOST_HAZARD)
+        shrink = MOST_HAZARD / np.maximum(flat.max(axis=0), MOST_HAZARD)
+        flat *= shrink
         if self.quantity is not Quantity.TIME:
-            return self._moves, flat
-        return self._timed, np.vstack([flat, np.ones((len(self.graph.states), flat.shape[1]))])
+            return self._moves, flat, shrink
+        clocks = np.ones((len(self.graph.states), flat.shape[1]))
+        return self._timed, np.vstack([flat, clocks]), shrink
 
     def _steps(self, hazard: Floats, length: Floats) -> Floats:
-        (moves, flat), k = self._flat(hazard), len(self.graph.states)
+        (moves, flat, _), k = self._flat(hazard), len(self.graph.states)
         matrices = moves.matrices(flat)[:k]
         matrices[:, :k] /= matrices[:, :k].sum(axis=1, keepdims=True)  # rounding error
         steps = matrices.T.reshape(*hazard.shape[1:], moves.n_states, k)
@@ -114,11 +117,11 @@ class MarkovOccupancy(PiecewiseOccupancy):
         return steps
 
     def _slopes(self, hazard: Floats, length: Floats, chances: Floats) -> Floats:
-        (moves, flat), k = self._flat(hazard), len(self.graph.states)
+        (moves, flat, shrink), k = self._flat(hazard), len(self.graph.states)
         before = np.zeros((moves.n_states, flat.shape[1]))
         before[:k] = chances.reshape(-1, k).T
         ahead = moves.slopes(flat, before, 0 * before, second=True).ahead[: len(hazard)]
-        slopes = ahead.swapaxes(1, 2).reshape(*hazard.shape, moves.n_states)
+        slopes = (ahead * shrink).swapaxes(1, 2).reshape(*hazard.shape, moves.n_states)
         slopes[..., k:] *= length[..., None]
         if self.quantity is Quantity.INTENSITIES:
             own = np.broadcast_to(np.eye(len(hazard))[:, None, None], (*hazard.shape, len(hazard)))
@@ -159,3 +162,36 @@ class FirstEntry(Staying):
     def bends(self) -> Floats:
         episodes = self.subjects.episodes
         return np.empty(0) if episodes is None else np.unique(episodes.start.clip(0))
+
+
+@dataclass(frozen=True)
+class EntryOfSurvivors(Curves):
+    """The cumulative hazards of a `first` entry, for those who are `at_risk` of it at `start`."""
+
+    first: Curves
+    at_risk: Curves
+    start: Floats
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def take(self, rows: Ints) -> "EntryOfSurvivors":
+        return EntryOfSurvivors(
+            self.first.take(rows), self.at_risk.take(rows), own_times(self.start, rows)
+        )
+
+    def _parts(self, times: Floats) -> tuple[Floats, Floats, Floats]:
+        """The chances of no entry by start and by then, per subject at risk, and the fall."""
+        at_risk = self.at_risk.at(self.start)
+        before, after = (np.exp(at_risk - self.first.at(own)) for own in (self.start, times))
+        return before, after, np.where(times > self.start, before - after, 0).clip(0, 1)
+
+    def at(self, times: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return -np.log1p(-self._parts(times)[2])
+
+    def gradients(self, times: Floats) -> Floats:
+        before, after, risk = (part[..., None] for part in self._parts(times))
+        slopes = after * self.first.gradients(times) - before * self.first.gradients(self.start)
+        slopes += risk * self.at_risk.gradients(self.start)
+        return np.where(risk > 0, slopes / (1 - risk), 0)
