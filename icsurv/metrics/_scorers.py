@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -19,6 +20,7 @@ from icsurv._estimators.one_event import OneEvent, risks_at_entry
 from icsurv._estimators.protocol import Model
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.functions import read_times
+from icsurv._predictions.occupancy import Staying
 from icsurv._support.parameters import check_flag, check_option
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights
@@ -35,7 +37,7 @@ def get_scorer(
     name: str,
     *,
     times: ArrayLike | None = None,
-    endpoint: str | None = None,
+    endpoint: Any = None,
     since_entry: bool = False,
 ) -> Callable[..., float]:
     """Return a metric in the form that ``scoring=`` takes in scikit-learn. Higher is better.
@@ -48,15 +50,16 @@ def get_scorer(
     name : str
         ``"log_likelihood"``, which is the estimator's own ``score``, and ``"concordance_index"``
         suit every model. ``"neg_brier_score"``, ``"neg_integrated_brier_score"`` and
-        ``"cumulative_dynamic_auc"`` are for one event and for illness-death, and
+        ``"cumulative_dynamic_auc"`` are for one event and for several states, and
         ``"neg_panel_deviance"`` and ``"neg_panel_squared_error"`` for panel counts.
     times : array-like, optional
         For the Brier scores and the AUC: the times to average or integrate over. By default they
         are 20 even steps from the 10% to the 90% quantile of the ends of the event intervals being
         scored, which are the same for every model.
-    endpoint : {"progression_free", "overall"}, optional
-        The event that an illness-death model is scored on; by default the first. Those who enter
-        progressed count only for the second.
+    endpoint : label or list of them, optional
+        The event to score on. For illness-death it is "progression_free", the default, or
+        "overall"; those who enter progressed count only for the second. For `MultiStateIC` it is
+        the entry to some states, by default the absorbing ones.
     since_entry : bool, default=False
         For the Brier scores and the AUC: count the times from each subject's own entry. Use it on
         the age scale, where few subjects are under observation at any one age.
@@ -146,9 +149,11 @@ def _concordance(
     model = require_model(estimator, "endpoint")
     event = OneEvent.of(model, X, y, weight, endpoint)
     course = model._course(X, len(y), seen_window(model._read_target(y), hindsight=False))
-    curves = course.endpoint(course.graph.checked if endpoint is None else endpoint).curves
-    middle = np.median(course.changes[1:], keepdims=True)
-    risk = curves.take(event.rows).at(middle)[:, 0].clip(0, 1e300)
+    # Each subject starts in its own first state, and all at one time.
+    assert isinstance(event.curves, Staying)
+    own, middle = event.curves.subjects, np.median(course.changes[1:], keepdims=True)
+    curves = replace(event.curves, subjects=own.since(np.array([own.origin]), own.state))
+    risk = curves.at(middle)[:, 0].clip(0, 1e300)
     return concordance_index(event.target, risk, event.weight)
 
 
