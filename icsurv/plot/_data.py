@@ -8,6 +8,7 @@ import numpy as np
 
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill
 from icsurv._targets.interval import as_interval_target
+from icsurv._targets.state_rows import holds_states
 from icsurv._targets.times import fields_of
 from icsurv._typing import Target
 from icsurv.plot._axes import axes, show_legend
@@ -35,6 +36,11 @@ def censoring_intervals(y: Target, *, ax: Axes | None = None) -> Axes:
     >>> from icsurv.datasets import load_breast_cosmesis
     >>> ax = plot.censoring_intervals(load_breast_cosmesis()[1])
     """
+    if holds_states(y):
+        raise ValueError(
+            "censoring_intervals draws an IntervalSurv or IllnessDeathSurv target, not the "
+            "histories that MultiStateSurv builds. Describe those with stats.transition_counts."
+        )
     has_death = "death" in fields_of(y)
     y = as_illness_death_target(y) if has_death else as_interval_target(y)
     y = y[np.lexsort((y["left"], np.where(np.isinf(y["right"]), y["left"], y["right"])))]

@@ -57,7 +57,14 @@ def _refuse_moves(rows: StateRows, graph: Graph, bad: Ints) -> None:
         (rows.code[bad] == rows.code[bad[0]]) & (rows.code[bad - 1] == rows.code[bad[0] - 1])
     ]
     remedy = "Add the move to graph, or correct the rows."
-    if rows.time[bad[0]] == rows.time[bad[0] - 1]:
+    is_tied = rows.time[bad[0]] == rows.time[bad[0] - 1]
+    if is_tied and not rows.marked(ENTERED)[bad[0]]:
+        raise ValueError(
+            f"Subjects {listing(rows.ids[rows.subject[alike]])} are both {before!r} and {after!r} "
+            "at the same time. Correct the rows, or leave out initial if not everyone starts in "
+            "that state. If a test can be wrong, give its errors in misclassification."
+        )
+    if is_tied:
         remedy = "The two rows have the same time. Correct them, or add the move to graph."
     elif any(
         is_exact(state, rows.key) for state in np.array(graph.states, object)[~graph.absorbing]

@@ -29,7 +29,7 @@ def read_pairs(given: Any, key: Key) -> list[Pair]:
     if isinstance(given, Mapping | str) or not np.iterable(given):
         raise ValueError(form)
     items = list(given)
-    if not items or any(isinstance(own, str) or np.shape(own) != (2,) for own in items):
+    if not items or not all(map(_is_pair, items)):
         raise ValueError(form)
     pairs = [(trim(built_in(a)), trim(built_in(b))) for a, b in items]
     odd = [pair for k, pair in enumerate(pairs) if pair[0] == pair[1] or pair in pairs[:k]]
@@ -44,6 +44,11 @@ def read_pairs(given: Any, key: Key) -> list[Pair]:
             f"{MAX_STATES} and {MAX_TRANSITIONS}. Merge states, or leave out rare moves."
         )
     return pairs
+
+
+def _is_pair(given: Any) -> bool:
+    ends = np.array(given, dtype=object)
+    return ends.shape == (2,) and all(isinstance(end, Hashable) for end in ends)
 
 
 def order_states(pairs: list[Pair]) -> list[Hashable]:
