@@ -62,8 +62,8 @@ def risk_groups(
         The subjects to check it on.
     n_groups : int, default=2
         There are fewer if risk scores are tied.
-    endpoint : {"progression_free", "overall"}, optional
-        For illness-death, whose default is the first.
+    endpoint : label or list of them, optional
+        For a model of several states, as in `icsurv.metrics.get_scorer`.
     sample_weight : array-like of shape (n_samples,), optional
         Of the model's ``weight_type``. Give them if the fit had any.
     ax : Axes, optional

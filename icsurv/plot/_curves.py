@@ -71,8 +71,9 @@ def survival_curves(
     times : array-like, optional
         Where to evaluate the curves. By default they run from the earliest entry to the last
         time, or to that of the bulk of the subjects if a few go on much longer.
-    endpoint : {"overall", "progression_free"}, optional
-        For illness-death, whose default is overall survival.
+    endpoint : label or list of them, optional
+        For illness-death, "overall" (the default) or "progression_free". For `MultiStateIC`, the
+        states that end survival, by default the absorbing ones.
     start : float, optional
         Condition on being event-free at this time.
     failure : bool, default=False
@@ -133,8 +134,8 @@ def hazard_curves(
         Any whose baseline is not a step. A smooth one suits best.
     X, level, labels, times, ax
         As in `survival_curves`.
-    endpoint : {"overall", "progression_free"}, optional
-        For illness-death, which otherwise has one curve for each transition.
+    endpoint : label or list of them, optional
+        As in `survival_curves`. Without it, a model of several states has a curve per transition.
 
     Returns
     -------

@@ -69,10 +69,12 @@ def marginal_contrast(
         trajectories. Those in other columns are held at their values at the start.
     start : float, optional
         Condition everyone on being event-free, or in illness-death progression-free, at this time.
-    endpoint : {"overall", "progression_free"}, optional
-        For illness-death: the survival to measure. By default it is overall.
-    state : {0, 1, 2}, optional
-        For illness-death, in place of an endpoint: the chance of this state, or the time in it.
+        For `MultiStateIC`, everyone is then in the first of its ``states_``.
+    endpoint : label or list of them, optional
+        The survival to measure. For illness-death it is "overall", the default, or
+        "progression_free". For `MultiStateIC` it ends in these states, by default the absorbing.
+    state : label, optional
+        For several states, in place of an endpoint: the chance of this one, or the time in it.
     sample_weight : array-like of shape (n_samples,), optional
         Weights for the average. If the fit had any and there are none here, there is a warning.
 
