@@ -1,18 +1,33 @@
 """Any states under the intensities λ_h(t) exp(Z'θ_h)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
+from scipy import sparse
 
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
 from icsurv._design.whitening import Whitening
-from icsurv._models.multi_state.likelihood import MultiStateLikelihood, build_likelihood
+from icsurv._likelihoods.smooth import Smoothed, SmoothedPoint
+from icsurv._models.multi_state.likelihood import (
+    MultiStateLikelihood,
+    MultiStatePoint,
+    build_likelihood,
+)
 from icsurv._models.multi_state.observation import Observation
-from icsurv._models.multi_state.verdict import NEARLY, Rates, Verdict, explain
+from icsurv._models.multi_state.verdict import (
+    NEARLY,
+    STALLED,
+    Rates,
+    Verdict,
+    explain,
+    explain_flight,
+    explain_labels,
+)
 from icsurv._problems.base import Fit, Problem
+from icsurv._problems.restarts import Restarts, Start
 from icsurv._problems.smoother import SmoothFit
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective, Point
@@ -21,6 +36,38 @@ from icsurv._typing import Floats, Ints
 
 # The steps on the products of the scores, and the gap at which Newton's take over.
 _ROUGH_STEPS, _ROUGH_TOL = 3, 1e-2
+# A maximum is seldom more than a first leg away. Later legs that gain this little have stalled.
+_FIRST_LEG, _LEG, _LEAST_RISE = 15, 4, 1e-4
+# A state with a margin below this has run up against the swap of its label.
+_FENCE = 1e-2
+# Hidden states leave several maxima mostly in small data, where further starts are cheap too.
+_FEW_ROWS, _OWN_SEEDS = 1000, (0, 1, 2)
+_SCOUT_STEPS, _SCOUT_TOL = 12, 1e-4
+
+
+@dataclass(frozen=True)
+class Labelled(MultiStateLikelihood):
+    """The likelihood only where each true state is likeliest to be seen as itself."""
+
+    def at(self, coef: Floats, increments: Floats) -> MultiStatePoint:
+        point = super().at(coef, increments)
+        if margins(self.observation, coef).min() <= 0:
+            point.value = -np.inf
+        return point
+
+
+def margins(observation: Observation, coef: Floats) -> Floats:
+    """For each true state, how much likelier it is to be seen as itself than as any other."""
+    probabilities = observation.probabilities
+    errors = probabilities.at(coef[len(coef) - len(probabilities.start) :])[0][:-1]
+    return errors.diagonal() - (errors - np.diag(errors.diagonal())).max(axis=1)
+
+
+def _in_logarithms(objective: Objective, increments: Floats) -> Smoothed:
+    """Of the positive increments, over their present values."""
+    loading = sparse.eye_array(len(increments), format="csr")[:, np.flatnonzero(increments)]
+    n = loading.shape[1]
+    return Smoothed(objective, increments, loading, np.zeros(n), np.empty((0, n)), np.ones(n, bool))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,29 +129,102 @@ class MultiStateProblem(Problem):
         return replace(super().take(rows), rows=self.rows.take(rows), stratum=self.stratum[rows])
 
     def solve(self, verbose: bool = False) -> Fit:
-        objective: Objective = self.objective
-        crude, smooth = (self.crude * self.unit)[self.transition], None
-        if self.smoother is None:
-            best = self._climb_from(crude * objective.usable, verbose)
-        else:
-            groups = np.tile(np.arange(len(self.knots)), len(self.piece))
-            constant = self._constant_rates()
-            climb = partial(self._climb_smooth, constant.coef, verbose=verbose)
-            scale = np.maximum(constant.increments, 0.05 * self.crude * self.unit)[self.transition]
-            smooth = self.smoother.maximise(objective, scale, groups, climb)
-            objective, best = smooth.objective, smooth.solution
-        starts = self.restarts.random(objective, len(self.penalty), crude, self.transition)
-        if objective.bounded:  # error rates start where they usually are, or labels would swap
-            for coef, _ in starts:
-                coef[self.loading.shape[2] :] *= 0.1
-        return self.conclude(objective, self.climb_again(objective, best, starts, verbose), smooth)
+        objective, best, smooth = self._first_climb(self.objective, verbose)
+        is_swapped = self._is_swapped(best)
+        if is_swapped:
+            objective, best, smooth = self._first_climb(self._labelled(), verbose)
+        fenced = replace(smooth.objective, whole=self._labelled()) if smooth else self._labelled()
+        is_doubtful = is_swapped or (best.converged and len(self.rows.time) <= _FEW_ROWS)
+        if self.observation.is_hidden.any() and is_doubtful:
+            best = self._scout(fenced, best, verbose)
+        best = self.climb_again(fenced, best, self._starts(fenced, self.restarts.seeds), verbose)
+        return self.conclude(objective, best, smooth)
 
-    def _climb_from(self, start: Floats, verbose: bool) -> Solution:
+    def _first_climb(
+        self, likelihood: MultiStateLikelihood, verbose: bool
+    ) -> tuple[Objective, Solution, SmoothFit | None]:
+        if self.smoother is None:
+            return likelihood, self._climb_from(likelihood, verbose), None
+        groups = np.tile(np.arange(len(self.knots)), len(self.piece))
+        constant = self._constant_rates()
+        climb = partial(self._climb_smooth, self._unswapped(constant.coef), verbose=verbose)
+        scale = np.maximum(constant.increments, 0.05 * self.crude * self.unit)[self.transition]
+        smooth = self.smoother.maximise(likelihood, scale, groups, climb)
+        return smooth.objective, smooth.solution, smooth
+
+    def _scout(self, objective: Objective, best: Solution, verbose: bool) -> Solution:
+        """Climb a short way from further starts, and go on only from one that is then higher."""
+        short = replace(self, max_iter=min(_SCOUT_STEPS, self.max_iter))
+        for coef, increments in self._starts(objective, _OWN_SEEDS):
+            near = short.climb(objective, increments, verbose, coef, _SCOUT_TOL)
+            if near.value > best.value + _LEAST_RISE * self.weight.mean():
+                best = self.climb(objective, near.point.increments, verbose, near.point.coef)
+        return best
+
+    def _labelled(self) -> MultiStateLikelihood:
+        whole = self.objective
+        if not len(self.observation.probabilities.start):
+            return whole
+        return Labelled(**{field.name: getattr(whole, field.name) for field in fields(whole)})
+
+    def _is_swapped(self, solution: Solution) -> bool:
+        return bool(margins(self.observation, solution.point.coef).min() <= 0)
+
+    def _unswapped(self, coef: Floats) -> Floats:
+        """Shrink the estimated errors until the states keep their labels, as given ones do."""
+        (true, _), start = self.observation.probabilities.free, self.observation.probabilities.start
+        coef, n_coef = coef.copy(), self.loading.shape[2]
+        while (swapped := np.flatnonzero(margins(self.observation, coef) <= 0)).size:
+            coef[n_coef:] -= np.isin(true, swapped) * (start + coef[n_coef:]) / 2
+        return coef
+
+    def _starts(self, objective: Objective, seeds: tuple[int, ...]) -> list[Start]:
+        crude = (self.crude * self.unit)[self.transition]
+        starts = Restarts(seeds).random(objective, len(self.penalty), crude, self.transition)
+        for coef, _ in starts:  # error rates start near where they usually are
+            coef[self.loading.shape[2] :] *= 0.4
+        return [(self._unswapped(coef), increments) for coef, increments in starts]
+
+    def climb(
+        self,
+        objective: Objective,
+        increments: Floats,
+        verbose: bool = False,
+        coef: Floats | None = None,
+        tol: float = 0.0,
+        least: int = 0,
+    ) -> Solution:
+        """In legs, so as to stop where rounding error leaves nothing to gain.
+
+        The way to a bound at infinity curves in the rates, but is straight in their logarithms. So
+        those are tried after each leg that does not reach a maximum.
+        """
+
+        def leg(own: Objective, increments: Floats, coef: Floats | None, done: int) -> Solution:
+            short = replace(self, max_iter=min(_LEG if done else _FIRST_LEG, self.max_iter - done))
+            found = Problem.climb(short, own, increments, verbose, coef, tol, least * (not done))
+            return replace(found, n_iter=done + found.n_iter)
+
+        best = leg(objective, increments, coef, 0)
+        while not best.converged and np.isfinite(best.gap) and best.n_iter < self.max_iter:
+            before, increments = best, best.point.increments
+            if objective.bounded and increments.any():
+                logs = _in_logarithms(objective, increments)
+                best = leg(logs, np.zeros(len(logs.usable)), best.point.coef, best.n_iter)
+                increments = cast(SmoothedPoint, best.point).whole.increments
+            best = leg(objective, increments, best.point.coef, best.n_iter)
+            if not best.value - before.value > _LEAST_RISE * self.weight.mean():
+                break
+        return best
+
+    def _climb_from(self, likelihood: MultiStateLikelihood, verbose: bool) -> Solution:
         """The products of the scores are cheap, and unlike the curvature far away, positive."""
         rough = replace(self, max_iter=min(_ROUGH_STEPS, self.max_iter - 1))
-        near = rough.climb(replace(self.objective, rough=True), start, verbose, tol=_ROUGH_TOL)
+        start = (self.crude * self.unit)[self.transition] * likelihood.usable
+        coef = self._unswapped(np.zeros(len(self.penalty)))
+        near = rough.climb(replace(likelihood, rough=True), start, verbose, coef, _ROUGH_TOL)
         rest = replace(self, max_iter=self.max_iter - near.n_iter)
-        best = rest.climb(self.objective, near.point.increments, verbose, near.point.coef)
+        best = rest.climb(likelihood, near.point.increments, verbose, near.point.coef)
         return replace(best, n_iter=best.n_iter + near.n_iter)
 
     def _constant_rates(self) -> Point:
@@ -133,15 +253,23 @@ class MultiStateProblem(Problem):
     def conclude(
         self, objective: Objective, solution: Solution, smooth: SmoothFit | None = None
     ) -> Fit:
-        verdict = Verdict.at(objective, solution, smooth, self.whitening, self.weight)
+        point, gave_up = solution.point, solution.n_iter < self.max_iter
+        fenced = np.flatnonzero(margins(self.observation, point.coef) < _FENCE)
+        is_level = solution.gap < (STALLED if gave_up else NEARLY)
+        verdict = Verdict.at(objective, solution, smooth, self.whitening, self.weight, is_level)
         untested = np.append(
             np.zeros(self.whitening.n_coef, dtype=bool), self.observation.untested(self.rows)
         )
         verdict, doubt = replace(verdict, parameters=verdict.parameters | untested), ""
-        if solution.converged or solution.gap < NEARLY:
-            doubt = explain(
-                verdict, self._rates(solution.point, verdict, smooth), self.whitening, self.graph
-            )
+        rates = self._rates(point, verdict, smooth)
+        if solution.converged or is_level:
+            doubt = explain(verdict, rates, self.whitening, self.graph)
+        undetermined = verdict.parameters if doubt and not verdict.is_saddle else None
+        if undetermined is None and not solution.converged:
+            if len(fenced):
+                doubt = explain_labels([self.graph.states[state] for state in fenced])
+            elif gave_up or solution.n_iter >= 100:
+                doubt = explain_flight(point.coef, rates, self.whitening, self.graph) or doubt
         return Fit(
             objective,
             solution,
@@ -151,7 +279,7 @@ class MultiStateProblem(Problem):
             flat=np.empty((len(solution.point.coef), 0)),
             smooth=smooth,
             doubt=doubt,
-            undetermined=verdict.parameters if doubt and not verdict.is_saddle else None,
+            undetermined=undetermined,
         )
 
     def _rates(self, point: Point, verdict: Verdict, smooth: SmoothFit | None) -> Rates:
@@ -171,6 +299,7 @@ class MultiStateProblem(Problem):
             undetermined=unknown,
             moves=plain.increments * plain.cost / self.weight.min(),
             hazard=plain.increments * np.median(gaps[gaps > 0]),
+            exposure=plain.cost / self.weight.mean(),
             is_stratified=len(self.piece) > 1,
         )
 

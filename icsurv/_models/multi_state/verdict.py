@@ -1,5 +1,6 @@
 """Find what the data do not determine at the end of a fit, and say so in the user's terms."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +16,14 @@ from icsurv._typing import Bools, Floats, Ints
 
 # On the way to a bound at infinity, rounding error can stop the search at a gap below this.
 NEARLY = 1e-6
+# The same, for a search that could gain no more with steps to spare.
+STALLED = 1e-4
 # The information that stands in for none, so that what depends on it has very wide limits.
 _FLOOR = 1e-5
 # The information that a smooth curve's faint prior can pass for.
 _FAINT = 1e-2
+# No data support a larger effect of a standard deviation, or a larger hazard in a usual gap.
+_WILD_EFFECT, _WILD_HAZARD = 5, 50
 
 
 @dataclass(frozen=True)
@@ -43,13 +48,14 @@ class Verdict:
         smooth: SmoothFit | None,
         whitening: Whitening,
         weight: Floats,
+        is_level: bool,
     ) -> "Verdict":
         point, used = solution.point, in_use(objective, solution.point)
         p, increments = len(point.coef), np.zeros(len(used), dtype=bool)
         unknown = cls(
             np.full((p, p), np.nan), np.zeros((len(used), p)), np.zeros(p, bool), increments
         )
-        if not solution.gap < NEARLY:
+        if not is_level:
             return unknown
         with np.errstate(all="ignore"):
             curvature = point.curvature(used)
@@ -76,7 +82,7 @@ class Verdict:
             return replace(unknown, is_saddle=True)
 
         least = (
-            100 * objective.total_weight * solution.gap
+            100 * objective.total_weight * min(solution.gap, NEARLY)
             + 1e-4 * scale
             + _FAINT * (smooth is not None)
         )
@@ -101,7 +107,10 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Rates:
-    """Each of the solver's rates: its piece, its expected `moves`, and its `hazard` in a gap."""
+    """Each of the solver's rates: its piece, its expected `moves`, and its `hazard` in a gap.
+
+    `exposure` is the time at its risk, as a number of subjects who are followed throughout.
+    """
 
     transition: Ints
     start: Floats
@@ -109,6 +118,7 @@ class Rates:
     undetermined: Bools
     moves: Floats
     hazard: Floats
+    exposure: Floats
     is_stratified: bool
 
     def describe(self, graph: Graph, chosen: Bools) -> str:
@@ -126,25 +136,38 @@ class Rates:
         """Mark the rates of the transitions that nobody seems to have made."""
         return (np.bincount(self.transition, self.moves) < 0.01)[self.transition]
 
+    def idle(self) -> Bools:
+        """Mark the rates of the transitions of which nobody seems to have been at risk."""
+        return (np.bincount(self.transition, self.exposure) < 1e-6)[self.transition]
+
 
 def explain(verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph) -> str:
     """What is wrong with a point at which the likelihood is level, if anything."""
     if verdict.is_saddle:
         return "The fit stopped at a point that is level, but no maximum. Raise n_init."
     found, absent = [], rates.absent()
-    endless = rates.undetermined & (rates.hazard > 5)
+    is_flat = verdict.parameters.any() or rates.undetermined.any()
+    endless = (rates.hazard > np.where(rates.undetermined, 5, _WILD_HAZARD)) & ~absent & is_flat
     tangled = rates.undetermined & ~endless & ~absent
-    if absent.any() and (verdict.parameters.any() or rates.undetermined.any()):
+    idle = absent & rates.idle()
+    is_visit = np.equal(*np.transpose(graph.pairs))[rates.transition]
+    if (unmade := absent & ~idle & ~is_visit).any() and is_flat:
         found.append(
-            f"The rate of {rates.describe(graph, absent)} runs to 0: the data need no such move, "
+            f"The rate of {rates.describe(graph, unmade)} runs to 0: the data need no such move, "
             "and say nothing of effects on it. Remove it from graph."
         )
-    if endless.any():
+    if (unprompted := absent & ~idle & is_visit).any() and is_flat:
         found.append(
-            f"The rate of {rates.describe(graph, endless)} runs to infinity: the state is left "
-            "too fast for these visits to see. Merge it with the next state, or give the rate "
-            "fewer pieces."
+            f"The rate of {rates.describe(graph, unprompted)} runs to 0: no visit seems to be "
+            "prompted in that state. Leave every column off it in transitions."
         )
+    if idle.any() and is_flat:
+        found.append(
+            f"The data do not determine the rate of {rates.describe(graph, idle)}: nobody seems "
+            "to spend time in the state that it starts from. Remove that state from graph."
+        )
+    if endless.any():
+        found.append(_endless(rates.describe(graph, endless)))
     if tangled.any():
         found.append(
             f"The data do not determine the rate of {rates.describe(graph, tangled)}: other "
@@ -154,12 +177,7 @@ def explain(verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph) 
     names = np.array(whitening.names, dtype=object)
     effects, extras = np.split(verdict.parameters, [whitening.n_coef])
     if effects.any():
-        found.append(
-            f"The effect of {listing(names[: len(effects)][effects])} has no finite estimate, or "
-            "none of its own: too few subjects with some values make that move. Leave the column "
-            "off it in transitions, join it to others in shared, or "
-            f"{ridge_advice(whitening.penalty.alpha)}."
-        )
+        found.append(_separated(effects, whitening))
     if extras.any():
         found.append(
             f"The data cannot tell {' or '.join(names[len(effects) :][extras])} from the "
@@ -167,3 +185,39 @@ def explain(verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph) 
             "known error rates in misclassification, or a known first state as initial."
         )
     return " ".join([*found, "What the data do determine is still reported."]) if found else ""
+
+
+def explain_flight(coef: Floats, rates: Rates, whitening: Whitening, graph: Graph) -> str:
+    """What has run away, if anything, in a long search that did not level off."""
+    effects = np.abs(whitening.spread * (whitening.basis @ coef))[: whitening.n_coef] > _WILD_EFFECT
+    endless = (rates.hazard > _WILD_HAZARD) & ~rates.absent()
+    found = [_separated(effects, whitening)] if effects.any() else []
+    if endless.any():
+        found.append(_endless(rates.describe(graph, endless)))
+    return (
+        " ".join([*found, "The search did not level off, so trust no estimate."]) if found else ""
+    )
+
+
+def explain_labels(states: list[Hashable]) -> str:
+    return (
+        f"The likelihood rises until state {listing(states)} is no likelier to be seen as itself "
+        "than as another, and the fit stops there, at no maximum. Give known error rates in "
+        "misclassification, mark some visits as certain, or merge the states."
+    )
+
+
+def _endless(transitions: str) -> str:
+    return (
+        f"The rate of {transitions} runs to infinity: the state is left too fast for these visits "
+        "to see. Merge it with the next state, or give the rate fewer pieces."
+    )
+
+
+def _separated(effects: Bools, whitening: Whitening) -> str:
+    names = np.array(whitening.names[: len(effects)], dtype=object)
+    return (
+        f"The effect of {listing(names[effects])} has no finite estimate, or none of its own: too "
+        "few subjects with some values make that move. Leave the column off it in transitions, "
+        f"join it to others in shared, or {ridge_advice(whitening.penalty.alpha)}."
+    )
