@@ -84,11 +84,17 @@ class Question:
 QUESTIONS = {}
 
 
-def question(*names, applies, may_speak=lambda cell: False, repeated=False):
-    """Add a function to the grid. One that is `repeated` has its coverage or size measured too."""
+def question(*names, applies, may_speak=lambda cell: False, repeated=False, of_graphs=False):
+    """Add a function to the grid. One that is `repeated` has its coverage or size measured too.
+
+    It is put either to the cells `of_graphs`, whose laws are `Markov`, or to the others.
+    """
+
+    def suits(cell):
+        return cell.model.has_graph == of_graphs and applies(cell)
 
     def register(ask):
-        QUESTIONS[ask.__name__] = Question(ask, names, applies, may_speak, repeated)
+        QUESTIONS[ask.__name__] = Question(ask, names, suits, may_speak, repeated)
         return ask
 
     return register
@@ -104,6 +110,10 @@ def law_is(*kinds):
 
 def both(*conditions):
     return lambda cell: all(condition(cell) for condition in conditions)
+
+
+def is_multi_state(cell):
+    return cell.model.is_multi_state
 
 
 def is_blind(cell):

@@ -1,6 +1,6 @@
 """One model on one sample of one design, from the table of visits to the fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +9,10 @@ from sklearn.base import clone
 
 import icsurv as ic
 from benchmarks.truths.designs import DESIGNS
+from benchmarks.truths.graphs import ONE_EVENT, RECOVERY, imperfect_tests, prompted_visits
 from benchmarks.truths.laws import Law
 from benchmarks.truths.models import MODELS
+from tests.helpers.plain_states import state_at, visit_table
 
 
 @dataclass(frozen=True)
@@ -27,23 +29,31 @@ PLAIN = Disguise()
 
 
 class Cell:
-    """The `people` keep their hidden times. `X`, `y` and `weight` are what the user has."""
+    """The `people` keep their hidden times. `X`, `y` and `weight` are what the user has.
+
+    The truths read the target in `seen`, which is `y` unless that is a multi-state one.
+    """
 
     def __init__(self, design, model, n, seed, disguise=PLAIN):
         self.design, self.model, self.disguise = DESIGNS[design], MODELS[model], disguise
-        self.law, self.unit = Law(self.model.law, design), disguise.unit
-        rng = np.random.default_rng([seed, list(DESIGNS).index(design)])
-        people = self.law.draw(rng, n * (1 + self.model.alone))
-        self.people = (
-            people[people["arm"] == 0].reset_index(drop=True) if self.model.alone else people
-        )
-        self.y = self._target(rng, self.design.visits(rng, self.people))
+        self.unit = disguise.unit
+        self._draw(np.random.default_rng([seed, list(DESIGNS).index(design)]), design, n)
         self.X = self.table(self.people)
         self.weight = self.people["weight"] * disguise.scale if self.design.is_survey else None
         self.times = np.array(self.design.times)
         # Few are at risk at the earliest entry, so a cohort is asked about from a little later.
         self.start = self.design.origin + 3 * bool(self.design.origin)
         self.given = {"start": self.start * self.unit} if self.start else {}
+
+    def _draw(self, rng, design, n):
+        self.law = Law(self.model.law, design)
+        people = self.law.draw(rng, n * (1 + self.model.alone))
+        self.people = (
+            people[people["arm"] == 0].reset_index(drop=True) if self.model.alone else people
+        )
+        self.y = self.seen = self._target(rng, self.design.visits(rng, self.people))
+        if self.model.is_multi_state:
+            self.y = ic.MultiStateSurv.from_illness_death(self.seen)
 
     @property
     def error(self):
@@ -140,3 +150,47 @@ class Cell:
         time = np.minimum(people["death"], end) * unit
         right = left.where(people["onset"] <= end)
         return ic.IllnessDeathSurv.from_arrays(left, right, time, people["death"] <= end)
+
+
+class GraphCell(Cell):
+    """A cell with a `Markov` law. `visits` is its table, in order and in years."""
+
+    def _draw(self, rng, design, n):
+        self.people = Law("states", design).covariates(rng, n)
+        self.people["entry"] = rng.uniform(*self.design.entry, n)
+        if self.design.hidden == "misread":
+            self.law, self.visits = ONE_EVENT, imperfect_tests(rng, self.people)
+            options = {"initial": 0}
+        elif self.design.hidden:
+            self.law, self.visits = ONE_EVENT, prompted_visits(rng, self.people)
+            options = {"initial": 0, "prompted": "prompted"}
+        else:
+            self._follow(rng)
+            options = {"exact": self.design.exact or 2}
+        table = self.visits.assign(time=self.visits["time"] * self.unit)
+        self.y = ic.MultiStateSurv.from_visits(
+            table.sample(frac=1, random_state=0),
+            subject="id",
+            time="time",
+            state="state",
+            **options,
+        )[1]
+
+    def _follow(self, rng):
+        """Those who enter late may be ill by then."""
+        design, entry = self.design, self.people["entry"].to_numpy()
+        self.law = RECOVERY
+        if self.model.law == "changing recovery":
+            self.law = replace(RECOVERY, clock=lambda times: 3 * design.baseline(times))
+        visits = np.fmax.accumulate(np.column_stack([entry, design.visits(rng, self.people)]), 1)
+        first = rng.integers(2, size=len(entry)) * (entry > 0)
+        self._history = self.law.history(rng, self.people, first, entry, entry + 8)
+        table = visit_table(*self._history, visits, [0, 1, 2] if design.exact else [2], [2])
+        self.visits = table.drop_duplicates(ignore_index=True)
+
+    def states_at(self, time):
+        return state_at(*self._history, np.full((len(self.people), 1), time))[:, 0]
+
+
+def make_cell(design, model, n, seed, disguise=PLAIN):
+    return (GraphCell if MODELS[model].has_graph else Cell)(design, model, n, seed, disguise)

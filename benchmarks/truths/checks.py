@@ -15,7 +15,7 @@ from benchmarks.truths.answers import (
 )
 from benchmarks.truths.inference import has_errors, survey, true_effects, with_groups
 from benchmarks.truths.laws import PROGRESSING
-from benchmarks.truths.predictions import curve_error, options, survival
+from benchmarks.truths.predictions import curve_error, first_event, options, survival
 from icsurv import metrics, plot, stats
 
 _MOST_PAIRED = 1500
@@ -32,6 +32,8 @@ def height(cell, line, times):
 def scored(cell, name, rows=slice(None), **arguments):
     weight = None if cell.weight is None else cell.weight[rows]
     X = None if cell.X is None else cell.X[rows]
+    if cell.model.is_multi_state:
+        arguments |= first_event(cell)
     return metrics.get_scorer(name, **arguments)(cell.fitted, X, cell.y[rows], weight)
 
 
@@ -42,7 +44,7 @@ def held_at_entry(cell):
 
 def known_order(cell, risk):
     """The concordance of the first people, by looking at every pair."""
-    y, risk = cell.y[:_MOST_PAIRED], risk[:_MOST_PAIRED]
+    y, risk = cell.seen[:_MOST_PAIRED], risk[:_MOST_PAIRED]
     weight = cell.people["weight"].to_numpy()[:_MOST_PAIRED]
     right = (
         np.minimum(y["right"], np.where(y["death"], y["time"], np.inf))
@@ -66,7 +68,7 @@ def concordance(cell):
     truth, first = known_order(cell, risk), slice(_MOST_PAIRED)
     yield Answer.of(scored(cell, "concordance_index", first), truth, 2 * cell.error)
     weight = cell.people["weight"][first]
-    yield Answer.of(metrics.concordance_index(cell.y[first], risk[first], weight), truth, 1e-9)
+    yield Answer.of(metrics.concordance_index(cell.seen[first], risk[first], weight), truth, 1e-9)
 
 
 def _hidden_scores(cell, chances, horizon, counted=True):
@@ -103,7 +105,7 @@ def brier_and_auc(cell):
     yield Answer.of(scored(cell, "cumulative_dynamic_auc", **when), area, area_error)
     when["times"] = np.array([0.999, 1.001]) * horizon * cell.unit
     found = metrics.integrated_brier_score(
-        cell.y, np.column_stack([chances] * 2), sample_weight=cell.weight, **when
+        cell.seen, np.column_stack([chances] * 2), sample_weight=cell.weight, **when
     )
     yield Answer.of(found, brier, cell.error / 2)
 
@@ -127,7 +129,7 @@ def brier_at_one_time(cell):
 
 
 def _true_log_likelihoods(cell):
-    law, people, y = cell.law, cell.people, cell.y
+    law, people, y = cell.law, cell.people, cell.seen
     if law.kind == "counts":
         new, means = _true_counts(cell)
         return (xlogy(new, means) - means - gammaln(new + 1)).sum(axis=1)
@@ -163,7 +165,7 @@ def _true_counts(cell):
 )
 def log_likelihood(cell):
     truth = np.average(_true_log_likelihoods(cell), weights=cell.weight)
-    deaths = np.average(cell.y["death"], weights=cell.weight) if cell.law.kind == "states" else 0
+    deaths = np.average(cell.seen["death"], weights=cell.weight) if cell.law.kind == "states" else 0
     found = cell.fitted.score(cell.X, cell.y, cell.weight) + deaths * np.log(cell.unit)
     yield Answer.of(found, truth, cell.error)
     if cell.law.kind == "hazards":

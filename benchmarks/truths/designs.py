@@ -59,6 +59,7 @@ class Design:
     options : what a model must be told of the design.
     blind : whether many events come before anyone is seen, so that areas from 0 cannot be told.
     register : the time up to which deaths are known, if that is not the last visit that was due.
+    hidden : what hides the event, if anything: tests that are "misread", or "prompted" visits.
     """
 
     visits: Callable = scattered
@@ -74,6 +75,8 @@ class Design:
     exposure: bool = False
     blind: bool = False
     register: float | None = None
+    has_one_visit: bool = False
+    hidden: str = ""
 
     @property
     def origin(self):
@@ -93,7 +96,7 @@ DESIGNS = {
     "Continuous visits": Design(),
     "A jittered schedule": Design(scheduled, spacing=0.5, times=(1.52, 3.02)),
     "Exact times": Design(once(1, 6), exact=True),
-    "Current status": Design(once(0.1, 5), noise=2, register=6.0),
+    "Current status": Design(once(0.1, 5), noise=2, register=6.0, has_one_visit=True),
     "Nobody seen early": Design(
         once(2, 5),
         baseline=lambda t: 0.6 * -np.expm1(-3 * t) + 0.15 * t,
@@ -101,6 +104,7 @@ DESIGNS = {
         noise=2,
         is_weibull=False,
         blind=True,
+        has_one_visit=True,
         register=6.0,
     ),
     "Age scale, short follow-up": Design(
@@ -125,9 +129,18 @@ DESIGNS = {
     "A clustered, weighted survey": Design(
         once(0.1, 5),
         noise=3,
+        has_one_visit=True,
         register=6.0,
         options={"cluster": "village", "weight_type": "sampling"},
     ),
     "A plateau": Design(baseline=lambda t: -np.expm1(-t), times=(1.0, 3.5), is_weibull=False),
     "Few events": Design(baseline=lambda t: weibull(t) / 30),
+    "An imperfect test": Design(
+        times=(1.0, 4.0),
+        hidden="misread",
+        options={"misclassification": {(0, 1): None, (1, 0): None}},
+    ),
+    "Visits that illness prompts": Design(
+        times=(1.0, 4.0), hidden="prompted", options={"informative_visits": True}
+    ),
 }

@@ -13,6 +13,7 @@ from benchmarks.truths.answers import (
     both,
     has_covariates,
     is_blind,
+    is_multi_state,
     law_is,
     question,
 )
@@ -26,6 +27,7 @@ def true_effects(cell, labels):
     truths = []
     for label in labels:
         transition, term = label if isinstance(label, tuple) else ("01", label)
+        transition = {"(1, 2)": "12"}.get(str(transition), transition)
         column, *period = term.split(" ", 1)
         effect = (AFTER_PROGRESSION if transition == "12" else cell.law.effects)[column]
         truths.append(effect * (transition == "12" or not period or "inf" not in period[0]))
@@ -73,7 +75,8 @@ def profile_limits(cell):
 
 @question("wald_test", "likelihood_ratio_test", applies=has_errors, repeated=True)
 def tests_of_no_effect(cell):
-    label = ("01", "noise") if cell.law.kind == "states" else "noise"
+    move = (0, 1) if cell.model.is_multi_state else "01"
+    label = (move, "noise") if cell.law.kind == "states" else "noise"
     found = [stats.wald_test(cell.fitted, label).pvalue]
     if has_ratios(cell):
         found.append(stats.likelihood_ratio_test(cell.estimator, cell.X, cell.y, label).pvalue)
@@ -93,6 +96,13 @@ def tests_of_no_effect(cell):
 def test_of_proportionality(cell):
     table = stats.proportional_hazards_test(cell.estimator, cell.X, cell.y, cell.weight)
     yield PValues(table["pvalue"].to_numpy())
+
+
+@question("constant_rate_test", applies=is_multi_state, repeated=True)
+def test_of_a_constant_rate(cell):
+    """Only the rate of death after progression is constant."""
+    table = stats.constant_rate_test(cell.estimator, cell.X, cell.y, cell.weight)
+    yield PValues(table["pvalue"].to_numpy()[2:])
 
 
 @question(

@@ -7,12 +7,12 @@ import numpy as np
 
 import icsurv as ic
 from benchmarks.truths.answers import QUESTIONS
-from benchmarks.truths.cell import Cell, Disguise
+from benchmarks.truths.cell import Disguise, make_cell
 from benchmarks.truths.designs import DESIGNS
 from benchmarks.truths.models import MODELS
 from tests.helpers.verdicts import is_ours
 
-for _module in ("predictions", "inference", "checks"):
+for _module in ("predictions", "inference", "checks", "states"):
     import_module(f"benchmarks.truths.{_module}")  # which registers its questions
 
 RIGHT, SPOKE, NEEDLESS, WRONG = "Right", "Spoke up", "Needless warning", "Silently wrong"
@@ -53,7 +53,7 @@ def interview(cell, only_repeated=False):
 
 def at_large_n(design, model, n, seed):
     """Each question's verdict, and the reason for it."""
-    cell, verdicts = Cell(design, model, n, seed), {}
+    cell, verdicts = make_cell(design, model, n, seed), {}
     for name, (answers, said) in interview(cell).items():
         if said:
             allowed = QUESTIONS[name].may_speak(cell) or cell.model.may_speak(cell.design)
@@ -71,8 +71,8 @@ def in_disguise(design, model, n, seed):
     with_zero = ic.AdditiveHazardsIC | ic.GradientBoostingIC | ic.impute.Imputed
     has_zero = isinstance(MODELS[model].estimator, with_zero)
     disguise = Disguise(unit=365.25, shift=0 if has_zero else 2000, scale=1e-3, company=True)
-    cell = Cell(design, model, n, seed)
-    plain, other = interview(cell), interview(Cell(design, model, n, seed, disguise))
+    cell = make_cell(design, model, n, seed)
+    plain, other = interview(cell), interview(make_cell(design, model, n, seed, disguise))
     verdicts = {}
     for name, (answers, said) in other.items():
         before, said_before = plain[name]
@@ -101,7 +101,7 @@ def coverage(design, model, n, seeds):
     """For each question, the share of its limits that cover in each sample that drew no warning."""
     shares = {}
     for seed in seeds:
-        for name, (answers, said) in interview(Cell(design, model, n, seed), True).items():
+        for name, (answers, said) in interview(make_cell(design, model, n, seed), True).items():
             covers = [] if said else np.concatenate([answer.covers for answer in answers])
             if len(covers):
                 shares.setdefault(name, []).append(float(np.mean(covers)))

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import icsurv as ic
+from benchmarks.truths.graphs import ONE_EVENT, RECOVERY
+
+THREE_STATES = [(0, 1), (0, 2), (1, 2)]
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,14 @@ class Model:
         return self.parameters.get("baseline") == "step"
 
     @property
+    def is_multi_state(self):
+        return isinstance(self.estimator, ic.MultiStateIC)
+
+    @property
+    def has_graph(self):
+        return self.law in ("recovery", "changing recovery", "hidden")
+
+    @property
     def has_errors(self):
         return "variance" in self.parameters and not self.alone
 
@@ -42,6 +53,10 @@ class Model:
 
     def suits(self, design):
         """Whether the design keeps to the model's assumptions, and the model can be told of it."""
+        if design.hidden or self.law == "hidden":
+            return bool(design.hidden) and self.law == "hidden"
+        if self.has_graph:  # one visit cannot show a recovery, and these laws have fixed effects
+            return not (design.has_one_visit or design.exposure or design.cut)
         if self.estimator is None:
             return True
         if isinstance(self.estimator, ic.impute.Imputed):
@@ -69,6 +84,18 @@ MODELS = {
     "Illness-death, sieve": Model(ic.IllnessDeathSieve(), "states"),
     "Illness-death, smooth": Model(ic.IllnessDeathSieve(baseline="smooth"), "states"),
     "Illness-death, reset": Model(ic.IllnessDeathSieve(clock="reset"), "states"),
+    "Multi-state, smooth": Model(ic.MultiStateIC(THREE_STATES, baseline="smooth"), "states"),
+    "Multi-state, mixed": Model(
+        ic.MultiStateIC(THREE_STATES, baseline={(0, 1): "smooth", (0, 2): "smooth"}), "states"
+    ),
+    "Multi-state, recovery": Model(ic.MultiStateIC(RECOVERY.pairs), "recovery"),
+    "Multi-state, smooth recovery": Model(
+        ic.MultiStateIC(RECOVERY.pairs, baseline="smooth"), "changing recovery"
+    ),
+    "Multi-state, hidden": Model(ic.MultiStateIC(ONE_EVENT.pairs), "hidden"),
+    "Multi-state, smooth hidden": Model(
+        ic.MultiStateIC(ONE_EVENT.pairs, baseline="smooth"), "hidden"
+    ),
     "Panel, step": Model(ic.PanelCountMean(), "counts"),
     "Panel, smooth": Model(ic.PanelCountMean(baseline="smooth"), "counts"),
     "Panel, isotonic": Model(ic.PanelCountMean(method="pseudo"), "counts", alone=True),

@@ -28,8 +28,13 @@ def first_row(found, factor=1.0, column=...):
 
 
 def options(cell):
-    endpoint = {"endpoint": "progression_free"} if cell.law.kind == "states" else {}
-    return cell.given | endpoint
+    return cell.given | first_event(cell)
+
+
+def first_event(cell):
+    if cell.law.kind != "states":
+        return {}
+    return {"endpoint": [1, 2] if cell.model.is_multi_state else "progression_free"}
 
 
 def survival(cell, times, people=None):
@@ -218,9 +223,11 @@ def states(cell):
     found = fitted.predict_restricted_mean_times(*arguments, level=LEVEL, **cell.given)
     yield Answer.of(first_row(found, 1 / cell.unit), np.trapezoid(chances, grid, axis=0))
     found = fitted.predict_cumulative_incidence(*arguments, level=LEVEL, **cell.given)
-    yield Answer.of(
-        first_row(found), (1 - chances[-1, 0]) * np.array([PROGRESSING, 1 - PROGRESSING])
-    )
+    truth = (1 - chances[-1, 0]) * np.array([PROGRESSING, 1 - PROGRESSING])
+    if cell.model.is_multi_state:  # of each state, however it was reached
+        yield Answer.of(first_row(found, column=slice(1, 3)), [truth[0], chances[-1, 2]])
+    else:
+        yield Answer.of(first_row(found), truth)
 
 
 @question("predict_cumulative_intensities", applies=law_is("states"))
@@ -232,7 +239,7 @@ def intensities(cell):
     yield Answer.of(np.diff(found[0], axis=0)[0, :2], truth, 3 * curve_error(cell))
 
 
-@question("predict_lifetime", applies=law_is("states"), may_speak=is_blind)
+@question("predict_lifetime", applies=has("predict_lifetime"), may_speak=is_blind)
 def lifetime(cell):
     """The part that is not called extrapolated is the truth up to the last examination."""
     table = cell.fitted.predict_lifetime(cell.rows, **cell.given).loc[0]

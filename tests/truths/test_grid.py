@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 import icsurv
 from benchmarks.truths import judge
 from benchmarks.truths.answers import QUESTIONS, Answer
-from benchmarks.truths.cell import Cell
+from benchmarks.truths.cell import make_cell
 from benchmarks.truths.designs import DESIGNS
 from benchmarks.truths.models import MODELS
 
@@ -28,6 +28,12 @@ SLICE = [
     ("Strata with unequal follow-up", "Illness-death, sieve"),
     ("Deaths after the scans stop", "Illness-death, smooth"),
     ("Exact times", "Illness-death, reset"),
+    ("Continuous visits", "Multi-state, smooth"),
+    ("Exact times", "Multi-state, mixed"),
+    ("Dropout that differs by arm", "Multi-state, recovery"),
+    ("A jittered schedule", "Multi-state, smooth recovery"),
+    ("Visits that illness prompts", "Multi-state, hidden"),
+    ("An imperfect test", "Multi-state, smooth hidden"),
     ("A plateau", "Panel, step"),
     ("Age scale, short follow-up", "Panel, smooth"),
     ("Current status", "Panel, isotonic"),
@@ -37,7 +43,6 @@ SLICE = [
 ]
 # These estimate nothing. They draw their input, or a search's results, as it is.
 NO_TRUTH = {"plot.censoring_intervals", "plot.coefficient_path", "plot.sieve_scores", "fit"}
-NO_TRUTH |= {"transition_counts"}  # it describes the data, and estimates nothing
 
 
 def faults(verdicts):
@@ -58,7 +63,7 @@ def test_no_answer_depends_on_units_zeros_or_other_rows(design, model):
 def test_the_slice_reaches_every_design_model_and_question():
     assert set(SLICE) <= set(judge.CELLS)
     assert tuple(map(set, zip(*SLICE, strict=True))) == (set(DESIGNS), set(MODELS))
-    cells = [Cell(*own, 50, seed=0) for own in SLICE]
+    cells = [make_cell(*own, 50, seed=0) for own in SLICE]
     assert not [name for name, own in QUESTIONS.items() if not any(map(own.applies, cells))]
 
 
