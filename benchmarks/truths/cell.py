@@ -188,8 +188,9 @@ class GraphCell(Cell):
         table = visit_table(*self._history, visits, [0, 1, 2] if design.exact else [2], [2])
         self.visits = table.drop_duplicates(ignore_index=True)
 
-    def states_at(self, time):
-        return state_at(*self._history, np.full((len(self.people), 1), time))[:, 0]
+    def states_at(self, time, who=slice(None)):
+        times, states = (own[who] for own in self._history)
+        return state_at(times, states, np.broadcast_to(time, len(times))[:, None])[:, 0]
 
 
 def make_cell(design, model, n, seed, disguise=PLAIN):

@@ -1,13 +1,15 @@
 """Questions about any graph: one with recovery, and those of hidden states and prompted visits."""
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import expm
+from sklearn.base import clone
 
 from benchmarks.truths.answers import LEVEL, Answer, PValues, both, question
 from benchmarks.truths.checks import axes
 from benchmarks.truths.graphs import ERRORS, VISIT_RATES
 from benchmarks.truths.predictions import first_row
-from icsurv import metrics, plot, stats
+from icsurv import MultiStateSurv, metrics, plot, stats
 
 
 def of_graphs(*names, applies=lambda cell: True, **options):
@@ -50,7 +52,7 @@ def true_rates(cell, time):
 @of_graphs("summary", repeated=True)
 def effects_on_moves(cell):
     table, law = cell.fitted.summary(LEVEL), cell.law
-    by_label = {str(label): label for label in cell.fitted.graph_}
+    by_label = {str(pair): pair for pair in cell.fitted.graph_}
     truth = []
     for move, column in table.index:
         pair = by_label[str(move)]
@@ -211,3 +213,39 @@ def true_states(cell):
     for rows in (ill < 0.5, ill >= 0.5):
         yield Answer.of(ill[rows].mean(), true[rows].mean(), cell.error / 2)
     yield Answer.of((table["path"] != true).mean(), np.minimum(ill, 1 - ill).mean(), cell.error / 2)
+
+
+@of_graphs("visit_rate_test", applies=both(is_constant, is_panel), repeated=True)
+def test_of_visit_rates(cell):
+    """Visits that come at one rate until death, whatever the state, are called prompted."""
+    rng, span = np.random.default_rng(len(cell.visits)), cell.visits.groupby("id")["time"]
+    first, last = span.min().to_numpy(), span.max().to_numpy()
+    who = np.arange(len(first)).repeat(rng.poisson(0.5 * (last - first)))
+    when = rng.uniform(first[who], last[who])
+    extra = pd.DataFrame({"id": who, "time": when, "state": cell.states_at(when, who)})
+    table = pd.concat([cell.visits.assign(prompted=False), extra.assign(prompted=True)])
+    _, y = MultiStateSurv.from_visits(
+        table.assign(time=table["time"] * cell.unit),
+        subject="id",
+        time="time",
+        state="state",
+        exact=2,
+        prompted="prompted",
+    )
+    model = clone(cell.estimator).set_params(informative_visits=True).fit(cell.X, y)
+    yield PValues(np.array([stats.visit_rate_test(model).pvalue]))
+
+
+@of_graphs("visit_rate_test", applies=is_prompted)
+def prompting_is_found(cell):
+    yield Answer.of(stats.visit_rate_test(cell.fitted).pvalue < 1e-6, 1)
+
+
+@of_graphs("plot.transition_graph", applies=both(is_plain, is_constant))
+def picture_of_the_graph(cell):
+    """Its numbers are the rates at the mean covariates, to three digits."""
+    texts = [own.get_text() for own in plot.transition_graph(cell.fitted, ax=axes()).texts]
+    found = np.array([float(text) for text in texts[len(cell.law.states) :] if text]) * cell.unit
+    truth = cell.law.own_rates(cell.people[list(cell.law.effects)].mean().to_frame().T)[0]
+    # Rounding differs with the unit of time, so only the verdict can be invariant.
+    yield Answer.of(Answer.of(found, truth, 3 * cell.error * truth**0.5).is_right, 1)
