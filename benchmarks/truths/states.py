@@ -206,7 +206,7 @@ def error_rates(cell):
 
 @of_graphs("decode", applies=lambda cell: not is_plain(cell))
 def true_states(cell):
-    """The chances are calibrated where they are low and where high, and the path errs as they say."""
+    """Low and high chances are both calibrated, and the path errs as often as they say."""
     table, true = cell.fitted.decode(cell.X, cell.y), cell.visits["true"].to_numpy()
     table = table[table.index.get_level_values("time") > 0]
     ill = table[1].to_numpy()
