@@ -27,7 +27,7 @@ from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.frailty import Marginal, Posterior
 from icsurv._predictions.held_out import held_out_given
 from icsurv._problems.base import Problem
-from icsurv._problems.frailty import read_units, without_frailty
+from icsurv._problems.frailty import FRAILTY, read_units, without_frailty
 from icsurv._problems.mixture import FIRST_SIGMA
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
@@ -57,7 +57,7 @@ class WithFrailty(Regression):
     _frailty_: FittedFrailty | None = None
 
     def _with_sigma(self, whitening: Whitening) -> Whitening:
-        return whitening if self.frailty is None else whitening.with_extras(["the frailty"])
+        return whitening if self.frailty is None else whitening.with_extras([FRAILTY])
 
     def _sharing(self, problem: _Problem, design: Design) -> _Problem:
         if self.frailty is None:

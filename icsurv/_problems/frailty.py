@@ -15,6 +15,7 @@ from icsurv._solvers.objective import Objective, RowObjective
 from icsurv._support.alerts import warn
 from icsurv._typing import Bools, Floats, Ints
 
+FRAILTY = "the frailty"
 Climb: TypeAlias = Callable[[Objective, Floats, Floats], Solution]
 # The error of quadrature that a total log-likelihood may have, and that which draws a warning.
 _EXACT, _EXACT_EACH, _ROUGH = 1e-6, 1e-8, 1e-2

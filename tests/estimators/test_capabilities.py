@@ -96,6 +96,16 @@ def clusters(name):
         build(name, cluster="ward").fit(X.assign(ward=X["ward"] % 5), y)
 
 
+def frailty(name):
+    """Families share one with a variance of 1 / 4. A copy of every family halves the variances."""
+    X, y = cohort(name, 400)
+    X, model = X[["z", "site", "family"]], build(name, cluster="family", frailty="gamma")
+    table, errors = model.fit(X, y).frailty_summary(0.99), model.standard_errors_
+    assert table["lower"] < 0.25 < table["upper"]
+    twice = pd.concat([X, X.assign(family=X["family"] + 100)])
+    assert_allclose(model.fit(twice, np.tile(y, 2)).standard_errors_, errors / 2**0.5, rtol=1e-4)
+
+
 def robust(name):
     """Each row as its own cluster is the sandwich over subjects, and copies add nothing."""
     X, y = cohort(name)
@@ -365,6 +375,7 @@ CAPABILITIES = {
     "Factors": (factors, None),
     "`strata`": (strata, {"strata": "site"}),
     "`cluster`": (clusters, {"cluster": "family"}),
+    "`frailty`": (frailty, {"frailty": "gamma"}),
     "Robust variance": (robust, {"variance": "robust"}),
     "Sampling weights": (sampling_weights, {"weight_type": "sampling"}),
     "Profile and bootstrap variances": (refits, {"variance": "bootstrap"}),

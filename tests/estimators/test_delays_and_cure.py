@@ -24,12 +24,14 @@ def test_the_generalised_gamma_is_scipys(shape):
     cumulative, log_hazard, *_ = generalised_gamma(z, np.full(10, float(shape)))
     assert_allclose(cumulative, -law.logsf(np.exp(z)), rtol=1e-9, atol=1e-300)
     assert_allclose(log_hazard - cumulative, law.logpdf(np.exp(z)) + z, rtol=1e-9)
-    for near in (-1e-3, -1e-5, 0.0, 4e-4):
-        assert_allclose(
-            generalised_gamma(z, np.full(10, near))[0],
-            -laws.norm.logsf(z),
-            rtol=1e-12 + 6 * abs(near),
-        )
+
+
+@pytest.mark.parametrize("shape", [-1e-3, -1e-5, 0.0, 4e-4])
+def test_the_generalised_gamma_near_the_normal_is_its_first_order_expansion(shape):
+    z = np.linspace(-3, 1.5, 10)
+    survival = laws.norm.sf(z) - shape * (z**2 + 2) / 6 * laws.norm.pdf(z)
+    found = generalised_gamma(z, np.full(10, shape))[0]
+    assert_allclose(np.exp(-found), survival, atol=1e-14 + shape**2, rtol=0)
 
 
 def test_a_cured_generalised_gamma_is_the_maximum_of_the_plain_likelihood():

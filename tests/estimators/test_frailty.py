@@ -16,6 +16,8 @@ from icsurv import (
     CoxAalenIC,
     CoxPHIC,
     IntervalSurv,
+    MultiStateIC,
+    MultiStateSurv,
     PanelCountMean,
     PanelCounts,
     ParametricIC,
@@ -23,6 +25,7 @@ from icsurv import (
     stats,
 )
 from icsurv._likelihoods import curvature
+from tests.helpers import plain_states
 from tests.helpers.mixtures import clustered
 
 KINDS = ["gamma", "lognormal"]
@@ -269,3 +272,52 @@ def test_what_cannot_be_done_rightly_is_refused():
         CoxPHIC().fit(X[["x"]], IntervalSurv.from_arrays(y["left"], y["right"])).predict_frailty(
             X, y
         )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_two_states_are_the_cox_model(kind):
+    X, y, _ = clustered(60, 4, kind, exact=0.3)
+    options = {"baseline": "sieve", "knots": [1], "frailty": kind, **SHARED}
+    states = MultiStateSurv.from_competing_risks(
+        y["left"], y["right"], np.where(y["right"] < np.inf, "event", None)
+    )
+    cox, model = CoxPHIC(**options).fit(X, y), MultiStateIC(**options).fit(X, states)
+    assert model.log_likelihood_ == pytest.approx(cox.log_likelihood_, abs=1e-5)
+    assert_allclose(model.summary(), cox.summary(), rtol=1e-4)
+    assert_allclose(model.frailty_summary(), cox.frailty_summary(), rtol=1e-3)
+    assert_allclose(model.predict_frailty(X, states), cox.predict_frailty(X, y), rtol=1e-3)
+    rows, times = X[:2], [0.8, 2]
+    rates = np.array(model.predict_hazard_function(rows, times=times, level=0.9))[..., 0]
+    assert_allclose(rates, cox.predict_hazard_function(rows, times=times, level=0.9), rtol=1e-4)
+    staying = np.array(model.predict_state_probabilities(rows, times, start=0.5, level=0.1))[..., 0]
+    assert_allclose(
+        staying, cox.predict_survival_function(rows, times=times, start=0.5, level=0.1), rtol=2e-4
+    )
+
+
+@np.errstate(divide="ignore")  # a path has no chance at the outermost nodes
+def test_a_subjects_own_frailty_on_a_graph_is_the_plain_integral():
+    rng, pairs, n = np.random.default_rng(0), [(1, 2), (2, 1), (2, 3)], 120
+    course = plain_states.paths(
+        rng, pairs, rng.lognormal(0, 0.9, (n, 1)) * [0.5, 0.4, 0.1], 1, 0.0, 6
+    )
+    table = plain_states.visit_table(*course, np.tile(np.arange(7.0), (n, 1)), [3], [3])
+    _, y = MultiStateSurv.from_visits(table, subject="id", time="time", state="state", exact=3)
+    model = MultiStateIC(pairs, frailty="lognormal").fit(None, y)
+    u, weights = np.polynomial.hermite_e.hermegauss(40)
+    chances = [
+        [
+            np.exp(
+                plain_states.log_likelihood(
+                    rows, pairs, [1, 2, 3], lambda _, own=own: own * model._rates_, exact=[3]
+                )
+            )
+            for own in np.exp(model.frailty_variance_**0.5 * u)
+        ]
+        for _, rows in table[table["id"] < 10].groupby("id")
+    ]
+    total = np.log(chances @ weights / weights.sum()).sum()
+    assert model.score(None, y[:10]) == pytest.approx(total / 10, abs=0.01)
+    assert model.frailty_summary()["lower"] < 0.81 < model.frailty_summary()["upper"]
+    with pytest.raises(ValueError, match="finite horizon"):
+        model.predict_sojourn_times()

@@ -159,3 +159,12 @@ def test_what_the_models_need_is_asked_for():
         IntervalSurv.from_visits(
             records(100).query("state < 2"), subject="id", time="time", status="state"
         )
+
+
+def test_an_error_estimated_as_0_stays_possible_in_new_data():
+    def tests_of(errors):
+        table = records(200, errors=errors).query("time > 0 and state < 2")
+        return MultiStateSurv.from_visits(table, **NAMES, initial=0, covariates="x")
+
+    model = MultiStateIC([(0, 1)], misclassification=dict.fromkeys(ERRORS)).fit(*tests_of((0, 0)))
+    assert -np.inf < model.score(*tests_of((0.05, 0.15))) < model.score(*tests_of((0, 0)))

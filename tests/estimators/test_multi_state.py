@@ -325,3 +325,14 @@ def test_the_graph_shows_the_fitted_rates():
     ):
         ax = plot.transition_graph(model, ax=Figure().subplots())
         assert [text.get_text() for text in ax.texts[3:] if text.get_text()] == rates
+
+
+def test_smooth_rates_on_an_age_scale_are_determined():
+    table = four_states(400, delayed=True)[0]
+    young, old = (
+        MultiStateIC(CAV, baseline={(1, 2): "smooth"}).fit(
+            *read(table.assign(time=table["time"] + age))
+        )
+        for age in (1, 70)
+    )
+    assert_allclose(old.standard_errors_, young.standard_errors_, rtol=0.02)

@@ -91,7 +91,7 @@ def test_what_it_cannot_fit_is_named():
     ):
         ParametricIC().fit(None, IntervalSurv.from_arrays([1, 0, 2], [2, 0, 3]))
     with pytest.raises(ValueError, match="distribution must be one of"):
-        ParametricIC("gamma").fit(*simulate(20))
+        ParametricIC("pareto").fit(*simulate(20))
     for ends, cause in [
         (([0, 1, 1.5], [2, 3, 4]), "σ runs to 0"),
         (([0, 0, 2], [2, 2, None]), "do not determine the intercept and scale"),

@@ -21,6 +21,7 @@ from icsurv import (
     CoxPHIC,
     GradientBoostingIC,
     IllnessDeathSieve,
+    IntervalSurv,
     MultiStateIC,
     MultiStateSurv,
     PanelCountMean,
@@ -34,6 +35,7 @@ from icsurv.datasets import make_additive_hazards, make_panel_counts
 from icsurv.impute import Imputed
 from tests.helpers import plain_illness_death, plain_states
 from tests.helpers.designs import simulate
+from tests.helpers.mixtures import clustered
 from tests.helpers.wide import wide
 
 pytestmark = pytest.mark.filterwarnings("ignore:The table has estimates only")
@@ -62,6 +64,8 @@ def outputs(model, X, y):
     if isinstance(model, Turnbull):
         limits = model.confidence_interval([1]).to_numpy() if model._sample_ else None
         return found | {"median": model.quantile(), "limits": limits}
+    if hasattr(model, "frailty_variance_"):
+        found["frailty"] = np.append(model.frailty_summary(), model.predict_frailty(X, y))
     if isinstance(model, MultiStateIC):
         found["errors"] = model.misclassification_summary().to_numpy()
         found["decoded"] = model.decode(X, y).to_numpy()
@@ -144,6 +148,28 @@ def changing_models():
     return pd.DataFrame({"a": X[:, 0], "dose": dose}), y, models
 
 
+def mixture_models():
+    X, y, _ = clustered(60, 4, exact=0.2)
+    models = [
+        CoxPHIC(baseline="sieve", cluster="family", frailty="gamma"),
+        ParametricIC("lognormal", cluster="family", frailty="lognormal"),
+        ParametricIC("gengamma", cluster="family"),
+        ParametricIC("gamma", scale=0.5, cure={"timing": []}, cluster="family"),
+    ]
+    return X, y, models
+
+
+def delay_models():
+    rng = np.random.default_rng(0)
+    X, first = pd.DataFrame({"x": rng.normal(size=99)}), rng.integers(9, size=99)
+    day = np.floor(first + rng.gamma(4, 1, 99))
+    return (
+        X,
+        IntervalSurv.from_windows(first, first + 1, day, day + 1, deadline=day + 6),
+        [ParametricIC()],
+    )
+
+
 def penalised_models():
     X, y = simulate(120, exact=0.2, delayed=0.1)
     return X, y, [CoxPHIC(baseline="sieve", alpha=5, l1_ratio=0.9)]
@@ -169,6 +195,8 @@ FAMILIES = {
     "learned": learned_models,
     "penalised": penalised_models,
     "wide": wide_models,
+    "mixture": mixture_models,
+    "delay": delay_models,
     "changing": changing_models,
     "smooth": smooth_models,
     "additive": additive_models,

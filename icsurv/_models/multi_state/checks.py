@@ -113,3 +113,16 @@ def check_slots(graph: Graph, effects: Ints) -> None:
             f"X has {effects.shape[1]:,} terms for each of {len(graph.pairs)} transitions; the "
             f"limit on their product is {MAX_EFFECTS:,}. Leave out columns, or merge rare levels."
         )
+
+
+def check_frailty(rows: StateRows, observation: Observation) -> None:
+    if np.ptp(rows.start):
+        raise ValueError(
+            "A frailty needs every subject to start at one time, because the frail are lost "
+            "before a later entry. Count time from each one's first row, or leave out frailty."
+        )
+    if len(observation.probabilities.start):
+        raise ValueError(
+            "A frailty does not combine with estimated error rates, or an unknown first state. "
+            "Give the rates in misclassification and the state as initial, or leave out frailty."
+        )

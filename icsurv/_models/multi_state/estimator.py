@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._models.multi_state.baselines import TREND, Baselines, Changes
 from icsurv._models.multi_state.checks import (
+    check_frailty,
     check_histories,
     check_prompted,
     check_slots,
@@ -96,7 +97,7 @@ class MultiStateIC(StatePredictions):
     informative_visits : bool, default=False
         Model the visits that `y` marks as prompted, at a rate for each true state. Those rates
         follow the others in `graph_`, as pairs (s, s), and take covariates like any other.
-    <<strata>> <<cluster>> <<time_effects>>
+    <<strata>> <<cluster>> <<frailty>> <<time_effects>>
     sieve_rate, sieve_const : float, default=1/3 and 1
         A sieve has up to ``sieve_const * m ** sieve_rate`` pieces for about m moves of its kind in
         a stratum, with equal shares of them. `sieve_const` may be a dictionary by transition.
@@ -106,7 +107,8 @@ class MultiStateIC(StatePredictions):
     smoothing : float, "auto" or a dict of them, default="auto"
         The penalty of smooth rates, as in `CoxPHIC`: for all of them, or for those that are keys.
     n_init : int, default=1
-        Number of starting points. The first comes from the data, and the others are random.
+        Number of starting points. The first comes from the data, and the others are random. A
+        misclassified fit of a small table tries a few more by itself.
     <<penalty>> <<bias>> <<variance>> <<solver>>
 
     Attributes
@@ -130,7 +132,7 @@ class MultiStateIC(StatePredictions):
         Each transition's kind of baseline, and the ends of its pieces.
     smoothing_, effective_df_ : dict of float
         Only for smooth rates: each one's penalty, and the number of parameters that it is worth.
-    <<state>> <<features>>
+    <<frailty_variance>> <<state>> <<features>>
 
     References
     ----------
@@ -174,6 +176,7 @@ class MultiStateIC(StatePredictions):
         informative_visits: bool = False,
         strata: Columns = None,
         cluster: Columns = None,
+        frailty: str | None = None,
         weight_type: str = "frequency",
         time_effects: Mapping[str | int, ArrayLike] | None = None,
         sieve_rate: float = 1 / 3,
@@ -202,6 +205,7 @@ class MultiStateIC(StatePredictions):
         self.informative_visits = informative_visits
         self.strata = strata
         self.cluster = cluster
+        self.frailty = frailty
         self.weight_type = weight_type
         self.time_effects = time_effects
         self.sieve_rate = sieve_rate
@@ -237,6 +241,8 @@ class MultiStateIC(StatePredictions):
         require_changes(rows)
         if self.informative_visits:
             check_prompted(rows, graph, observation, weight)
+        if self.frailty is not None:
+            check_frailty(rows, observation)
         check_histories(rows, graph, moves_between_rows(graph, rows.key), observation)
 
         design = self._learn_design(X, sample)
@@ -244,7 +250,9 @@ class MultiStateIC(StatePredictions):
         numbers = assign_effects(design, graph, self.transitions, self.shared)
         check_slots(graph, numbers)
         effects = Effects.learn(design, graph, numbers, weight, settings.penalty)
-        whitening = effects.whitening.with_extras(observation.probabilities.names(graph))
+        whitening = self._with_sigma(
+            effects.whitening.with_extras(observation.probabilities.names(graph))
+        )
         changes = Changes.count(rows, graph, observation.allowed, weight)
         baselines = Baselines.choose(
             self.baseline,
@@ -273,7 +281,7 @@ class MultiStateIC(StatePredictions):
             restarts=Restarts(tuple(seeds), self.n_jobs),
             **settings.control,
         )
-        solved = solve(settings, problem, whitening, design)
+        solved = solve(settings, self._sharing(problem, design), whitening, design)
         warn_of_absent_moves(problem, solved.fit)
 
         kinds = dict(zip(graph.transitions, baselines.kinds, strict=True))
@@ -292,6 +300,7 @@ class MultiStateIC(StatePredictions):
         undetermined = solved.fit.undetermined
         self._keep(
             **attributes,
+            **self._frailty_attributes(solved),
             states_=list(graph.states),
             graph_=list(graph.transitions),
             baseline_=kinds,
@@ -345,16 +354,35 @@ class MultiStateIC(StatePredictions):
         check_is_fitted(self)
         rows = y if isinstance(y, StateRows) else StateRows.read(y)
         found = self._read_covariates(X, len(rows), follow_up(rows))[1]
-        return Histories.read(rows, self._course_of(found), self._findings_["values"])
+        values, free = self._findings_["values"].copy(), self._findings_["free"]
+        values[*free] = values[*free].clip(1e-12)  # what was estimated stays possible
+        return Histories.read(rows, self._course_of(found), values)
 
     def _held_out_terms(self, X: Any, y: StateRows) -> Floats:
+        return self._terms_given(X, y, held_out=True)(None)
+
+    def _given_frailty(
+        self, X: Any, y: StateRows, held_out: bool
+    ) -> tuple[Callable[[Floats], Floats], Floats]:
+        return self._terms_given(X, y, held_out), np.zeros(len(y))
+
+    def _terms_given(
+        self, X: Any, y: StateRows, held_out: bool
+    ) -> Callable[[Floats | None], Floats]:
         histories, rule = self._histories(X, y), self._score_rule_
-        constant = histories.at_constant_rates(rule["rates"], rule["mixing"])
-        return mix(
-            histories.log_likelihoods(), constant.log_likelihoods().clip(-700), rule["mixing"]
+        if not held_out:
+            return histories.log_likelihoods
+        constant = (
+            histories.at_constant_rates(rule["rates"], rule["mixing"]).log_likelihoods().clip(-700)
         )
+        return lambda frailty: mix(histories.log_likelihoods(frailty), constant, rule["mixing"])
+
+    def _without_frailty(self, purpose: str) -> None:
+        if self._frailty_ is not None:
+            raise ValueError(f"{purpose} does not take a fit with a frailty. Leave out frailty.")
 
     def _residuals(self, X: Any, y: Target) -> Floats:
+        self._without_frailty("martingale_residuals")
         return self._histories(X, y).point().residuals()
 
     def _event(
@@ -368,7 +396,12 @@ class MultiStateIC(StatePredictions):
 
     def _state_shares(self, X: Any, y: Target, times: Floats, weight: Floats) -> Floats:
         flexible = clone(self).set_params(
-            baseline="smooth", knots=None, variance=None, bias_correction=False, n_init=1
+            baseline="smooth",
+            frailty=None,
+            knots=None,
+            variance=None,
+            bias_correction=False,
+            n_init=1,
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # no single parameter of this fit is reported
@@ -427,6 +460,7 @@ class MultiStateIC(StatePredictions):
             Indexed by subject and time, with a column of probabilities for each of `states_`. The
             column ``path`` holds the likeliest sequence of states, by Viterbi's algorithm.
         """
+        self._without_frailty("decode")
         histories = self._histories(X, y)
         rows, point, possible = histories.rows, histories.point(), histories.possible
         if not np.isfinite(point.terms).all():

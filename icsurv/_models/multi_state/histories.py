@@ -10,7 +10,11 @@ from icsurv._models.multi_state.checks import check_histories
 from icsurv._models.multi_state.course import MarkovCourse
 from icsurv._models.multi_state.decoding import posteriors, with_blank_rows
 from icsurv._models.multi_state.graph import moves_between_rows
-from icsurv._models.multi_state.likelihood import MultiStatePoint, build_likelihood
+from icsurv._models.multi_state.likelihood import (
+    MultiStateLikelihood,
+    MultiStatePoint,
+    build_likelihood,
+)
 from icsurv._models.multi_state.observation import (
     Observation,
     Probabilities,
@@ -49,9 +53,10 @@ class Histories:
         """The true states that each row leaves open."""
         return self.observation.possible[table_rows(self.rows)]
 
-    def point(self) -> MultiStatePoint:
+    @cached_property
+    def _likelihood(self) -> MultiStateLikelihood:
         subjects = self.course.subjects
-        likelihood = build_likelihood(
+        return build_likelihood(
             self.rows,
             subjects.graph,
             self.observation,
@@ -63,11 +68,19 @@ class Histories:
             weight=np.ones(len(self.rows)),
             penalty=np.zeros((1, 1)),
         )
-        with np.errstate(all="ignore"):
-            return likelihood.at(np.ones(1), subjects.rates.ravel())
 
-    def log_likelihoods(self) -> Floats:
-        return np.nan_to_num(self.point().terms, nan=-np.inf, neginf=-np.inf)
+    def point(self, frailty: Floats | None = None) -> MultiStatePoint:
+        """At the fitted parameters, and each subject's own frailty if the model has one."""
+        likelihood = self._likelihood
+        if frailty is not None:
+            likelihood = likelihood.extended(np.log(frailty)[:, None], np.ones(1), np.zeros((2, 2)))
+        with np.errstate(all="ignore"):
+            return likelihood.at(
+                np.ones(len(likelihood.penalty)), self.course.subjects.rates.ravel()
+            )
+
+    def log_likelihoods(self, frailty: Floats | None = None) -> Floats:
+        return np.nan_to_num(self.point(frailty).terms, nan=-np.inf, neginf=-np.inf)
 
     def at_constant_rates(self, rates: Floats, mixing: float) -> "Histories":
         """The same with no covariates, and a law that gives every state some chance."""

@@ -4,9 +4,9 @@ The solver's increments are the rates. Its coefficients are followed by the obse
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -34,8 +34,8 @@ _MOST_KEPT = 10_000_000
 class MultiStateLikelihood:
     """The log-likelihood less ``θ' penalty θ / 2``.
 
-    `Z` has a column for each episode, and the coefficients by transition and term are
-    ``loading @ θ``. `piece` is the increment of each stratum, transition and cell. If it is
+    `Z` has a column for each episode of a `subject`, and the coefficients by transition and term
+    are ``loading @ θ``. `piece` is the increment of each stratum, transition and cell. If it is
     `rough`, the products of the scores stand in for the curvature, at a fraction of the cost.
     """
 
@@ -46,6 +46,7 @@ class MultiStateLikelihood:
     observation: Observation
     piece: Ints
     Z: Floats
+    subject: Ints
     loading: Floats
     weight: Floats
     penalty: Floats
@@ -77,6 +78,14 @@ class MultiStateLikelihood:
     def profile(self, coef: Floats) -> tuple[Objective, float]:
         return Restricted(self, coef, np.empty((len(coef), 0))), 0.0
 
+    def extended(self, columns: Floats, factor: Floats, penalty: Floats) -> Self:
+        """For a likelihood whose observation has no parameters."""
+        (_, n_terms, n_coef), k = self.loading.shape, columns.shape[1]
+        loading = np.pad(self.loading, [(0, 0), (0, k), (0, k)])
+        loading[:, n_terms:, n_coef:] = np.eye(k)
+        Z = np.vstack([self.Z, columns[self.subject].T])
+        return replace(self, Z=Z, loading=loading, weight=self.weight * factor, penalty=penalty)
+
 
 class MultiStatePoint:
     """`terms` holds each subject's log-likelihood."""
@@ -106,6 +115,9 @@ class MultiStatePoint:
             if room > 0:
                 self._kept[number] = found
             yield found
+
+    def row_terms(self) -> Floats:
+        return self._model.weight * self.terms
 
     @cached_property
     def _gradient(self) -> tuple[Floats, Floats, Floats]:
@@ -242,6 +254,7 @@ def build_likelihood(
         observation,
         piece[:, grid.piece],
         np.ascontiguousarray(Z.T),
+        np.arange(len(Z)) if episodes is None else episodes.subject,
         loading,
         weight,
         penalty,

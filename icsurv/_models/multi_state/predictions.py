@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
 from icsurv._design.covariates import Covariates
 from icsurv._design.trajectories import Window
+from icsurv._estimators.frailty import WithFrailty
 from icsurv._estimators.regression import TransitionRegression
 from icsurv._models.multi_state.course import MarkovCourse
+from icsurv._models.multi_state.frailty import FrailOccupancy
 from icsurv._models.multi_state.graph import graph_of
 from icsurv._models.multi_state.state_probabilities import MarkovOccupancy
 from icsurv._predictions.functions import Prediction
@@ -25,7 +28,7 @@ from icsurv._targets.order import same_order
 from icsurv._typing import Floats
 
 
-class StatePredictions(TransitionRegression):
+class StatePredictions(WithFrailty, TransitionRegression):
     """Its fit keeps rates by `Solved.by_transition`, on the pieces between `knots_`."""
 
     def _graph(self) -> Graph:
@@ -43,7 +46,10 @@ class StatePredictions(TransitionRegression):
         is_homogeneous = all(len(own) == 2 for own in knots)
         grid = RateGrid([np.append(0, own[1:]) for own in knots] if is_homogeneous else knots)
         found = self._centred(found)
-        subjects = MarkovOccupancy(
+        kind = (
+            MarkovOccupancy if self._frailty_ is None else partial(FrailOccupancy, law=self._law())
+        )
+        subjects = kind(
             grid,
             rates=self._rates_.reshape(-1, grid.size),
             coef=self.coef_,

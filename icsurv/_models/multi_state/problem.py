@@ -122,6 +122,10 @@ class MultiStateProblem(Problem):
             unit=self.unit,
         )
 
+    @cached_property
+    def _whole(self) -> Objective:
+        return self.mixed(self.objective)
+
     def reweighted(self, weight: Floats) -> Objective:
         return replace(self.objective, weight=weight)
 
@@ -129,7 +133,7 @@ class MultiStateProblem(Problem):
         return replace(super().take(rows), rows=self.rows.take(rows), stratum=self.stratum[rows])
 
     def solve(self, verbose: bool = False) -> Fit:
-        objective, best, smooth = self._first_climb(self.objective, verbose)
+        objective, best, smooth = self._first_climb(self._whole, verbose)
         is_swapped = self._is_swapped(best)
         if is_swapped:
             objective, best, smooth = self._first_climb(self._labelled(), verbose)
@@ -141,13 +145,14 @@ class MultiStateProblem(Problem):
         return self.conclude(objective, best, smooth)
 
     def _first_climb(
-        self, likelihood: MultiStateLikelihood, verbose: bool
+        self, likelihood: Objective, verbose: bool
     ) -> tuple[Objective, Solution, SmoothFit | None]:
         if self.smoother is None:
             return likelihood, self._climb_from(likelihood, verbose), None
         groups = np.tile(np.arange(len(self.knots)), len(self.piece))
         constant = self._constant_rates()
-        climb = partial(self._climb_smooth, self._unswapped(constant.coef), verbose=verbose)
+        coef = np.pad(constant.coef, (0, len(self.penalty) - len(constant.coef)))
+        climb = partial(self._climb_smooth, self._unswapped(coef), verbose=verbose)
         scale = np.maximum(constant.increments, 0.05 * self.crude * self.unit)[self.transition]
         smooth = self.smoother.maximise(likelihood, scale, groups, climb)
         return smooth.objective, smooth.solution, smooth
@@ -161,10 +166,10 @@ class MultiStateProblem(Problem):
                 best = self.climb(objective, near.point.increments, verbose, near.point.coef)
         return best
 
-    def _labelled(self) -> MultiStateLikelihood:
+    def _labelled(self) -> Objective:
         whole = self.objective
         if not len(self.observation.probabilities.start):
-            return whole
+            return self._whole
         return Labelled(**{field.name: getattr(whole, field.name) for field in fields(whole)})
 
     def _is_swapped(self, solution: Solution) -> bool:
@@ -217,10 +222,12 @@ class MultiStateProblem(Problem):
                 break
         return best
 
-    def _climb_from(self, likelihood: MultiStateLikelihood, verbose: bool) -> Solution:
+    def _climb_from(self, likelihood: Objective, verbose: bool) -> Solution:
         """The products of the scores are cheap, and unlike the curvature far away, positive."""
         rough = replace(self, max_iter=min(_ROUGH_STEPS, self.max_iter - 1))
         start = (self.crude * self.unit)[self.transition] * likelihood.usable
+        if not isinstance(likelihood, MultiStateLikelihood):
+            return self.climb(likelihood, start, verbose)
         coef = self._unswapped(np.zeros(len(self.penalty)))
         near = rough.climb(replace(likelihood, rough=True), start, verbose, coef, _ROUGH_TOL)
         rest = replace(self, max_iter=self.max_iter - near.n_iter)
@@ -229,11 +236,13 @@ class MultiStateProblem(Problem):
 
     def _constant_rates(self) -> Point:
         """Roughly the best ones, common to the strata, for curves to start from."""
-        moves = np.arange(len(self.knots))
+        moves, p = np.arange(len(self.knots)), len(self.penalty) - (self.frailty is not None)
         plain = replace(
             self,
             knots=[own[[0, -1]] for own in self.knots],
             piece=np.tile(moves, (len(self.piece), 1)),
+            penalty=self.penalty[:p, :p],
+            frailty=None,
             max_iter=5,
         )
         return plain.climb(
@@ -253,13 +262,16 @@ class MultiStateProblem(Problem):
     def conclude(
         self, objective: Objective, solution: Solution, smooth: SmoothFit | None = None
     ) -> Fit:
+        solution = self.settled(objective, solution)
         point, gave_up = solution.point, solution.n_iter < self.max_iter
         fenced = np.flatnonzero(margins(self.observation, point.coef) < _FENCE)
         is_level = solution.gap < (STALLED if gave_up else NEARLY)
         verdict = Verdict.at(objective, solution, smooth, self.whitening, self.weight, is_level)
-        untested = np.append(
-            np.zeros(self.whitening.n_coef, dtype=bool), self.observation.untested(self.rows)
+        untested, own = (
+            np.zeros(len(verdict.parameters), dtype=bool),
+            self.observation.untested(self.rows),
         )
+        untested[len(untested) - len(own) :] = own
         verdict, doubt = replace(verdict, parameters=verdict.parameters | untested), ""
         rates = self._rates(point, verdict, smooth)
         if solution.converged or is_level:

@@ -31,7 +31,8 @@ class Findings(TypedDict):
 
 
 def fitted_findings(probabilities: Probabilities, solved: Solved) -> Findings:
-    estimates, covariance = solved.extras()
+    (estimates, covariance), k = solved.extras(), len(probabilities.start)
+    estimates, covariance = estimates[:k], covariance[:k, :k]
     values = probabilities.at(estimates)[0]
     # An angle's slope at a probability of 0 is its limit.
     near, slopes, _ = probabilities.at(
@@ -46,7 +47,7 @@ def fitted_findings(probabilities: Probabilities, solved: Solved) -> Findings:
         gradients = slopes[:, *free].T / (2 * np.sqrt(own * (1 - own)))[:, None]
     errors = standard_errors(gradients, covariance)
     if solved.fit.undetermined is not None:
-        rows = probabilities.free[0][solved.fit.undetermined[len(solved.basis) :]]
+        rows = probabilities.free[0][solved.fit.undetermined[len(solved.basis) :][:k]]
         errors[np.isin(free[0], rows)] = np.nan
     return Findings(values=values, free=free, errors=errors)
 

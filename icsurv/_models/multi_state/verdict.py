@@ -7,6 +7,7 @@ import numpy as np
 
 from icsurv._baselines.graph import Graph
 from icsurv._design.whitening import Whitening
+from icsurv._problems.frailty import FRAILTY
 from icsurv._problems.smoother import SmoothFit
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective, in_use
@@ -66,6 +67,8 @@ class Verdict:
             if objective.bounded
             else np.ones(used.sum())
         )
+        if smooth is not None:  # a wiggle's unit is at least the spread of its prior
+            unit = np.where(smooth.rough < 0, 1, smooth.objective.precision.clip(max=1) ** -0.5)
         free = (
             np.ones(p, dtype=bool)
             if solution.price is None
@@ -178,7 +181,9 @@ def explain(verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph) 
     effects, extras = np.split(verdict.parameters, [whitening.n_coef])
     if effects.any():
         found.append(_separated(effects, whitening))
-    if extras.any():
+    if extras.any() and names[-1] == FRAILTY:
+        found.append("The data do not determine the frailty's variance. Leave out frailty.")
+    elif extras.any():
         found.append(
             f"The data cannot tell {' or '.join(names[len(effects) :][extras])} from the "
             "transitions. That takes repeated tests, which go on after a positive one. Give "
