@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from icsurv._predictions.cautions import Covariance, refuse_unknown_history, require_covariance
 from icsurv._predictions.curves import Conditional, Curves, own_times
@@ -323,12 +324,14 @@ class Forecast:
         error = self._errors(
             lambda rows, some: some.gradients(own_times(times, rows)), n_times, level
         )
-        if not self.logit:
-            return estimate, *limits(estimate, error, level, None)
-        with np.errstate(all="ignore"):
-            lower, upper = limits(-np.expm1(-estimate), error * np.exp(-estimate), level, 1.0)
-            return (
-                estimate,
-                np.minimum(-np.log1p(-lower), estimate),
-                np.maximum(-np.log1p(-upper), estimate),
-            )
+        lower, upper = limits(estimate, error, level, None)
+        if self.logit:
+            with np.errstate(all="ignore"):
+                lower, upper = limits(-np.expm1(-estimate), error * np.exp(-estimate), level, 1.0)
+                lower = np.minimum(-np.log1p(-lower), estimate)
+                upper = np.maximum(-np.log1p(-upper), estimate)
+        if self.smooth:
+            # Where a spline's rate starts near 0, so does the curve, and a limit on the log scale
+            # runs away. Twice the plain reach is about the exact limit for one or two events.
+            upper = np.fmin(upper, estimate + 2 * ndtri((1 + level) / 2) * error)
+        return estimate, lower, upper
