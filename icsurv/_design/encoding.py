@@ -193,8 +193,11 @@ def term_names(encoding: Encoding, j: int) -> list[str]:
     names = [f"{name}={level}" for level in levels[1:] if j not in encoding["as_number"]] or [name]
     if j not in encoding["periods"]:
         return names
-    ends = pairwise([0, *encoding["periods"][j], np.inf])
-    return [f"{own} ({a:g}, {b:g}{']' if b < np.inf else ')'}" for a, b in ends for own in names]
+    return [f"{own} {period}" for period in period_names(encoding["periods"][j]) for own in names]
+
+
+def period_names(cuts: list[float]) -> list[str]:
+    return [f"({a:g}, {b:g}{']' if b < np.inf else ')'}" for a, b in pairwise([0, *cuts, np.inf])]
 
 
 def terms(encoding: Encoding) -> tuple[list[str], Ints]:

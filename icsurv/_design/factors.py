@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icsurv._design.table import MAX_COLUMNS, Table
+from icsurv._design.table import IMPUTING, MAX_COLUMNS, Table
 from icsurv._targets.columns import (
     has_decimal_comma,
     is_date_in_digits,
@@ -29,7 +29,7 @@ def check_factor(table: Table, j: int, levels: list[Any], n_subjects: float) -> 
     refuse_rows(
         is_blank(table.categories(j)),
         f"{table.label(j)} is blank",
-        "Impute the values, give them a level such as 'unknown', or remove the rows.",
+        f"Remove the rows, give them a level such as 'unknown', or impute. {IMPUTING}",
     )
     refuse_identifier(table, j, levels, n_subjects)
 

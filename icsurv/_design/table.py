@@ -19,7 +19,12 @@ from icsurv._typing import Floats, Ints
 MAX_COLUMNS = 20_000
 
 _DECLARE = "If it is a factor, give it the dtype 'category'."
-_FILL = "Impute the values, for example with SimpleImputer in a Pipeline, or remove the rows."
+IMPUTING = (
+    "One imputation, as by SimpleImputer in a Pipeline, suits only prediction. For effects and "
+    "their limits impute several times: see icsurv.stats.pool and 'Missing covariates' in the "
+    "manual."
+)
+_FILL = f"Remove the rows, or impute. {IMPUTING}"
 
 
 class Table:

@@ -121,6 +121,7 @@ class Estimator(TableReader):
             horizon=self._horizon_,
             changes=self.unique_times_,
             is_step=self._baseline_kind() == "step",
+            n_subjects=1 / self._score_rule_["mixing"] - 1,
             is_weighted=self._weighted_,
             repeats=self._repeats_,
             encoding=self._encoding_,

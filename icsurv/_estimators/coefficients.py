@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +35,8 @@ class Coefficients:
         The place of each row's transition, or 0.
     note : str, optional
         What the table says of all its effects.
+    parts : tuple
+        The label of each place in `transition`, if the model has several predictors.
     """
 
     effect: str
@@ -48,6 +50,16 @@ class Coefficients:
     covariance: Callable[[], Floats]
     is_lasso: bool
     note: str | None = None
+    parts: tuple[Hashable, ...] = ()
+
+    @property
+    def caption(self) -> str:
+        """The effect and any note. Tables of effects name their columns' axis by it."""
+        return ", ".join(filter(None, [self.effect, self.note]))
+
+    def shown(self, coef: Floats) -> Floats:
+        """The effect of a coefficient."""
+        return np.exp(coef) if self.effect.endswith("ratio") else coef
 
     def find(self, wanted: Any) -> Ints:
         """One row for each free coefficient that some labels, or names of columns, stand for."""
@@ -78,14 +90,13 @@ class Coefficients:
                 "columns without a penalty on other subjects."
             )
         reach = ndtri((1 + level) / 2) * error
-        scale = np.exp if effect.endswith("ratio") else np.positive
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             columns = {
                 "coef": coef,
                 "standard_error": error,
-                effect: scale(coef),
-                f"{effect}_lower": scale(coef - reach),
-                f"{effect}_upper": scale(coef + reach),
+                effect: self.shown(coef),
+                f"{effect}_lower": self.shown(coef - reach),
+                f"{effect}_upper": self.shown(coef + reach),
                 "z": coef / error,
                 "p_value": 2 * ndtr(-np.abs(coef / error)),
             }

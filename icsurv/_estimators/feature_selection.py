@@ -47,7 +47,7 @@ def refuse_unpaired_coefficients(encoding: Encoding) -> None:
 
 def refuse_sliding_positions(parameters: Mapping[str, object], has_coefficients: bool) -> None:
     """A selector that refits on fewer columns moves the others."""
-    by_position = [name for name in _NAMING_COLUMNS if _positions(parameters.get(name))]
+    by_position = names_by_position(parameters)
     selector = _calling_selector() if by_position else None
     is_ranked = getattr(selector, "importance_getter", None) == "feature_importances_"
     if isinstance(selector, RFE | SequentialFeatureSelector) and not (
@@ -59,6 +59,11 @@ def refuse_sliding_positions(parameters: Mapping[str, object], has_coefficients:
             "RFE also works if a regression's strata, cluster and additive columns come first, "
             "with importance_getter='feature_importances_'."
         )
+
+
+def names_by_position(parameters: Mapping[str, object]) -> list[str]:
+    """The parameters that give columns by their positions."""
+    return [name for name in _NAMING_COLUMNS if _positions(parameters.get(name))]
 
 
 def _positions(columns: Any) -> list[int]:

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.graph import Graph
+from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import Encoding
 from icsurv._design.trajectories import Window
 from icsurv._estimators.coefficients import Coefficients
@@ -76,6 +77,8 @@ class Facts:
         The earliest entry, and the time at which pictures end.
     changes : array
         As in `Forecast`.
+    n_subjects : float
+        The sum of the frequency weights.
     is_weighted, repeats : bool
         Whether the rows had unequal weights, and whether they were spells between repeated events.
     encoding : Encoding
@@ -88,6 +91,7 @@ class Facts:
     horizon: float
     changes: Floats
     is_step: bool
+    n_subjects: float
     is_weighted: bool
     repeats: bool
     encoding: Encoding
@@ -168,6 +172,10 @@ class Model(Protocol):
 
     def _coefficients(self) -> Coefficients:
         """With `COEFFICIENTS`."""
+        raise NotImplementedError
+
+    def _terms(self, X: Any) -> Covariates:
+        """With `COEFFICIENTS`: what they multiply, with any trajectories held as at entry."""
         raise NotImplementedError
 
     def _sieve(self, transition: int = 0) -> Floats:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import terms
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients
@@ -39,6 +40,9 @@ class Regression(Estimator):
             covariance=lambda: self.covariance_,
             is_lasso=self._lasso_,
         )
+
+    def _terms(self, X: Any) -> Covariates:
+        return self._covariates_at_entry(X)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with Wald intervals and tests.
@@ -119,6 +123,7 @@ class TransitionRegression(Regression):
             values=self.coef_.ravel()[used],
             errors=self.standard_errors_.ravel()[used],
             transition=np.nonzero(self._effects_ >= 0)[0],
+            parts=self._graph().transitions,
             covariance=lambda: self.covariance_,
             is_lasso=self._lasso_,
         )

@@ -160,6 +160,11 @@ def held_at(history: Trajectory, time: float) -> Trajectory:
     return _assemble(known.times[:1], known.values[-1:], known.levels)
 
 
+def begun_at(history: Trajectory, time: float) -> Trajectory:
+    """The first value, as if it had held from an earlier time and for ever."""
+    return _assemble(np.array([float(time)]), history.values[:1], history.levels)
+
+
 def subject_table(
     visits: Visits, data: Any, covariates: Sequence[Any], time_varying: Sequence[Any]
 ) -> pd.DataFrame:

@@ -12,15 +12,17 @@ from icsurv.plot._curves import (
     survival_curves,
 )
 from icsurv.plot._data import censoring_intervals
+from icsurv.plot._effects import effect_curve, forest
 from icsurv.plot._graph import transition_graph
 from icsurv.plot._groups import survival_by_group
-from icsurv.plot._models import coefficient_path, forest, sieve_scores
+from icsurv.plot._models import coefficient_path, sieve_scores
 
 __all__ = [
     "calibration",
     "censoring_intervals",
     "coefficient_path",
     "cox_snell",
+    "effect_curve",
     "forest",
     "hazard_curves",
     "mean_curves",

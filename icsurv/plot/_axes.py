@@ -124,3 +124,18 @@ def show_legend(ax: "Axes", outside: bool = False, **options: Any) -> None:
             for own, path, filled in drawn
         ):
             break
+
+
+def plain_log_axis(ax: "Axes", axis: str = "x") -> None:
+    """A logarithmic axis whose ticks read 0.5, 1, 2 rather than as powers of ten."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+    ax.set(**{f"{axis}scale": "log"})
+    own = ax.xaxis if axis == "x" else ax.yaxis
+    low, high = own.get_view_interval()
+    if high / low < 6:
+        own.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    elif high / low < 1000:
+        own.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    own.set_major_formatter("{x:g}")
+    own.set_minor_formatter(NullFormatter())

@@ -7,6 +7,9 @@ from icsurv.stats._contrast import marginal_contrast
 from icsurv.stats._group_table import group_table
 from icsurv.stats._groups import logrank_test, panel_count_test
 from icsurv.stats._mean import mean_function_test
+from icsurv.stats._pool import pool
+from icsurv.stats._rows import compare_rows
+from icsurv.stats._subgroups import subgroup_effects
 from icsurv.stats._time_effects import (
     additive_effect_test,
     constant_rate_test,
@@ -19,6 +22,7 @@ __all__ = [
     "D",
     "additive_effect_test",
     "chernoff",
+    "compare_rows",
     "constant_rate_test",
     "group_table",
     "influence",
@@ -29,8 +33,10 @@ __all__ = [
     "mean_function_test",
     "observed_expected",
     "panel_count_test",
+    "pool",
     "profile_intervals",
     "proportional_hazards_test",
+    "subgroup_effects",
     "transition_counts",
     "visit_rate_test",
     "wald_test",

@@ -23,8 +23,9 @@ from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, refuse_rows
 from icsurv._targets.order import same_order
-from icsurv._targets.tables import as_frame, is_table, named_column
-from icsurv._targets.trajectory import Trajectory
+from icsurv._targets.tables import is_table, named_column
+from icsurv._targets.trajectory import Trajectory, begun_at
+from icsurv.stats._rows import as_table
 
 _MOST_VALUES = 20
 
@@ -66,7 +67,8 @@ def marginal_contrast(
         Confidence level. With None the limits are NaN.
     values : array-like, optional
         By default those in the column, in their declared order or else sorted. They may be
-        trajectories. Those in other columns are held at their values at the start.
+        trajectories. Those in other columns are held at their values at the start, or at their
+        first values if they begin later, as for people who joined a cohort at a greater age.
     start : float, optional
         Condition everyone on being event-free, or in illness-death progression-free, at this time.
         For `MultiStateIC`, everyone is then in the first of its ``states_``.
@@ -102,7 +104,7 @@ def marginal_contrast(
     measured = _Measure.read(fitted, measure, start, endpoint, state)
     if level is not None:
         check_number("level", level, below=1)
-    table, facts = as_frame(X) if is_table(X) else pd.DataFrame(X), fitted._facts()
+    table, facts = as_table(X), fitted._facts()
     name = table.columns[column] if isinstance(column, int) else column
     chosen = _values(named_column(table, name), values, facts.idle)
     weight = as_weights(sample_weight, table)
@@ -160,12 +162,14 @@ class _Measure:
 
 
 def _known_at(table: pd.DataFrame, time: float) -> pd.DataFrame:
-    """A copy in which trajectories are held at their values at a time."""
+    """A copy in which trajectories are held at their values at a time, or else at their first."""
+
+    def held(history: Trajectory) -> Trajectory:
+        return history.until(time) if history.times[0] <= time else begun_at(history, time)
+
     table = table.copy(deep=False)
     for name in table.columns[table.dtypes == "object"]:
-        table[name] = [
-            cell.until(time) if isinstance(cell, Trajectory) else cell for cell in table[name]
-        ]
+        table[name] = [held(cell) if isinstance(cell, Trajectory) else cell for cell in table[name]]
     return table
 
 

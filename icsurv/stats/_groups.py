@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -135,6 +136,7 @@ def panel_count_test(
     groups: ArrayLike,
     sample_weight: ArrayLike | None = None,
     *,
+    strata: Any = None,
     cluster: ArrayLike | None = None,
     weight_type: str = "frequency",
 ) -> Result:
@@ -151,6 +153,8 @@ def panel_count_test(
         From `PanelCounts`.
     groups, sample_weight, cluster, weight_type
         As in `logrank_test`.
+    strata : array-like of shape (n_samples,) or DataFrame, optional
+        Compare the groups only within these labels, each of which has its own mean function.
 
     Returns
     -------
@@ -170,6 +174,9 @@ def panel_count_test(
     panel, df = as_panel(y).take(sample.rows), z.shape[1]
     panel.require_events()
     problem = PanelProblem.pooled(panel, weight, z)
+    if strata is not None:
+        stratum = read_combinations(strata, "strata", y, sample.rows)
+        problem = replace(problem, generators=Generators.of_strata(stratum, stratum.max() + 1))
     pooled, _ = problem.objective.profile(np.zeros(df))
     increments = require_converged(
         problem.climb(pooled, problem.layout.start * problem.mean_count, False, np.zeros(0))

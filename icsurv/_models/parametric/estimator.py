@@ -294,6 +294,7 @@ class ParametricIC(FrailCurves, SurvivalEstimator):
             covariance=lambda: covariance,
             is_lasso=self._lasso_,
             note="of times, or of the odds of cure",
+            parts=("timing", "cure"),
         )
 
     @same_docs(Regression.summary)

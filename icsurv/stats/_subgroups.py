@@ -1,0 +1,255 @@
+"""A treatment's effect within subgroups."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from icsurv._estimators.gate import has_counts, has_states
+from icsurv._estimators.protocol import Model
+from icsurv._inference.score_test import quadratic_form
+from icsurv._support.parameters import check_number
+from icsurv._targets.columns import as_weights, check_lengths
+from icsurv._targets.endpoints import Endpoint
+from icsurv._targets.illness_death import enters_ill
+from icsurv._targets.order import same_order
+from icsurv._targets.state_rows import StateRows, holds_states
+from icsurv._targets.tables import as_frame, is_table, named_column, read_labels
+from icsurv._targets.times import fields_of
+from icsurv._typing import Bools, Floats, Ints, Target
+from icsurv.stats._result import chi_square
+from icsurv.stats._rows import Contrasts, as_table
+from icsurv.stats._treatment import Treatment
+
+_MOST_LEVELS = 50
+
+
+@same_order
+def subgroup_effects(
+    estimator: BaseEstimator,
+    X: Any,
+    y: Target,
+    column: str | int,
+    subgroups: Any,
+    *,
+    endpoint: str | None = None,
+    level: float = 0.95,
+    sample_weight: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Tabulate a treatment's effect in each subgroup, and test whether it differs between them.
+
+    For each column of subgroups the model is fitted again to everyone, with that column's main
+    effect and its interaction with the treatment: ``arm * sex`` in a formula. The other covariates,
+    the strata, the clusters and the weights stay as they are.
+
+    Parameters
+    ----------
+    estimator : regression
+        Or a Pipeline that ends in one, and passes the treatment on as one column. It need not be
+        fitted, and is left as it is.
+    X, y, sample_weight
+        As in its ``fit``.
+    column : str or int
+        The treatment. Each of its levels is compared with the first.
+    subgroups : list of str, Series or DataFrame
+        The names of columns of X. Or the labels themselves, if the model is not to adjust for them.
+    endpoint : {"progression_free"}, optional
+        For a model of states: one effect on all the ways out of the first state. Without it there
+        is one for each transition.
+    level : float, default=0.95
+        Confidence level.
+
+    Returns
+    -------
+    table : DataFrame
+        Indexed by ``subgroup`` and ``level``, with everyone first, and by what else
+        `compare_rows` would add; a treatment with three levels or more adds its own.
+        ``subjects`` and ``events`` are those of all arms. In a model of states, an event is a
+        subject's first change of state. ``estimate``, ``lower`` and ``upper`` are the effect
+        that ``summary`` shows, and NaN if an arm of the subgroup has no events.
+        ``interaction_pvalue`` is the Wald test that the column's other subgroups have equal
+        effects.
+
+    Examples
+    --------
+    >>> from icsurv import PanelCountMean
+    >>> from icsurv.datasets import load_bladder_tumors
+    >>> from icsurv.stats import subgroup_effects
+    >>> X, y = load_bladder_tumors()
+    >>> several = (X["number"] > 1).rename("several")
+    >>> table = subgroup_effects(PanelCountMean(), X, y, "thiotepa", several)
+    >>> table.loc["several"].iloc[:, :3].round(2)
+    mean_ratio  subjects  events  estimate
+    level
+    False             71     245      0.22
+    True              45     329      0.65
+    """
+    check_number("level", level, below=1)
+    table = as_table(X)
+    check_lengths(X=table, y=y)
+    weight = as_weights(sample_weight, table)
+    treatment = Treatment.read(estimator, X, y, column, weight)
+    model = treatment.model
+    if endpoint is not None and (endpoint != "progression_free" or not has_states(model)):
+        raise ValueError(
+            "endpoint must be 'progression_free', and is only for a model of states. For overall "
+            "survival use CoxPHIC on IntervalSurv.from_illness_death(y, 'overall')."
+        )
+    events = _events(model, y)
+    columns = [_Subgroups.read(own, y, weight) for own in _label_columns(table, subgroups)]
+    treatment = treatment.without(_spent_rows(table, columns, events * weight))
+    if sample_weight is None:
+        treatment.warn_of_dropped_weights()
+    whole = treatment.fit_whole(shares_exits=endpoint is not None)
+    copies = np.sign(weight) if model._settings().method.is_sampled else weight
+    if endpoint is not None:
+        copies = copies * _in_first_state(whole.fitted, y)
+    everyone = _Subgroups("all", np.zeros(len(table), dtype=np.intp), pd.Index([""]))
+    found = []
+    for own in [everyone, *columns]:
+        effects = whole.within(own.name, own.code, own.labels, events * weight > 0)
+        counts = {
+            "subjects": own.totals(copies),
+            "events": own.totals(copies * events),
+        }
+        found.append(_tabulate(effects, own, counts, level, endpoint is not None))
+    return _ordered(pd.concat(found))
+
+
+@dataclass(frozen=True)
+class _Subgroups:
+    """Each row's place among the labels. That of a row without weight is 0."""
+
+    name: Hashable
+    code: Ints
+    labels: pd.Index
+
+    @classmethod
+    def read(cls, column: pd.Series, y: Target, weight: Floats) -> _Subgroups:
+        name, rows = "group" if column.name is None else column.name, np.flatnonzero(weight)
+        code = np.zeros(len(weight), dtype=np.intp)
+        code[rows], labels = read_labels(column, f"Subgroup column {name!r}", y, rows)
+        if len(labels) > _MOST_LEVELS:
+            raise ValueError(
+                f"Subgroup column {name!r} has {len(labels):,} values. Group them, as with "
+                "pandas.cut, or model the interaction and use compare_rows."
+            )
+        return cls(name, code, labels)
+
+    def totals(self, values: Floats) -> np.ndarray:
+        found = np.bincount(self.code, values, len(self.labels))
+        return found.astype(np.int64) if (found == found.round()).all() else found
+
+
+def _label_columns(table: pd.DataFrame, subgroups: Any) -> list[pd.Series]:
+    if is_table(subgroups):
+        return [own for _, own in as_frame(subgroups).items()]
+    if isinstance(subgroups, str | int):
+        subgroups = [subgroups]
+    if isinstance(subgroups, list | tuple | pd.Index) and len(subgroups) != len(table):
+        return [
+            table.iloc[:, name] if isinstance(name, int) else named_column(table, name)
+            for name in subgroups
+        ]
+    return [pd.Series(subgroups, name=getattr(subgroups, "name", None))]
+
+
+def _events(model: Model, y: Target) -> Floats:
+    """Each subject's number of events."""
+    if has_counts(model):
+        panel = model._read_target(y)
+        return panel.total[panel.last].astype(float)
+    if holds_states(y):
+        rows = StateRows.read(y)
+        codes = rows.key["codes"]
+        differs = np.array([[bool(a and b and not {*a} & {*b}) for b in codes] for a in codes])
+        moves = differs[rows.code[rows.first][rows.subject], rows.code]
+        return np.sign(np.bincount(rows.subject, moves))
+    if "death" not in fields_of(y):
+        return np.isfinite(model._read_target(y)["right"]).astype(float)
+    progression_free = Endpoint.read(y, "progression_free").intervals
+    return np.where(enters_ill(y), y["death"], np.isfinite(progression_free["right"])).astype(float)
+
+
+def _in_first_state(fitted: Model, y: Target) -> Bools:
+    """Whether each subject may have entered in it."""
+    if not holds_states(y):
+        return ~enters_ill(y)
+    rows, first = StateRows.read(y), fitted._graph().states[0]
+    return np.array([not own or first in own for own in rows.key["codes"]])[rows.code[rows.first]]
+
+
+def _spent_rows(table: pd.DataFrame, columns: list[_Subgroups], events: Floats) -> Bools:
+    """Those in a level of a factor of X that has no events.
+
+    Its coefficient runs to infinity, and the other estimates to those without these rows.
+    """
+    spent = np.zeros(len(table), dtype=bool)
+    for own in columns:
+        if own.name in table.columns and (
+            len(own.labels) == 2 or not pd.api.types.is_numeric_dtype(table[own.name])
+        ):
+            spent |= own.totals(events)[own.code] == 0
+    return spent
+
+
+def _tabulate(
+    effects: Contrasts,
+    subgroups: _Subgroups,
+    counts: dict[str, np.ndarray],
+    level: float,
+    is_shared: bool,
+) -> pd.DataFrame:
+    """The last two levels of the effects' labels are the subgroup's place and the treatment."""
+    if is_shared:
+        labels = effects.labels
+        first = labels.codes[0] == labels.codes[0][0]
+        effects = replace(
+            effects, weights=effects.weights[first], labels=labels[first].droplevel(0)
+        )
+    table, labels = effects.table(level).iloc[:, :3], effects.labels.to_frame(index=False)
+    place = labels.pop("place").to_numpy()
+    for position, (name, totals) in enumerate(counts.items()):
+        table.insert(position, name, totals[place])
+    part = np.zeros(len(table), dtype=np.intp)
+    if labels.shape[1] > 1:
+        part = pd.MultiIndex.from_frame(labels.iloc[:, :-1]).factorize()[0]
+    arm = pd.factorize(labels.iloc[:, -1])[0]
+    tests = [_interaction(effects, part == own, arm) for own in range(part.max() + 1)]
+    table["interaction_pvalue"] = np.array(tests)[part]
+    if not arm.any():
+        labels = labels.iloc[:, :-1]
+    labels = labels.assign(
+        subgroup=subgroups.name, level=subgroups.labels.astype(object)[place].to_numpy()
+    )
+    return table.set_axis(pd.MultiIndex.from_frame(labels))
+
+
+def _interaction(effects: Contrasts, chosen: Bools, arm: Ints) -> float:
+    """The p-value for equal effects of each arm, among those that have an estimate."""
+    (weights, covariance), values = effects.loadings(), effects.values()
+    chosen = chosen & np.isfinite(values) & np.isfinite(weights).all(axis=1)
+    rows = np.eye(len(values))
+    differences = np.concatenate([np.diff(rows[chosen & (arm == own)], axis=0) for own in set(arm)])
+    if not len(differences):
+        return np.nan
+    moves = differences[:, chosen] @ weights[chosen]
+    spread = moves @ covariance @ moves.T
+    scale = np.sqrt(spread.diagonal())
+    found = differences[:, chosen] @ values[chosen] / scale
+    return chi_square(
+        quadratic_form(found, spread / np.outer(scale, scale), 1e-10), len(found)
+    ).pvalue
+
+
+def _ordered(table: pd.DataFrame) -> pd.DataFrame:
+    """With the rows of each transition, period and arm together."""
+    if table.index.nlevels == 2:
+        return table
+    return table.iloc[np.argsort(table.index.droplevel([-2, -1]).factorize()[0], kind="stable")]

@@ -1,0 +1,241 @@
+"""Refit a model with a treatment whose effect differs between subgroups.
+
+The treatment's column is replaced by a factor of the pairs of arm and subgroup. The interaction so
+acts on the same transitions and periods as the treatment, and is shared as that is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import orth
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+
+from icsurv._design.encoding import terms
+from icsurv._estimators.feature_selection import names_by_position
+from icsurv._estimators.gate import require_model, warn_of_dropped_weights
+from icsurv._estimators.one_event import holds_trajectories
+from icsurv._estimators.protocol import Can, Model
+from icsurv._likelihoods.scores import pooling
+from icsurv._targets.tables import is_table, named_column, read_labels
+from icsurv._typing import Bools, Floats, Ints, Target
+from icsurv.stats._refit import refuse_penalty
+from icsurv.stats._rows import Contrasts, as_table, with_value
+
+_MOST_ARMS = 10
+_TINY = 1e-6  # for the length of a column of zeros and ones
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """`table` is X as the `model` takes it, and `arm` each row's place among the `arms`."""
+
+    model: Model
+    table: pd.DataFrame
+    y: Target
+    weight: Floats
+    name: Hashable
+    arm: Ints
+    arms: pd.Index
+
+    @classmethod
+    def read(
+        cls, estimator: BaseEstimator, X: Any, y: Target, column: str | int, weight: Floats
+    ) -> Treatment:
+        last, steps = _split(estimator)
+        model = require_model(last, "subgroup_effects", Can.COEFFICIENTS, fitted=False)
+        refuse_penalty(model)
+        given, rows = as_table(X), np.flatnonzero(weight)
+        name = given.columns[column] if isinstance(column, int) else column
+        values, arm = named_column(given, name), np.zeros(len(given), dtype=np.intp)
+        if (
+            holds_trajectories(values.to_frame())
+            or not 1 < values.iloc[rows].nunique() <= _MOST_ARMS
+        ):
+            raise ValueError(
+                f"Column {name!r} must be a treatment that is fixed in time, with 2 to "
+                f"{_MOST_ARMS} levels. For a continuous one, model the interaction and use "
+                "compare_rows."
+            )
+        arm[rows], arms = read_labels(values, f"Column {name!r}", y, rows)
+        if not steps:
+            return cls(model, given, y, weight, name, arm, arms)
+        head = clone(Pipeline([(str(k), step) for k, step in enumerate(steps)])).fit(X, y)
+
+        def transformed(table: pd.DataFrame) -> pd.DataFrame:
+            found = head.transform(table if is_table(X) else table.to_numpy())
+            return as_table(found.toarray() if sparse.issparse(found) else found)
+
+        each = [transformed(with_value(given, name, value)) for value in arms]
+        moved = [key for key in each[0] if not all(own[key].equals(each[0][key]) for own in each)]
+        if len(moved) != 1 or any(own[moved[0]].nunique() > 1 for own in each):
+            raise ValueError(
+                f"The Pipeline must pass {name!r} on as one column, with no interactions of its "
+                "own."
+            )
+        return cls(model, transformed(given), y, weight, moved[0], arm, arms)
+
+    def warn_of_dropped_weights(self) -> None:
+        warn_of_dropped_weights(self.model, None, "the table")
+
+    def without(self, spent: Bools) -> Treatment:
+        """With no weight on some rows, and without the columns that this leaves constant."""
+        if not spent.any():
+            return self
+        weight, roles = self.weight * ~spent, self.model._settings().roles
+        idle = [
+            name
+            for name, own in self.table.items()
+            if name != self.name
+            and name not in np.ravel(np.array(roles.strata, dtype=object))
+            and own[weight > 0].nunique() == 1 < own[self.weight > 0].nunique()
+        ]
+        if idle and names_by_position(vars(self.model)):
+            raise ValueError(
+                f"A level of column {idle[0]!r} has no events. Take it out of X, and pass its "
+                "labels as subgroups."
+            )
+        return replace(self, weight=weight, table=self.table.drop(columns=idle))
+
+    def fit(self, labels: list[str], code: Ints, weight: Floats) -> tuple[Model, pd.DataFrame]:
+        """A copy of the model, fitted with another factor in the treatment's place; and its X."""
+        table = self.table.copy(deep=False)
+        table[self.name] = pd.Categorical.from_codes(code, labels)
+        return clone(self.model).fit(table, self.y, weight), table
+
+    def fit_whole(self, shares_exits: bool) -> Adjusted:
+        labels = [f"({arm})" for arm in self.arms]
+        fitted, table = self.fit(labels, self.arm, self.weight)
+        place = self.table.columns.get_loc(self.name)
+        if place not in fitted._facts().encoding["multiplicative"]:
+            raise ValueError(
+                f"Column {self.name!r} is a stratum, a cluster or additive, so has no one effect."
+            )
+        if not shares_exits:
+            return Adjusted(self, fitted, table)
+        model = clone(self.model).set_params(shared=_sharing_exits(fitted, place))
+        return replace(self, model=model).fit_whole(shares_exits=False)
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """The model without interactions, and the table that it was fitted to."""
+
+    treatment: Treatment
+    fitted: Model
+    table: pd.DataFrame
+
+    def within(self, name: Hashable, group: Ints, labels: pd.Index, has_event: Bools) -> Contrasts:
+        """Each arm against the first in each group, with NaN weights if it has no estimate."""
+        own, n_arms = self.treatment, len(self.treatment.arms)
+        cell, n_cells = group * n_arms + own.arm, len(labels) * n_arms
+        # The rate in a cell without events runs to 0, and the others to their values without it.
+        has_events = np.bincount(cell, has_event * own.weight, n_cells) > 0
+        weight = own.weight * has_events[cell]
+        free, estimable = self._free_cells(name, cell, n_cells, weight > 0)
+        place, code = np.repeat(np.arange(len(labels)), n_arms - 1), free.cumsum() * free
+        treated = np.flatnonzero(np.arange(n_cells) % n_arms)
+        if len(labels) == 1 or not free.any():
+            fitted, table, code = self.fitted, self.table, np.arange(n_cells) % n_arms
+        else:
+            names = [f"{arm} where {name} is {label}" for label in labels for arm in own.arms]
+            levels = ["reference", *np.array(names)[free]]
+            fitted, table = own.without(weight == 0).fit(levels, code[cell], weight)
+        rows = table.iloc[np.full(len(treated), np.argmax(weight > 0))]
+        first, second = rows.copy(), rows.copy()
+        for changed, cells in [(first, treated), (second, place * n_arms)]:
+            changed[own.name] = pd.Categorical.from_codes(code[cells], dtype=rows[own.name].dtype)
+        index = pd.MultiIndex.from_arrays(
+            [place, own.arms[treated % n_arms]], names=["place", own.arms.name or "treatment"]
+        )
+        found = Contrasts.between(fitted, first, second, index)
+        acts = np.repeat(self._acting_parts(), len(found.labels) // len(self._acting_parts()))
+        is_known = np.resize(estimable[treated], len(found.labels))
+        weights = np.where(is_known[:, None], found.weights, np.nan)
+        return replace(found, weights=weights[acts], labels=found.labels[acts])
+
+    def _columns(self) -> tuple[Ints, Bools]:
+        """Each coefficient's term, and whether that is the treatment's."""
+        source = terms(self.fitted._facts().encoding)[1]
+        term = self.fitted._coefficients().entries % len(source)
+        return term, source[term] == self.table.columns.get_loc(self.treatment.name)
+
+    def _acting_parts(self) -> Bools:
+        """Whether the treatment acts on each transition that has any covariates."""
+        part = self.fitted._coefficients().transition
+        return np.isin(np.unique(part), part[self._columns()[1]])
+
+    def _free_cells(
+        self, name: Hashable, cell: Ints, n_cells: int, counts: Bools
+    ) -> tuple[Bools, Bools]:
+        """The cells that need a coefficient, and those whose effect can be estimated."""
+        found, encoding = self.fitted._terms(self.table[counts]), self.fitted._facts().encoding
+        (term, is_own), part = self._columns(), self.fitted._coefficients().transition
+        additive = [
+            np.equal.outer(own, np.unique(own)) if j in encoding["levels"] else own
+            for j, own in zip(encoding["additive"], found.W.T, strict=True)
+        ]
+        n_arms, cells = len(self.treatment.arms), np.arange(n_cells)
+        # The treated cells come first, so that it is controls that merge into the reference.
+        order = np.argsort(cells % n_arms == 0, kind="stable")
+        results = []
+        for acting in np.unique(part[is_own]):
+            others = np.column_stack([found.Z[:, term[(part == acting) & ~is_own]], *additive])
+            rest = _residuals(cell[counts, None] == cells, others, found.stratum)
+            free = np.zeros(n_cells, dtype=bool)
+            free[order] = _adds_rank(rest[:, order])
+            _, sizes, directions = np.linalg.svd(rest)
+            unseen = directions[np.count_nonzero(sizes > _TINY) :]
+            unseen = unseen - unseen[:, cells - cells % n_arms]
+            results.append([free, (np.abs(unseen) < _TINY).all(axis=0)])
+        if (np.array(results) != results[0]).any():
+            raise ValueError(
+                f"Column {name!r} must act on all the transitions or parts on which the treatment "
+                "does, or on none. Add it to them, or take it out of X and pass its labels."
+            )
+        return results[0][0], results[0][1]
+
+
+def _residuals(columns: Bools, others: Floats, stratum: Ints) -> Floats:
+    """What the other columns and the strata leave of some, as a few rows with the same products."""
+    both = np.column_stack([columns, others]).astype(float)
+    sums = pooling(stratum, stratum.max() + 1, np.ones(len(stratum))) @ both
+    both -= sums[stratum] / np.bincount(stratum)[stratum, None]
+    own, rest = np.split(both, [columns.shape[1]], axis=1)
+    basis = orth(rest / np.linalg.norm(rest, axis=0).clip(1e-300), 1e-9) if rest.size else rest
+    return np.asarray(np.linalg.qr(own - basis @ (basis.T @ own), mode="r"))
+
+
+def _adds_rank(columns: Floats) -> Bools:
+    """Whether each column is no combination of the earlier ones."""
+    ranks = [np.linalg.matrix_rank(columns[:, : j + 1], _TINY) for j in range(columns.shape[1])]
+    return np.diff(ranks, prepend=0) > 0
+
+
+def _sharing_exits(fitted: Model, place: int) -> dict[int, list[list[Hashable]]]:
+    """The fit's own `shared`, with one effect of a column on all ways out of the first state."""
+    graph, table = fitted._graph(), fitted._coefficients()
+    source = terms(fitted._facts().encoding)[1]
+    column = source[table.entries % len(source)]
+    exits = [graph.transitions[h] for h, pair in enumerate(graph.pairs) if pair[0] == 0]
+    shared = {place: [exits]} if len(exits) > 1 else {}
+    for effect in np.flatnonzero(np.bincount(table.places) > 1):
+        rows = np.flatnonzero(table.places == effect)
+        together = [graph.transitions[h] for h in table.transition[rows]]
+        shared.setdefault(int(column[rows[0]]), []).append(together)
+    return shared
+
+
+def _split(estimator: BaseEstimator) -> tuple[BaseEstimator, list[BaseEstimator]]:
+    """The last estimator of a Pipeline or fitted search, and the transformers before it."""
+    steps: list[BaseEstimator] = []
+    while isinstance(estimator := getattr(estimator, "best_estimator_", estimator), Pipeline):
+        steps += [step for _, step in estimator.steps[:-1]]
+        estimator = estimator[-1]
+    return estimator, steps
