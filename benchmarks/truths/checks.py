@@ -13,7 +13,7 @@ from benchmarks.truths.answers import (
     law_is,
     question,
 )
-from benchmarks.truths.inference import has_errors, survey, true_effects, with_groups
+from benchmarks.truths.inference import has_errors, per_year, survey, true_effects, with_groups
 from benchmarks.truths.laws import PROGRESSING
 from benchmarks.truths.predictions import curve_error, first_event, options, survival
 from icsurv import metrics, plot, stats
@@ -309,6 +309,20 @@ def picture_of_arms(cell):
     for arm, line in enumerate(ax.lines):
         truth = survival(cell, cell.times, cell.law.population(arm))
         yield Answer.of(height(cell, line, cell.times), truth, 2 * _gap_error(cell))
+
+
+@question("plot.effect_curve", applies=has_errors)
+def effect_curve(cell):
+    """Along the arm as if it were a dose, on the first transition and in the first period."""
+    X = cell.X.assign(arm=np.linspace(0, 1, len(cell.X)))
+    dose, found = (
+        plot.effect_curve(cell.fitted, X, "arm", reference=0, ax=axes()).lines[1].get_data()
+    )
+    table = cell.fitted.summary()
+    first = table[["arm" in str(label) for label in table.index]][:1]
+    found = found * cell.unit if cell.law.kind == "additive" else np.log(found)
+    error = first["standard_error"].item() * per_year(cell)
+    yield Answer.of(found[-1] / dose[-1], true_effects(cell, first.index), error)
 
 
 @question("plot.forest", applies=has_errors)

@@ -66,6 +66,45 @@ def effects(cell):
     yield Answer.of(tuple(found), true_effects(cell, table.index))
 
 
+def arm_terms(table):
+    """The label in `summary` of the effect in each row."""
+    return [
+        (own.get("transition", "01"), f"arm {own.get('period', '')}".strip())
+        for _, own in table.index.to_frame().iterrows()
+    ]
+
+
+def on_the_scale_of_coef(cell, table):
+    found = table[["estimate", "lower", "upper"]].to_numpy().T
+    return tuple(found * cell.unit if cell.law.kind == "additive" else np.log(found))
+
+
+@question("compare_rows", applies=has_errors)
+def effects_of_rows(cell):
+    rows = cell.X[cell.X["arm"] == 1][:2]
+    rows = rows.map(lambda own: own.values[0] if isinstance(own, ic.Trajectory) else own)
+    table = stats.compare_rows(cell.fitted, rows, {"arm": 0})
+    yield Answer.of(on_the_scale_of_coef(cell, table), true_effects(cell, arm_terms(table)))
+
+
+@question("subgroup_effects", applies=has_errors, repeated=True)
+def effects_in_subgroups(cell):
+    table = stats.subgroup_effects(
+        cell.estimator, cell.X, cell.y, "arm", ["noise"], sample_weight=cell.weight
+    )
+    yield Answer.of(on_the_scale_of_coef(cell, table), true_effects(cell, arm_terms(table)))
+    yield PValues(table.xs(1, level="level")["interaction_pvalue"].to_numpy())
+
+
+@question("pool", applies=has_errors)
+def pooled_effects(cell):
+    """A tenth of a column that has no effect is filled in differently in a second fit."""
+    other = cell.X.assign(noise=np.where(np.arange(len(cell.X)) % 10, cell.X["noise"], 0))
+    table = stats.pool([cell.fitted, clone(cell.estimator).fit(other, cell.y, cell.weight)])
+    table = table.iloc[:, 2:5].set_axis(["estimate", "lower", "upper"], axis=1)
+    yield Answer.of(on_the_scale_of_coef(cell, table), true_effects(cell, table.index))
+
+
 @question("profile_intervals", applies=both(has_ratios, lambda cell: cell.law.kind != "states"))
 def profile_limits(cell):
     table = stats.profile_intervals(cell.estimator, cell.X, cell.y)

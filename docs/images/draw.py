@@ -1,5 +1,6 @@
 """Draw the pictures of the README and the manual: python docs/images/draw.py"""
 
+import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -39,14 +40,16 @@ def encoding():
     return figure
 
 
-def trial():
-    """The figure of the manual's first worked analysis, from its own code."""
-    page = (Path(__file__).parents[1] / "reporting.md").read_text("utf-8")
-    names = {}
-    exec(page.split("```python")[1].split("```")[0], names)
-    return names["ax"].figure
+def report():
+    """The figures of the manual's worked analyses, from their own code."""
+    page, names = (Path(__file__).parents[1] / "reporting.md").read_text("utf-8"), {}
+    for block in page.split("```python")[1:]:
+        code, after = block.split("```", 1)
+        exec(code, names)
+        for name in re.findall(r"images/(\w+)\.png", after):
+            yield name, names["ax"].figure
 
 
 if __name__ == "__main__":
-    for draw in (overview, encoding, trial):
-        draw().savefig(Path(__file__).with_name(f"{draw.__name__}.png"), dpi=100)
+    for name, figure in [("overview", overview()), ("encoding", encoding()), *report()]:
+        figure.savefig(Path(__file__).with_name(f"{name}.png"), dpi=100)
