@@ -13,7 +13,14 @@ from benchmarks.truths.answers import (
     law_is,
     question,
 )
-from benchmarks.truths.inference import has_errors, per_year, survey, true_effects, with_groups
+from benchmarks.truths.inference import (
+    has_arm_effect,
+    has_errors,
+    per_year,
+    survey,
+    true_effects,
+    with_groups,
+)
 from benchmarks.truths.laws import PROGRESSING
 from benchmarks.truths.predictions import curve_error, first_event, options, survival
 from icsurv import metrics, plot, stats
@@ -311,7 +318,7 @@ def picture_of_arms(cell):
         yield Answer.of(height(cell, line, cell.times), truth, 2 * _gap_error(cell))
 
 
-@question("plot.effect_curve", applies=has_errors)
+@question("plot.effect_curve", applies=has_arm_effect)
 def effect_curve(cell):
     """Along the arm as if it were a dose, on the first transition and in the first period."""
     X = cell.X.assign(arm=np.linspace(0, 1, len(cell.X)))

@@ -44,6 +44,14 @@ def has_errors(cell):
     return cell.model.has_errors
 
 
+def has_arm_effect(cell):
+    return has_errors(cell) and cell.model.parameters.get("additive") not in ("arm", ["arm"])
+
+
+def is_quick_to_refit(cell):
+    return has_arm_effect(cell) and not cell.model.is_multi_state
+
+
 def has_ratios(cell):
     return has_errors(cell) and cell.law.kind != "counts" and not cell.design.is_survey
 
@@ -79,7 +87,7 @@ def on_the_scale_of_coef(cell, table):
     return tuple(found * cell.unit if cell.law.kind == "additive" else np.log(found))
 
 
-@question("compare_rows", applies=has_errors)
+@question("compare_rows", applies=has_arm_effect)
 def effects_of_rows(cell):
     rows = cell.X[cell.X["arm"] == 1][:2]
     rows = rows.map(lambda own: own.values[0] if isinstance(own, ic.Trajectory) else own)
@@ -87,7 +95,7 @@ def effects_of_rows(cell):
     yield Answer.of(on_the_scale_of_coef(cell, table), true_effects(cell, arm_terms(table)))
 
 
-@question("subgroup_effects", applies=has_errors, repeated=True)
+@question("subgroup_effects", applies=is_quick_to_refit, repeated=True)
 def effects_in_subgroups(cell):
     table = stats.subgroup_effects(
         cell.estimator, cell.X, cell.y, "arm", ["noise"], sample_weight=cell.weight
@@ -96,7 +104,7 @@ def effects_in_subgroups(cell):
     yield PValues(table.xs(1, level="level")["interaction_pvalue"].to_numpy())
 
 
-@question("pool", applies=has_errors)
+@question("pool", applies=is_quick_to_refit)
 def pooled_effects(cell):
     """A tenth of a column that has no effect is filled in differently in a second fit."""
     other = cell.X.assign(noise=np.where(np.arange(len(cell.X)) % 10, cell.X["noise"], 0))
