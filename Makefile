@@ -21,7 +21,7 @@ benchmark: .venv-benchmark/installed
 	.venv-benchmark/bin/python -m benchmarks.speed
 
 clean:
-	rm -rf .venv-demo .venv-test .venv-benchmark docs/_build
+	rm -rf .venv-demo .venv-test .venv-benchmark docs/_build docs/api docs/examples
 
 .venv-test/installed: EXTRAS = [test,lint,docs]
 .venv-benchmark/installed: EXTRAS = [benchmark]
