@@ -1,4 +1,4 @@
-"""Every capability, on every estimator that the table in docs/index.md claims it for.
+"""Every capability, on every estimator that the table in docs/capabilities.md claims it for.
 
 Where the table does not, the estimator must refuse it by name.
 """
@@ -393,7 +393,7 @@ CAPABILITIES = {
 
 
 def read_table():
-    page = (Path(__file__).parents[2] / "docs" / "index.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "capabilities.md").read_text("utf-8")
     head, _, *rows = re.search(r"(?m)^\| Capability .*(\n\|.*)+", page)[0].splitlines()
     names = [cell.strip(" `") for cell in head.split("|")[2:-1]]
     table = {}
