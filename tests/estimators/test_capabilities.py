@@ -1,6 +1,6 @@
-"""Every capability, on every estimator that the table in docs/capabilities.md claims it for.
+"""Every capability, on every estimator that docs/capabilities.md claims it for.
 
-Where the table does not, the estimator must refuse it by name.
+Where its tables do not, the estimator must refuse it by name.
 """
 
 import re
@@ -373,9 +373,9 @@ LEARNED = {
 # Each row of the table: its check, and what an estimator without it must refuse.
 CAPABILITIES = {
     "Factors": (factors, None),
-    "`strata`": (strata, {"strata": "site"}),
-    "`cluster`": (clusters, {"cluster": "family"}),
-    "`frailty`": (frailty, {"frailty": "gamma"}),
+    "Strata": (strata, {"strata": "site"}),
+    "Clusters": (clusters, {"cluster": "family"}),
+    "Frailty": (frailty, {"frailty": "gamma"}),
     "Robust variance": (robust, {"variance": "robust"}),
     "Sampling weights": (sampling_weights, {"weight_type": "sampling"}),
     "Profile and bootstrap variances": (refits, {"variance": "bootstrap"}),
@@ -385,22 +385,24 @@ CAPABILITIES = {
     "Hazard curves": (hazards, None),
     "Marginal contrasts": (contrasts, None),
     "Residuals and influence": (residuals, None),
-    "Trajectories": (trajectories, None),
-    "`time_effects`": (time_effects, {"time_effects": {"z": [1]}}),
-    "`l1_ratio`": (lasso, {"l1_ratio": 1}),
+    "Time-dependent covariates": (trajectories, None),
+    "Effects by period": (time_effects, {"time_effects": {"z": [1]}}),
+    "Lasso": (lasso, {"l1_ratio": 1}),
     "Delayed entry": (delayed_entry, None),
 }
 
 
 def read_table():
     page = (Path(__file__).parents[2] / "docs" / "capabilities.md").read_text("utf-8")
-    head, _, *rows = re.search(r"(?m)^\| Capability .*(\n\|.*)+", page)[0].splitlines()
-    names = [cell.strip(" `") for cell in head.split("|")[2:-1]]
     table = {}
-    for row in rows:
-        label, *cells = (cell.strip() for cell in row.split("|")[1:-1])
-        label = re.sub(r"\[(.*)\]\(.*\)", r"\1", label)
-        table |= {(label, name): cell for name, cell in zip(names, cells, strict=True)}
+    for text in re.findall(r"(?m)^\|.*(?:\n\|.*)+", page):
+        head, _, *rows = text.splitlines()
+        labels = [re.sub(r"\[(.*)\]\(.*\)", r"\1", cell.strip()) for cell in head.split("|")[2:-1]]
+        for row in rows:
+            name, *cells = (cell.strip(" `") for cell in row.split("|")[1:-1])
+            for label, cell in zip(labels, cells, strict=True):
+                assert (label, name) not in table
+                table[label, name] = cell
     return table
 
 
@@ -421,7 +423,7 @@ DECLARED = {
     "Delayed entry": lambda traits: True,
     "Factors": lambda traits: Can.COVARIATES in traits.can,
     "Marginal contrasts": lambda traits: Can.COVARIATES in traits.can,
-    "Trajectories": lambda traits: Can.TRAJECTORIES in traits.can,
+    "Time-dependent covariates": lambda traits: Can.TRAJECTORIES in traits.can,
     "Hazard curves": lambda traits: Can.RATES in traits.can,
     "Residuals and influence": lambda traits: Can.STANDARD_ERRORS in traits.can,
     "Quantiles, restricted means and `start`": lambda traits: traits.outcome != Outcome.COUNTS,
