@@ -29,6 +29,7 @@ nb_execution_mode = "off"
 autodoc_typehints = "none"
 autosummary_generate = True
 numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
 # The methods by which scikit-learn routes metadata, whose docstrings link into its own manual.
 autosummary_context = {"hidden": ["get_metadata_routing", "set_fit_request", "set_score_request"]}
 
