@@ -18,6 +18,8 @@ from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._likelihoods.stretches import Stretches, tail_sums
 from icsurv._typing import Bools, Floats, Ints
 
+_CACHED_CELLS = 16_000
+
 
 @dataclass(frozen=True)
 class IntervalLikelihood:
@@ -52,9 +54,9 @@ class IntervalLikelihood:
         density: Bools,
         penalty: Floats,
     ) -> "IntervalLikelihood":
-        censored = np.flatnonzero(layout.event & ~density)
-        events = np.concatenate([censored, np.flatnonzero(density)])
-        order = np.concatenate([events, np.flatnonzero(~layout.event)])
+        censored = layout.event & ~density
+        order = _local_order(layout, np.where(density, 1, np.uint16(2) * ~layout.event))
+        events = order[: np.count_nonzero(layout.event | density)]
 
         def stretches(stretch: np.ndarray, rows: Ints) -> Stretches:
             parts = layout.origin.take(rows, -1), stretch.take(rows, -1), share.take(rows, -1)
@@ -70,7 +72,7 @@ class IntervalLikelihood:
             penalty=penalty,
             survived=stretches(layout.survived, order).lean(),
             failed=stretches(layout.failed, events),
-            n_censored=len(censored),
+            n_censored=int(np.count_nonzero(censored)),
             usable=layout.usable,
             anchors=layout.anchors,
             total_weight=float(weight.sum()),
@@ -193,6 +195,18 @@ class IntervalPoint:
                 cross[:, first : first + width] = np.add.reduceat(at_nodes, nodes)
         bend *= self._risk[events] ** 2
         return StretchCurvature(top, tail_sums(cross, failed.anchors), failed, bend)
+
+
+def _local_order(layout: Layout, kind: np.ndarray) -> Ints:
+    """The rows by their kind, and then by the tiles of cells in which their intervals end.
+
+    Neighbours so touch cells that are in the cache together. Sixteen bits sort in linear time.
+    """
+    key, n_cells = kind.astype(np.uint16), len(layout.usable)
+    if n_cells > _CACHED_CELLS:
+        tiles = ((layout.origin[0] + layout.failed[:, 0]) // (n_cells // 128 + 1)).astype(np.uint16)
+        key = key << 14 | tiles[0] << 7 | tiles[1]
+    return key.argsort(kind="stable")
 
 
 def _risk(predictor: Floats) -> Floats:
