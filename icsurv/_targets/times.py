@@ -78,7 +78,9 @@ def merge_rounding(times: Floats) -> Floats:
     if not gaps[joined].any():
         return times
     heads = ordered[np.r_[True, ~joined]]
-    moved = np.isin(times, ordered[1:][joined & (gaps > 0)])
+    # A search in these few is far cheaper than `isin`, which would sort all the times again.
+    moving = np.append(ordered[1:][joined & (gaps > 0)], np.nan)
+    moved = moving[moving.searchsorted(times)] == times
     merged = times.copy()
     merged[moved] = heads[np.searchsorted(heads, times[moved], side="right") - 1]
     return merged
