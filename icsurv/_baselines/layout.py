@@ -138,7 +138,9 @@ def _first_support(first: Ints, stop: Ints, usable: Bools, curves: Ints) -> Bool
     support = np.zeros_like(usable)
     spans = stop > first
     support[hitting_set(first[spans], stop[spans] - 1, len(usable))] = True
-    stride = np.ceil(np.bincount(curves, usable) ** (2 / 3) / 2).astype(np.intp)
+    # An iteration can at most double the support, which matters only if iterations are dear.
+    sizes = np.bincount(curves, usable)
+    stride = np.ceil(sizes ** (2 / 3) / np.clip(np.cbrt(sizes) / 5, 2, 8)).astype(np.intp)
     cells = np.flatnonzero(usable)
     support[cells[np.arange(len(cells)) % stride[curves[cells]] == 0]] = True
     return support
