@@ -58,7 +58,9 @@ def impute(X, y, with_outcome):
     table = X.assign(residual=stats.martingale_residuals(CoxPHIC().fit(known, y), known, y))
     for seed in range(20):
         # With one incomplete column, further rounds would only repeat the first.
-        imputer = IterativeImputer(sample_posterior=True, max_iter=1, random_state=seed)
+        imputer = IterativeImputer(
+            sample_posterior=True, max_iter=1, skip_complete=True, random_state=seed
+        )
         yield imputer.set_output(transform="pandas").fit_transform(table if with_outcome else X)[
             X.columns
         ]

@@ -136,6 +136,17 @@ PAIRS = [
         )
         for n in (1000, 10**4)
     ],
+    *[
+        (f"Ten times the subjects: {name}", own, own, (design, n, *more), (design, n // 10, *more))
+        for name, own, sizes, design, *more in [
+            ("Cox", COX, (10**6, 10**7), "intervals"),
+            ("Turnbull", TURNBULL, (10**6, 10**7), "intervals"),
+            ("Cox-Aalen", AALEN, (10**6,), "intervals", 1),
+            ("panel regression", PANEL, (10**6,), "panel"),
+            ("illness-death", ILLNESS, (10**6,), "illness_death"),
+        ]
+        for n in sizes
+    ],
 ]
 
 
