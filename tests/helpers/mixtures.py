@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.stats import loggamma, norm
 
 from icsurv import IntervalSurv
 
@@ -14,7 +15,7 @@ def draw_frailty(rng, kind, variance, n):
 
 def between_visits(rng, time, entry=0.0, exact=0.0):
     """Five visits in about the first 2.5 units of time after entry."""
-    entry = entry + 0 * time
+    entry = np.broadcast_to(entry, len(time))
     visits = entry[:, None] + rng.uniform(0.2, 0.8, (len(time), 5)).cumsum(axis=1)
     left = np.where(visits < time[:, None], visits, entry[:, None]).max(axis=1)
     right = np.where(visits >= time[:, None], visits, np.inf).min(axis=1)
@@ -37,3 +38,19 @@ def clustered(n_clusters, size, kind="gamma", variance=1.0, seed=0, delayed=Fals
     kept = (time > entry).reshape(-1, size).all(axis=1).repeat(size)
     X = X[kept].reset_index(drop=True)
     return X, between_visits(rng, time[kept], entry[kept], exact), X.pop("frailty")
+
+
+def frailty_nodes(kind, variance):
+    """Frailties and their weights, on a fine grid of the logarithm. The first stands for 0."""
+    if variance < 1e-8:
+        return np.ones(1), np.ones(1)
+    law = loggamma(1 / variance, np.log(variance)) if kind == "gamma" else norm(0, variance**0.5)
+    logs = np.linspace(max(law.ppf(1e-16), -60), law.isf(1e-16), 1001)
+    weights = law.pdf(logs) * (logs[1] - logs[0])
+    return np.append(0, np.exp(logs)), np.append(max(1 - weights.sum(), 0), weights)
+
+
+def marginal_survival(kind, variance, hazards):
+    """From the cumulative hazards at a frailty of 1."""
+    frailties, weights = frailty_nodes(kind, variance)
+    return np.exp(-np.multiply.outer(hazards, frailties)) @ weights
