@@ -1,10 +1,12 @@
 """Fit small awkward data sets with every estimator, and give the builders untidy tables.
 
-    python -m benchmarks.reliability [--fits N] [--states N] [--tables N] [--jobs N] [--log FILE]
+    python -m benchmarks.reliability [--fits N] [--states N] [--mixtures N] [--tables N]
+        [--jobs N] [--log FILE]
 
 Each case depends only on its seed. Finished blocks are added to the log, and a run that finds one
 goes on from there. The exit status is 1 if there is a fault. To look into one, call
-`draw` with its seed, from `awkward`, `awkward_states` or `untidy` in `tests.helpers`.
+`draw` with its seed, from `awkward`, `awkward_states`, `awkward_mixtures` or `untidy` in
+`tests.helpers`.
 """
 
 import argparse
@@ -17,7 +19,7 @@ from pathlib import Path
 from joblib import Parallel, delayed
 
 from benchmarks.tables import row
-from tests.helpers import awkward, awkward_states, untidy
+from tests.helpers import awkward, awkward_mixtures, awkward_states, untidy
 from tests.helpers.verdicts import judge
 
 BLOCK = 250
@@ -33,12 +35,17 @@ def states_case(seed):
     return f"MultiStateIC, {case.name}", lambda: awkward_states.judge(case)
 
 
+def mixture_case(seed):
+    case = awkward_mixtures.draw(seed)
+    return case.name, lambda: awkward_mixtures.judge(case)
+
+
 def table_case(seed):
     case = untidy.draw(seed)
     return case.builder.__name__, lambda: untidy.judge(case)
 
 
-KINDS = {"fits": fit_case, "states": states_case, "tables": table_case}
+KINDS = {"fits": fit_case, "states": states_case, "mixtures": mixture_case, "tables": table_case}
 
 
 def run_block(kind, first, stop):
@@ -80,12 +87,14 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--fits", type=int, default=100_000)
     parser.add_argument("--states", type=int, help="by default a fiftieth of --fits")
+    parser.add_argument("--mixtures", type=int, help="likewise")
     parser.add_argument("--tables", type=int, default=20_000)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--log", type=Path, default=Path("reliability.jsonl"))
     options = vars(parser.parse_args(arguments))
-    if options["states"] is None:
-        options["states"] = options["fits"] // 50
+    for kind in ("states", "mixtures"):
+        if options[kind] is None:
+            options[kind] = options["fits"] // 50
     blocks = [
         (kind, first, min(first + BLOCK, options[kind]))
         for kind in KINDS

@@ -74,6 +74,31 @@ def follow_each_other(y: Target, cluster: Ints | None) -> bool:
     return bool(in_turn.all() and np.isfinite(y["right"][:-1][same]).sum() >= 5)
 
 
+def refuse_continued_rows(y: Target, cluster: Ints | None) -> None:
+    """A frailty would take a row that goes on from another for a new subject who enters late."""
+    entry, end = y["entry"], last_seen(y)
+    if (n_late := np.count_nonzero(entry)) < 5:
+        return
+    group = np.zeros(len(y), dtype=int) if cluster is None else cluster
+    counts = [
+        np.sum((entry[now] == end[last]) & (entry[now] > 0) & (group[now] == group[last]))
+        for order in (np.arange(len(y)), np.lexsort((entry, group)))
+        for last, now in [(order[:-1], order[1:])]
+    ]
+    # In any other order only an untied time shows it, since round times meet by chance.
+    starts, ends = (
+        pd.DataFrame({"time": own, "group": group}).drop_duplicates("time", keep=False)
+        for own in (entry, end)
+    )
+    if max(*counts, len(starts.merge(ends))) > max(n_late / 2, 4):
+        raise ValueError(
+            "Most rows with a late entry start just when another row ends, so they seem to be "
+            "spells of one subject, and a frailty would take them for new subjects. For repeated "
+            "events, the cluster must be the subject, whose spells may not overlap. For one event, "
+            "give each subject one row, as from_episodes does. Otherwise leave out frailty."
+        )
+
+
 def warn_of_unclustered_spells(y: object, cluster: object) -> None:
     if cluster is None and holds_spells(y):
         warn(

@@ -18,6 +18,7 @@ from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved
 from icsurv._models.cox.base import PROPORTIONAL, CoxFamily
 from icsurv._problems.interval import IntervalProblem
+from icsurv._targets.episode_rows import refuse_continued_rows
 from icsurv._typing import Columns
 
 
@@ -126,6 +127,7 @@ class CoxPHIC(WithRegressionFunctions, FrailCurves, LinearRisk, CoxFamily):
         problem = self._sharing(problem, design)
         if problem.frailty is None or problem.owner is None or repeats:
             return problem  # a spell starts when the last one ends, and nobody is lost by then
+        refuse_continued_rows(problem.y, design.cluster)
         y, origin = problem.y, design.earliest(problem.y["entry"])[design.covariates.stratum]
         if not problem.Z.shape[1] and np.bincount(problem.owner, problem.frailty.copies).max() <= 1:
             raise ValueError(

@@ -40,7 +40,7 @@ from icsurv._predictions.held_out import learn_score_rule, mix
 from icsurv._predictions.limits import standard_errors
 from icsurv._support.parameters import check_flag, check_number, check_option
 from icsurv._targets.delays import as_delays, holds_delays
-from icsurv._targets.episode_rows import follow_each_other
+from icsurv._targets.episode_rows import follow_each_other, refuse_continued_rows
 from icsurv._targets.interval import as_delay_target
 from icsurv._targets.times import INSTANT
 from icsurv._typing import Columns, Floats, Target
@@ -204,10 +204,9 @@ class ParametricIC(FrailCurves, SurvivalEstimator):
             stratum=stratum,
             **settings.control,
         )
-        problem, repeats = (
-            self._sharing(problem, design),
-            bool(self.frailty) and follow_each_other(y, design.cluster),
-        )
+        problem, repeats = self._sharing(problem, design), follow_each_other(y, design.cluster)
+        if self.frailty is not None and not repeats:
+            refuse_continued_rows(y, design.cluster)
         solved = solve(
             settings, problem if repeats else problem.selected(np.zeros(len(y))), whitening, design
         )
