@@ -94,7 +94,10 @@ def question(*names, applies, may_speak=lambda cell: False, repeated=False, of_g
         return cell.model.has_graph == of_graphs and applies(cell)
 
     def register(ask):
-        QUESTIONS[ask.__name__] = Question(ask, names, suits, may_speak, repeated)
+        def is_put(cell):
+            return cell.model.is_asked(ask.__name__) and suits(cell)
+
+        QUESTIONS[ask.__name__] = Question(ask, names, is_put, may_speak, repeated)
         return ask
 
     return register

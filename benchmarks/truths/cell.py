@@ -10,7 +10,7 @@ from sklearn.base import clone
 import icsurv as ic
 from benchmarks.truths.designs import DESIGNS
 from benchmarks.truths.graphs import ONE_EVENT, RECOVERY, imperfect_tests, prompted_visits
-from benchmarks.truths.laws import Law
+from benchmarks.truths.laws import Law, MixedLaw, draw_frailties
 from benchmarks.truths.models import MODELS
 from tests.helpers.plain_states import state_at, visit_table
 
@@ -47,6 +47,8 @@ class Cell:
 
     def _draw(self, rng, design, n):
         self.law = Law(self.model.law, design)
+        if self.model.mixture:
+            self.law = MixedLaw(self.model.law, design, self.model.mixture)
         people = self.law.draw(rng, n * (1 + self.model.alone))
         self.people = (
             people[people["arm"] == 0].reset_index(drop=True) if self.model.alone else people
@@ -92,7 +94,8 @@ class Cell:
     def table(self, people):
         if self.model.alone:
             return None
-        roles = [self.design.options.get(role) for role in ("strata", "cluster")]
+        told = self.model.parameters | self.design.options
+        roles = [told.get(role) for role in ("strata", "cluster")]
         X = people[["arm", "z", "noise", *filter(None, roles)]].copy()
         X["z"] += self.disguise.shift
         if self.design.exposure:
@@ -140,6 +143,8 @@ class Cell:
         """Overdispersed by the hidden level, which has a mean of 1 and ties a village together."""
         means = self.law.cumulative(self.people, np.fmax.accumulate(visits, axis=1))
         frailty = (1 + self.people[["level"]].to_numpy()) / 2
+        if self.model.has_frailty:
+            frailty = self.people[["frailty"]].to_numpy()
         return rng.poisson(frailty * np.diff(means, prepend=means[:, :1]).clip(0))
 
     def _exact(self, end):
@@ -158,6 +163,8 @@ class GraphCell(Cell):
     def _draw(self, rng, design, n):
         self.people = Law("states", design).covariates(rng, n)
         self.people["entry"] = rng.uniform(*self.design.entry, n)
+        if self.model.has_frailty:
+            draw_frailties(rng, self.model.mixture, self.people)
         if self.design.hidden == "misread":
             self.law, self.visits = ONE_EVENT, imperfect_tests(rng, self.people)
             options = {"initial": 0}
@@ -193,5 +200,26 @@ class GraphCell(Cell):
         return state_at(times, states, np.broadcast_to(time, len(times))[:, None])[:, 0]
 
 
+class DelayCell(Cell):
+    """Origins fall over eight years, and a subject is sampled if its event comes within them.
+
+    Unless times are exact, an origin is known to the year and an event to the quarter.
+    """
+
+    def _draw(self, rng, design, n):
+        self.law = MixedLaw(self.model.law, design, self.model.mixture)
+        people = self.law.draw(rng, 3 * n).assign(origin=rng.uniform(0, 8, 3 * n))
+        self.people = people[people["origin"] + people["event"] < 8][:n].reset_index(drop=True)
+        origin, delay = self.people[["origin", "event"]].to_numpy().T
+        if self.design.exact:
+            delay, deadline = delay * self.unit, (8 - origin) * self.unit
+            self.y = ic.IntervalSurv.from_arrays(delay, delay, deadline=deadline)
+        else:
+            year, quarter = np.floor(origin), np.floor(4 * (origin + delay)) / 4
+            ends = np.array([year, year + 1, quarter, quarter + 0.25]) * self.unit
+            self.y = ic.IntervalSurv.from_windows(*ends, deadline=np.full(n, 8 * self.unit))
+
+
 def make_cell(design, model, n, seed, disguise=PLAIN):
-    return (GraphCell if MODELS[model].has_graph else Cell)(design, model, n, seed, disguise)
+    kind = GraphCell if MODELS[model].has_graph else DelayCell if MODELS[model].delays else Cell
+    return kind(design, model, n, seed, disguise)

@@ -31,7 +31,7 @@ class Markov:
 
     def own_rates(self, people):
         predictor = sum(np.outer(people[name], own) for name, own in self.effects.items())
-        return self.rates * np.exp(predictor)
+        return self.rates * np.exp(predictor) * np.reshape(people.get("frailty", 1), (-1, 1))
 
     def generators(self, people, stops=()):
         """Nobody leaves the states in `stops`."""

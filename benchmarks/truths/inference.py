@@ -17,22 +17,23 @@ from benchmarks.truths.answers import (
     law_is,
     question,
 )
-from benchmarks.truths.laws import AFTER_PROGRESSION
+from benchmarks.truths.laws import AFTER_PROGRESSION, CURE_EFFECTS
 from benchmarks.truths.predictions import area, curve_error, level_of, options, survival
 from icsurv import stats
 
 
 def true_effects(cell, labels):
     """On the scale of `coef`, in the data's unit of time."""
-    truths = []
-    for label in labels:
+    truths, cures = [], [label for label in labels if str(label).startswith("cure: ")]
+    for label in labels[: len(labels) - len(cures)]:
         transition, term = label if isinstance(label, tuple) else ("01", label)
         transition = {"(1, 2)": "12"}.get(str(transition), transition)
         column, *period = term.split(" ", 1)
         effect = (AFTER_PROGRESSION if transition == "12" else cell.law.effects)[column]
         truths.append(effect * (transition == "12" or not period or "inf" not in period[0]))
     if isinstance(cell.estimator, ic.ParametricIC):
-        return -np.array(truths) / (8 if cell.design.origin else 1.3)
+        odds = [CURE_EFFECTS[label.removeprefix("cure: ")] for label in cures]
+        return np.append(-np.array(truths) / (8 if cell.design.origin else 1.3), odds)
     return np.array(truths)
 
 

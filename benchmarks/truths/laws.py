@@ -6,14 +6,20 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from scipy.integrate import cumulative_trapezoid
-from scipy.special import ndtr
+from scipy.special import expit, gammaincc, ndtr
 
 from benchmarks.truths.designs import DESIGNS
+from tests.helpers.mixtures import draw_frailty
 
 EFFECTS = {"arm": -0.5, "z": 0.8, "noise": 0.0, "dose": 0.7}
 # The share of those who leave state 0 that progress, and a panel's mean count over its hazard.
 PROGRESSING, COUNTS = 0.75, 3.0
 AFTER_PROGRESSION = {"arm": 0.4, "z": -0.5, "noise": 0.3, "dose": 0.0}
+# Of a frailty, which each village of four shares; and of the log times, in the two gammas.
+VARIANCE, VILLAGE, SCALE = 0.7, 4, 0.8
+SHAPES = {"gamma times": SCALE, "gengamma times": 0.4}
+# The log odds of cure. The others have three times the usual hazard, so that the curve levels off.
+CURE, CURE_EFFECTS, UNCURED = -0.8, {"arm": 0.7, "z": -0.5, "noise": 0.0}, 3.0
 
 
 @dataclass(frozen=True)
@@ -117,6 +123,44 @@ class Law:
     def population(self, arm):
         """Enough of one arm for its mean curve to be exact to about three digits."""
         return _population(self).assign(arm=arm)
+
+
+def draw_frailties(rng, kind, people):
+    people["village"] = np.arange(len(people)) // VILLAGE
+    people["frailty"] = draw_frailty(rng, kind, VARIANCE, len(people))[people["village"]]
+
+
+@dataclass(frozen=True)
+class MixedLaw(Law):
+    """`mixture` is a frailty's law, "cure", or one of `SHAPES`. Curves are the population's."""
+
+    mixture: str
+
+    def cured(self, people):
+        return expit(CURE + people[list(CURE_EFFECTS)].to_numpy() @ list(CURE_EFFECTS.values()))
+
+    def cumulative(self, people, times):
+        hazard = super().cumulative(people, times)
+        if self.mixture == "gamma":
+            return hazard if self.kind == "counts" else np.log1p(VARIANCE * hazard) / VARIANCE
+        if self.mixture == "lognormal":
+            nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+            left = np.exp(-hazard[..., None] * np.exp(VARIANCE**0.5 * nodes))
+            return -np.log(left @ weights / weights.sum())
+        if self.mixture == "cure":
+            return -np.log1p((1 - self.cured(people))[:, None] * np.expm1(-UNCURED * hazard))
+        shape = SHAPES[self.mixture]
+        level = hazard ** (shape / SCALE / 1.3) / shape**2
+        return -np.log(gammaincc(shape**-2, level).clip(1e-300))
+
+    def draw(self, rng, n):
+        if self.mixture not in ("gamma", "lognormal"):
+            return super().draw(rng, n)
+        given = Law(self.kind, self.design_name)
+        people = given.draw(rng, n)
+        draw_frailties(rng, self.mixture, people)
+        people["event"] = given._invert(people.assign(level=people["level"] / people["frailty"]))
+        return people
 
 
 @cache

@@ -5,21 +5,53 @@ from dataclasses import dataclass
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import icsurv as ic
+from benchmarks.truths.designs import DESIGNS
 from benchmarks.truths.graphs import ONE_EVENT, RECOVERY
+from benchmarks.truths.laws import SCALE
 
 THREE_STATES = [(0, 1), (0, 2), (1, 2)]
+FOR_MIXTURES = [
+    "Continuous visits",
+    "Exact times",
+    "A jittered schedule",
+    "Dropout that differs by arm",
+    "Strata with unequal follow-up",
+]
+_OF_ALL = {
+    "curves",
+    "quantiles",
+    "restricted_mean",
+    "hazards",
+    "contrasts",
+    "effects",
+    "risk_scores",
+}
+OF_DELAYS = _OF_ALL | {"tests_of_no_effect", "shapes", "curves_past_the_data"}
+OF_FRAILTIES = _OF_ALL | {
+    "mean_counts",
+    "concordance",
+    "observed_expected",
+    "forest",
+    "effects_on_moves",
+    "frailty_variance",
+    "own_frailties",
+    "frailty_of_moves",
+}
 
 
 @dataclass(frozen=True)
 class Model:
     """With no `estimator`, the cell asks the functions that take only a target and groups.
 
-    One that is `alone` has no covariates, and is fitted to the control arm.
+    One that is `alone` has no covariates, and is fitted to the control arm. A `mixture` names a
+    `MixedLaw`, and with `delays` the sample is of the events that came by a deadline.
     """
 
     estimator: object
     law: str
     alone: bool = False
+    mixture: str = ""
+    delays: bool = False
 
     @property
     def parameters(self):
@@ -40,6 +72,16 @@ class Model:
         return self.law in ("recovery", "changing recovery", "hidden")
 
     @property
+    def has_frailty(self):
+        return bool(self.parameters.get("frailty"))
+
+    def is_asked(self, question):
+        """The truths of the other questions take subjects to be independent, or not truncated."""
+        if self.has_frailty:
+            return question in OF_FRAILTIES
+        return not self.delays or question in OF_DELAYS
+
+    @property
     def has_errors(self):
         return "variance" in self.parameters and not self.alone
 
@@ -53,6 +95,10 @@ class Model:
 
     def suits(self, design):
         """Whether the design keeps to the model's assumptions, and the model can be told of it."""
+        if self.mixture:
+            # A cure needs long follow-up in every stratum, and delays have no visits to vary.
+            count = 2 if self.delays else 4 if self.mixture == "cure" else 5
+            return design in [DESIGNS[name] for name in FOR_MIXTURES[:count]]
         if design.hidden or self.law == "hidden":
             return bool(design.hidden) and self.law == "hidden"
         if self.has_graph:  # one visit cannot show a recovery, and these laws have fixed effects
@@ -99,6 +145,29 @@ MODELS = {
     "Panel, step": Model(ic.PanelCountMean(), "counts"),
     "Panel, smooth": Model(ic.PanelCountMean(baseline="smooth"), "counts"),
     "Panel, isotonic": Model(ic.PanelCountMean(method="pseudo"), "counts", alone=True),
+    "Mixture: Cox, gamma frailty": Model(
+        ic.CoxPHIC(baseline="sieve", frailty="gamma", cluster="village"), "hazards", mixture="gamma"
+    ),
+    "Mixture: Weibull, log-normal frailty": Model(
+        ic.ParametricIC(frailty="lognormal", cluster="village"), "hazards", mixture="lognormal"
+    ),
+    "Mixture: panel, gamma frailty": Model(
+        ic.PanelCountMean(baseline="smooth", frailty="gamma", cluster="village"),
+        "counts",
+        mixture="gamma",
+    ),
+    "Mixture: multi-state, gamma frailty": Model(
+        ic.MultiStateIC(RECOVERY.pairs, frailty="gamma", cluster="village"),
+        "recovery",
+        mixture="gamma",
+    ),
+    "Mixture: cure": Model(ic.ParametricIC(cure=True), "hazards", mixture="cure"),
+    "Mixture: generalised gamma": Model(
+        ic.ParametricIC("gengamma"), "hazards", mixture="gengamma times"
+    ),
+    "Mixture: delays, gamma of fixed scale": Model(
+        ic.ParametricIC("gamma", scale=SCALE), "hazards", mixture="gamma times", delays=True
+    ),
     "Groups, one event": Model(None, "hazards"),
     "Groups, states": Model(None, "states"),
     "Groups, counts": Model(None, "counts"),

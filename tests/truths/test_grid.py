@@ -37,10 +37,19 @@ SLICE = [
     ("A plateau", "Panel, step"),
     ("Age scale, short follow-up", "Panel, smooth"),
     ("Current status", "Panel, isotonic"),
+    ("Strata with unequal follow-up", "Mixture: Cox, gamma frailty"),
+    ("Exact times", "Mixture: Weibull, log-normal frailty"),
+    ("A jittered schedule", "Mixture: panel, gamma frailty"),
+    ("Exact times", "Mixture: multi-state, gamma frailty"),
+    ("Dropout that differs by arm", "Mixture: cure"),
+    ("Exact times", "Mixture: generalised gamma"),
+    ("Exact times", "Mixture: delays, gamma of fixed scale"),
     ("A clustered, weighted survey", "Groups, one event"),
     ("Deaths after the scans stop", "Groups, states"),
     ("Dropout that differs by arm", "Groups, counts"),
 ]
+# Only the full grid has the time to fit these twice more.
+SLOW = {"Mixture: multi-state, gamma frailty", "Mixture: cure", "Mixture: generalised gamma"}
 # These estimate nothing. They draw their input, or a search's results, as it is.
 NO_TRUTH = {"plot.censoring_intervals", "plot.coefficient_path", "plot.sieve_scores", "fit"}
 
@@ -55,7 +64,7 @@ def test_each_answer_is_right_or_speaks_up(design, model):
     assert not faults(judge.at_large_n(design, model, 1500, seed=0))
 
 
-@pytest.mark.parametrize(("design", "model"), SLICE)
+@pytest.mark.parametrize(("design", "model"), [own for own in SLICE if own[1] not in SLOW])
 def test_no_answer_depends_on_units_zeros_or_other_rows(design, model):
     assert not faults(judge.in_disguise(design, model, 400, seed=0))
 
