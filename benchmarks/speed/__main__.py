@@ -137,6 +137,11 @@ PAIRS = [
         for n in (1000, 10**4)
     ],
 ]
+FRAILTIES = [
+    (f"Frailty: {name}", plain, ("families", n))
+    for name, plain in [("Cox", COX), ("Cox, sieve", SIEVE), ("Weibull", WEIBULL)]
+    for n in (10**4, 10**5)
+]
 
 
 def against_peer(own, data, package, peer):
@@ -171,6 +176,14 @@ def ratio(one, other, data, other_data=None):
     return data[1], f"{seconds:.2f}"
 
 
+def with_frailty(plain, data):
+    """The plain fit has no sandwich, and so does not get the cluster's column."""
+    frail = alone(partial(plain, frailty="gamma", cluster="family"), data)
+    usual = alone(partial(timing.without, "family", plain), data)
+    seconds = f"{frail.seconds:.3g} / {usual.seconds:.3g}"
+    return data[1], seconds, f"{frail.seconds / usual.seconds:.1f}", f"{frail.peak:.2f}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", default="", help="run the jobs whose name holds this word")
@@ -181,6 +194,7 @@ def main():
         (("Peer", *both), against_peer, PEERS),
         (("Seconds", "Peak GB"), on_its_own, LASTING + LARGE),
         (("Ratio of times",), ratio, PAIRS),
+        (("Seconds, with / without", "Ratio of times", "Peak GB"), with_frailty, FRAILTIES),
     ]
     if options.against:
         tables = [(both, partial(against_checkout, options.against), LASTING)]

@@ -13,7 +13,7 @@ from icsurv.datasets import (
     make_illness_death,
 )
 from icsurv.datasets._simulate import bracket, event_times
-from tests.helpers import plain_states
+from tests.helpers import mixtures, plain_states
 
 
 def intervals(n, n_additive=0, exact=0.0, seed=0):
@@ -43,6 +43,11 @@ def panel(n, covariates=True):
     rate = np.exp(0.5 * X[["z1"]].to_numpy() - X[["z2"]].to_numpy()) if covariates else 1
     counts = rng.poisson(rate * np.diff(times, prepend=0))
     return X if covariates else None, PanelCounts.from_arrays(times, counts, cumulative=False)
+
+
+def families(n, size=4):
+    """Clusters that share a gamma frailty of variance 1."""
+    return mixtures.clustered(n // size, size)[:2]
 
 
 def additive(n):

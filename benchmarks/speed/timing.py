@@ -84,6 +84,10 @@ def one_thread(fit, X, y):
         return fit(X, y)
 
 
+def without(column, fit, X, y):
+    return fit(X.drop(columns=column), y)
+
+
 def timed(run):
     return Run(best_time(run)[0], np.nan, peak_so_far())
 
