@@ -60,10 +60,10 @@ def cure(seed, n=300):
     return warned, {"Shares": covers(shares, *model.predict_cure_probability(ARMS, level=0.95)[1:])}
 
 
-def delays(seed, n=300):
-    """Infections grow by 6% a day and are known to the week. Onsets are seen up to day 60."""
+def delays(growth, seed, n=300):
+    """Infections grow at a daily rate and are known to the week. Onsets are seen up to day 60."""
     rng = np.random.default_rng(seed)
-    infected = np.log(rng.uniform(1, np.exp(0.06 * 60), 5 * n)) / 0.06
+    infected = np.log(rng.uniform(1, np.exp(growth * 60), 5 * n)) / growth
     onset = infected + rng.lognormal(np.log(14), 0.4, 5 * n)
     seen = np.flatnonzero(onset < 60)[:n]
     week, day = 7 * (infected[seen] // 7), np.floor(onset[seen])
@@ -76,7 +76,8 @@ def delays(seed, n=300):
 
 DESIGNS = {
     "Cure, n = 300": (cure,),
-    "Delays, n = 300": (delays,),
+    "Delays, growing": (delays, 0.06),
+    "Delays, steady": (delays, 1e-6),
     **{
         f"{name}, {kind}, {n_clusters} of {size}{note}": (study, name, kind, n_clusters, size)
         for study, note in [(frailty, ""), (no_frailty, ", variance 0")]
