@@ -82,7 +82,8 @@ def influence(
     """Return how much each row moves each coefficient: about the fit less the fit without it.
 
     This is the first-order change, R's ``dfbeta``, from one fit of a copy of the model. Under a
-    lasso it is the change while the same coefficients stay in the model.
+    lasso it is the change while the same coefficients stay in the model. Under a shared frailty it
+    is the change without the row's whole cluster, so the rows of a cluster have the same.
 
     Parameters
     ----------
