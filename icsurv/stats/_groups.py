@@ -21,6 +21,7 @@ from icsurv._models.illness_death.nonparametric import tilt_rates
 from icsurv._models.panel.problem import PanelProblem
 from icsurv._problems.base import profile_at
 from icsurv._problems.interval import without_covariates
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
 from icsurv._targets.endpoints import Endpoint
@@ -154,7 +155,8 @@ def panel_count_test(
     groups, sample_weight, cluster, weight_type
         As in `logrank_test`.
     strata : array-like of shape (n_samples,) or DataFrame, optional
-        Compare the groups only within these labels, each of which has its own mean function.
+        Compare the groups only within these labels, each of which has its own mean function. Many
+        small ones draw a warning, unless they are given as `cluster` too.
 
     Returns
     -------
@@ -176,6 +178,7 @@ def panel_count_test(
     problem = PanelProblem.pooled(panel, weight, z)
     if strata is not None:
         stratum = read_combinations(strata, "strata", y, sample.rows)
+        _warn_of_few_subjects(sample, stratum)
         problem = replace(problem, generators=Generators.of_strata(stratum, stratum.max() + 1))
     pooled, _ = problem.objective.profile(np.zeros(df))
     increments = require_converged(
@@ -185,6 +188,21 @@ def panel_count_test(
     scores = problem.scores(point).along(np.eye(df), profile_at(problem.objective, point)[1])
     spread = sample.units.variance(scores)
     return chi_square(quadratic_form(scores.sum(axis=0), spread, 1e-12 * weight.sum()), df)
+
+
+def _warn_of_few_subjects(sample: Grouped, stratum: Ints) -> None:
+    """A small stratum's mean follows its subjects, whose scores then spread too little."""
+    n_strata, n_subjects = stratum.max() + 1, sample.copies.sum()
+    if (
+        sample.cluster is not None
+        and len(set(zip(stratum, sample.cluster, strict=True))) == n_strata
+    ):
+        return  # the total of a whole stratum's scores does not shrink
+    if n_strata >= 10 and n_subjects < 20 * n_strata:
+        warn(
+            f"{n_strata} strata have only {n_subjects / n_strata:.3g} subjects each on average, "
+            "which makes the test too liberal. Merge strata, or pass them as cluster too."
+        )
 
 
 def _contrasts(sample: Grouped) -> Floats:
