@@ -25,7 +25,7 @@ from icsurv._targets.columns import as_weights, refuse_rows
 from icsurv._targets.order import same_order
 from icsurv._targets.tables import is_table, named_column
 from icsurv._targets.trajectory import Trajectory, begun_at
-from icsurv.stats._rows import as_table
+from icsurv.stats._rows import as_table, at_level
 
 _MOST_VALUES = 20
 
@@ -124,7 +124,8 @@ def marginal_contrast(
         found.append(measured.average(rows, asked))
     labels = [repr(own) if isinstance(own, Trajectory) else own for own in chosen]
     index = pd.MultiIndex.from_product([when, labels], names=["time", name])
-    return _tabulate(found, level).set_axis(index)
+    result = _tabulate(found, level).set_axis(index)
+    return result if level is None else at_level(result, level)
 
 
 @dataclass(frozen=True)

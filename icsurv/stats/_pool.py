@@ -19,6 +19,7 @@ from icsurv._support.parameters import check_number
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import listing
 from icsurv._typing import Floats
+from icsurv.stats._rows import at_level, require_level
 
 _Link = Callable[[Floats], Floats]
 _SCALES: list[tuple[_Link, _Link]] = [(np.positive, np.positive), (np.log, np.exp), (logit, expit)]
@@ -39,6 +40,7 @@ def pool(fits: Iterable[Any], *, level: float = 0.95, df: float | None = None) -
         same in each. A triple is the ``(estimate, lower, upper)`` of a prediction, and a table is
         one from `compare_rows`, `marginal_contrast` or the like. These are pooled on the scale on
         which their limits are most nearly symmetric: the plain one, the logarithm or the logit.
+        Each side is pooled by itself, so any remaining skew is kept.
     level : float, default=0.95
         Confidence level. Triples and tables must have been made at this level too.
     df : float, optional
@@ -67,9 +69,9 @@ def pool(fits: Iterable[Any], *, level: float = 0.95, df: float | None = None) -
     if len(results) < 2:
         raise ValueError("fits must be a list of two or more results, one for each imputation.")
     if all(isinstance(own, BaseEstimator) for own in results):
-        return _pool_models(results, level, df)
+        return at_level(_pool_models(results, level, df), level)
     if all(isinstance(own, pd.DataFrame) for own in results):
-        return _pool_tables(results, level, df or np.inf)
+        return at_level(_pool_tables(results, level, df or np.inf), level)
     if all(isinstance(own, tuple) and len(own) == 3 for own in results):
         if len({np.shape(part) for own in results for part in own}) > 1:
             raise ValueError("The triples differ in shape. Predict the same rows, and give times.")
@@ -142,6 +144,8 @@ def _pool_models(fits: list[BaseEstimator], level: float, df: float | None) -> p
 
 
 def _pool_tables(tables: list[pd.DataFrame], level: float, df: float) -> pd.DataFrame:
+    for table in tables:
+        require_level(table, level)
     first = tables[0]
     if not all(
         own.index.equals(first.index) and own.columns.equals(first.columns) for own in tables
@@ -157,7 +161,9 @@ def _pool_tables(tables: list[pd.DataFrame], level: float, df: float) -> pd.Data
     _warn_if_equal(np.hstack([own[:, 0] for own in found]))
     pooled = np.concatenate([_pool_limits(own, level, df) for own in found])
     names = pd.Index([name for own in groups for name in own], name=first.columns.name)
-    return pd.DataFrame(pooled.T, first.index, names)
+    table = pd.DataFrame(pooled.T, first.index, names)
+    table.attrs.update(first.attrs)
+    return table
 
 
 @np.errstate(all="ignore")
@@ -166,11 +172,18 @@ def _pool_limits(triples: Floats, level: float, df: float) -> Floats:
     found, skews = [], []
     for link, inverse in _SCALES:
         estimate, lower, upper = link(triples).swapaxes(0, 1)
-        errors = (upper - lower) / (2 * ndtri((1 + level) / 2))
-        found.append(inverse(_Pooled.of(estimate, errors, df).limits(level)))
+        # Limits may be symmetric on no scale, so each side has a standard error of its own.
+        below, above = (
+            _Pooled.of(estimate, (limit - estimate) / ndtri((1 + level) / 2), df).limits(level)
+            for limit in (lower, upper)
+        )
+        found.append(inverse(np.array([*below[:2], above[2]])))
         skew = np.abs((upper + lower - 2 * estimate) / (upper - lower)).mean(axis=0)
         skews.append(np.nan_to_num(skew, nan=np.inf))
     best = np.take_along_axis(np.array(found), np.argmin(skews, axis=0)[None, None], axis=0)[0]
+    # Limits that stop at 0 or 1 have met the end of their range.
+    best[1] = np.where(triples.min(axis=(0, 1)) == 0, np.maximum(best[1], 0), best[1])
+    best[2] = np.where(triples.max(axis=(0, 1)) == 1, np.minimum(best[2], 1), best[2])
     # An open limit stays open, and the other is then the furthest of its own.
     is_open = np.isinf(triples).any(axis=(0, 1))
     best[1] = np.where(is_open, triples[:, 1].min(axis=0), best[1])

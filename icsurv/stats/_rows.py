@@ -18,6 +18,7 @@ from icsurv._estimators.one_event import holds_trajectories
 from icsurv._estimators.protocol import Can, Model
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import refuse_rows
+from icsurv._targets.order import check_order
 from icsurv._targets.tables import as_frame, is_table, named_column
 from icsurv._typing import Floats
 
@@ -63,6 +64,8 @@ def compare_rows(
     """
     fitted = require_model(unwrap(model)[0], "compare_rows", Can.COEFFICIENTS)
     table = as_table(X)
+    if isinstance(reference, pd.DataFrame):
+        check_order(X=X, reference=reference)
     other = _reference_rows(table, reference)
     if holds_trajectories(table) or holds_trajectories(other):
         raise ValueError(
@@ -72,7 +75,18 @@ def compare_rows(
     rows, base = (
         unwrap(model, own if is_table(X) else own.to_numpy())[1] for own in (table, other)
     )
-    return Contrasts.between(fitted, rows, base, table.index).table(level)
+    return at_level(Contrasts.between(fitted, rows, base, table.index).table(level), level)
+
+
+def at_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """The table, with a note of the level of its limits, which the numbers do not show."""
+    table.attrs["level"] = level
+    return table
+
+
+def require_level(table: pd.DataFrame, level: float) -> None:
+    if (made := table.attrs.get("level", level)) != level:
+        raise ValueError(f"The table was made at level={made}, not {level}. Pass level={made}.")
 
 
 def as_table(X: Any) -> pd.DataFrame:
