@@ -17,7 +17,7 @@ from icsurv._targets.tables import is_table, named_column
 from icsurv._targets.trajectory import Trajectory
 from icsurv._typing import Bools, Floats
 from icsurv.plot._axes import axes, draw_curve, literal, plain_log_axis, show_legend
-from icsurv.stats._rows import as_table, compare_rows
+from icsurv.stats._rows import as_table, compare_rows, require_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,12 +60,14 @@ def forest(
     """
     if isinstance(model, pd.DataFrame):
         table = model
+        require_level(table, level)
     else:
         fitted = require_model(unwrap(model)[0], "This picture", Can.COEFFICIENTS)
         table = _with_transition_names(fitted._coefficients().table(level), fitted)
     table = table[~_excluded(table.index, exclude)]
     caption, found = _effects_of(table)
-    ax = axes(ax, f"{_title(caption)} ({100 * level:g}% interval)", "")
+    title = ", ".join(filter(None, [_title(caption), table.attrs.get("comparison")]))
+    ax = axes(ax, f"{literal(title)} ({100 * level:g}% interval)", "")
     is_ratio, texts = _is_ratio(caption), [_with_interval(*row) for row in found.T]
     if "interaction_pvalue" in table:
         rows, left, right = _subgroup_lines(table, texts)
@@ -243,7 +245,17 @@ def _short(value: object) -> str:
 
 
 def _row_name(label: Hashable) -> str:
-    return ": ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    if not isinstance(label, tuple):
+        return str(label)
+    return ": ".join(_pair_name(*own) if _is_pair(own) else str(own) for own in label)
+
+
+def _is_pair(label: object) -> bool:
+    return isinstance(label, tuple) and len(label) == 2
+
+
+def _pair_name(begin: Hashable, end: Hashable) -> str:
+    return f"visits in {begin}" if begin == end else f"{begin} to {end}"
 
 
 def _excluded(index: pd.Index, exclude: Any) -> Bools:
@@ -265,10 +277,15 @@ def _subgroup_lines(
 ) -> tuple[np.ndarray, list[str], list[str]]:
     """The line of each row, and the text to the left and right of all lines, headings included."""
     rows, left, right, heading = [], [], [], None
+    # The table's events are those of the whole follow-up, not of one transition or period.
+    is_split = bool({"transition", "period"} & set(table.index.names))
+    legend = "subjects" if is_split else "events/subjects"
     for (*group, level), row, text in zip(table.index, table.itertuples(), texts, strict=True):
-        counts = f"({row.events:,.0f}/{row.subjects:,.0f})"
+        counts = (
+            f"({row.subjects:,.0f})" if is_split else f"({row.events:,.0f}/{row.subjects:,.0f})"
+        )
         if level == "" and group[-1] == "all":
-            level, counts = _row_name((*group[:-1], "All")), f"(events/subjects: {counts[1:]}"
+            level, counts = _row_name((*group[:-1], "All")), f"({legend}: {counts[1:]}"
         elif group != heading:
             heading, pvalue = group, row.interaction_pvalue
             test = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.{2 + (pvalue < 0.1)}f}"

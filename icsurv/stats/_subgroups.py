@@ -12,20 +12,21 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from icsurv._estimators.gate import has_counts, has_states
+from icsurv._estimators.one_event import holds_trajectories
 from icsurv._estimators.protocol import Model
 from icsurv._inference.score_test import quadratic_form
 from icsurv._support.parameters import check_number
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.illness_death import enters_ill
-from icsurv._targets.order import same_order
+from icsurv._targets.order import check_order, same_order
 from icsurv._targets.state_rows import StateRows, holds_states
 from icsurv._targets.tables import as_frame, is_table, named_column, read_labels
 from icsurv._targets.times import fields_of
 from icsurv._typing import Bools, Floats, Ints, Target
 from icsurv.stats._result import chi_square
-from icsurv.stats._rows import Contrasts, as_table
-from icsurv.stats._treatment import Treatment
+from icsurv.stats._rows import Contrasts, as_table, at_level
+from icsurv.stats._treatment import Treatment, first_exits, first_state
 
 _MOST_LEVELS = 50
 
@@ -56,12 +57,14 @@ def subgroup_effects(
     X, y, sample_weight
         As in its ``fit``.
     column : str or int
-        The treatment. Each of its levels is compared with the first.
+        The treatment. Each of its levels is compared with the first, in their declared order or
+        else sorted: as plain text, "placebo" is compared with "drug".
     subgroups : list of str, Series or DataFrame
         The names of columns of X. Or the labels themselves, if the model is not to adjust for them.
     endpoint : {"progression_free"}, optional
-        For a model of states: one effect on all the ways out of the first state. Without it there
-        is one for each transition.
+        For a model of states: one effect on all the ways out of the first state. That is the state
+        that no transition enters, or else the first of ``states_``. Without it there is one effect
+        for each transition.
     level : float, default=0.95
         Confidence level.
 
@@ -93,6 +96,7 @@ def subgroup_effects(
     check_number("level", level, below=1)
     table = as_table(X)
     check_lengths(X=table, y=y)
+    check_order(X=X, y=y, sample_weight=sample_weight, subgroups=subgroups)
     weight = as_weights(sample_weight, table)
     treatment = Treatment.read(estimator, X, y, column, weight)
     model = treatment.model
@@ -103,7 +107,7 @@ def subgroup_effects(
         )
     events = _events(model, y)
     columns = [_Subgroups.read(own, y, weight) for own in _label_columns(table, subgroups)]
-    treatment = treatment.without(_spent_rows(table, columns, events * weight))
+    treatment = treatment.without(_spent_rows(treatment, columns, events * weight))
     if sample_weight is None:
         treatment.warn_of_dropped_weights()
     whole = treatment.fit_whole(shares_exits=endpoint is not None)
@@ -118,8 +122,13 @@ def subgroup_effects(
             "subjects": own.totals(copies),
             "events": own.totals(copies * events),
         }
-        found.append(_tabulate(effects, own, counts, level, endpoint is not None))
-    return _ordered(pd.concat(found))
+        if endpoint is not None:
+            effects = _on_transition(effects, first_exits(whole.fitted)[0])
+        found.append(_tabulate(effects, own, counts, level))
+    result = at_level(_ordered(found), level)
+    first, *others = treatment.arms
+    result.attrs["comparison"] = f"{others[0] if len(others) == 1 else 'each'} against {first}"
+    return result
 
 
 @dataclass(frozen=True)
@@ -133,6 +142,11 @@ class _Subgroups:
     @classmethod
     def read(cls, column: pd.Series, y: Target, weight: Floats) -> _Subgroups:
         name, rows = "group" if column.name is None else column.name, np.flatnonzero(weight)
+        if holds_trajectories(column.to_frame()):
+            raise ValueError(
+                f"Subgroup column {name!r} holds trajectories. Pass labels that are fixed in time, "
+                "such as each subject's value at entry."
+            )
         code = np.zeros(len(weight), dtype=np.intp)
         code[rows], labels = read_labels(column, f"Subgroup column {name!r}", y, rows)
         if len(labels) > _MOST_LEVELS:
@@ -181,22 +195,27 @@ def _in_first_state(fitted: Model, y: Target) -> Bools:
     """Whether each subject may have entered in it."""
     if not holds_states(y):
         return ~enters_ill(y)
-    rows, first = StateRows.read(y), fitted._graph().states[0]
+    rows, first = StateRows.read(y), fitted._graph().states[first_state(fitted)]
     return np.array([not own or first in own for own in rows.key["codes"]])[rows.code[rows.first]]
 
 
-def _spent_rows(table: pd.DataFrame, columns: list[_Subgroups], events: Floats) -> Bools:
-    """Those in a level of a factor of X that has no events.
+def _spent_rows(treatment: Treatment, columns: list[_Subgroups], events: Floats) -> Bools:
+    """Those in a subgroup without events that is also a level of one of the model's factors.
 
     Its coefficient runs to infinity, and the other estimates to those without these rows.
     """
-    spent = np.zeros(len(table), dtype=bool)
+    spent = np.zeros(len(events), dtype=bool)
     for own in columns:
-        if own.name in table.columns and (
-            len(own.labels) == 2 or not pd.api.types.is_numeric_dtype(table[own.name])
-        ):
-            spent |= own.totals(events)[own.code] == 0
+        for place in np.flatnonzero(own.totals(events) == 0):
+            if treatment.has_level(own.code == place):
+                spent |= own.code == place
     return spent
+
+
+def _on_transition(effects: Contrasts, transition: Hashable) -> Contrasts:
+    chosen = np.array([label[0] == transition for label in effects.labels])
+    labels = effects.labels[chosen].droplevel(0)
+    return replace(effects, weights=effects.weights[chosen], labels=labels)
 
 
 def _tabulate(
@@ -204,15 +223,8 @@ def _tabulate(
     subgroups: _Subgroups,
     counts: dict[str, np.ndarray],
     level: float,
-    is_shared: bool,
-) -> pd.DataFrame:
-    """The last two levels of the effects' labels are the subgroup's place and the treatment."""
-    if is_shared:
-        labels = effects.labels
-        first = labels.codes[0] == labels.codes[0][0]
-        effects = replace(
-            effects, weights=effects.weights[first], labels=labels[first].droplevel(0)
-        )
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The labels and the numbers. The effects' last two levels are the subgroup and the arm."""
     table, labels = effects.table(level).iloc[:, :3], effects.labels.to_frame(index=False)
     place = labels.pop("place").to_numpy()
     for position, (name, totals) in enumerate(counts.items()):
@@ -228,7 +240,7 @@ def _tabulate(
     labels = labels.assign(
         subgroup=subgroups.name, level=subgroups.labels.astype(object)[place].to_numpy()
     )
-    return table.set_axis(pd.MultiIndex.from_frame(labels))
+    return labels, table
 
 
 def _interaction(effects: Contrasts, chosen: Bools, arm: Ints) -> float:
@@ -248,8 +260,15 @@ def _interaction(effects: Contrasts, chosen: Bools, arm: Ints) -> float:
     ).pvalue
 
 
-def _ordered(table: pd.DataFrame) -> pd.DataFrame:
-    """With the rows of each transition, period and arm together."""
+def _ordered(found: list[tuple[pd.DataFrame, pd.DataFrame]]) -> pd.DataFrame:
+    """One table, with the rows of each transition, period and arm together."""
+    labels, table = (pd.concat(own, ignore_index=True) for own in zip(*found, strict=True))
+    levels = [level for own, _ in found for level in own["level"]]
+    if any(not isinstance(own, bool) and own in (0, 1) for own in levels):
+        # An index cannot tell True from 1, and would show both as whichever came first.
+        levels = [str(own) if isinstance(own, bool) else own for own in levels]
+    labels["level"] = pd.Series(levels, dtype=object)
+    table = table.set_axis(pd.MultiIndex.from_frame(labels))
     if table.index.nlevels == 2:
         return table
     return table.iloc[np.argsort(table.index.droplevel([-2, -1]).factorize()[0], kind="stable")]

@@ -23,7 +23,9 @@ from icsurv._estimators.gate import require_model, warn_of_dropped_weights
 from icsurv._estimators.one_event import holds_trajectories
 from icsurv._estimators.protocol import Can, Model
 from icsurv._likelihoods.scores import pooling
+from icsurv._targets.columns import listing
 from icsurv._targets.tables import is_table, named_column, read_labels
+from icsurv._targets.trajectory import Trajectory
 from icsurv._typing import Bools, Floats, Ints, Target
 from icsurv.stats._refit import refuse_penalty
 from icsurv.stats._rows import Contrasts, as_table, with_value
@@ -84,6 +86,21 @@ class Treatment:
     def warn_of_dropped_weights(self) -> None:
         warn_of_dropped_weights(self.model, None, "the table")
 
+    def has_level(self, rows: Bools) -> bool:
+        """Whether these rows, and no others, have some level of a factor or a binary column."""
+        counts, cluster = self.weight > 0, self.model._settings().roles.cluster
+        clusters = np.ravel(np.array(cluster, dtype=object)).tolist()
+        for place, (name, column) in enumerate(self.table[counts].items()):
+            if name in [self.name, *clusters] or place in clusters:
+                continue
+            if holds_trajectories(column.to_frame()):
+                continue
+            code, inside = pd.factorize(column)[0], rows[counts]
+            is_factor = code.max() == 1 or not pd.api.types.is_numeric_dtype(column)
+            if is_factor and np.array_equal(code == code[inside][0], inside):
+                return True
+        return False
+
     def without(self, spent: Bools) -> Treatment:
         """With no weight on some rows, and without the columns that this leaves constant."""
         if not spent.any():
@@ -101,7 +118,8 @@ class Treatment:
                 f"A level of column {idle[0]!r} has no events. Take it out of X, and pass its "
                 "labels as subgroups."
             )
-        return replace(self, weight=weight, table=self.table.drop(columns=idle))
+        model = _forgetting(self.model, idle)
+        return replace(self, model=model, weight=weight, table=self.table.drop(columns=idle))
 
     def fit(self, labels: list[str], code: Ints, weight: Floats) -> tuple[Model, pd.DataFrame]:
         """A copy of the model, fitted with another factor in the treatment's place; and its X."""
@@ -117,8 +135,16 @@ class Treatment:
             raise ValueError(
                 f"Column {self.name!r} is a stratum, a cluster or additive, so has no one effect."
             )
+        whole = Adjusted(self, fitted, table)
         if not shares_exits:
-            return Adjusted(self, fitted, table)
+            return whole
+        parts = fitted._coefficients().parts
+        acting = np.unique(fitted._coefficients().transition)[whole.acting_parts()]
+        if idle := [own for own in first_exits(fitted) if parts.index(own) not in acting]:
+            raise ValueError(
+                f"Column {self.name!r} does not act on {listing(idle)}, so it has no one effect on "
+                "progression-free survival. Add it there in transitions, or leave out endpoint."
+            )
         model = clone(self.model).set_params(shared=_sharing_exits(fitted, place))
         return replace(self, model=model).fit_whole(shares_exits=False)
 
@@ -155,7 +181,7 @@ class Adjusted:
             [place, own.arms[treated % n_arms]], names=["place", own.arms.name or "treatment"]
         )
         found = Contrasts.between(fitted, first, second, index)
-        acts = np.repeat(self._acting_parts(), len(found.labels) // len(self._acting_parts()))
+        acts = np.repeat(self.acting_parts(), len(found.labels) // len(self.acting_parts()))
         is_known = np.resize(estimable[treated], len(found.labels))
         weights = np.where(is_known[:, None], found.weights, np.nan)
         return replace(found, weights=weights[acts], labels=found.labels[acts])
@@ -166,7 +192,7 @@ class Adjusted:
         term = self.fitted._coefficients().entries % len(source)
         return term, source[term] == self.table.columns.get_loc(self.treatment.name)
 
-    def _acting_parts(self) -> Bools:
+    def acting_parts(self) -> Bools:
         """Whether the treatment acts on each transition that has any covariates."""
         part = self.fitted._coefficients().transition
         return np.isin(np.unique(part), part[self._columns()[1]])
@@ -184,9 +210,12 @@ class Adjusted:
         n_arms, cells = len(self.treatment.arms), np.arange(n_cells)
         # The treated cells come first, so that it is controls that merge into the reference.
         order = np.argsort(cells % n_arms == 0, kind="stable")
+        # A covariate that changes later cannot stand in for a subgroup that it matches at entry.
+        changing = np.array([_changes(own) for _, own in self.table[counts].items()])
+        is_other = ~is_own & ~changing[terms(encoding)[1][term]]
         results = []
         for acting in np.unique(part[is_own]):
-            others = np.column_stack([found.Z[:, term[(part == acting) & ~is_own]], *additive])
+            others = np.column_stack([found.Z[:, term[(part == acting) & is_other]], *additive])
             rest = _residuals(cell[counts, None] == cells, others, found.stratum)
             free = np.zeros(n_cells, dtype=bool)
             free[order] = _adds_rank(rest[:, order])
@@ -200,6 +229,33 @@ class Adjusted:
                 "does, or on none. Add it to them, or take it out of X and pass its labels."
             )
         return results[0][0], results[0][1]
+
+
+def _changes(column: pd.Series) -> bool:
+    return column.dtype == object and any(
+        isinstance(own, Trajectory) and len(set(own.values)) > 1 for own in column
+    )
+
+
+def _forgetting(model: Model, names: list[Hashable]) -> Model:
+    """A copy whose parameters do not mention some columns."""
+
+    def pruned(given: Any) -> Any:
+        if isinstance(given, dict):
+            return {key: own for key, own in given.items() if key not in names}
+        if isinstance(given, list | tuple):
+            return [own for own in given if own not in names]
+        return [] if isinstance(given, str) and given in names else given
+
+    given = vars(model)
+    changed = {
+        key: pruned(given[key]) or None
+        for key in ("time_effects", "shared", "additive")
+        if isinstance(given.get(key), dict | list | tuple | str)
+    }
+    if given.get("transitions"):
+        changed["transitions"] = {key: pruned(own) for key, own in given["transitions"].items()}
+    return clone(model).set_params(**changed) if names else model
 
 
 def _residuals(columns: Bools, others: Floats, stratum: Ints) -> Floats:
@@ -218,12 +274,26 @@ def _adds_rank(columns: Floats) -> Bools:
     return np.diff(ranks, prepend=0) > 0
 
 
+def first_state(fitted: Model) -> int:
+    """The place of one that is never entered, wherever the graph lists it; or else 0."""
+    graph = fitted._graph()
+    entered = {end for begin, end in graph.pairs if begin != end}
+    return min({begin for begin, _ in graph.pairs} - entered, default=0)
+
+
+def first_exits(fitted: Model) -> list[Hashable]:
+    """The ways out of the first state. A pair of one state is its rate of visits, and is none."""
+    graph, first = fitted._graph(), first_state(fitted)
+    pairs = zip(graph.transitions, graph.pairs, strict=True)
+    return [name for name, (begin, end) in pairs if begin == first != end]
+
+
 def _sharing_exits(fitted: Model, place: int) -> dict[int, list[list[Hashable]]]:
     """The fit's own `shared`, with one effect of a column on all ways out of the first state."""
     graph, table = fitted._graph(), fitted._coefficients()
     source = terms(fitted._facts().encoding)[1]
     column = source[table.entries % len(source)]
-    exits = [graph.transitions[h] for h, pair in enumerate(graph.pairs) if pair[0] == 0]
+    exits = first_exits(fitted)
     shared = {place: [exits]} if len(exits) > 1 else {}
     for effect in np.flatnonzero(np.bincount(table.places) > 1):
         rows = np.flatnonzero(table.places == effect)

@@ -420,3 +420,141 @@ def test_an_imputed_model_is_calibrated_by_its_own_curves():
     model = Imputed(make_pipeline(StandardScaler(), CoxPHSurvivalAnalysis())).fit(X, y)
     found = plot.calibration(model, X, y, time=0.5, n_groups=1).lines[0].get_xdata()
     assert_allclose(found, 1 - model.predict_survival_function(X, times=[0.5]).mean(), atol=1e-6)
+
+
+def test_labels_and_references_in_another_order_are_refused(curved):
+    X, y = trial()
+    X.index = [f"p{k}" for k in X.index]
+    for labels in (X["sex"].sort_index(), X[["sex"]].sort_index()):
+        with pytest.raises(ValueError, match="X and subgroups have the same labels in different"):
+            stats.subgroup_effects(ic.CoxPHIC(), X[["arm"]], y, "arm", labels)
+    model, rows = curved
+    with pytest.raises(ValueError, match="X and reference have the same labels in different"):
+        stats.compare_rows(model, rows, rows.sort_values("age"))
+
+
+def test_a_trajectory_does_not_stand_in_for_the_subgroup_of_its_first_value():
+    X, y = trial()
+    rng, male, drug = np.random.default_rng(1), X["sex"] == "m", X["arm"] == "drug"
+    smokes = [ic.Trajectory([0, rng.uniform(0, 0.3)], [own, rng.integers(2)]) for own in 1 * male]
+    X = X[["arm"]].assign(smokes=smokes)
+    table = stats.subgroup_effects(ic.CoxPHIC(), X, y, "arm", male)
+    plain = X[["smokes"]].assign(male=male, women=drug & ~male, men=drug & male)
+    assert_allclose(table.iloc[1:, 2:5], ic.CoxPHIC().fit(plain, y).summary().iloc[2:, 2:5], 1e-5)
+    with pytest.raises(ValueError, match="'smokes' holds trajectories"):
+        stats.subgroup_effects(ic.CoxPHIC(), X, y, "arm", "smokes")
+
+
+@pytest.mark.parametrize("name", ["age", "family"])
+def test_a_quiet_subgroup_that_is_no_level_of_the_model_counts_for_everyone(name):
+    X, y = trial()
+    X = X[["arm", "age", "family"]].astype({"family": str})
+    labels = X["age"] < 50 if name == "age" else X["family"].str[-1]
+    y["event"][labels == labels.max()] = False
+    model = ic.CoxPHIC(cluster="family")
+    table = stats.subgroup_effects(model, X, y, "arm", labels)
+    assert_allclose(table.iloc[0, 2:5], model.fit(X, y).summary().iloc[0, 2:5], rtol=1e-6)
+
+
+def test_a_quiet_subgroup_may_be_named_in_the_parameters(transplants):
+    X, y = trial()
+    men = (X["sex"] == "m").to_numpy()
+    y["event"][~men] = False
+    model = ic.CoxPHIC(time_effects={"sex": [0.3]})
+    table = stats.subgroup_effects(model, X[["arm", "sex"]], y, "arm", "sex")
+    alone = ic.CoxPHIC().fit(X[men][["arm"]], y[men]).summary()
+    assert_allclose(table.iloc[2, 2:5], alone.iloc[0, 2:5], rtol=1e-5)
+
+    X, y = transplants
+    quiet = np.isinf(y["right"]) & ~y["death"] & (X["age"] < 40).to_numpy()
+    model = ic.IllnessDeathSieve(knots=[], transitions={"12": ["arm", "quiet"]})
+    table = stats.subgroup_effects(model, X[["arm"]].assign(quiet=quiet), y, "arm", "quiet")
+    alone = ic.IllnessDeathSieve(knots=[]).fit(X[~quiet][["arm"]], y[~quiet]).summary()
+    assert_allclose(table.xs(False, level="level").iloc[:, 2:5], alone.iloc[:, 2:5], rtol=1e-4)
+
+
+def test_subgroups_of_unlike_types_keep_their_labels():
+    X, y = trial()
+    labels = pd.DataFrame({"old": X["age"] > 60, "stage": X["w"] - 1, "band": pd.cut(X["age"], 2)})
+    table = stats.subgroup_effects(ic.CoxPHIC(), X[["arm"]], y, "arm", labels)
+    for name, own in labels.items():
+        assert list(map(str, table.loc[name].index)) == list(map(str, sorted(set(own))))
+
+
+@pytest.mark.parametrize("graph", [[(1, 2), (0, 1), (0, 2)], [(0, 2), (1, 2), (0, 1)]])
+def test_progression_free_subgroups_ignore_the_order_of_the_graph(transplants, graph):
+    X, y = transplants
+    asked = {"column": "arm", "subgroups": ["old"], "endpoint": "progression_free"}
+    three = stats.subgroup_effects(ic.IllnessDeathSieve(knots=[]), X, y, **asked)
+    states = ic.MultiStateSurv.from_illness_death(y)
+    assert_allclose(stats.subgroup_effects(ic.MultiStateIC(graph), X, states, **asked), three, 1e-3)
+    model = ic.MultiStateIC(graph, transitions={(0, 1): ["old"]})
+    with pytest.raises(ValueError, match=r"'arm' does not act on \(0, 1\)"):
+        stats.subgroup_effects(model, X, states, **asked)
+
+
+def test_a_rate_of_visits_is_no_way_out_of_the_first_state():
+    people, y = trial()
+    people, rng = people.assign(id=people.index, onset=y["time"]), np.random.default_rng(1)
+    calls = people.loc[people.index.repeat(rng.poisson(4, len(people)))]
+    calls = calls.assign(year=rng.uniform(0, 1, len(calls)), prompted=True)
+    calls["state"] = np.where(calls["year"] > calls["onset"], "ill", "well")
+    X, y = ic.MultiStateSurv.from_visits(
+        pd.concat([calls, people.assign(year=1.0, prompted=False)]),
+        subject="id",
+        time="year",
+        state="state",
+        initial="well",
+        prompted="prompted",
+        covariates=["arm", "sex"],
+    )
+    model = ic.MultiStateIC([("well", "ill")], informative_visits=True)
+    each = stats.subgroup_effects(model, X, y, "arm", "sex")
+    found = stats.subgroup_effects(model, X, y, "arm", "sex", endpoint="progression_free")
+    assert_allclose(found, each[:3], rtol=1e-6)
+    # The events are not those of any one transition, so the picture leaves them out.
+    labels = [own.get_text() for own in plot.forest(each).get_yticklabels()]
+    assert labels[::4] == [
+        f"{name}: All (subjects: 300)"
+        for name in ("well to ill", "visits in well", "visits in ill")
+    ]
+
+
+def test_a_forest_of_subgroups_says_which_arm_is_the_reference():
+    X, y = trial()
+    for arm, text in [
+        (X[["arm"]], "drug against placebo"),
+        (X[["arm"]].astype(str), "placebo against drug"),
+    ]:
+        table = stats.subgroup_effects(ic.CoxPHIC(), arm, y, "arm", X["sex"])
+        assert plot.forest(table).get_xlabel() == f"Hazard ratio, {text} (95% interval)"
+
+
+def test_a_table_made_at_another_level_is_refused(imputed):
+    rows = pd.DataFrame({"arm": ["drug"], "age": 61.0})
+    tables = [stats.compare_rows(fit, rows, {"arm": "placebo"}, level=0.8) for fit in imputed]
+    with pytest.raises(ValueError, match=r"Pass level=0\.8"):
+        stats.pool(tables)
+    for table in (tables[0], stats.pool(tables, level=0.8), stats.pool(imputed, level=0.8)):
+        with pytest.raises(ValueError, match=r"Pass level=0\.8"):
+            plot.forest(table)
+        assert "80%" in plot.forest(table, level=0.8).get_xlabel()
+
+
+@pytest.mark.parametrize("triple", [(0.993, 0.932, 0.99999), (10, 9.5, 30), (0.1, 0, 0.4)])
+def test_pooling_equal_predictions_keeps_their_skewed_limits(triple):
+    with pytest.warns(UserWarning, match="all equal"):
+        assert_allclose(stats.pool([triple] * 3), triple, atol=1e-12)
+
+
+def test_pooled_limits_stop_where_their_own_do():
+    assert stats.pool([(0.1, 0.0, 0.4), (0.2, 0.0, 0.5)])[1] == 0
+    assert stats.pool([(0.9, 0.6, 1.0), (0.8, 0.5, 1.0)])[2] == 1
+
+
+def test_small_strata_of_counts_draw_a_warning_unless_they_are_clusters():
+    X, y = load_bladder_tumors()
+    sets = np.arange(len(y)) % 29
+    with pytest.warns(UserWarning, match="29 strata have only 4 subjects"):
+        stats.panel_count_test(y, X["thiotepa"], strata=sets)
+    assert 0 < stats.panel_count_test(y, X["thiotepa"], strata=sets, cluster=sets).pvalue < 1
