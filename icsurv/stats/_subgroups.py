@@ -47,7 +47,8 @@ def subgroup_effects(
 
     For each column of subgroups the model is fitted again to everyone, with that column's main
     effect and its interaction with the treatment: ``arm * sex`` in a formula. The other covariates,
-    the strata, the clusters and the weights stay as they are.
+    the strata, the clusters and the weights stay as they are. If the treatment has `time_effects`,
+    the main effect changes at those times too.
 
     Parameters
     ----------

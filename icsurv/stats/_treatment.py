@@ -172,7 +172,11 @@ class Adjusted:
         else:
             names = [f"{arm} where {name} is {label}" for label in labels for arm in own.arms]
             levels = ["reference", *np.array(names)[free]]
-            fitted, table = own.without(weight == 0).fit(levels, code[cell], weight)
+            main = self._main_effects(group, weight > 0)
+            self._refuse_shared(main)
+            fitted, table = self._with_periods(own.without(weight == 0), main).fit(
+                levels, code[cell], weight
+            )
         rows = table.iloc[np.full(len(treated), np.argmax(weight > 0))]
         first, second = rows.copy(), rows.copy()
         for changed, cells in [(first, treated), (second, place * n_arms)]:
@@ -185,6 +189,49 @@ class Adjusted:
         is_known = np.resize(estimable[treated], len(found.labels))
         weights = np.where(is_known[:, None], found.weights, np.nan)
         return replace(found, weights=weights[acts], labels=found.labels[acts])
+
+    def _main_effects(self, group: Ints, counts: Bools) -> list[int]:
+        """The places of the columns that tell the groups apart, as they are or more finely."""
+        found = []
+        for j in self.fitted._facts().encoding["multiplicative"]:
+            column = self.table.iloc[counts, j]
+            if column.name == self.treatment.name or holds_trajectories(column.to_frame()):
+                continue
+            code, n_groups = pd.factorize(column)[0], len(np.unique(group[counts]))
+            n_pairs = len(np.unique(code * (group.max() + 1) + group[counts]))
+            is_finer = n_pairs == code.max() + 1 and not pd.api.types.is_numeric_dtype(column)
+            if code.any() and (n_pairs == n_groups or is_finer):
+                found.append(j)
+        return found
+
+    def _with_periods(self, treatment: Treatment, main: list[int]) -> Treatment:
+        """The main effects change when the treatment's does, or it would take up their change."""
+        periods = dict(self.fitted._facts().encoding["periods"])
+        cuts = periods.get(self.table.columns.get_loc(treatment.name))
+        if not cuts:
+            return treatment
+        periods |= {j: sorted({*cuts, *periods.get(j, ())}) for j in main}
+        named, kept = {self.table.columns[j]: own for j, own in periods.items()}, treatment.table
+        time_effects = {kept.columns.get_loc(key): own for key, own in named.items() if key in kept}
+        return replace(
+            treatment, model=clone(treatment.model).set_params(time_effects=time_effects)
+        )
+
+    def _refuse_shared(self, main: list[int]) -> None:
+        """The interaction would take up the differences between a main effect's transitions."""
+        table, (term, is_own) = self.fitted._coefficients(), self._columns()
+        source = terms(self.fitted._facts().encoding)[1][term]
+        first = is_own & (term == term[is_own][0])
+        for row in np.flatnonzero(np.isin(source, main)):
+            together = np.isin(
+                table.transition, table.transition[table.places == table.places[row]]
+            )
+            if len(set(table.places[first & together])) > 1:
+                raise ValueError(
+                    f"Column {self.table.columns[source[row]]!r} has one effect on transitions on "
+                    "which the treatment has several, so their interaction would be biased. Take "
+                    "it out of shared."
+                )
 
     def _columns(self) -> tuple[Ints, Bools]:
         """Each coefficient's term, and whether that is the treatment's."""

@@ -558,3 +558,27 @@ def test_small_strata_of_counts_draw_a_warning_unless_they_are_clusters():
     with pytest.warns(UserWarning, match="29 strata have only 4 subjects"):
         stats.panel_count_test(y, X["thiotepa"], strata=sets)
     assert 0 < stats.panel_count_test(y, X["thiotepa"], strata=sets, cluster=sets).pvalue < 1
+
+
+@pytest.mark.parametrize("is_array", [False, True])
+def test_a_main_effect_has_the_periods_of_the_treatment(is_array):
+    X, y = trial()
+    X = X[["arm", "age"]].assign(arm=1 * (X["arm"] == "drug"), male=1 * (X["sex"] == "m"))
+    model = ic.CoxPHIC(time_effects={0: [0.3]})
+    table = stats.subgroup_effects(model, X.to_numpy() if is_array else X, y, 0, [2])
+    plain = X[["age", "male"]].assign(women=X["arm"] * (1 - X["male"]), men=X["arm"] * X["male"])
+    model = ic.CoxPHIC(time_effects={name: [0.3] for name in ("male", "women", "men")})
+    summary = model.fit(plain, y).summary()
+    assert_allclose(table.iloc[[1, 4, 2, 5], 2:5], summary.iloc[3:, 2:5], rtol=1e-5)
+
+
+def test_a_main_effect_is_shared_no_further_than_the_treatment(transplants):
+    X, y = transplants
+    model = ic.IllnessDeathSieve(knots=[], shared={"old": ["01", "02"]})
+    with pytest.raises(ValueError, match="'old' has one effect on transitions"):
+        stats.subgroup_effects(model, X, y, "arm", "old")
+    inside, outside = (
+        stats.subgroup_effects(own, rows, y, "arm", X["old"], endpoint="progression_free")
+        for own, rows in [(model, X), (ic.IllnessDeathSieve(knots=[]), X.drop(columns="old"))]
+    )
+    assert_allclose(inside[1:], outside[1:], rtol=1e-4)
