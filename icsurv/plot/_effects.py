@@ -58,8 +58,8 @@ def forest(
     >>> from icsurv.datasets import load_psoriatic_arthritis
     >>> ax = plot.forest(CoxPHIC().fit(*load_psoriatic_arthritis()))
     """
-    if isinstance(model, pd.DataFrame):
-        table = model
+    if is_table(model):
+        table = as_table(model)
         require_level(table, level)
     else:
         fitted = require_model(unwrap(model)[0], "This picture", Can.COEFFICIENTS)
