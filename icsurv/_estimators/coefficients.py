@@ -100,4 +100,6 @@ class Coefficients:
                 "z": coef / error,
                 "p_value": 2 * ndtr(-np.abs(coef / error)),
             }
-        return pd.DataFrame(columns, index=self.labels).rename_axis(columns=self.note)
+        table = pd.DataFrame(columns, index=self.labels).rename_axis(columns=self.note)
+        table.attrs["level"] = level
+        return table

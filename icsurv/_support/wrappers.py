@@ -68,3 +68,12 @@ def unwrap(estimator: BaseEstimator, X: Any = None) -> tuple[BaseEstimator, Any]
             estimator = estimator.best_estimator_
         else:
             return estimator, X
+
+
+def last_and_steps(estimator: BaseEstimator) -> tuple[BaseEstimator, list[BaseEstimator]]:
+    """The last estimator of a Pipeline or fitted search, and the transformers before it."""
+    steps: list[BaseEstimator] = []
+    while isinstance(estimator := getattr(estimator, "best_estimator_", estimator), Pipeline):
+        steps += [step for _, step in estimator.steps[:-1]]
+        estimator = estimator[-1]
+    return estimator, steps

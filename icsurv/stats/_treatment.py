@@ -23,6 +23,7 @@ from icsurv._estimators.gate import require_model, warn_of_dropped_weights
 from icsurv._estimators.one_event import holds_trajectories
 from icsurv._estimators.protocol import Can, Model
 from icsurv._likelihoods.scores import pooling
+from icsurv._support.wrappers import last_and_steps
 from icsurv._targets.columns import listing
 from icsurv._targets.tables import is_table, named_column, read_labels
 from icsurv._targets.trajectory import Trajectory
@@ -50,7 +51,7 @@ class Treatment:
     def read(
         cls, estimator: BaseEstimator, X: Any, y: Target, column: str | int, weight: Floats
     ) -> Treatment:
-        last, steps = _split(estimator)
+        last, steps = last_and_steps(estimator)
         model = require_model(last, "subgroup_effects", Can.COEFFICIENTS, fitted=False)
         refuse_penalty(model)
         given, rows = as_table(X), np.flatnonzero(weight)
@@ -347,12 +348,3 @@ def _sharing_exits(fitted: Model, place: int) -> dict[int, list[list[Hashable]]]
         together = [graph.transitions[h] for h in table.transition[rows]]
         shared.setdefault(int(column[rows[0]]), []).append(together)
     return shared
-
-
-def _split(estimator: BaseEstimator) -> tuple[BaseEstimator, list[BaseEstimator]]:
-    """The last estimator of a Pipeline or fitted search, and the transformers before it."""
-    steps: list[BaseEstimator] = []
-    while isinstance(estimator := getattr(estimator, "best_estimator_", estimator), Pipeline):
-        steps += [step for _, step in estimator.steps[:-1]]
-        estimator = estimator[-1]
-    return estimator, steps

@@ -582,3 +582,8 @@ def test_a_main_effect_is_shared_no_further_than_the_treatment(transplants):
         for own, rows in [(model, X), (ic.IllnessDeathSieve(knots=[]), X.drop(columns="old"))]
     )
     assert_allclose(inside[1:], outside[1:], rtol=1e-4)
+
+
+def test_a_summary_at_another_level_is_not_drawn_as_95_percent(imputed):
+    with pytest.raises(ValueError, match="level"):
+        plot.forest(imputed[0].summary(level=0.8))
