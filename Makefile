@@ -6,8 +6,9 @@ PYTHON ?= python3
 demo: .venv-demo/installed
 	@sed -n '/^```python$$/,/^```$$/p' README.md | grep -v '^```' | .venv-demo/bin/python -
 
+# The workers fill the cores, and more BLAS threads make some tests five times slower.
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest -n auto
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -n auto --dist worksteal
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .
