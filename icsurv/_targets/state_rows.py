@@ -71,7 +71,8 @@ class StateRows:
         y["key"].fill(self.key)
         columns = self.time, self.code.astype(np.int32), self.marks.astype(np.uint8)
         for name, values in zip(_FIELDS[1:4], columns, strict=True):
-            y[name] = np.fromiter((values[a:b] for a, b in spans), object, len(y))
+            parts = (values[a:b] for a, b in spans)
+            y[name] = np.fromiter(parts, np.dtype(np.object_), len(y))
         return y
 
     @cached_property
