@@ -14,7 +14,7 @@ from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty, Whitening
 from icsurv._targets.columns import check_lengths, refuse_rows
 from icsurv._targets.times import last_seen
-from icsurv._typing import Bools, Floats, Ints
+from icsurv._typing import Bools, Columns, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -120,6 +120,15 @@ class Design:
             times, later = history.times[places], np.diff(owner, prepend=-1) == 0
             found.append(owner[later & (times > entry.min()) & (times <= entry[owner])])
         return sample.rows[np.unique(np.concatenate(found))]
+
+    def covariate_positions(self, chosen: Columns, parameter: str) -> list[int]:
+        """Those of the columns that a parameter names, which must have coefficients."""
+        found = self.table.positions(chosen, parameter)
+        for j in set(found) - set(self.encoding["multiplicative"]):
+            raise ValueError(
+                f"{self.table.label(j)} is a stratum or cluster. Remove it from {parameter}."
+            )
+        return found
 
     def earliest(self, times: Floats) -> Floats:
         """The least of the subjects' times in each stratum."""

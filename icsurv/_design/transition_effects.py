@@ -26,27 +26,21 @@ def assign_effects(design: Design, graph: Graph, transitions: Any, shared: Any) 
         )
     table, source = design.table, terms(design.encoding)[1]
 
-    def positions(chosen: Any, parameter: str) -> list[int]:
-        found = table.positions(chosen, parameter)
-        for j in set(found) - set(source):
-            raise ValueError(
-                f"{table.label(j)} is a stratum or cluster. Remove it from {parameter}."
-            )
-        return found
-
     p = len(table.names)
     effects = np.full((len(graph.pairs), p), -1)
     for h, columns in enumerate(graph.each("transitions", transitions, None)):
-        chosen = np.arange(p) if columns is None else positions(columns, "transitions")
+        chosen = (
+            np.arange(p) if columns is None else design.covariate_positions(columns, "transitions")
+        )
         effects[h, chosen] = h * p + np.array(chosen, dtype=np.intp)
 
     if not isinstance(shared, Mapping):
         shared = {
             j: [graph.transitions[h] for h in np.flatnonzero(effects[:, j] >= 0)]
-            for j in positions(shared, "shared")
+            for j in design.covariate_positions(shared, "shared")
         }
     for column, keys in shared.items():
-        (j,) = positions([column], "shared")
+        (j,) = design.covariate_positions([column], "shared")
         for group in _groups(graph, keys):
             rows = sorted({graph.transition(key, "shared") for key in group})
             if len(rows) < 2 or (effects[rows, j] < 0).any():

@@ -324,12 +324,13 @@ class Forecast:
         error = self._errors(
             lambda rows, some: some.gradients(own_times(times, rows)), n_times, level
         )
-        lower, upper = limits(estimate, error, level, None)
         if self.logit:
             with np.errstate(all="ignore"):
                 lower, upper = limits(-np.expm1(-estimate), error * np.exp(-estimate), level, 1.0)
                 lower = np.minimum(-np.log1p(-lower), estimate)
                 upper = np.maximum(-np.log1p(-upper), estimate)
+        else:
+            lower, upper = limits(estimate, error, level, None)
         if self.smooth:
             # Where a spline's rate starts near 0, so does the curve, and a limit on the log scale
             # runs away. Twice the plain reach is about the exact limit for one or two events.

@@ -16,7 +16,6 @@ from sklearn.base import BaseEstimator
 from icsurv._estimators.gate import require_model
 from icsurv._estimators.protocol import Can, Model
 from icsurv._estimators.solving import Solved
-from icsurv._inference.score_test import quadratic_form
 from icsurv._solvers.restricted import Restricted
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
@@ -24,7 +23,7 @@ from icsurv._support.wrappers import unwrap
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 from icsurv.stats._refit import refit, refuse_penalty
-from icsurv.stats._result import Result, chi_square
+from icsurv.stats._result import Result, chi_square, wald
 
 
 def wald_test(model: BaseEstimator, coefficients: Any) -> Result:
@@ -61,11 +60,7 @@ def wald_test(model: BaseEstimator, coefficients: Any) -> Result:
     covariance = table.covariance()[np.ix_(table.entries[rows], table.entries[rows])]
     if not np.isfinite(covariance).all():
         raise ValueError("The fit has no standard errors. It must converge, with variance set.")
-    scale = np.sqrt(covariance.diagonal())
-    statistic = quadratic_form(
-        table.values[rows] / scale, covariance / np.outer(scale, scale), 1e-10
-    )
-    return chi_square(statistic, len(rows))
+    return wald(table.values[rows], covariance)
 
 
 @same_order

@@ -2,8 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from scipy.stats import chi2
+
+from icsurv._inference.score_test import quadratic_form
+from icsurv._typing import Floats
 
 
 class Result(NamedTuple):
@@ -15,6 +19,13 @@ class Result(NamedTuple):
 
 def chi_square(statistic: float, df: int) -> Result:
     return Result(float(statistic), float(chi2.sf(statistic, df)))
+
+
+def wald(values: Floats, covariance: Floats) -> Result:
+    """The test that some estimates are all 0, whatever their units."""
+    scale = np.sqrt(covariance.diagonal())
+    statistic = quadratic_form(values / scale, covariance / np.outer(scale, scale), 1e-10)
+    return chi_square(statistic, len(values))
 
 
 def result_table(statistics: dict[Any, tuple[float, int]]) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from icsurv._estimators.coefficients import Coefficients
 from icsurv._estimators.gate import require_model
 from icsurv._estimators.one_event import holds_trajectories
 from icsurv._estimators.protocol import Can, Model
+from icsurv._predictions.limits import standard_errors
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import refuse_rows
 from icsurv._targets.order import check_order
@@ -172,8 +173,7 @@ class Contrasts:
         return np.where(lacking, np.nan, self.weights[:, known]), covariance
 
     def table(self, level: float) -> pd.DataFrame:
-        weights, covariance = self.loadings()
-        errors = np.sqrt((weights @ covariance * weights).sum(axis=1).clip(0))
+        errors = standard_errors(*self.loadings())
         own = replace(self.coefficients, labels=self.labels, values=self.values(), errors=errors)
         names = pd.Index(["estimate", "lower", "upper", "pvalue"], name=own.caption)
         return own.table(level).iloc[:, [2, 3, 4, 6]].set_axis(names, axis=1)

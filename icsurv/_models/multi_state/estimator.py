@@ -410,11 +410,10 @@ class MultiStateIC(StatePredictions):
             )
         if not solved.fit.is_level:
             raise ValueError("The fit with smooth rates did not converge. Raise max_iter.")
-        observed, expected = (
-            flexible._histories(X, y).given_data(times),
-            self._histories(X, y).given_start(times),
-        )
-        return shares_of_entered(StateRows.read(y), times, weight, [observed, expected])
+        rows = StateRows.read(y)
+        observed = flexible._histories(X, rows).given_data(times)
+        expected = self._histories(X, rows).given_start(times)
+        return shares_of_entered(rows, times, weight, [observed, expected])
 
     def _moves(self) -> list[Pair]:
         return [pair for pair in self.graph_ if pair[0] != pair[1]]

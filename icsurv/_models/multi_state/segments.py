@@ -55,10 +55,6 @@ class Block:
     seen: Ints
 
     @cached_property
-    def stretches(self) -> Ints:
-        return np.flatnonzero(self.kind == STRETCH)
-
-    @cached_property
     def instants(self) -> Ints:
         return np.flatnonzero(self.kind != STRETCH)
 

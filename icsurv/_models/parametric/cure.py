@@ -27,12 +27,7 @@ def cure_terms(design: Design, cure: object) -> Bools:
     chosen = np.ones((2, len(source)), dtype=bool)
     for row, part in zip(chosen, _PARTS, strict=True):
         if given.get(part) is not None:
-            columns = design.table.positions(given[part], "cure")
-            for j in set(columns) - set(source):
-                raise ValueError(
-                    f"{design.table.label(j)} is a stratum or cluster. Remove it from cure."
-                )
-            row[:] = np.isin(source, columns)
+            row[:] = np.isin(source, design.covariate_positions(given[part], "cure"))
     return chosen
 
 

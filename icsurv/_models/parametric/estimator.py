@@ -253,12 +253,14 @@ class ParametricIC(FrailCurves, SurvivalEstimator):
     ) -> Forecast:
         _, found = self._read_covariates(X, n_rows)
         family, start = self._fitted_family(), 0.0 if self._frailty_ else self._entry_.min()
-        curves: Curves = self._general(found, start)
+        curves: Curves
         if family.variables == ["location", "log_scale"] and family.name not in WITH_SHAPE:
             intercept, scale = np.atleast_1d(self.intercept_, self.scale_)
             curves = ParametricHazards(
                 family.name, found.Z, found.stratum, self.coef_, intercept, scale, start
             )
+        else:
+            curves = self._general(found, start)
         forecast = self._forecast_of(curves, self._spans_[found.stratum], extends=True)
         return replace(forecast, is_proper=not family.cure)
 
