@@ -11,10 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from icsurv._estimators.gate import has_counts, has_states
+from icsurv._estimators.gate import has_counts, has_states, warn_of_dropped_weights
 from icsurv._estimators.one_event import holds_trajectories
 from icsurv._estimators.protocol import Model
-from icsurv._inference.score_test import quadratic_form
 from icsurv._support.parameters import check_number
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.endpoints import Endpoint
@@ -24,7 +23,7 @@ from icsurv._targets.state_rows import StateRows, holds_states
 from icsurv._targets.tables import as_frame, is_table, named_column, read_labels
 from icsurv._targets.times import fields_of
 from icsurv._typing import Bools, Floats, Ints, Target
-from icsurv.stats._result import chi_square
+from icsurv.stats._result import wald
 from icsurv.stats._rows import Contrasts, as_table, at_level
 from icsurv.stats._treatment import Treatment, first_exits, first_state
 
@@ -108,9 +107,8 @@ def subgroup_effects(
         )
     events = _events(model, y)
     columns = [_Subgroups.read(own, y, weight) for own in _label_columns(table, subgroups)]
+    warn_of_dropped_weights(model, sample_weight, "the table")
     treatment = treatment.without(_spent_rows(treatment, columns, events * weight))
-    if sample_weight is None:
-        treatment.warn_of_dropped_weights()
     whole = treatment.fit_whole(shares_exits=endpoint is not None)
     copies = np.sign(weight) if model._settings().method.is_sampled else weight
     if endpoint is not None:
@@ -253,12 +251,7 @@ def _interaction(effects: Contrasts, chosen: Bools, arm: Ints) -> float:
     if not len(differences):
         return np.nan
     moves = differences[:, chosen] @ weights[chosen]
-    spread = moves @ covariance @ moves.T
-    scale = np.sqrt(spread.diagonal())
-    found = differences[:, chosen] @ values[chosen] / scale
-    return chi_square(
-        quadratic_form(found, spread / np.outer(scale, scale), 1e-10), len(found)
-    ).pvalue
+    return wald(differences[:, chosen] @ values[chosen], moves @ covariance @ moves.T).pvalue
 
 
 def _ordered(found: list[tuple[pd.DataFrame, pd.DataFrame]]) -> pd.DataFrame:

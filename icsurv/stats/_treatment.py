@@ -19,7 +19,7 @@ from sklearn.pipeline import Pipeline
 
 from icsurv._design.encoding import terms
 from icsurv._estimators.feature_selection import names_by_position
-from icsurv._estimators.gate import require_model, warn_of_dropped_weights
+from icsurv._estimators.gate import require_model
 from icsurv._estimators.one_event import holds_trajectories
 from icsurv._estimators.protocol import Can, Model
 from icsurv._likelihoods.scores import pooling
@@ -83,9 +83,6 @@ class Treatment:
                 "own."
             )
         return cls(model, transformed(given), y, weight, moved[0], arm, arms)
-
-    def warn_of_dropped_weights(self) -> None:
-        warn_of_dropped_weights(self.model, None, "the table")
 
     def has_level(self, rows: Bools) -> bool:
         """Whether these rows, and no others, have some level of a factor or a binary column."""

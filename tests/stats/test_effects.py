@@ -171,6 +171,32 @@ def test_subgroups_are_those_of_coxph(
     assert table.iloc[0, :2].tolist() == counts.sum().tolist()
 
 
+def test_late_entry_unequal_follow_up_and_weights_give_the_effects_of_coxph():
+    X, y = trial(600)
+    entry, end = np.random.default_rng(2).uniform(0, 0.4, 600), np.where(X["arm"] == "drug", 0.8, 3)
+    time, kept = np.minimum(y["time"], end), y["time"] > entry
+    right = np.where(y["event"] & (y["time"] <= end), time, np.inf)
+    X, y = X[kept], ic.IntervalSurv.from_arrays(time[kept], right[kept], entry=entry[kept])
+    model = ic.CoxPHIC(strata="site")
+    used = X[["arm", "age", "site", "sex"]]
+    table = stats.subgroup_effects(model, used, y, "arm", "sex", sample_weight=X["w"]).loc["sex"]
+    expected = [[-0.495270237, -0.940383428], [0.145242734, 0.155926047]]
+    assert_allclose(on_log_scale(table), expected, rtol=1e-5)
+    assert_allclose(table["interaction_pvalue"], 0.031626155, rtol=1e-4)
+    model = make_pipeline(FunctionTransformer(interactions), ic.CoxPHIC())
+    model.fit(X, y, coxphic__sample_weight=X["w"])
+    table = stats.compare_rows(model, X[:1].assign(arm="drug", age=70), {"arm": "placebo"})
+    assert_allclose(on_log_scale(table), [[-0.711202778], [0.134721847]], rtol=1e-5)
+
+
+def test_dropped_weights_draw_a_warning_though_a_quiet_subgroup_leaves_the_model():
+    X, y = trial()
+    y["event"][X["sex"] == "f"] = False
+    model = ic.CoxPHIC().fit(X[["arm"]], y, X["w"])
+    with pytest.warns(UserWarning, match="fitted with weights"):
+        stats.subgroup_effects(model, X[["arm", "sex"]], y, "arm", "sex")
+
+
 def test_subgroups_keep_clusters_and_pass_through_a_pipeline():
     X, y = trial()
     steps = make_column_transformer(
