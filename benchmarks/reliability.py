@@ -1,7 +1,7 @@
 """Fit small awkward data sets with every estimator, and give the builders untidy tables.
 
     python -m benchmarks.reliability [--fits N] [--states N] [--mixtures N] [--tables N]
-        [--jobs N] [--log FILE]
+        [--seed FIRST] [--jobs N] [--log FILE]
 
 Each case depends only on its seed. Finished blocks are added to the log, and a run that finds one
 goes on from there. The exit status is 1 if there is a fault. To look into one, call
@@ -10,14 +10,11 @@ goes on from there. The exit status is 1 if there is a fault. To look into one, 
 """
 
 import argparse
-import json
 import sys
 from collections import Counter, defaultdict
-from contextlib import suppress
 from pathlib import Path
 
-from joblib import Parallel, delayed
-
+from benchmarks.resuming import resume
 from benchmarks.tables import row
 from tests.helpers import awkward, awkward_mixtures, awkward_states, untidy
 from tests.helpers.verdicts import judge
@@ -57,16 +54,7 @@ def run_block(kind, first, stop):
         except Exception as error:
             counts[name]["fault"] += 1
             faults.append(f"{kind} {seed}, {name}: {error!r:.150}")
-    return {"block": [kind, first, stop], "counts": counts, "faults": faults}
-
-
-def read_log(path):
-    done = {}
-    for line in path.read_text().splitlines() if path.exists() else []:
-        with suppress(json.JSONDecodeError):  # an interruption can cut a line short
-            result = json.loads(line)
-            done[tuple(result["block"])] = result
-    return done
+    return {"counts": counts, "faults": faults}
 
 
 def report(results):
@@ -89,26 +77,23 @@ def main(arguments=None):
     parser.add_argument("--states", type=int, help="by default a fiftieth of --fits")
     parser.add_argument("--mixtures", type=int, help="likewise")
     parser.add_argument("--tables", type=int, default=20_000)
+    parser.add_argument("--seed", type=int, default=0, help="that of the first case of each kind")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--log", type=Path, default=Path("reliability.jsonl"))
     options = vars(parser.parse_args(arguments))
     for kind in ("states", "mixtures"):
         if options[kind] is None:
             options[kind] = options["fits"] // 50
+    seed = options["seed"]
     blocks = [
-        (kind, first, min(first + BLOCK, options[kind]))
+        (kind, seed + first, seed + min(first + BLOCK, options[kind]))
         for kind in KINDS
         for first in range(0, options[kind], BLOCK)
     ]
-    done = read_log(options["log"])
-    jobs = [delayed(run_block)(*block) for block in blocks if block not in done]
-    with options["log"].open("a") as log:
-        for result in Parallel(options["jobs"], return_as="generator_unordered")(jobs):
-            print(f"\n{json.dumps(result)}", file=log, end="", flush=True)
-            done[tuple(result["block"])] = result
+    results = resume(run_block, blocks, options["log"], options["jobs"])
     for kind in filter(options.get, KINDS):
-        report([done[block] for block in blocks if block[0] == kind])
-    faults = [fault for block in blocks for fault in done[block]["faults"]]
+        report([own for block, own in zip(blocks, results, strict=True) if block[0] == kind])
+    faults = [fault for own in results for fault in own["faults"]]
     print(*faults, sep="\n")
     return int(bool(faults))
 

@@ -1,31 +1,34 @@
 """Hold every number that a user can print against a known truth, across study designs.
 
     python -m benchmarks.truths [--seed 0] [--n 8000] [--replicates 5] [--only WORD ...]
+        [--jobs N] [--log FILE]
 
 Each cell is asked at large n, again in disguise, and then in several samples of 600 for the
 coverage of its limits and the size of its tests. `--only` keeps the cells whose names hold all the
-words. The exit status is 1 if there is a fault.
+words. Finished cells are added to the log, and a run that finds one goes on from there; so delete
+it when the code changes. The exit status is 1 if there is a fault.
 """
 
 import argparse
 import sys
 from collections import Counter, defaultdict
+from pathlib import Path
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy.stats import binom
 
+from benchmarks.resuming import resume
 from benchmarks.tables import row
 from benchmarks.truths import judge
 
 USUAL_N, LEAST_COVERAGE = 600, 0.93
 
 
-def run_cell(design, model, options):
-    seeds = range(options.seed + 1, options.seed + 1 + options.replicates)
+def run_cell(design, model, n, seed, replicates):
+    seeds = range(seed + 1, seed + 1 + replicates)
     verdicts = [
-        *judge.at_large_n(design, model, options.n, options.seed).items(),
-        *judge.in_disguise(design, model, USUAL_N, options.seed).items(),
+        *judge.at_large_n(design, model, n, seed).items(),
+        *judge.in_disguise(design, model, USUAL_N, seed).items(),
     ]
     return design, model, verdicts, judge.coverage(design, model, USUAL_N, seeds)
 
@@ -75,10 +78,11 @@ def main(arguments=None):
     for name, default in [("seed", 0), ("n", 8000), ("replicates", 5), ("jobs", -1)]:
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--only", nargs="*", default=[])
+    parser.add_argument("--log", type=Path, default=Path("truths.jsonl"))
     options = parser.parse_args(arguments)
     cells = [cell for cell in judge.CELLS if all(word in " ".join(cell) for word in options.only)]
-    run = Parallel(options.jobs, return_as="generator", verbose=5)
-    return report(run(delayed(run_cell)(*cell, options) for cell in cells))
+    jobs = [(*cell, options.n, options.seed, options.replicates) for cell in cells]
+    return report(resume(run_cell, jobs, options.log, options.jobs))
 
 
 if __name__ == "__main__":

@@ -33,9 +33,9 @@ def test_the_command_resumes_and_reports_faults(tmp_path, monkeypatch, capsys):
     log = tmp_path / "log"
     arguments = ["--fits", "4", "--jobs", "1", "--log", str(log), "--tables"]
     assert reliability.main([*arguments, "0"]) == 0
-    log.write_text(log.read_text() + '\n{"block": ["tab')
+    log.write_text(log.read_text() + '\n{"job": ["tab')
     monkeypatch.setattr(reliability, "judge", None)
     monkeypatch.setattr(untidy, "judge", None)
     assert reliability.main([*arguments, "2"]) == 1
     assert "fits 0" not in capsys.readouterr().out
-    assert len(json.loads(log.read_text().splitlines()[-1])["faults"]) == 2
+    assert len(json.loads(log.read_text().splitlines()[-1])["result"]["faults"]) == 2
