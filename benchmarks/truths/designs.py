@@ -30,6 +30,10 @@ def two_waves(rng, people):
     return people["entry"].to_numpy()[:, None] + [2.0, 4.0]
 
 
+def after_entry(rng, people):
+    return people["entry"].to_numpy()[:, None] + scattered(rng, people)
+
+
 def until(stop):
     """Scattered visits, up to a time that depends on the subject."""
 
@@ -60,6 +64,7 @@ class Design:
     blind : whether many events come before anyone is seen, so that areas from 0 cannot be told.
     register : the time up to which deaths are known, if that is not the last visit that was due.
     hidden : what hides the event, if anything: tests that are "misread", or "prompted" visits.
+    for_mixtures : whether the other models are spared it. They meet late entry on the age scale.
     """
 
     visits: Callable = scattered
@@ -77,6 +82,7 @@ class Design:
     register: float | None = None
     has_one_visit: bool = False
     hidden: str = ""
+    for_mixtures: bool = False
 
     @property
     def origin(self):
@@ -143,4 +149,5 @@ DESIGNS = {
     "Visits that illness prompts": Design(
         times=(1.0, 4.0), hidden="prompted", options={"informative_visits": True}
     ),
+    "Late entry to a mixture": Design(after_entry, entry=(0.0, 1.5), noise=2, for_mixtures=True),
 }

@@ -78,7 +78,9 @@ def effects(cell):
 def arm_terms(table):
     """The label in `summary` of the effect in each row."""
     return [
-        (own.get("transition", "01"), f"arm {own.get('period', '')}".strip())
+        "cure: arm"
+        if own.get("part") == "cure"
+        else (own.get("transition", "01"), f"arm {own.get('period', '')}".strip())
         for _, own in table.index.to_frame().iterrows()
     ]
 

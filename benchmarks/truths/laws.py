@@ -156,11 +156,16 @@ class MixedLaw(Law):
     def draw(self, rng, n):
         if self.mixture not in ("gamma", "lognormal"):
             return super().draw(rng, n)
-        given = Law(self.kind, self.design_name)
-        people = given.draw(rng, n)
+        given, size = Law(self.kind, self.design_name), 6 * n if self.design.entry[1] else n
+        people = given.draw(rng, size)
+        if self.design.entry[1]:  # it is whole villages that must reach their entry, not people
+            people["level"] = rng.exponential(size=size)
         draw_frailties(rng, self.mixture, people)
         people["event"] = given._invert(people.assign(level=people["level"] / people["frailty"]))
-        return people
+        at_risk = (people["event"] > people["entry"]) | (self.kind == "counts")
+        return people[at_risk.groupby(people["village"]).transform("all")][:n].reset_index(
+            drop=True
+        )
 
 
 @cache

@@ -10,13 +10,16 @@ from benchmarks.truths.graphs import ONE_EVENT, RECOVERY
 from benchmarks.truths.laws import SCALE
 
 THREE_STATES = [(0, 1), (0, 2), (1, 2)]
-FOR_MIXTURES = [
-    "Continuous visits",
-    "Exact times",
+# Delays have no visits to vary. A cure needs long follow-up in every stratum. A frailty's
+# cluster needs one weight, unlike the survey's, and in a multi-state model one time of entry.
+_FOR_DELAYS = ["Continuous visits", "Exact times"]
+_FOR_MIXTURES = [
+    *_FOR_DELAYS,
     "A jittered schedule",
     "Dropout that differs by arm",
-    "Strata with unequal follow-up",
 ]
+_LATE = "Late entry to a mixture"
+_STRATA, _SURVEY = "Strata with unequal follow-up", "A clustered, weighted survey"
 _OF_ALL = {
     "curves",
     "quantiles",
@@ -96,9 +99,15 @@ class Model:
     def suits(self, design):
         """Whether the design keeps to the model's assumptions, and the model can be told of it."""
         if self.mixture:
-            # A cure needs long follow-up in every stratum, and delays have no visits to vary.
-            count = 2 if self.delays else 4 if self.mixture == "cure" else 5
-            return design in [DESIGNS[name] for name in FOR_MIXTURES[:count]]
+            names = [
+                *_FOR_MIXTURES,
+                *[_LATE] * (not self.has_graph),
+                *[_STRATA] * (self.mixture != "cure"),
+                *[_SURVEY] * (not self.has_frailty),
+            ]
+            return design in [DESIGNS[name] for name in (_FOR_DELAYS if self.delays else names)]
+        if design.for_mixtures:
+            return False
         if design.hidden or self.law == "hidden":
             return bool(design.hidden) and self.law == "hidden"
         if self.has_graph:  # one visit cannot show a recovery, and these laws have fixed effects
