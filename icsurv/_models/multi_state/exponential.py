@@ -5,6 +5,7 @@ of that is negative, so small probabilities keep their digits, and equal rates a
 Matrices lie along the first axes, and the last axis runs over the stretches of time.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -19,7 +20,8 @@ from icsurv._typing import Bools, Floats, Ints
 _STIFF = 25.0
 # Rounding error grows with μ, and nothing is left to happen in a stretch with this much hazard.
 MOST_HAZARD = 1e8
-_BATCH = 30_000
+_BATCH, _LEVELS = 30_000, 16
+_WEIGHTS = 1 / factorial(np.arange(170))
 
 
 @dataclass
@@ -123,8 +125,8 @@ class Moves:
         powers[0], (powers[1], most) = np.eye(k)[..., None], self._shifted(hazard * 0.5**halvings)
         powers[2] = product(powers[1], powers[1])
         powers[3], fourth = product(powers[2], powers[1]), product(powers[2], powers[2])
-        n_terms = 4 * -(-(self._n_terms(most.max(initial=0), 1e-15) + 1) // 4)
-        blocks = (1 / factorial(np.arange(n_terms))).reshape(-1, 4) @ powers.reshape(4, -1)
+        n_terms = 4 * -(-(self._n_terms(float(most.max(initial=0)), 1e-15) + 1) // 4)
+        blocks = _WEIGHTS[:n_terms].reshape(-1, 4) @ powers.reshape(4, -1)
         found, *lower = blocks.reshape(n_terms // 4, k, k, n)[::-1]
         for block in lower:
             found = block + product(fourth, found)
@@ -137,7 +139,7 @@ class Moves:
 
     def _n_terms(self, most: float, error: float) -> int:
         """The last power needed, for even the longest way between two states."""
-        k, term = 0, np.exp(-most)
+        k, term = 0, math.exp(-most)
         while term > error or k < most:
             k += 1
             term *= most / k
@@ -148,17 +150,23 @@ class Moves:
     ) -> Slopes:
         """With `second`, also the `bend`, what lies `ahead`, and if wanted what lies `behind`."""
         core, live, most = self._core, self._live, self._most(hazard)
-        order, n_mild = np.argsort(most), np.count_nonzero(most <= _STIFF)
+        # Small integers sort in linear time, and a rough order is all that the batches need.
+        level = np.ceil(_LEVELS * np.fmin(most, 2 * _STIFF)).astype(np.int16)
+        order, n_mild = level.argsort(kind="stable"), np.count_nonzero(level <= _LEVELS * _STIFF)
         hazard, ends = hazard.take(order, 1), np.array([a[live], b[live]]).take(order, 2)
         size = max(_BATCH // (len(live) * (len(hazard) if second else 2)), 200)
         # The few with the most hazard need the longest series, which the others are spared.
-        cuts = {*range(0, n_mild, size), *most[order].searchsorted([2, 8]).tolist()}
+        cuts = {
+            *range(0, n_mild, size),
+            *level[order].searchsorted([2 * _LEVELS, 8 * _LEVELS]).tolist(),
+        }
         cuts |= {*range(n_mild, len(order), size // len(live)), 0, len(order)}
         parts = []
         for first, stop in pairwise(sorted(cuts)):
             method, own = core._series if first < n_mild else core._squared, slice(first, stop)
             parts.append(method(hazard[:, own], ends[0, :, own], ends[1, :, own], second, behind))
-        found, back = Slopes.zeros(len(hazard), a, second), np.argsort(order)
+        found, back = Slopes.zeros(len(hazard), a, second), np.empty_like(order)
+        back[order] = np.arange(len(order))
         for name, values in vars(found).items():
             pieces = [getattr(part, name) for part in parts]
             if pieces and all(piece.size for piece in pieces):
@@ -169,11 +177,12 @@ class Moves:
     def _series(self, hazard: Floats, a: Floats, b: Floats, second: bool, behind: bool) -> Slopes:
         """The derivative of the kth power puts the change between a's powers and b's."""
         (matrix, most), (n_states, n) = self._shifted(hazard), a.shape
-        n_terms = self._n_terms(most.max(), 1e-8 if second else 1e-13)
-        weights = 1 / factorial(np.arange(1, n_terms + 1))
+        n_terms = self._n_terms(float(most.max()), 1e-8 if second else 1e-13)
+        weights = _WEIGHTS[1 : n_terms + 1]
         # x[k] is a times the kth power. y[k] is all that may follow a change just after it.
         x, y = np.empty((2, n_terms, n_states, n))
-        x[0], y[:] = a * np.exp(-most), weights[:, None, None] * b
+        x[0] = a * np.exp(-most)
+        np.multiply(weights[:, None, None], b, out=y)
         for k in range(1, n_terms):
             np.einsum("rn,rsn->sn", x[k - 1], matrix, out=x[k])
             y[-k - 1] += np.einsum("rsn,sn->rn", matrix, y[-k])
