@@ -33,6 +33,11 @@ class Scores:
         pool = pooling(group, size, factor)
         return replace(self, coef=pool @ self.coef, terms=pool @ self.terms)
 
+    def information(self, weight: Floats) -> Floats:
+        """The products of the scores, in θ and in terms that are the increments themselves."""
+        each = np.arange(len(weight))
+        return self.pooled(each, len(each), weight**-0.5).squares(np.eye(self.terms.shape[1]))
+
     def squares(self, increments: Floats) -> Floats:
         """The sum of the rows' outer products, in θ and some directions of the increments."""
         moves, block = self.to_terms(increments), self.terms.T @ self.terms

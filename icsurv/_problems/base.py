@@ -26,6 +26,8 @@ from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._typing import Bools, Floats, Ints, Target
 
 _FEW_ROWS = 60
+# The steps on the products of the scores, and the gap at which Newton's take over.
+_ROUGH_STEPS, ROUGH_TOL = 3, 1e-2
 
 
 class Control(TypedDict):
@@ -253,6 +255,24 @@ class Problem:
                 more = run(objective, solution.point.coef, solution.point.increments, tol)
                 solution = replace(more, n_iter=solution.n_iter + more.n_iter)
         return solution
+
+    def climb_after(
+        self,
+        rough: Objective,
+        objective: Objective,
+        increments: Floats,
+        verbose: bool = False,
+        coef: Floats | None = None,
+    ) -> Solution:
+        """Start on a `rough` copy of the objective, whose curvature is the products of the scores.
+
+        Those are cheap, and unlike the curvature far from the maximum, positive.
+        """
+        first = replace(self, max_iter=min(_ROUGH_STEPS, self.max_iter - 1))
+        near = first.climb(rough, increments, verbose, coef, ROUGH_TOL)
+        rest = replace(self, max_iter=self.max_iter - near.n_iter)
+        best = rest.climb(objective, near.point.increments, verbose, near.point.coef)
+        return replace(best, n_iter=best.n_iter + near.n_iter)
 
     def settled(self, objective: Objective, solution: Solution) -> Solution:
         """The same maximum, with as many nodes as any frailty needs."""

@@ -182,12 +182,7 @@ class MultiStatePoint:
     def _curvature(self) -> Floats:
         model, p = self._model, len(self.coef)
         if model.rough:
-            each = np.arange(len(model.weight))
-            found = (
-                self.scores()
-                .pooled(each, len(each), model.weight**-0.5)
-                .squares(np.eye(model.size))
-            )
+            found = self.scores().information(model.weight)
         else:
             found = np.zeros((p + model.size,) * 2)
             for passes in self.passes():

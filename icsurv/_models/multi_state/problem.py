@@ -26,7 +26,7 @@ from icsurv._models.multi_state.verdict import (
     explain_flight,
     explain_labels,
 )
-from icsurv._problems.base import Fit, Problem
+from icsurv._problems.base import ROUGH_TOL, Fit, Problem
 from icsurv._problems.restarts import Restarts, Start
 from icsurv._problems.smoother import SmoothFit
 from icsurv._solvers.newton import Solution
@@ -34,8 +34,6 @@ from icsurv._solvers.objective import Objective, Point
 from icsurv._targets.state_rows import StateRows
 from icsurv._typing import Floats, Ints
 
-# The steps on the products of the scores, and the gap at which Newton's take over.
-_ROUGH_STEPS, _ROUGH_TOL = 3, 1e-2
 # A maximum is seldom more than a first leg away. Later legs that gain this little have stalled.
 _FIRST_LEG, _LEG, _LEAST_RISE = 15, 4, 1e-4
 # A state with a margin below this has run up against the swap of its label.
@@ -223,16 +221,11 @@ class MultiStateProblem(Problem):
         return best
 
     def _climb_from(self, likelihood: Objective, verbose: bool) -> Solution:
-        """The products of the scores are cheap, and unlike the curvature far away, positive."""
-        rough = replace(self, max_iter=min(_ROUGH_STEPS, self.max_iter - 1))
         start = (self.crude * self.unit)[self.transition] * likelihood.usable
         if not isinstance(likelihood, MultiStateLikelihood):
             return self.climb(likelihood, start, verbose)
         coef = self._unswapped(np.zeros(len(self.penalty)))
-        near = rough.climb(replace(likelihood, rough=True), start, verbose, coef, _ROUGH_TOL)
-        rest = replace(self, max_iter=self.max_iter - near.n_iter)
-        best = rest.climb(likelihood, near.point.increments, verbose, near.point.coef)
-        return replace(best, n_iter=best.n_iter + near.n_iter)
+        return self.climb_after(replace(likelihood, rough=True), likelihood, start, verbose, coef)
 
     def _constant_rates(self) -> Point:
         """Roughly the best ones, common to the strata, for curves to start from."""
@@ -246,7 +239,7 @@ class MultiStateProblem(Problem):
             max_iter=5,
         )
         return plain.climb(
-            replace(plain.objective, rough=True), self.crude * self.unit, tol=_ROUGH_TOL
+            replace(plain.objective, rough=True), self.crude * self.unit, tol=ROUGH_TOL
         ).point
 
     def _climb_smooth(
