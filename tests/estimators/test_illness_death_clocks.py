@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
 from icsurv import IllnessDeathSieve, IllnessDeathSurv, Trajectory
+from icsurv.datasets import make_illness_death
 from tests.helpers.plain_illness_death import simulate
 
 KNOTS = {"01": [0.6], "02": [], "12": [0.45]}
@@ -162,3 +163,14 @@ def test_a_death_at_a_knot_since_progression_is_in_the_same_piece_in_any_unit():
         for unit in (1, 0.1, 7)
     ]
     assert_allclose(found, [found[0]] * 3, atol=1e-7)
+
+
+def test_many_subjects_start_roughly_and_reach_the_same_maximum(monkeypatch):
+    X, y = make_illness_death(5000, random_state=0)
+    weight = 1 + np.arange(5000) % 3
+    rough = IllnessDeathSieve(clock="reset").fit(X, y, weight)
+    monkeypatch.setattr("icsurv._models.illness_death.problem._MANY_SUBJECTS", np.inf)
+    plain = IllnessDeathSieve(clock="reset").fit(X, y, weight)
+    assert_allclose(rough.log_likelihood_, plain.log_likelihood_, rtol=1e-10)
+    assert_allclose(rough.coef_, plain.coef_, atol=1e-6)
+    assert_allclose(rough.standard_errors_, plain.standard_errors_, rtol=1e-5)

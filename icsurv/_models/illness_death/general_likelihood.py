@@ -26,7 +26,10 @@ _PATHS_IN_A_BATCH = 8000
 
 @dataclass(frozen=True)
 class GeneralLikelihood:
-    """The log-likelihood less ``θ' penalty θ / 2``. `Z` has one row for each predictor."""
+    """The log-likelihood less ``θ' penalty θ / 2``. `Z` has one row for each predictor.
+
+    If it is `rough`, the products of the scores stand in for the curvature.
+    """
 
     bounded: ClassVar[bool] = True
 
@@ -35,6 +38,7 @@ class GeneralLikelihood:
     Z: Floats
     offset: Floats | float
     penalty: Floats
+    rough: bool = False
 
     @classmethod
     def build(
@@ -278,7 +282,13 @@ class GeneralPoint:
         )
 
     def curvature(self, cells: Bools) -> DenseCurvature:
-        matrix, p = -self._hessian, len(self.coef)
+        if self._model.rough:
+            matrix = self.scores().information(
+                np.concatenate([own.weight for own in self._batches])
+            )
+        else:
+            matrix = -self._hessian
+        p = len(self.coef)
         block = matrix[p:, p:][cells][:, cells]
         top = matrix[:p, :p] + self._model.penalty
         return DenseCurvature(top, matrix[p:, :p][cells], block, self._model.interior[cells])

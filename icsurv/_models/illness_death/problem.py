@@ -17,6 +17,9 @@ from icsurv._solvers.objective import Objective
 from icsurv._targets.illness_death import progressions
 from icsurv._typing import Floats, Ints, Target
 
+# With fewer, a Hessian is cheap anyway, and another start could lead to another maximum.
+_MANY_SUBJECTS = 5000
+
 
 @dataclass(frozen=True, kw_only=True)
 class IllnessDeathProblem(TimeProblem):
@@ -80,7 +83,11 @@ class IllnessDeathProblem(TimeProblem):
     def solve(self, verbose: bool = False) -> Fit:
         objective: Objective = self.objective
         crude, smooth = (self.crude * self.unit)[self.transition], None
-        if self.smoother is None:
+        is_costly = isinstance(objective, GeneralLikelihood) and len(self.y) >= _MANY_SUBJECTS
+        if self.smoother is None and is_costly:
+            rough = replace(self.objective, rough=True)
+            best = self.climb_after(rough, objective, crude * objective.usable, verbose)
+        elif self.smoother is None:
             best = self.climb(objective, crude * objective.usable, verbose)
         else:
             groups, climb = (
