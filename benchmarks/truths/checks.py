@@ -217,7 +217,15 @@ def _gap_error(cell):
     return error * (1 + 5 * (cell.law.kind == "counts"))
 
 
-@question("observed_expected", applies=lambda cell: cell.model.estimator is not None)
+def has_selected_clusters(cell):
+    return cell.model.has_frailty and cell.law.kind == "hazards" and cell.design.entry[1] > 0
+
+
+@question(
+    "observed_expected",
+    applies=lambda cell: cell.model.estimator is not None,
+    may_speak=has_selected_clusters,
+)
 def observed_expected(cell):
     table = stats.observed_expected(
         cell.fitted, cell.X, cell.y, cell.times * cell.unit, cell.weight

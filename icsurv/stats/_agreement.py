@@ -41,6 +41,12 @@ class Agreement:
     ) -> "Agreement":
         """Weights are of the model's type, and its clusters count if X holds them."""
         event = OneEvent.of(model, X, y, sample_weight, endpoint, hindsight=True)
+        if _selects_clusters(model) and event.y["entry"].any():
+            raise ValueError(
+                "This check does not take a shared frailty with delayed entry. Clusters whose "
+                "members all reached their entry are less frail than the population, so their "
+                "observed curve differs from a right model's. Compare held-out scores instead."
+            )
         if model._facts().is_step and np.ptp(event.y["entry"]):
             model._forecast(X, len(y), False).warn_of_thin_entry()
         is_sampled, n = model._settings().method.is_sampled, len(event.rows)
@@ -142,6 +148,13 @@ class Agreement:
         differs = np.abs(mean - followed) > np.maximum(mean, followed) * np.sqrt(variance) + 1e-3
         curve = followed if self.has_trajectories or differs.any() else mean
         return np.append(1, curve)[grid.searchsorted(times, "right") - 1]
+
+
+def _selects_clusters(model: Model) -> bool:
+    """Whether a subject's late entry tells of the frailty of others."""
+    roles = model._settings().roles
+    is_shared = bool(roles.frailty) and roles.cluster is not None
+    return is_shared and not (has_states(model) or model._facts().repeats)
 
 
 def _clusters(encoding: Encoding, X: Any, rows: Ints) -> Ints | None:

@@ -321,3 +321,13 @@ def test_a_subjects_own_frailty_on_a_graph_is_the_plain_integral():
     assert model.frailty_summary()["lower"] < 0.81 < model.frailty_summary()["upper"]
     with pytest.raises(ValueError, match="finite horizon"):
         model.predict_sojourn_times()
+
+
+def test_an_observed_curve_of_selected_clusters_is_refused():
+    X, y, _ = clustered(150, 3, delayed=True)
+    model = ParametricIC(frailty="gamma", **SHARED).fit(X, y)
+    with pytest.raises(ValueError, match="shared frailty with delayed entry"):
+        stats.observed_expected(model, X, y, [1])
+    X, y, _ = clustered(150, 3)
+    table = stats.observed_expected(model.fit(X, y), X, y, [1])
+    assert_allclose(table["observed"], table["expected"], atol=0.06)
