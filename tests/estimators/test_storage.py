@@ -47,6 +47,8 @@ def outputs(model, X, y):
     if isinstance(model, PanelCountMean):
         X = X if model.n_features_in_ else None
         found = {"mean": model.predict_mean_function(X, times=[1, 5]), "score": model.score(X, y)}
+        if model.frailty:
+            found["frailty"] = np.append(model.frailty_summary(), model.predict_frailty(X, y))
         if model._uncertainty_:
             found["bands"] = model.predict_mean_function(X, times=[1, 5], level=0.9)
         if X is None:
@@ -66,7 +68,7 @@ def outputs(model, X, y):
         return found | {"median": model.quantile(), "limits": limits}
     if hasattr(model, "frailty_variance_"):
         found["frailty"] = np.append(model.frailty_summary(), model.predict_frailty(X, y))
-    if isinstance(model, MultiStateIC):
+    if isinstance(model, MultiStateIC) and not model.frailty:
         found["errors"] = model.misclassification_summary().to_numpy()
         found["decoded"] = model.decode(X, y).to_numpy()
     if isinstance(model, IllnessDeathSieve | MultiStateIC):
@@ -159,6 +161,21 @@ def mixture_models():
     return X, y, models
 
 
+def frail_count_models():
+    X, y = make_panel_counts(60, scenario="regression", frailty=1, random_state=0)
+    return X, y, [PanelCountMean(baseline="smooth", frailty="gamma")]
+
+
+def frail_state_models():
+    table, _ = plain_states.four_states(200, n_covariates=1)
+    names = {"subject": "id", "time": "time", "state": "state"}
+    X, y = MultiStateSurv.from_visits(table, **names, exact=4, covariates="x0")
+    model = MultiStateIC(
+        plain_states.CAV, baseline={(1, 2): "sieve"}, shared="x0", frailty="lognormal"
+    )
+    return X, y, [model]
+
+
 def delay_models():
     rng = np.random.default_rng(0)
     X, first = pd.DataFrame({"x": rng.normal(size=99)}), rng.integers(9, size=99)
@@ -196,6 +213,8 @@ FAMILIES = {
     "penalised": penalised_models,
     "wide": wide_models,
     "mixture": mixture_models,
+    "frail-counts": frail_count_models,
+    "frail-states": frail_state_models,
     "delay": delay_models,
     "changing": changing_models,
     "smooth": smooth_models,
