@@ -1,6 +1,6 @@
 """Measure speed and peak memory, beside the peers that are installed.
 
-    python -m benchmarks.speed [--only WORD] [--against CHECKOUT]
+    python -m benchmarks.speed [--only WORD] [--most N] [--against CHECKOUT]
 
 Thread settings are left as users have them. Fits include standard errors (icenReg's do not). A
 time is the best of several fits. Where a peer fits the same model, the log-likelihoods must agree.
@@ -114,6 +114,21 @@ LARGE = [
     ("`group_table`", timing.group_table, ("intervals", 800)),
     ("`marginal_contrast`", timing.contrast, ("intervals", 10**5)),
 ]
+SMALL = [
+    (name, own, (design, 1000, *more))
+    for name, own, design, *more in [
+        ("Turnbull", TURNBULL, "intervals"),
+        ("Cox, sieve", SIEVE, "intervals"),
+        ("Cox, smooth", fit("CoxPHIC", baseline="smooth"), "intervals"),
+        ("Proportional odds", fit("TransformationIC"), "intervals"),
+        ("Weibull", WEIBULL, "intervals"),
+        ("Additive hazards", fit("AdditiveHazardsIC"), "additive"),
+        ("Illness-death, reset clock", fit("IllnessDeathSieve", clock="reset"), "illness_death"),
+        ("Panel regression", PANEL, "panel"),
+        ("Lasso path", fit("CoxnetIC", cv=None), "wide", 100),
+        ("Boosting, 100 trees", TREES, "wide", 10),
+    ]
+]
 # Two fits, their data, and any other data for the second.
 PAIRS = [
     ("Cox: default threads, over one", COX, partial(one_thread, COX), ("intervals", 30_000)),
@@ -198,6 +213,7 @@ def with_frailty(plain, data):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", default="", help="run the jobs whose name holds this word")
+    parser.add_argument("--most", type=float, default=np.inf, help="skip the jobs of a larger n")
     parser.add_argument("--against", help="the folder of another checkout")
     options = parser.parse_args()
     both = "Seconds, ours / theirs", "Faster", "Peak GB, ours / theirs"
@@ -208,12 +224,13 @@ def main():
         (("Seconds, with / without", "Ratio of times", "Peak GB"), with_frailty, FRAILTIES),
     ]
     if options.against:
-        tables = [(both, partial(against_checkout, options.against), LASTING)]
+        tables = [(both, partial(against_checkout, options.against), LASTING + SMALL)]
     for columns, measure, jobs in tables:
         row("Job", "n", *columns)
         row("---", "--:", *("---" if name == "Peer" else "--:" for name in columns))
         for name, *details in jobs:
-            if options.only in name:
+            data = next(own for own in details if isinstance(own, tuple))
+            if options.only in name and data[1] <= options.most:
                 n, *cells = measure(*details)
                 row(name, f"{n:,}", *cells)
         print()
