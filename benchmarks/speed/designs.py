@@ -5,13 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from icsurv import IntervalSurv, PanelCounts
-from icsurv.datasets import (
-    load_heart_transplant,
-    load_heart_transplant_visits,
-    make_additive_hazards,
-    make_illness_death,
-)
+from icsurv import IntervalSurv, PanelCounts, datasets  # an older checkout lacks some loaders
 from icsurv.datasets._simulate import bracket, event_times
 from tests.helpers import mixtures, plain_states
 
@@ -51,11 +45,11 @@ def families(n, size=4):
 
 
 def additive(n):
-    return make_additive_hazards(n, random_state=0)
+    return datasets.make_additive_hazards(n, random_state=0)
 
 
 def illness_death(n):
-    X, y = make_illness_death(n, random_state=0)
+    X, y = datasets.make_illness_death(n, random_state=0)
     # coxdual's format cannot hold a progression that is found at the end of follow-up.
     y["right"][y["right"] == y["time"]] = np.inf
     return X, y
@@ -73,7 +67,7 @@ def yearly(n):
 
 
 def transplants(_):
-    return load_heart_transplant()
+    return datasets.load_heart_transplant()
 
 
 def wide(n, p):
@@ -104,7 +98,7 @@ def four_state_table(n):
 
 
 def transplant_table(_):
-    table = load_heart_transplant_visits()
+    table = datasets.load_heart_transplant_visits()
     state = pd.Categorical(table["state"], ["well", "mild", "severe", "dead"]).codes + 1
     return pd.DataFrame({"id": table["patient"], "time": table["years"], "state": state}), None
 
