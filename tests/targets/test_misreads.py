@@ -149,11 +149,11 @@ def test_a_column_of_the_visit_table_is_named_as_such():
 def test_a_far_date_is_reported(build, date):
     table = trial()
     table.loc[6, "date"] = date
-    try:
-        with pytest.warns(UserWarning, match=f"'date' has dates far.*{date}.*rows 6"):
-            build(table, **DATED)
-    except ValueError as error:  # an older pandas cannot hold the date at all
-        assert "row 6" in str(error)  # noqa: PT017
+    reported = pytest.warns(UserWarning, match=f"'date' has dates far.*{date}.*rows 6")
+    if pd.isna(pd.to_datetime(pd.Series([date]), format="ISO8601", errors="coerce")[0]):
+        reported = pytest.raises(ValueError, match="row 6")  # pandas 2 cannot hold the date
+    with reported:
+        build(table, **DATED)
 
 
 @each_builder
