@@ -16,7 +16,7 @@ from icsurv._inference.score_test import tilt_scores, trusts_information
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.scores import Scores
 from icsurv._likelihoods.smooth import SmoothedPoint
-from icsurv._problems.frailty import Frailty, settle, without_frailty
+from icsurv._problems.frailty import Frailty, settle, warn_of_selection, without_frailty
 from icsurv._problems.restarts import Restarts, Start, starts_around
 from icsurv._problems.smoother import Smoother, SmoothFit
 from icsurv._solvers.lasso import maximise_sparse
@@ -398,6 +398,8 @@ class TimeProblem(Problem):
         n, late = len(self.y), np.flatnonzero(self.y["entry"] > origin)
         if self.frailty is None or not len(late):
             return self
+        if self.owner is not None:
+            warn_of_selection(self.owner, self.frailty.copies, late)
         rows = np.append(np.arange(n), late)
         y, entering = self.y[rows], np.arange(len(rows)) >= n
         y["left"][n:], y["right"][n:], y["entry"] = y["entry"][n:], np.inf, origin[rows]

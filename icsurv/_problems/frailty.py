@@ -19,6 +19,7 @@ FRAILTY = "the frailty"
 Climb: TypeAlias = Callable[[Objective, Floats, Floats], Solution]
 # The error of quadrature that a total log-likelihood may have, and that which draws a warning.
 _EXACT, _EXACT_EACH, _ROUGH = 1e-6, 1e-8, 1e-2
+_MOST_WHOLE = 4
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,19 @@ def read_units(cluster: Ints | None, weight: Floats, is_sampled: bool) -> tuple[
             "cluster. Otherwise leave out frailty, and keep cluster for the standard errors."
         )
     return cluster, weight / mean[cluster]
+
+
+def warn_of_selection(owner: Ints, copies: Floats, late: Ints) -> None:
+    """Only small clusters of one size, such as pairs of eyes, look as if they entered whole."""
+    sizes = np.bincount(owner, copies)
+    is_whole = np.ptp(sizes) < 1e-9 and sizes[0] < _MOST_WHOLE + 1e-9
+    if not is_whole and (sizes[owner[late]] > 1 + 1e-9).any():
+        warn(
+            "With delayed entry, a shared frailty assumes that a cluster is in the data only if "
+            "all its members were event-free at their entry. If members joined one by one, as a "
+            "hospital's patients do, survival comes out far too low. Then leave out frailty, and "
+            "keep cluster for the standard errors."
+        )
 
 
 def without_frailty(objective: Objective) -> Objective | None:

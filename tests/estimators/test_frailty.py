@@ -331,3 +331,10 @@ def test_an_observed_curve_of_selected_clusters_is_refused():
     X, y, _ = clustered(150, 3)
     table = stats.observed_expected(model.fit(X, y), X, y, [1])
     assert_allclose(table["observed"], table["expected"], atol=0.06)
+
+
+@pytest.mark.parametrize("model", [ParametricIC(), CoxPHIC(baseline="sieve")], ids=repr)
+def test_clusters_that_seem_to_have_entered_one_by_one_draw_a_warning(model):
+    X, y, _ = clustered(150, 3, delayed=True)
+    with pytest.warns(UserWarning, match="joined one by one"):
+        clone(model).set_params(frailty="gamma", **SHARED).fit(X[1:], y[1:])

@@ -44,6 +44,7 @@ def test_a_frailty_refuses_one_events_follow_up_cut_into_rows(build):
 
 
 @pytest.mark.parametrize("size", [2, 20])
+@pytest.mark.filterwarnings("ignore:With delayed entry, a shared frailty assumes")
 def test_late_entries_at_round_times_are_not_taken_for_spells(size):
     rng, X = np.random.default_rng(0), pd.DataFrame({"family": np.arange(400) // size})
     entry = rng.integers(3, size=400)
