@@ -367,12 +367,12 @@ def state_probabilities(
 
     Parameters
     ----------
-    model : IllnessDeathSieve
+    model : IllnessDeathSieve or MultiStateIC
         Fitted.
     X : array-like or DataFrame, optional
         One row for one subject's course, or many for that of a population.
     times, start, ax
-        As in `survival_curves`. Everyone is progression-free at the start.
+        As in `survival_curves`. Everyone is in the first state at the start.
     sample_weight : array-like of shape (n_samples,), optional
         Weights for the average.
 

@@ -148,7 +148,8 @@ def observed_expected(
 
     For one event that is survival, and for panel counts the mean count. For illness-death it is the
     share in each state: Kaplan-Meier's estimate of being alive, divided between the two living
-    states by smooth illness-death rates without covariates.
+    states by smooth illness-death rates without covariates. For `MultiStateIC` it is the mean of
+    each subject's state probabilities given its own visits, among those who have entered by then.
 
     The model's value is the mean of the subjects' curves. Where follow-up depends on the risk, or
     covariates change, it follows the subjects under observation instead, as the estimate does.
@@ -164,7 +165,7 @@ def observed_expected(
     Returns
     -------
     table : DataFrame
-        Indexed by time, and for illness-death by state too, with the columns ``observed`` and
+        Indexed by time, and for several states by state too, with the columns ``observed`` and
         ``expected``. The estimate is Turnbull's. With delayed entry it is a sieve, and both are
         conditional on the earliest entry.
 

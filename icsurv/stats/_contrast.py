@@ -43,7 +43,7 @@ def marginal_contrast(
     values: ArrayLike | None = None,
     start: float | None = None,
     endpoint: str | None = None,
-    state: int | None = None,
+    state: Hashable = None,
     sample_weight: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Set a column to each of its values for everyone in X, and average the predictions.

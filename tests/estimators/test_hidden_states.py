@@ -168,3 +168,20 @@ def test_an_error_estimated_as_0_stays_possible_in_new_data():
 
     model = MultiStateIC([(0, 1)], misclassification=dict.fromkeys(ERRORS)).fit(*tests_of((0, 0)))
     assert -np.inf < model.score(*tests_of((0.05, 0.15))) < model.score(*tests_of((0, 0)))
+
+
+@pytest.mark.parametrize("weight_type", ["frequency", "sampling"])
+def test_first_states_that_depend_on_the_covariates_draw_a_warning(weight_type):
+    rng, n = np.random.default_rng(0), 3000
+    people = pd.DataFrame({"id": range(n), "x": rng.integers(2, size=n)})
+    people["onset"] = rng.exponential(1 / (0.03 * 2 ** people["x"]))
+    tests = people.merge(pd.DataFrame({"time": [20, 22, 24, 26]}), how="cross")
+    ill = rng.random(len(tests)) < np.where(tests["time"] > tests["onset"], 0.9, 0.05)
+    names = {"subject": "id", "time": "time", "state": "ill", "covariates": ["x"]}
+    model = MultiStateIC([(0, 1)], misclassification={(0, 1): 0.05, (1, 0): 0.1})
+    model.set_params(weight_type=weight_type)
+    tests, weight = tests.assign(ill=1 * ill), rng.integers(1, 3, n)
+    with pytest.warns(UserWarning, match="they depend on 'x'"):
+        model.fit(*MultiStateSurv.from_visits(tests, **names), weight)
+    model.fit(*MultiStateSurv.from_visits(tests, initial=0, entry=0, **names), weight)
+    assert abs(model.coef_[0, 0] - np.log(2)) < 3 * model.standard_errors_[0, 0]

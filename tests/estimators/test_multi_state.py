@@ -336,3 +336,28 @@ def test_smooth_rates_on_an_age_scale_are_determined():
         for age in (1, 70)
     )
     assert_allclose(old.standard_errors_, young.standard_errors_, rtol=0.02)
+
+
+def test_one_arm_can_be_checked_alone():
+    X, y = read(four_states(600)[0])
+    X["x0"] = X["x0"] > X["x0"].median()
+    model, own = MultiStateIC(CAV, shared=["x0", "x1"]).fit(X, y), X["x0"].to_numpy()
+    table = stats.observed_expected(model, X[own], y[own], [2])
+    assert_allclose(table["observed"], table["expected"], atol=0.05)
+
+
+def test_a_first_state_in_which_nobody_starts_draws_a_warning():
+    table = four_states(200)[0]
+    _, y = read(table.assign(state=table["state"].replace({1: 2, 2: 1})), covariates=[], initial=2)
+    with pytest.warns(UserWarning, match="Every subject starts in state 2"):
+        MultiStateIC([(2, 1), (1, 2), (1, 3), (3, 1), (2, 4), (1, 4), (3, 4)]).fit(None, y)
+
+
+def test_deaths_long_after_the_visits_need_the_survivors_time():
+    table = four_states(600)[0]
+    alive = table[~table["id"].duplicated(keep="last") & (table["state"] != 4)]
+    table = table[(table["time"] < 2) | (table["state"] == 4)]
+    with pytest.warns(UserWarning, match="add a last row with a missing state"):
+        read(table)
+    ends = alive[alive["time"] >= 2].assign(state=np.nan)
+    assert len(read(pd.concat([table, ends]))[1]) == 600

@@ -100,9 +100,9 @@ class MarkovCourse(Course):
         observed = self.observed(state)
         # A stretch that starts before the data is judged as if it started with them.
         early = np.maximum(observed.entry[:, None] - subjects.start, 0)
-        what = " (counted as if start were the earliest entry)" * bool(early.any())
+        what = " (counted as if start were the earliest entry, so pass a later start)"
         return (
-            replace(observed, what=what),
+            replace(observed, what=what if early.any() else ""),
             times + early,
             lambda: subjects.at(observed.tail - early),
         )

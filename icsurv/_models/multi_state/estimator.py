@@ -32,6 +32,7 @@ from icsurv._models.multi_state.checks import (
 from icsurv._models.multi_state.course import state_spans
 from icsurv._models.multi_state.decoding import likeliest_path, posteriors
 from icsurv._models.multi_state.endpoints import endpoint_of
+from icsurv._models.multi_state.first_states import warn_of_other_start, warn_of_unequal_starts
 from icsurv._models.multi_state.graph import (
     Pair,
     graph_of,
@@ -246,7 +247,7 @@ class MultiStateIC(StatePredictions):
         check_histories(rows, graph, moves_between_rows(graph, rows.key), observation)
 
         design = self._learn_design(X, sample)
-        stratum, source = design.covariates.stratum, terms(design.encoding)[1]
+        stratum, (names, source) = design.covariates.stratum, terms(design.encoding)
         numbers = assign_effects(design, graph, self.transitions, self.shared)
         check_slots(graph, numbers)
         effects = Effects.learn(design, graph, numbers, weight, settings.penalty)
@@ -283,6 +284,8 @@ class MultiStateIC(StatePredictions):
         )
         solved = solve(settings, self._sharing(problem, design), whitening, design)
         warn_of_absent_moves(problem, solved.fit)
+        warn_of_other_start(problem)
+        warn_of_unequal_starts(problem, solved.fit, list(names), settings.method.is_sampled)
 
         kinds = dict(zip(graph.transitions, baselines.kinds, strict=True))
         attributes = solved.attributes | solved.by_transition(
@@ -405,9 +408,11 @@ class MultiStateIC(StatePredictions):
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # no single parameter of this fit is reported
-            solved = flexible.set_params(smoothing="auto", graph=self._moves())._fit_in_place(
-                X, y, weight
-            )
+            flexible.set_params(smoothing="auto", graph=self._moves())
+            try:
+                solved = flexible._fit_in_place(X, y, weight)
+            except ValueError:  # among some subjects, such as one arm, a column may be constant
+                solved = flexible.set_params(alpha=1e-3, l1_ratio=0.0)._fit_in_place(X, y, weight)
         if not solved.fit.is_level:
             raise ValueError("The fit with smooth rates did not converge. Raise max_iter.")
         rows = StateRows.read(y)

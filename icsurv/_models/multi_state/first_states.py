@@ -1,0 +1,54 @@
+"""Warn where the subjects do not start as the model and its predictions assume."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from icsurv._models.multi_state.observation import table_rows
+from icsurv._models.multi_state.problem import MultiStateProblem
+from icsurv._problems.base import Fit
+from icsurv._support.alerts import warn
+from icsurv._targets.columns import listing
+
+_LEVEL = 0.01
+
+
+def warn_of_other_start(problem: MultiStateProblem) -> None:
+    """Predictions start in the first state, which may be so only by the order of the graph."""
+    rows, states = problem.rows, problem.graph.states
+    is_start = problem.observation.possible[table_rows(rows)[rows.first]].any(axis=0)
+    if is_start.sum() == 1 and not is_start[0]:
+        start = states[is_start.argmax()]
+        warn(
+            f"Every subject starts in state {start!r}, but predictions and contrasts start in the "
+            f"first of states_, which is {states[0]!r}. Give {start!r} the lowest number or, for "
+            "text labels, list a move out of it first in graph."
+        )
+
+
+def warn_of_unequal_starts(
+    problem: MultiStateProblem, fit: Fit, names: list[str], is_sampled: bool
+) -> None:
+    """A score test of the law of the first state against each term, the entry and the strata.
+
+    The fit has one law for everyone. If that is wrong, the rates take up the difference.
+    """
+    observation, rows = problem.observation, problem.rows
+    is_law = observation.probabilities.free[0] == len(problem.graph.states)
+    if not (is_law.any() and fit.is_level):
+        return
+    own, strata = observation.needs_law(rows), np.arange(problem.stratum.max() + 1)
+    scores, weight = fit.point.scores().coef[own, -len(is_law) :][:, is_law], problem.weight[own]
+    columns = np.column_stack([problem.Z, rows.start, problem.stratum[:, None] == strata])[own]
+    labels = np.array([*names, "the time of entry", *["the stratum"] * len(strata)])
+    varies = np.ptp(columns, axis=0) > 0
+    centred = (columns - np.average(columns, axis=0, weights=weight))[:, varies]
+    variance = (centred**2).T @ (scores**2 / (1 if is_sampled else weight[:, None]))
+    pvalues = 2 * ndtr(-np.abs(centred.T @ scores) / np.sqrt(variance).clip(1e-300))
+    if len(found := labels[varies][(pvalues * pvalues.size < _LEVEL).any(axis=1)]):
+        warn(
+            "The model gives everyone the same chances of the unknown first state, but in these "
+            f"data they depend on {listing(dict.fromkeys(found.tolist()))}. That biases the rates "
+            "and effects, often by much. In MultiStateSurv.from_visits, give as initial and entry "
+            "a state and time at which everyone was known to be, or mark the first visits that "
+            "are certain."
+        )
