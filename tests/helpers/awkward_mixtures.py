@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
 from scipy.special import expit, gammainc, gammaincc, log_ndtr, logsumexp, xlogy
 
@@ -79,6 +80,16 @@ def cumulative_hazard(family, w, shape):
     level = shape**-2, shape**-2 * np.exp(shape * w)
     risk, left = (gammainc(*level), gammaincc(*level))[:: 1 if shape > 0 else -1]
     return np.where(risk < 0.5, -np.log1p(-risk), -np.log(left))
+
+
+def mixed_poisson(count, mean, frailty, weights):
+    """The log of the mean of u^count exp(-u mean). A peak that the grid would miss gets its own."""
+    logs = np.log(frailty[1:])
+    if len(logs) and (step := logs[1] - logs[0]) * np.sqrt(count) > 0.8:
+        peak = np.log(count / mean) + np.linspace(-40, 12, 521) / np.sqrt(count)
+        density = np.exp(CubicSpline(logs, np.log(weights[1:] / step))(peak))
+        frailty, weights = np.exp(peak), density * (peak[1] - peak[0])
+    return logsumexp(xlogy(count, frailty) - mean * frailty, b=weights)
 
 
 class PlainMixture:
@@ -155,14 +166,13 @@ class PlainMixture:
         frailty, weights = frailty_nodes(self.model.frailty, given.get("frailty_variance", 0))
         if isinstance(self.model, PanelCountMean):
             new = np.diff(np.stack(y["counts"]), prepend=0)
-            means = (
-                np.diff(self.hazard(given, np.stack(y["times"])), prepend=0)[..., None] * frailty
-            )
-            events, entered = (xlogy(new[..., None], means) - means).sum(axis=1), 0 * self.z
-        else:
-            left = np.maximum(y["left"], y["entry"])[:, None]
-            events = self.log_chance(given, left, y["right"][:, None], frailty)
-            entered = -self.hazard(given, y["entry"][:, None])
+            means = np.diff(self.hazard(given, np.stack(y["times"])), prepend=0)
+            totals = (np.bincount(self.X["c"], self.weight * own.sum(1)) for own in (new, means))
+            mixed = sum(mixed_poisson(*own, frailty, weights) for own in zip(*totals, strict=True))
+            return float(self.weight @ xlogy(new, means).sum(axis=1) + mixed)
+        left = np.maximum(y["left"], y["entry"])[:, None]
+        events = self.log_chance(given, left, y["right"][:, None], frailty)
+        entered = -self.hazard(given, y["entry"][:, None])
         units = self.X["c"] if "c" in self.X else np.arange(len(y))
         sums = np.zeros((2, np.max(units) + 1, len(frailty)))
         for own, terms in zip(sums, (events, entered * frailty), strict=True):
