@@ -35,7 +35,8 @@ def complaint(model, X, y):
     return str(caught.pop(ConvergenceWarning).message)
 
 
-@pytest.mark.parametrize("seed", range(20))
+# In the last, the constant rates that a smooth fit starts from have an endless effect.
+@pytest.mark.parametrize("seed", [*range(20), 200014])
 def test_a_random_graph_is_verified_or_explained(seed):
     assert awkward_states.judge(awkward_states.draw(seed), further_starts=0) != "stopped short"
 

@@ -41,6 +41,8 @@ _FENCE = 1e-2
 # Hidden states leave several maxima mostly in small data, where further starts are cheap too.
 _FEW_ROWS, _OWN_SEEDS = 1000, (0, 1, 2)
 _SCOUT_STEPS, _SCOUT_TOL = 12, 1e-4
+# For a coefficient of a standardised column.
+_WILD = 10
 
 
 @dataclass(frozen=True)
@@ -149,9 +151,12 @@ class MultiStateProblem(Problem):
             return likelihood, self._climb_from(likelihood, verbose), None
         groups = np.tile(np.arange(len(self.knots)), len(self.piece))
         constant = self._constant_rates()
-        coef = np.pad(constant.coef, (0, len(self.penalty) - len(constant.coef)))
+        # An effect that has no finite estimate may have leapt to where nothing has a chance.
+        coef = np.where(np.abs(constant.coef) < _WILD, constant.coef, 0)
+        coef = np.pad(coef, (0, len(self.penalty) - len(coef)))
         climb = partial(self._climb_smooth, self._unswapped(coef), verbose=verbose)
-        scale = np.maximum(constant.increments, 0.05 * self.crude * self.unit)[self.transition]
+        crude = self.crude * self.unit
+        scale = constant.increments.clip(0.05 * crude, 1e3 * crude)[self.transition]
         smooth = self.smoother.maximise(likelihood, scale, groups, climb)
         return smooth.objective, smooth.solution, smooth
 
