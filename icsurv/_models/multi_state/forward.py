@@ -119,7 +119,7 @@ class Passes:
     def _add_within(self, half: Floats, slopes: Slopes, weight: Floats) -> None:
         """Half of each segment's own second derivatives."""
         (n_moves, p), block = self.coef.shape, self.block
-        first = self.in_hazards * self.exposure
+        first = (slopes.gain - slopes.cost) * self.exposure
         second = slopes.bend * (self.exposure[:, None] * self.exposure) - first[:, None] * first
         terms, moves = np.vstack([self.Z, np.ones(len(weight))]), np.arange(n_moves)
         for a, b in pairwise([*block.cell_starts, len(weight)]):
@@ -159,10 +159,8 @@ class Passes:
         longer = (np.bincount(block.chain) > 1) | bool(n_extras)
         place, fixed = (longer.cumsum() - 1)[block.chain], n_extras + self.coef.size
         carried = np.zeros((longer.sum(), len(self.before), len(half)))
-        ahead, kept = (
-            slopes.ahead - self.in_hazards[:, None] * self.reached,
-            self.finding / self.scale,
-        )
+        ahead = slopes.ahead - (slopes.gain - slopes.cost)[:, None] * self.reached
+        kept = self.finding / self.scale
         for step in block.steps:
             slots, first = self._slots(step.cell), step.span.start
             stop = slots[-1] + 1
