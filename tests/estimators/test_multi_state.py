@@ -94,6 +94,7 @@ def awkward_table():
 @pytest.mark.parametrize("speed", [1, 60])
 def test_derivatives_match_finite_differences(hidden, speed, monkeypatch):
     monkeypatch.setattr(segments, "_SEGMENTS", 200)
+    monkeypatch.setattr(segments, "_CHAINS", 1)
     X, y = read(
         awkward_table(),
         partly_known={23: [2, 3]},

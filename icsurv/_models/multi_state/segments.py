@@ -21,6 +21,8 @@ from icsurv._typing import Bools, Floats, Ints
 STRETCH, ENTRY, VISIT = range(3)
 # The segments of a block, and the values that it may take for all its pairs of hazards.
 _SEGMENTS, _VALUES = 8000, 2_000_000
+# Long chains make larger blocks, or each step along them would have little work to do.
+_CHAINS = 400
 
 
 @dataclass(frozen=True)
@@ -102,9 +104,8 @@ def cut_into_blocks(
 
     sizes, own_stratum = np.bincount(chain), stratum[subject[first]]
     order = np.lexsort([sizes, found["cell"][first], own_stratum])
-    passed = (sizes[order].cumsum() - sizes[order]) // int(
-        np.clip(_VALUES / width**2, 100, _SEGMENTS)
-    )
+    most = int(np.clip(_VALUES / width**2, 100, max(_SEGMENTS, _CHAINS * sizes.mean())))
+    passed = (sizes[order].cumsum() - sizes[order]) // most
     blocks = []
     for chains in np.split(
         order, np.flatnonzero(np.diff(passed) | np.diff(own_stratum[order])) + 1
