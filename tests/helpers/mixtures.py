@@ -45,9 +45,11 @@ def frailty_nodes(kind, variance):
     if variance < 1e-8:
         return np.ones(1), np.ones(1)
     law = loggamma(1 / variance, np.log(variance)) if kind == "gamma" else norm(0, variance**0.5)
-    logs = np.linspace(max(law.ppf(1e-16), -60), law.isf(1e-16), 1001)
+    # Late entry can select frailties far out in the lower tail.
+    logs = np.linspace(max(law.ppf(1e-100), -60), law.isf(1e-16), 1001)
     weights = law.pdf(logs) * (logs[1] - logs[0])
-    return np.append(0, np.exp(logs)), np.append(max(1 - weights.sum(), 0), weights)
+    below = max(1 - weights.sum(), 0) if logs[0] == -60 else 0
+    return np.append(0, np.exp(logs)), np.append(below, weights)
 
 
 def marginal_survival(kind, variance, hazards):
