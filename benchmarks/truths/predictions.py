@@ -202,7 +202,7 @@ def regression_functions(cell):
     zero = cell.subject.assign(z=0.0, change=cell.design.cut or np.inf)
     control, treated = (cell.law.cumulative(zero.assign(arm=arm), cell.times)[0] for arm in (0, 1))
     truth = np.column_stack([control, treated - control])
-    tables = tuple(own[-2:] for own in found) if level_of(cell) else found[-2:]
+    tables = tuple(own.tail(2) for own in found) if level_of(cell) else found.tail(2)
     width = len((found[0] if level_of(cell) else found).columns)
     yield Answer.of(tables, truth[:, :width], 3 * curve_error(cell) * np.maximum(control, 1))
 
