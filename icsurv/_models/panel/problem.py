@@ -119,9 +119,8 @@ class PanelProblem(Problem):
             plain = IntervalLikelihood.build(
                 self.layout, share, self.Z[subject], weight, event, self.penalty
             )
-        return replace(
-            plain, exposure=np.where(event, 0, weight), total_weight=self.count_events() or 1.0
-        )
+        exposure = np.where(event, 0, weight)[plain.order]
+        return replace(plain, exposure=exposure, total_weight=self.count_events() or 1.0)
 
     def reweighted(self, weight: Floats) -> Objective:
         return replace(self, weight=weight).objective
@@ -155,7 +154,7 @@ class PanelProblem(Problem):
             return super().leverage(fit, efficient)
         counts = fit.plain
         subject, root = self._rows[1], inverse_root(fit.information)
-        mean = np.bincount(subject, counts.row_exposure)
+        mean = np.bincount(subject[self.objective.order], counts.row_exposure)
         moves = (
             counts.exposure_scores()
             .pooled(subject, len(mean))
