@@ -189,7 +189,7 @@ def influence(cell):
     refit, kind = clone(cell.estimator), getattr(fitted, "baseline_", None)
     if kind == "sieve":
         refit.set_params(knots=fitted.knots_)
-    elif kind == "smooth":
+    elif kind == "smooth" or (isinstance(kind, dict) and "smooth" in kind.values()):
         refit.set_params(smoothing=fitted.smoothing_)
     with warnings.catch_warnings(action="ignore"):  # of the fractions
         refit.fit(cell.X, cell.y, (1 if cell.weight is None else cell.weight) * (1 - out / 4))
