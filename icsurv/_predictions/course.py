@@ -20,7 +20,7 @@ from icsurv._predictions.functions import (
     read_start,
     read_times,
 )
-from icsurv._predictions.limits import limits
+from icsurv._predictions.limits import limits, rate_limits
 from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
 from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._support.resources import frugal
@@ -181,7 +181,8 @@ class Course:
         size = estimate.size * len(require_covariance(self.covariance, level))
         rows = np.array_split(np.arange(len(subjects)), 1 + size // 10**6)
         gradients = (subjects.take(own).intensity_gradients(when) for own in rows)
-        return estimate, *limits(estimate, self._first.errors(gradients, level), level, None)
+        errors = self._first.errors(gradients, level)
+        return estimate, *rate_limits(estimate, errors, level, when[:, None] > subjects.origin)
 
     def average(self, asked: Averaging, start: float | None, states: list[int]) -> Average:
         """The mean chance of some states, or the mean time in them, from the first state."""

@@ -20,7 +20,7 @@ from icsurv._predictions.functions import (
     read_start,
     read_times,
 )
-from icsurv._predictions.limits import limits, standard_errors
+from icsurv._predictions.limits import limits, rate_limits, standard_errors
 from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
 from icsurv._predictions.quantities import Quadrature, first_time, quantile_limits
 from icsurv._support.alerts import warn
@@ -129,7 +129,7 @@ class Forecast:
         if level is None:
             return estimate
         errors = self._errors(lambda _, some: some.rate_gradients(when), len(when), level)
-        return estimate, *limits(estimate, errors, level, None)
+        return estimate, *rate_limits(estimate, errors, level, when > self.origin)
 
     @frugal()
     def quantiles(self, q: ArrayLike, level: float | None) -> Prediction:

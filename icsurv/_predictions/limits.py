@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from icsurv._typing import Floats
+from icsurv._typing import Bools, Floats
 
 
 def standard_errors(gradients: Floats, covariance: Floats) -> Floats:
@@ -11,6 +11,14 @@ def standard_errors(gradients: Floats, covariance: Floats) -> Floats:
     flat = gradients.reshape(np.prod(gradients.shape[:-1]), len(covariance))
     variance = np.einsum("ij,ij->i", flat @ covariance, flat)
     return np.sqrt(np.maximum(variance, 0)).reshape(gradients.shape[:-1])
+
+
+def rate_limits(
+    estimate: Floats, error: Floats, level: float, is_followed: Bools
+) -> tuple[Floats, Floats]:
+    """A sieve's piece can have the rate 0, where the delta method knows no upper limit."""
+    lower, upper = limits(estimate, error, level, None)
+    return lower, np.where((estimate == 0) & is_followed, np.nan, upper)
 
 
 def limits(

@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
 from sksurv.functions import StepFunction
 
-from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull
+from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull, plot
 from icsurv.datasets import make_cox_aalen
 from tests.helpers.designs import simulate
 
@@ -190,3 +190,12 @@ def test_quantiles_of_exact_times_are_sample_quantiles():
 def test_an_event_at_entry_counts():
     model = Turnbull().fit(None, IntervalSurv.from_arrays([2, 3], [2, np.inf], entry=[2, 0]))
     assert_allclose(model.predict_survival_function(times=[1.9, 2]), [[1, 0.5]])
+
+
+def test_a_piece_whose_rate_is_0_has_no_upper_limit():
+    time = np.append(np.linspace(0.1, 0.9, 30), np.linspace(2.1, 2.9, 30))
+    model = CoxPHIC(baseline="sieve", knots=[1, 2]).fit(None, IntervalSurv.from_arrays(time, time))
+    rate, lower, upper = np.array(model.predict_hazard_function(times=[0.5, 1.5], level=0.95))[:, 0]
+    assert lower[0] < rate[0] < upper[0]
+    assert_allclose([rate[1], lower[1], upper[1]], [0, 0, np.nan])
+    assert np.isfinite(plot.hazard_curves(model, level=0.95).get_ylim()).all()
