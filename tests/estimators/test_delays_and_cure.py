@@ -22,7 +22,9 @@ def prentice(location, scale, shape):
 def test_the_generalised_gamma_is_scipys(shape):
     z, law = np.linspace(-3, 1.5, 10), prentice(0, 1, shape)
     cumulative, log_hazard, *_ = generalised_gamma(z, np.full(10, float(shape)))
-    assert_allclose(cumulative, -law.logsf(np.exp(z)), rtol=1e-9, atol=1e-300)
+    risk = law.cdf(np.exp(z))  # an older SciPy's logsf loses the digits of a small one
+    expected = np.where(risk < 0.5, -np.log1p(-np.minimum(risk, 0.5)), -law.logsf(np.exp(z)))
+    assert_allclose(cumulative, expected, rtol=1e-9, atol=1e-300)
     assert_allclose(log_hazard - cumulative, law.logpdf(np.exp(z)) + z, rtol=1e-9)
 
 
