@@ -92,7 +92,8 @@ class PiecewiseOccupancy:
     def intensities(self, times: Floats) -> Floats:
         """With shape (n_subjects, n_times, n_transitions)."""
         by_stratum = np.einsum("thk,sk->sth", self._shares(times), self.rates)
-        return by_stratum[self.stratum] * self._risk(self._covariates(times, times == 0))
+        with np.errstate(over="ignore"):
+            return by_stratum[self.stratum] * self._risk(self._covariates(times, times == 0))
 
     def intensity_gradients(self, times: Floats) -> Floats:
         Z = self._covariates(times, times == 0)
@@ -170,7 +171,8 @@ class PiecewiseOccupancy:
         piece, Z = self.grid.piece[:, cell], self._covariates(stops[:-1].T, True)
         # Before the first knot every intensity is 0.
         exposure = self._risk(Z).T * (length * (cell >= 0))
-        hazard = exposure * self.rates[self.stratum, piece]
+        with np.errstate(over="ignore"):  # a fit without a maximum can have endless hazards
+            hazard = exposure * self.rates[self.stratum, piece]
         steps = self._steps(hazard, length)
         n_rows, n_states = steps.shape[2:]
 

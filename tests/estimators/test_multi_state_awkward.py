@@ -35,8 +35,8 @@ def complaint(model, X, y):
     return str(caught.pop(ConvergenceWarning).message)
 
 
-# In the last, the constant rates that a smooth fit starts from have an endless effect.
-@pytest.mark.parametrize("seed", [*range(20), 200014])
+# The large seeds have endless effects or hazards, no positive rate, or a probability of 1.
+@pytest.mark.parametrize("seed", [*range(20), 200014, 300015, 300120, 300135, 300404])
 def test_a_random_graph_is_verified_or_explained(seed):
     assert awkward_states.judge(awkward_states.draw(seed), further_starts=0) != "stopped short"
 

@@ -141,6 +141,9 @@ def judge(case, further_starts=4):
         check_predictions(model, X, y)
         if "stopped short" in said or "Raise n_init" in said:
             return "stopped short"
+        if np.isinf(model.predict_hazard_function(X, times=model.unique_times_[-1:])).any():
+            assert not model.converged_, "an endless rate"
+            return "no maximum"
         plain = PlainFit(model, X, case.table, case.building, case.weight)
     is_audited = plain.is_gentle()
     if is_audited:

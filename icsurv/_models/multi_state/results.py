@@ -45,7 +45,7 @@ def fitted_findings(probabilities: Probabilities, solved: Solved) -> Findings:
     own = near[*free]
     with np.errstate(all="ignore"):
         gradients = slopes[:, *free].T / (2 * np.sqrt(own * (1 - own)))[:, None]
-    errors = standard_errors(gradients, covariance)
+        errors = standard_errors(gradients, covariance)  # NaN for a probability that ran to 1
     if solved.fit.undetermined is not None:
         rows = probabilities.free[0][solved.fit.undetermined[len(solved.basis) :][:k]]
         errors[np.isin(free[0], rows)] = np.nan

@@ -97,10 +97,12 @@ class Verdict:
         increments[used] = (directions[:, inner < least] ** 2).sum(axis=1) > 0.01
         if (values < least).any() and not (parameters.any() or increments.any()):
             increments[used] = (vectors[p:, values < least] ** 2).sum(axis=1) > 0.01
-        verdict = replace(unknown, parameters=parameters, is_saddle=bool(values[0] < -10 * least))
+        verdict = replace(
+            unknown, parameters=parameters, is_saddle=bool((values < -10 * least).any())
+        )
         if solution.price is not None:
             return verdict
-        if values[0] < least:
+        if (values < least).any():
             matrix = (vectors * np.where(values < least, _FLOOR * scale, values)) @ vectors.T
         moves, slope = -np.linalg.solve(matrix[p:, p:], matrix[p:, :p]), unknown.slope
         slope[used] = unit[:, None] * moves
