@@ -69,7 +69,8 @@ class StateRows:
         y = np.empty(len(self), dtype=[(name, object) for name in _FIELDS])
         y["subject"], spans = self.ids, list(pairwise(self.bounds.tolist()))
         y["key"].fill(self.key)
-        columns = self.time, self.code.astype(np.int32), self.marks.astype(np.uint8)
+        codes, marks = self.code.astype(np.int32), self.marks.astype(np.uint8)
+        columns: list[np.ndarray] = [self.time, codes, marks]
         for name, values in zip(_FIELDS[1:4], columns, strict=True):
             parts = (values[a:b] for a, b in spans)
             y[name] = np.fromiter(parts, np.dtype(np.object_), len(y))

@@ -15,9 +15,9 @@ _LEVEL = 0.01
 def warn_of_other_start(problem: MultiStateProblem) -> None:
     """Predictions start in the first state, which may be so only by the order of the graph."""
     rows, states = problem.rows, problem.graph.states
-    is_start = problem.observation.possible[table_rows(rows)[rows.first]].any(axis=0)
-    if is_start.sum() == 1 and not is_start[0]:
-        start = states[is_start.argmax()]
+    starts = np.flatnonzero(problem.observation.possible[table_rows(rows)[rows.first]].any(axis=0))
+    if len(starts) == 1 and starts[0] > 0:
+        start = states[int(starts[0])]
         warn(
             f"Every subject starts in state {start!r}, but predictions and contrasts start in the "
             f"first of states_, which is {states[0]!r}. Give {start!r} the lowest number or, for "
