@@ -13,6 +13,7 @@ from icsurv._models.illness_death.histories import Histories
 from icsurv._models.illness_death.likelihood import IllnessDeathLikelihood
 from icsurv._models.illness_death.stratified import Stratified
 from icsurv._problems.base import Fit, TimeProblem
+from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective
 from icsurv._targets.illness_death import progressions
 from icsurv._typing import Floats, Ints, Target
@@ -83,12 +84,8 @@ class IllnessDeathProblem(TimeProblem):
     def solve(self, verbose: bool = False) -> Fit:
         objective: Objective = self.objective
         crude, smooth = (self.crude * self.unit)[self.transition], None
-        is_costly = isinstance(objective, GeneralLikelihood) and len(self.y) >= _MANY_SUBJECTS
-        if self.smoother is None and is_costly:
-            rough = replace(self.objective, rough=True)
-            best = self.climb_after(rough, objective, crude * objective.usable, verbose)
-        elif self.smoother is None:
-            best = self.climb(objective, crude * objective.usable, verbose)
+        if self.smoother is None:
+            best = self._climb_from(crude * objective.usable, verbose)
         else:
             groups, climb = (
                 np.tile(np.arange(3), len(self.grids)),
@@ -99,6 +96,12 @@ class IllnessDeathProblem(TimeProblem):
             objective, best = smooth.objective, smooth.solution
         starts = self.restarts.random(objective, len(self.penalty), crude, self.transition)
         return self.conclude(objective, self.climb_again(objective, best, starts, verbose), smooth)
+
+    def _climb_from(self, start: Floats, verbose: bool) -> Solution:
+        objective = self.objective
+        if isinstance(objective, GeneralLikelihood) and len(self.y) >= _MANY_SUBJECTS:
+            return self.climb_after(replace(objective, rough=True), objective, start, verbose)
+        return self.climb(objective, start, verbose)
 
     def rates(self, fit: Fit) -> list[tuple[RateGrid, Floats]]:
         """Each stratum's sieves and rates, in the data's unit of time."""
