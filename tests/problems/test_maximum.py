@@ -238,7 +238,7 @@ def test_events_at_entry_can_leave_a_transformation_without_a_maximum():
 
 # Each once ended in a foreign error or warning, or at a wrong likelihood.
 FAULTY = [200, 1449, 3883, 4746, 7229, 9222, 9628, 10898, 23733, 28447, 34868, 45318, 72001]
-FAULTY += [77807, 79701, 99929]
+FAULTY += [77807, 79701, 99929, 1004819]
 
 
 @pytest.mark.parametrize("seed", FAULTY)

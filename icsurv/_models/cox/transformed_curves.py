@@ -21,14 +21,21 @@ class Transformed(Curves):
     def take(self, rows: Ints) -> "Transformed":
         return replace(self, inner=self.inner.take(rows))
 
+    def _times_r(self, hazard: Floats) -> Floats:
+        with np.errstate(over="ignore"):  # the event is then as certain as at infinity
+            return self.r * hazard
+
+    def _damping(self, times: Floats) -> Floats:
+        return 1 + self._times_r(self.inner.at(times))
+
     def at(self, times: Floats) -> Floats:
-        return np.log1p(self.r * self.inner.at(times)) / self.r
+        return np.log1p(self._times_r(self.inner.at(times))) / self.r
 
     def gradients(self, times: Floats) -> Floats:
-        return self.inner.gradients(times) / (1 + self.r * self.inner.at(times))[..., None]
+        return self.inner.gradients(times) / self._damping(times)[..., None]
 
     def total_gradient(self, times: Floats, weights: Floats) -> Floats:
-        return self.inner.total_gradient(times, weights / (1 + self.r * self.inner.at(times)))
+        return self.inner.total_gradient(times, weights / self._damping(times))
 
     @property
     def sums_gradients(self) -> bool:
@@ -36,13 +43,11 @@ class Transformed(Curves):
 
     def rates(self, times: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
-            return self.inner.rates(times) / (1 + self.r * self.inner.at(times))
+            return self.inner.rates(times) / self._damping(times)
 
     def rate_gradients(self, times: Floats) -> Floats:
         fading = self.r * self.rates(times)[..., None] * self.inner.gradients(times)
-        return (self.inner.rate_gradients(times) - fading) / (1 + self.r * self.inner.at(times))[
-            ..., None
-        ]
+        return (self.inner.rate_gradients(times) - fading) / self._damping(times)[..., None]
 
     def spread(self) -> tuple[Curves, Floats]:
         inner, starts = self.inner.spread()
@@ -54,4 +59,4 @@ class Transformed(Curves):
     def smoothed_between(self, start: Floats, stop: Floats) -> Floats:
         before = self.inner.smoothed_between(np.zeros(len(self)), start).clip(0, 1e300)
         growth = self.inner.smoothed_between(start, stop) / (1 + self.r * before)
-        return np.log1p(self.r * growth) / self.r
+        return np.log1p(self._times_r(growth)) / self.r
