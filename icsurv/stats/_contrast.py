@@ -174,6 +174,7 @@ def _known_at(table: pd.DataFrame, time: float) -> pd.DataFrame:
     return table
 
 
+@np.errstate(invalid="ignore")  # two infinite means, as with a cured share, have no difference
 def _tabulate(found: list[Average], level: float | None) -> pd.DataFrame:
     """One row for each time and value."""
     estimate = np.stack([own.mean for own in found], axis=1)

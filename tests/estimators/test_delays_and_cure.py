@@ -115,6 +115,17 @@ def test_short_follow_up_draws_a_warning():
         ParametricIC(cure=True).fit(None, y)
 
 
+def test_endless_means_of_the_cured_have_no_difference():
+    rng, X = np.random.default_rng(0), pd.DataFrame({"arm": np.arange(600) % 2})
+    y = between_visits(rng, np.where(rng.random(600) < 0.4, 1e9, 0.7 * rng.weibull(2, 600)))
+    model = ParametricIC(cure=True).fit(X, y)
+    with pytest.warns(UserWarning, match="extrapolation") as caught:
+        table = stats.marginal_contrast(model, X, "arm", times=[np.inf], measure="restricted_mean")
+    assert {warning.category for warning in caught} == {UserWarning}
+    assert np.isinf(table["estimate"]).all()
+    assert table["difference"].isna().all()
+
+
 def test_a_fixed_scale_is_the_free_fit_at_its_own_scale():
     X, y, _ = clustered(300, 1, variance=0, exact=0.3)
     free = ParametricIC("lognormal").fit(X[["x"]], y)
