@@ -14,7 +14,7 @@ from icsurv._support.parameters import check_option
 from icsurv._targets.columns import as_flags, as_numbers, as_times, check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
 from icsurv._targets.order import remember_source, same_order
-from icsurv._targets.suspects import warn_of_codes
+from icsurv._targets.suspects import warn_of_codes, warn_of_open_ends
 from icsurv._targets.tables import (
     checked_table,
     flag_column,
@@ -176,7 +176,8 @@ class IllnessDeathSurv:
             Column that is 0 if the subject was found progression-free, 1 if found progressed,
             and 2 at the exact time of death. A missing state means alive but not examined. If
             the status at death is known, add a row with 0 or 1 at the time of death. A subject
-            found progressed at or before its entry enters in state 1.
+            found progressed at or before its entry enters in state 1. If deaths are known up to
+            a date after the visits, give each survivor a row at that date with a missing state.
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing in some of its rows.
@@ -240,6 +241,7 @@ class IllnessDeathSurv:
             "Correct the times, or remove these subjects, who were never followed.",
         )
         visits.check_for_entry(np.minimum(found, 1), once=True)
+        _check_for_open_ends(visits, found)
         left, right, end = np.maximum([left, right, np.where(death, died, alive)], start)
         y = _checked(left, right, end, death, start)
         X = subject_table(visits, data, covariates, time_varying)
@@ -309,6 +311,14 @@ class IllnessDeathSurv:
         )
         y = IllnessDeathSurv.from_arrays(*fields)
         return remember_source(rows.covariates(data, covariates), y, rows.subject, data)
+
+
+def _check_for_open_ends(visits: Visits, found: Floats) -> None:
+    rows = np.flatnonzero(~np.isnan(visits.time))
+    rows = rows[np.lexsort((found[rows] == 2, visits.time[rows], visits.subject[rows]))]
+    warn_of_open_ends(
+        visits.subject[rows], visits.time[rows], np.isnan(found[rows]), found[rows] == 2
+    )
 
 
 def _checked(

@@ -8,6 +8,7 @@ from icsurv._support.alerts import warn
 from icsurv._targets.columns import listing
 from icsurv._targets.state_labels import Coding
 from icsurv._targets.state_rows import CERTAIN, ENTERED, PROMPTED, Key, StateRows
+from icsurv._targets.suspects import warn_of_open_ends
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Floats, Ints
 
@@ -63,24 +64,8 @@ class StateVisits:
         key = Key(codes=coding.codes, exact=coding.exact, graph=None, prompted=has_prompted)
         marks = rows.marks | ENTERED * entered
         if coding.exact is not True:
-            self._warn_of_open_ends(rows, entered)
+            warn_of_open_ends(rows.subject, rows.time, coding.is_missing[rows.code], entered)
         return StateRows(rows.subject, rows.time, rows.code, marks, key, visits.ids.to_numpy())
-
-    def _warn_of_open_ends(self, rows: Rows, entered: Bools) -> None:
-        """Deaths that are counted long after the visits stop need the survivors' time too."""
-        gaps, follows = np.diff(rows.time, prepend=0), _same(rows.subject)
-        is_last, missing = ~np.roll(follows, -1), self.coding.is_missing[rows.code]
-        usual, deaths = gaps[follows & ~entered & ~missing], gaps[entered & is_last]
-        if not len(usual) or (is_last & missing).sum() > 0.05 * (is_last & ~entered).sum():
-            return
-        n_late = np.count_nonzero(deaths > np.quantile(usual, 0.95))
-        if n_late > max(len(deaths) / 4, 10):
-            warn(
-                f"{n_late:,} of {len(deaths):,} histories end in an exact state long after their "
-                "last visit, but the other histories end at a visit. That overstates the rates of "
-                "entering it. For each subject who did not, add a last row with a missing state "
-                "at the time up to which that is known."
-            )
 
     def _from_first_examination(self, rows: Rows) -> Rows:
         rows = self._merged(self._screening_at_zero(rows))

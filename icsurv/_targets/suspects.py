@@ -5,7 +5,7 @@ import pandas as pd
 
 from icsurv._support.alerts import warn
 from icsurv._targets.columns import listing
-from icsurv._typing import Floats
+from icsurv._typing import Bools, Floats, Ints
 
 _NINES = [10.0**digits - 1 for digits in range(2, 11)] + [99.9, 99.99, 999.9, 999.99, 9999.9]
 _PLACEHOLDERS = np.array(
@@ -125,6 +125,28 @@ def warn_of_exact_events(new: Floats) -> None:
             "give wrong means, because visits must not depend on events. Write them as (start, "
             "stop] rows for IntervalSurv.from_episodes(repeated=True), and fit CoxPHIC with the "
             "subject as cluster."
+        )
+
+
+def warn_of_open_ends(subject: Ints, time: Floats, unexamined: Bools, exact: Bools) -> None:
+    """Deaths that are counted long after the visits stop need the survivors' time too.
+
+    The rows are in order of subject and time. `exact` marks the entries into states such as death.
+    """
+    gaps, follows = np.diff(time, prepend=0), np.diff(subject, prepend=-1) == 0
+    is_last = ~np.roll(follows, -1)
+    usual, died, lived = follows & ~exact & ~unexamined, is_last & follows & exact, is_last & ~exact
+    late = gaps[died & (gaps > np.quantile(gaps[usual], 0.95))] if usual.any() else gaps[:0]
+    if len(late) <= max(died.sum() / 4, 10):
+        return
+    # A survivor's last row may also repeat a state that cannot be undone, as long afterwards.
+    followed = unexamined | (follows & (gaps > np.median(late)))
+    if (lived & followed).sum() < 0.05 * lived.sum():
+        warn(
+            f"{len(late):,} of {died.sum():,} histories end in death, or another exact state, long "
+            "after their last visit, but the other histories end at a visit. That overstates the "
+            "death rates. For each survivor, add a last row with a missing state at the last time "
+            "known to be alive."
         )
 
 

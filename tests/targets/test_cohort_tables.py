@@ -1,6 +1,7 @@
 """Visit tables of cohorts and trials: entry, prevalent cases, dates, and files read wrongly."""
 
 import io
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from icsurv import (
     IllnessDeathSieve,
     IllnessDeathSurv,
     IntervalSurv,
+    MultiStateSurv,
     PanelCountMean,
     PanelCounts,
     Turnbull,
@@ -91,6 +93,33 @@ def test_a_forgotten_entry_draws_a_warning_and_a_survey_does_not(build):
         build(cohort(truncated=False, n_visits=1, seed=seed))
         build(cohort(truncated=False, seed=seed))
     assert_array_equal(build(cohort(), entry=0)[1]["entry"], 0)
+
+
+def trial_with_a_register(n=600):
+    """Scans until progression or time 2, and deaths until 6. Also each survivor's last row."""
+    rng, scans = np.random.default_rng(0), np.arange(1, 21) / 10
+    onset = rng.exponential(2, (n, 1))
+    death = onset + rng.exponential(3, (n, 1))
+    who, which = np.nonzero((scans < death) & (scans < onset + 0.1))
+    visits = pd.DataFrame({"id": who, "t": scans[which], "s": 1.0 * (scans > onset)[who, which]})
+    ends = pd.DataFrame({"id": range(n), "t": death.ravel().clip(0, 6), "s": 2.0})
+    lived = ends["t"] == 6
+    seen = visits.groupby("id")["s"].max()
+    return pd.concat([visits, ends[~lived]]), ends[lived].assign(s=ends["id"].map(seen))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [BUILDERS["states"], partial(MultiStateSurv.from_visits, state="s", exact=2, **NAMES)],
+    ids=["illness-death", "multi-state"],
+)
+def test_survivors_need_a_last_row_if_deaths_are_counted_after_the_scans(build):
+    table, survivors = trial_with_a_register()
+    with pytest.warns(UserWarning, match="add a last row with a missing state"):
+        build(table.sample(frac=1, random_state=0))
+    for last in (np.nan, survivors["s"]):
+        assert len(build(pd.concat([survivors.assign(s=last), table]))[1]) == 600
+    assert len(build(table[~table["id"].isin(survivors["id"])])[1]) == 600 - len(survivors)
 
 
 def test_entry_recovers_the_rate_of_a_cohort():
