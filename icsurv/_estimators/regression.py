@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._baselines.spans import Spans, plain_spans
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import terms
 from icsurv._estimators.base import Estimator
@@ -99,13 +100,19 @@ class TransitionRegression(Regression):
     def _sieve(self, transition: int = 0) -> Floats:
         return list(self.knots_.values())[transition]
 
+    def _rate_spans(self) -> Spans:
+        """The follow-up, by stratum and transition. Rates on one clock share it, to compare."""
+        entry, last = self._spans_["entry"].min(axis=1), self._spans_["last"].max(axis=1)
+        return plain_spans(entry, last)[:, None].repeat(len(self.knots_), axis=1)
+
     def _mean_rates(self) -> tuple[Floats, Covariance]:
-        shares = block_diag(*(np.diff(own) / np.ptp(own) for own in self.knots_.values()))
-        means, covariance = np.kron(np.eye(len(self._centre_)), shares), self._curve_covariance()
+        spans = self._rate_spans()
+        knots, covariance = list(self.knots_.values()), self._curve_covariance()
+        means = block_diag(*map(_shares_of_span, knots * len(spans), spans.ravel()))
         if isinstance(covariance, np.ndarray):
             own = slice(self.coef_.size, self.coef_.size + self._rates_.size)
             covariance = means @ covariance[own, own] @ means.T
-        return (means @ self._rates_).reshape(-1, len(shares)), covariance
+        return (means @ self._rates_).reshape(spans.shape), covariance
 
     def _coefficients(self) -> Coefficients:
         (names, source), used = terms(self._encoding_), (self._effects_ >= 0).ravel()
@@ -127,3 +134,9 @@ class TransitionRegression(Regression):
             covariance=lambda: self.covariance_,
             is_lasso=self._lasso_,
         )
+
+
+def _shares_of_span(knots: Floats, span: Spans) -> Floats:
+    """Each piece's share of the time that has data, or of all the time if none has."""
+    widths = np.diff(knots.clip(span["entry"], span["last"]))
+    return widths / widths.sum() if widths.any() else np.diff(knots) / np.ptp(knots)

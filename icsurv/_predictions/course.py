@@ -43,9 +43,11 @@ class Course:
     spans: Spans
     covariance: Covariance
     begins: Floats | None
+    is_stratified: bool
 
     def observed(self, state: int) -> Observed:
-        what = "" if self.graph.absorbing[state] else self._seen_in(state)
+        where = self._seen_in(state) + " in the stratum of some rows" * self.is_stratified
+        what = "" if self.graph.absorbing[state] else where
         return Observed(self.spans[:, state], self.changes[-1], what)
 
     def _seen_in(self, state: int) -> str:

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 def transition_graph(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """Draw the states as boxes, and the transitions as arrows with their rates.
 
-    A rate is per unit of time, at the mean covariates, and averaged over follow-up and over any
-    strata. A rate of prompted visits is written in its state's box.
+    A rate is per unit of time, at the mean covariates. It is averaged over each stratum's own
+    follow-up, and then over the strata. A rate of prompted visits is written in its state's box.
 
     Parameters
     ----------

@@ -10,7 +10,15 @@ from scipy.linalg import expm
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
-from icsurv import IllnessDeathSieve, MultiStateIC, MultiStateSurv, Trajectory, plot, stats
+from icsurv import (
+    IllnessDeathSieve,
+    IllnessDeathSurv,
+    MultiStateIC,
+    MultiStateSurv,
+    Trajectory,
+    plot,
+    stats,
+)
 from icsurv._models.multi_state import segments
 from icsurv._models.multi_state.exponential import Moves
 from icsurv.datasets import load_heart_transplant
@@ -326,6 +334,37 @@ def test_the_graph_shows_the_fitted_rates():
     ):
         ax = plot.transition_graph(model, ax=Figure().subplots())
         assert [text.get_text() for text in ax.texts[3:] if text.get_text()] == rates
+
+
+@pytest.fixture(scope="module")
+def short_and_long():
+    """The first rate rises from 0.1 to 0.5 at time 1, and one stratum is followed only up to 2."""
+    rng, n = np.random.default_rng(0), 6000
+    X = pd.DataFrame({"stop": np.where(np.arange(n) % 2, 2.0, 6.0)})
+    hazard, stop = rng.exponential(size=n), X["stop"].to_numpy()
+    onset = np.where(hazard < 0.1, hazard / 0.1, 1 + (hazard - 0.1) / 0.5)
+    first = np.minimum(onset, rng.exponential(5, n))
+    death = np.where(first < onset, first, onset + rng.exponential(2, n))
+    ill, end = (onset == first) & (onset < stop), np.minimum(death, stop)
+    y = IllnessDeathSurv.from_arrays(
+        np.minimum(first, stop), np.where(ill, onset, np.inf), end, death < stop
+    )
+    options = {"strata": "stop", "knots": {"01": [1], "02": [], "12": [1]}}
+    return X, [IllnessDeathSieve(**options, clock=own).fit(X, y) for own in ("forward", "reset")]
+
+
+def test_the_graph_averages_each_stratum_over_its_own_follow_up(short_and_long):
+    for model in short_and_long[1]:
+        ax = plot.transition_graph(model, ax=Figure().subplots())
+        rates = [float(text.get_text()) for text in ax.texts[3:] if text.get_text()]
+        # Over the whole follow-up, the first would be 0.433. Its standard error is 0.007.
+        assert_allclose(rates, [(0.6 / 2 + 2.6 / 6) / 2, 0.2, 0.5], rtol=0.06)
+
+
+def test_a_warning_tells_the_end_of_a_stratum_from_that_of_a_state(short_and_long):
+    X, (model, _) = short_and_long
+    with pytest.warns(UserWarning, match="of 2 without progression in the stratum of some rows"):
+        model.predict_state_probabilities(X[1:2], times=[4])
 
 
 def test_smooth_rates_on_an_age_scale_are_determined():

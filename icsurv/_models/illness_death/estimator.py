@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
+from icsurv._baselines.spans import Spans
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
@@ -255,6 +256,12 @@ class IllnessDeathSieve(TransitionRegression):
     def _graph(self) -> Graph:
         return GRAPH
 
+    def _rate_spans(self) -> Spans:
+        spans = super()._rate_spans()
+        if self._reset_:
+            spans["entry"][:, 2], spans["last"][:, 2] = 0, self._spans_["last"][:, 1]
+        return spans
+
     def _course(self, X: Any, n_rows: int = 1, window: Window | None = None) -> IllnessDeathCourse:
         check_is_fitted(self)
         _, found = self._read_covariates(X, n_rows, window)
@@ -263,6 +270,7 @@ class IllnessDeathSieve(TransitionRegression):
             subjects=self._occupation(found),
             changes=self.unique_times_,
             spans=self._spans_[found.stratum],
+            is_stratified=len(self._spans_) > 1,
             covariance=self._curve_covariance(),
             begins=found.begins,
         )

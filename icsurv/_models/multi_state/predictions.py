@@ -67,6 +67,7 @@ class StatePredictions(WithFrailty, TransitionRegression):
             subjects=subjects,
             changes=self.unique_times_,
             spans=self._spans_[found.stratum],
+            is_stratified=len(self._spans_) > 1,
             covariance=self._curve_covariance(),
             begins=found.begins,
             is_homogeneous=is_homogeneous,
