@@ -64,7 +64,8 @@ class StateVisits:
         key = Key(codes=coding.codes, exact=coding.exact, graph=None, prompted=has_prompted)
         marks = rows.marks | ENTERED * entered
         if coding.exact is not True:
-            warn_of_open_ends(rows.subject, rows.time, coding.is_missing[rows.code], entered)
+            exact = coding.is_exact[rows.code] & ~_same(rows.subject, rows.code)
+            warn_of_open_ends(rows.subject, rows.time, coding.is_missing[rows.code], exact)
         return StateRows(rows.subject, rows.time, rows.code, marks, key, visits.ids.to_numpy())
 
     def _from_first_examination(self, rows: Rows) -> Rows:
