@@ -131,9 +131,10 @@ def truncated_mean(fall: Floats, lost: Floats | None = None) -> Floats:
 
     `lost` is ``expm1(-fall)``, if that is at hand.
     """
-    square = fall * fall
-    mean = 0.5 - fall * (1 / 12 - square * (1 / 720 - square * (1 / 30240)))
-    if fall.max(initial=0) <= 0.05:
+    gentle, is_gentle = _gentle(fall)
+    square = gentle * gentle
+    mean = 0.5 - gentle * (1 / 12 - square * (1 / 720 - square * (1 / 30240)))
+    if is_gentle:
         return mean
     lost = np.expm1(-fall) if lost is None else lost
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -141,10 +142,16 @@ def truncated_mean(fall: Floats, lost: Floats | None = None) -> Floats:
 
 
 def truncated_variance(fall: Floats) -> Floats:
-    square = fall * fall
+    gentle, is_gentle = _gentle(fall)
+    square = gentle * gentle
     variance = 1 / 12 - square * (1 / 240 - square * (1 / 6048))
-    if fall.max(initial=0) <= 0.05:
+    if is_gentle:
         return variance
     steep = np.maximum(fall, 0.05)
-    exact = 1 / steep**2 - 0.25 / np.sinh(np.minimum(steep / 2, 300)) ** 2
+    exact = 1 / steep**2 - np.exp(-steep) / np.expm1(-steep) ** 2
     return np.where(fall > 0.05, exact, variance)
+
+
+def _gentle(fall: Floats) -> tuple[Floats, bool]:
+    """The falls, cut to where a series holds and cannot overflow, and whether all were there."""
+    return (fall, True) if fall.max(initial=0) <= 0.05 else (np.minimum(fall, 0.05), False)
