@@ -26,6 +26,8 @@ from icsurv._solvers.quadratic import QuadraticModel
 from icsurv._typing import Bools, Floats, Ints, Target
 
 _FEW_ROWS = 60
+# A row that is one in a hundred million lies this many standard deviations out.
+_FARTHEST = 1e4
 # The steps on the products of the scores, and the gap at which Newton's take over.
 _ROUGH_STEPS, ROUGH_TOL = 3, 1e-2
 
@@ -359,9 +361,28 @@ class Problem:
         if not self.is_penalised:
             least += 1e-6 * self.count_events()
         values, vectors = np.linalg.eigh(information)
-        if (values > least).all() and self._is_runaway(solution, information):
+        is_flat = (values <= least) | self.separates_few(values, vectors, solution.gap)
+        if not is_flat.any() and self._is_runaway(solution, information):
             return coef[:, None]
-        return vectors[:, values <= least]
+        return vectors[:, is_flat]
+
+    def separates_few(self, values: Floats, vectors: Floats, gap: float) -> Bools:
+        """Mark the directions along which a Newton step could still move some predictor by 0.01.
+
+        `values` are the curvatures along the columns of `vectors`. In a large sample, a handful of
+        separated rows lie far out on the solver's scale, so a tiny step there is long for them.
+        """
+        least = 100 * self.weight.sum() * min(gap, 1e-8)
+        found = (values < least * _FARTHEST) & (not self.is_penalised)
+        if found.any():
+            found[found] = values[found] < least * self._reach(vectors[:, found])
+        return found
+
+    def _reach(self, directions: Floats) -> Floats:
+        """The most that a unit step along each column moves any linear predictor."""
+        Z = (self.episodes or self).Z
+        moves = np.abs(Z @ directions[: Z.shape[-1]])
+        return moves.reshape(-1, directions.shape[1]).max(axis=0)
 
     def _is_unbounded(self, solution: Solution) -> bool:
         """Whether a search that did not end was on its way to infinity."""

@@ -14,6 +14,7 @@ import icsurv
 from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, TransformationIC, Turnbull
 from icsurv._likelihoods import curvature
 from icsurv._likelihoods.stretches import tail_sums
+from icsurv._models.illness_death.paths import truncated_mean, truncated_variance
 from icsurv._problems import base
 from icsurv._solvers import quadratic
 from icsurv.datasets import make_cox_aalen
@@ -234,6 +235,40 @@ def test_events_at_entry_can_leave_a_transformation_without_a_maximum():
     assert model.fit(None, IntervalSurv.from_arrays(few, few)).converged_
     with pytest.warns(ConvergenceWarning, match="hazard at time 0, where it grows without bound"):
         assert not model.fit(None, IntervalSurv.from_arrays(many, many)).converged_
+
+
+@pytest.mark.parametrize("baseline", ["step", "sieve"])
+def test_a_few_separated_rows_are_found_in_a_large_sample(baseline):
+    rng, n = np.random.default_rng(0), 30_000
+    time, first = rng.exponential(5, n), rng.uniform(0.5, 2, n)
+    y = IntervalSurv.from_arrays(
+        *np.where(time < first, [0 * first, first], [first, first + np.inf])
+    )
+    X = pd.DataFrame({"z": rng.normal(size=n), "rare": 0.0})
+    X.loc[np.flatnonzero(time < first)[:3], "rare"] = 1
+    model = CoxPHIC(baseline=baseline, variance="robust")
+    with pytest.warns(ConvergenceWarning, match="do not determine the coefficient of 'rare'"):
+        assert not model.fit(X, y).converged_
+    X.loc[np.argmax(time > first), "rare"] = 1  # one without an event gives it a maximum
+    assert model.fit(X, y).converged_
+
+
+def test_a_rare_level_without_moves_is_found_in_a_large_sample():
+    rng, n = np.random.default_rng(0), 60_000
+    X, times = pd.DataFrame({"rare": np.arange(n) < 1}), rng.uniform(0.5, 2, n)
+    table = X.assign(id=range(n), t=times, s=(rng.exponential(2, n) < times) * ~X["rare"])
+    y = icsurv.MultiStateSurv.from_visits(table, subject="id", time="t", state="s", initial=False)[
+        1
+    ]
+    with pytest.warns(ConvergenceWarning, match="rare.*no finite estimate"):
+        assert not icsurv.MultiStateIC([(False, True)], variance="robust").fit(X, y).converged_
+
+
+def test_a_progression_at_a_huge_rate_has_the_moments_of_an_exponential():
+    """With a wrong variance, a coefficient that has run away seems to have information."""
+    fall = np.array([0, 50, 1e60, 1e130])
+    assert_allclose(truncated_mean(fall), [1 / 2, *1 / fall[1:]])
+    assert_allclose(truncated_variance(fall), [1 / 12, *1 / fall[1:] ** 2])
 
 
 # Each once ended in a foreign error or warning, or at a wrong likelihood.

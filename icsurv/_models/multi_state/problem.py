@@ -264,7 +264,7 @@ class MultiStateProblem(Problem):
         point, gave_up = solution.point, solution.n_iter < self.max_iter
         fenced = np.flatnonzero(margins(self.observation, point.coef) < _FENCE)
         is_level = solution.gap < (STALLED if gave_up else NEARLY)
-        verdict = Verdict.at(objective, solution, smooth, self.whitening, self.weight, is_level)
+        verdict = Verdict.at(self, objective, solution, smooth, self.whitening, is_level)
         untested, own = (
             np.zeros(len(verdict.parameters), dtype=bool),
             self.observation.untested(self.rows),
@@ -331,6 +331,10 @@ class MultiStateProblem(Problem):
 
     def cells(self) -> tuple[Floats, Ints]:
         return self._by_rate(self.grid.lower + self.grid.width / 2), self.transition
+
+    def _reach(self, directions: Floats) -> Floats:
+        Z, moves = (self.episodes or self).Z, self.loading @ directions[: self.loading.shape[-1]]
+        return np.max([np.abs(Z @ own).max(axis=0) for own in moves], axis=0)
 
     def acting_on(self, Z: Floats, transition: int) -> Floats:
         return Z @ self.loading[transition]

@@ -7,6 +7,7 @@ import numpy as np
 
 from icsurv._baselines.graph import Graph
 from icsurv._design.whitening import Whitening
+from icsurv._problems.base import Problem
 from icsurv._problems.frailty import FRAILTY
 from icsurv._problems.smoother import SmoothFit
 from icsurv._solvers.newton import Solution
@@ -44,11 +45,11 @@ class Verdict:
     @classmethod
     def at(
         cls,
+        problem: Problem,
         objective: Objective,
         solution: Solution,
         smooth: SmoothFit | None,
         whitening: Whitening,
-        weight: Floats,
         is_level: bool,
     ) -> "Verdict":
         point, used = solution.point, in_use(objective, solution.point)
@@ -61,7 +62,7 @@ class Verdict:
         with np.errstate(all="ignore"):
             curvature = point.curvature(used)
         # A rate's unit is itself, or the rate that yields one move if that is larger.
-        scale = min(weight.mean(), 1)
+        scale = min(problem.weight.mean(), 1)
         unit = (
             np.maximum(point.increments, scale / point.cost)[used]
             if objective.bounded
@@ -90,20 +91,21 @@ class Verdict:
             + _FAINT * (smooth is not None)
         )
         values, vectors = np.linalg.eigh(matrix)
+        is_flat = (values < least) | problem.separates_few(values, vectors, solution.gap)
         own_units = whitening.spread[:, None] * whitening.basis
-        along = own_units @ vectors[:p, values < least]
+        along = own_units @ vectors[:p, is_flat]
         parameters = (along**2).sum(axis=1) > 1e-3 * (own_units**2).sum(axis=1)
         inner, directions = np.linalg.eigh(block)
         increments[used] = (directions[:, inner < least] ** 2).sum(axis=1) > 0.01
-        if (values < least).any() and not (parameters.any() or increments.any()):
-            increments[used] = (vectors[p:, values < least] ** 2).sum(axis=1) > 0.01
+        if is_flat.any() and not (parameters.any() or increments.any()):
+            increments[used] = (vectors[p:, is_flat] ** 2).sum(axis=1) > 0.01
         verdict = replace(
             unknown, parameters=parameters, is_saddle=bool((values < -10 * least).any())
         )
         if solution.price is not None:
             return verdict
-        if (values < least).any():
-            matrix = (vectors * np.where(values < least, _FLOOR * scale, values)) @ vectors.T
+        if is_flat.any():
+            matrix = (vectors * np.where(is_flat, _FLOOR * scale, values)) @ vectors.T
         moves, slope = -np.linalg.solve(matrix[p:, p:], matrix[p:, :p]), unknown.slope
         slope[used] = unit[:, None] * moves
         information = matrix[:p, :p] + matrix[:p, p:] @ moves
