@@ -240,7 +240,7 @@ class IllnessDeathSurv:
             "Death comes before the origin or the entry",
             "Correct the times, or remove these subjects, who were never followed.",
         )
-        visits.check_for_entry(np.minimum(found, 1), once=True)
+        visits.check_for_entry(np.minimum(found, 1), once=True, dead=found == 2)
         _check_for_open_ends(visits, found)
         left, right, end = np.maximum([left, right, np.where(death, died, alive)], start)
         y = _checked(left, right, end, death, start)

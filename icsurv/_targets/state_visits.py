@@ -122,7 +122,11 @@ class StateVisits:
             "Everyone is in the initial state at entry, which is 0 by default. Correct the times, "
             "remove those visits or subjects, or leave out initial and entry.",
         )
-        visits.check_for_entry(np.where(examined, elsewhere[coding.code], np.nan), once=True)
+        visits.check_for_entry(
+            np.where(examined, elsewhere[coding.code], np.nan),
+            once=True,
+            dead=None if coding.exact is True else coding.is_exact[coding.code],
+        )
         early = rows.time < start[rows.subject]
         rows = self._leave_out(rows, early, "before entry, where follow-up starts")
         says_no_more = (rows.code == initial) | coding.is_missing[rows.code]

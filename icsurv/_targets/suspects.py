@@ -12,6 +12,10 @@ _PLACEHOLDERS = np.array(
     ["1899-12-30", "1899-12-31", "1900-01-01", "1960-01-01", "1970-01-01"], "M8[D]"
 )
 _FAR_FUTURE, _FAR_PAST = np.datetime64("2099-01-01"), np.datetime64("1754-01-01")
+_GIVE_ENTRY = (
+    "The time before a first visit counts as follow-up. If subjects were observed only from then "
+    "on, pass entry='first_visit' or a column. If follow-up does start at 0, pass entry=0."
+)
 
 
 def warn_of_codes(times: Floats, closed_ends: Floats | None = None) -> None:
@@ -175,6 +179,18 @@ def warn_of_forgotten_entry(
         warn(
             f"Is entry missing? The first visits are late (median {np.median(first):.3g}), yet "
             f"they found {n_found:,.0f} events where the later rates imply about {expected:,.0f}. "
-            "The time before them counts as follow-up. If subjects were observed only from then "
-            "on, pass entry='first_visit' or a column. If follow-up does start at 0, pass entry=0."
+            + _GIVE_ENTRY
         )
+
+
+def warn_of_immortal_time(first: Floats, died: Floats) -> bool:
+    """Of deaths that come soon after the `first` visits, but next to never before them."""
+    before = np.count_nonzero(np.isfinite(died) & (died <= first))
+    # Even a hazard that grows as the seventh power of time gives only 25 times as many.
+    after = np.count_nonzero((died > first) & (died <= 1.5 * first))
+    if is_odd := after >= 20 and after > 30 * before:
+        warn(
+            f"Is entry missing? {before:,} subjects died before their first visit, yet {after:,} "
+            f"died soon after it. {_GIVE_ENTRY}"
+        )
+    return is_odd

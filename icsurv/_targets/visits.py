@@ -22,6 +22,7 @@ from icsurv._targets.suspects import (
     warn_of_codes,
     warn_of_early_visits,
     warn_of_forgotten_entry,
+    warn_of_immortal_time,
     warn_of_odd_dates,
 )
 from icsurv._targets.tables import find_names, named_column
@@ -147,10 +148,15 @@ class Visits:
         np.fmax.at(times, self.subject[where], self.time[where])
         return times
 
-    def check_for_entry(self, found: Floats, once: bool) -> None:
+    def check_for_entry(self, found: Floats, once: bool, dead: Bools | None = None) -> None:
         """Warn if delayed entry seems forgotten. `found` counts the events so far, or is NaN."""
         if self.entry is not None:
             return
+        if dead is not None:
+            # A first row that finds an illness may be there because of it, and so says nothing.
+            joined = np.where(self.first(found == 0) <= self.first(~dead), self.first(~dead), 0)
+            if warn_of_immortal_time(joined, self.first(dead)):
+                return
         seen = np.flatnonzero(~np.isnan(found))
         first = self.first(~np.isnan(found))
         if not len(seen) or not np.median(first) > 0:

@@ -95,6 +95,28 @@ def test_a_forgotten_entry_draws_a_warning_and_a_survey_does_not(build):
     assert_array_equal(build(cohort(), entry=0)[1]["entry"], 0)
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        BUILDERS["states"],
+        partial(MultiStateSurv.from_visits, state="s", exact=2, initial=0, **NAMES),
+    ],
+    ids=["illness-death", "multi-state"],
+)
+def test_a_forgotten_entry_shows_in_the_deaths_when_the_ill_join_too(build):
+    rng, n = np.random.default_rng(0), 1500
+    onset, first = rng.exponential(8, n), rng.uniform(0, 5, n)
+    people = pd.DataFrame({"id": range(n), "onset": onset, "first": first})
+    people["death"] = onset + rng.exponential(3, n)
+    visits = people.merge(pd.DataFrame({"k": range(7)}), how="cross").eval("t = first + k")
+    visits["s"] = 1 * (visits["t"] > visits["onset"])
+    deaths = people.query("death < first + 6").eval("t = death").assign(s=2)
+    table = pd.concat([visits.query("t < death"), deaths])
+    assert len(build(table)[1]) == n
+    with pytest.warns(UserWarning, match="Is entry missing. 0 subjects died before their first"):
+        build(table.query("death > first"))
+
+
 def trial_with_a_register(n=600):
     """Scans until progression or time 2, and deaths until 6. Also each survivor's last row."""
     rng, scans = np.random.default_rng(0), np.arange(1, 21) / 10
