@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 
 from icsurv._estimators.gate import has_counts, has_states, require_model, warn_of_dropped_weights
 from icsurv._estimators.one_event import forecast_of
-from icsurv._estimators.protocol import Model
+from icsurv._estimators.protocol import Can, Model
 from icsurv._predictions.averages import Average, Averaging, average_curves
 from icsurv._predictions.functions import read_horizons, read_times
 from icsurv._predictions.limits import limits, standard_errors
@@ -99,7 +99,7 @@ def marginal_contrast(
     24.0 0                 0.74   0.61   0.84        0.00
          1                 0.45   0.33   0.59       -0.28
     """
-    fitted = require_model(unwrap(model)[0], "marginal_contrast")
+    fitted = require_model(unwrap(model)[0], "marginal_contrast", Can.COVARIATES)
     when = read_horizons(times) if measure == "restricted_mean" else read_times(times)
     measured = _Measure.read(fitted, measure, start, endpoint, state)
     if level is not None:

@@ -247,6 +247,12 @@ def contrasts(name):
     assert_allclose(one.iloc[:, :3].T, curves(model, X[:1], TIMES, level=0.1)[:, 0], rtol=1e-4)
 
 
+def test_a_model_that_ignores_its_columns_has_no_contrast():
+    X, y = cohort("Turnbull")
+    with pytest.raises(ValueError, match="with covariates, not Turnbull"):
+        stats.marginal_contrast(build("Turnbull").fit(X, y), X, "arm", times=TIMES, level=None)
+
+
 def residuals(name):
     """Influence is the derivative in a row's weight, and a ratio's residuals are its score."""
     X, y = cohort(name)
