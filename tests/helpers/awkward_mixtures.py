@@ -142,7 +142,7 @@ class PlainMixture:
     def over_origins(self, given, opens, closes):
         """The mean chance over the origin's window, which is cut where the integrand bends."""
         width = self.y["width"][:, None]
-        points, weights = np.polynomial.legendre.leggauss(80)
+        points, weights = np.polynomial.legendre.leggauss(240)
         shares = (1 + np.sin(np.pi * points / 2)) / 2
         weights = weights * np.cos(np.pi * points / 2) * np.pi / 4
         cuts, terms = [0 * width, opens.clip(0, width), closes.clip(0, width)], []
