@@ -47,7 +47,8 @@ def martingale_residuals(model: BaseEstimator, X: Any, y: Target) -> Floats:
     -------
     residuals : ndarray of shape (n_samples,)
         For illness-death, of shape (n_samples, 3), by transition. For panel counts they are the
-        total count less its mean.
+        total count less its mean. A subject outside the fit, or without weight in it, gets
+        ``-inf`` if it outlived the time at which a step's survival falls to 0.
 
     Examples
     --------
