@@ -271,6 +271,17 @@ def test_a_progression_at_a_huge_rate_has_the_moments_of_an_exponential():
     assert_allclose(truncated_variance(fall), [1 / 12, *1 / fall[1:] ** 2])
 
 
+def test_a_certain_event_soon_after_a_late_entry_does_not_move_a_weibull_fit():
+    rng, n = np.random.default_rng(0), 2000
+    X, entry = pd.DataFrame({"z": rng.normal(size=n)}), rng.uniform(0, 2, n)
+    time = entry + rng.exponential(4 * np.exp(-0.5 * X["z"]))
+    left = entry + np.floor(time - entry)
+    X.loc[0, "z"], left[0] = 150, entry[0]
+    y = IntervalSurv.from_arrays(left, left + 1, entry)
+    with_it, without = (icsurv.ParametricIC().fit(X[k:], y[k:]) for k in (0, 1))
+    assert_allclose(with_it.summary(), without.summary(), rtol=1e-6, atol=1e-12)
+
+
 # Each once ended in a foreign error or warning, or at a wrong likelihood.
 FAULTY = [200, 1449, 3883, 4746, 7229, 9222, 9628, 10898, 23733, 28447, 34868, 45318, 72001]
 FAULTY += [77807, 79701, 99929, 1004819]

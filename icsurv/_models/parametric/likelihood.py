@@ -125,7 +125,8 @@ class ParametricPoint:
         lived[left[0]] = left[2]
         self._terms = EventTerms(right[2] - lived[right[0]], weight[right[0]], len(right[1]))
         density = weight[exact[0]] @ np.log(exact[3] * self._precision[exact[0]])
-        hazard = weight @ lived - weight[entry[0]] @ entry[2]
+        lived[entry[0]] -= entry[2]  # row by row, or an outlier's hazard would swamp the sum
+        hazard = weight @ lived
         self.value = self._terms.value + float(density - hazard - coef @ model.penalty @ coef / 2)
 
     @cached_property
