@@ -241,7 +241,7 @@ class IllnessDeathSurv:
             "Correct the times, or remove these subjects, who were never followed.",
         )
         visits.check_for_entry(np.minimum(found, 1), once=True, dead=found == 2)
-        _check_for_open_ends(visits, found)
+        _check_for_open_ends(visits, found, start)
         left, right, end = np.maximum([left, right, np.where(death, died, alive)], start)
         y = _checked(left, right, end, death, start)
         X = subject_table(visits, data, covariates, time_varying)
@@ -313,12 +313,13 @@ class IllnessDeathSurv:
         return remember_source(rows.covariates(data, covariates), y, rows.subject, data)
 
 
-def _check_for_open_ends(visits: Visits, found: Floats) -> None:
-    rows = np.flatnonzero(~np.isnan(visits.time))
-    rows = rows[np.lexsort((found[rows] == 2, visits.time[rows], visits.subject[rows]))]
-    warn_of_open_ends(
-        visits.subject[rows], visits.time[rows], np.isnan(found[rows]), found[rows] == 2
-    )
+def _check_for_open_ends(visits: Visits, found: Floats, start: Floats) -> None:
+    """Each history begins with a row at its `start`, so that a single visit has a gap too."""
+    later = visits.time > start[visits.subject]
+    subject = np.append(np.arange(len(start)), visits.subject[later])
+    time, found = np.append(start, visits.time[later]), np.append(0 * start, found[later])
+    rows = np.lexsort((found == 2, time, subject))
+    warn_of_open_ends(subject[rows], time[rows], np.isnan(found[rows]), found[rows] == 2)
 
 
 def _checked(

@@ -193,4 +193,4 @@ def warn_of_immortal_time(first: Floats, died: Floats) -> bool:
             f"Is entry missing? {before:,} subjects died before their first visit, yet {after:,} "
             f"died soon after it. {_GIVE_ENTRY}"
         )
-    return is_odd
+    return bool(is_odd)

@@ -144,6 +144,20 @@ def test_survivors_need_a_last_row_if_deaths_are_counted_after_the_scans(build):
     assert len(build(table[~table["id"].isin(survivors["id"])])[1]) == 600 - len(survivors)
 
 
+def test_survivors_of_a_survey_with_one_visit_need_a_last_row_too():
+    rng, n = np.random.default_rng(0), 500
+    visits = pd.DataFrame(
+        {"id": range(n), "t": rng.uniform(1, 10, n), "s": rng.integers(2, size=n)}
+    )
+    ends = visits.assign(t=rng.exponential(30, n).clip(0, 30), s=2.0)
+    table = pd.concat([visits[visits["t"] < ends["t"]], ends.query("t < 30")])
+    with pytest.warns(UserWarning, match="add a last row with a missing state"):
+        BUILDERS["states"](table)
+    assert (
+        len(BUILDERS["states"](pd.concat([table, ends.query("t == 30").assign(s=np.nan)]))[1]) == n
+    )
+
+
 def test_entry_recovers_the_rate_of_a_cohort():
     _, y = BUILDERS["event"](cohort(4000), entry="first_visit")
     hazard = CoxPHIC(baseline="sieve", knots=[]).fit(None, y).predict_cumulative_hazard_function
