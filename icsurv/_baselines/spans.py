@@ -6,7 +6,7 @@ import numpy as np
 
 from icsurv._baselines.generators import Generators
 from icsurv._targets.times import last_seen
-from icsurv._typing import Floats, Target
+from icsurv._typing import Floats, Ints, Target
 
 # Records of the earliest `entry`, the `last` observed time, the `last_entry`, the `tail` at which
 # to judge whether the curve has run its course, and any long stretch without visits, from
@@ -92,6 +92,21 @@ def own_spans(spans: Spans, generators: Generators) -> Spans:
     for name in ("last", "last_entry", "tail"):
         own[name] = each[name].min(axis=0, where=used, initial=np.inf)
     return own
+
+
+def person_time(
+    knots: Floats, start: Floats, stop: Floats, weight: Floats, stratum: Ints
+) -> Floats:
+    """The weighted time from `start` to `stop`, by stratum and piece between the knots."""
+    shape = stratum.max() + 1, len(knots) - 1
+    times, signed = np.append(start, stop).clip(knots[0], knots[-1]), np.append(weight, -weight)
+    piece = knots[1:-1].searchsorted(times, "right")
+    cell = np.tile(stratum, 2) * shape[1] + piece
+    net, early = (
+        np.bincount(cell, own, shape[0] * shape[1]).reshape(shape)
+        for own in (signed, signed * (times - knots[piece]))
+    )
+    return (net.cumsum(axis=1) * np.diff(knots) - early).clip(0)
 
 
 def plotting_horizon(y: Any) -> float:

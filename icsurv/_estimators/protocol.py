@@ -158,8 +158,8 @@ class Model(Protocol):
         """For states: each subject's martingale residual on each transition."""
         raise NotImplementedError
 
-    def _mean_rates(self) -> tuple[Floats, Covariance]:
-        """For states: by stratum and transition, over follow-up and at the mean covariates."""
+    def _mean_rates(self, pooled: bool = False) -> tuple[Floats, Covariance]:
+        """For states: by stratum and transition, over person-time and at the mean covariates."""
         raise NotImplementedError
 
     def _state_shares(self, X: Any, y: Target, times: Floats, weight: Floats) -> Floats:

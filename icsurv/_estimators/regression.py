@@ -9,7 +9,6 @@ import pandas as pd
 from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._baselines.spans import Spans, plain_spans
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import terms
 from icsurv._estimators.base import Estimator
@@ -92,7 +91,10 @@ class LinearRisk(Regression):
 
 
 class TransitionRegression(Regression):
-    """For a model of states. `_effects_` numbers its coefficients by transition and term."""
+    """For a model of states. `_effects_` numbers its coefficients by transition and term.
+
+    `_follow_up_` holds each stratum's weighted person-time in the piece of each of its rates.
+    """
 
     def _baseline_kind(self) -> str:
         return self.baseline_
@@ -100,19 +102,17 @@ class TransitionRegression(Regression):
     def _sieve(self, transition: int = 0) -> Floats:
         return list(self.knots_.values())[transition]
 
-    def _rate_spans(self) -> Spans:
-        """The follow-up, by stratum and transition. Rates on one clock share it, to compare."""
-        entry, last = self._spans_["entry"].min(axis=1), self._spans_["last"].max(axis=1)
-        return plain_spans(entry, last)[:, None].repeat(len(self.knots_), axis=1)
-
-    def _mean_rates(self) -> tuple[Floats, Covariance]:
-        spans = self._rate_spans()
-        knots, covariance = list(self.knots_.values()), self._curve_covariance()
-        means = block_diag(*map(_shares_of_span, knots * len(spans), spans.ravel()))
+    def _mean_rates(self, pooled: bool = False) -> tuple[Floats, Covariance]:
+        sizes = [len(own) - 1 for own in self.knots_.values()]
+        pieces = block_diag(*map(np.ones, sizes))
+        each = [pieces * own for own in self._follow_up_]
+        means = np.hstack(each) if pooled else block_diag(*each)
+        means /= means.sum(axis=1, keepdims=True).clip(1e-300)
+        covariance = self._curve_covariance()
         if isinstance(covariance, np.ndarray):
             own = slice(self.coef_.size, self.coef_.size + self._rates_.size)
             covariance = means @ covariance[own, own] @ means.T
-        return (means @ self._rates_).reshape(spans.shape), covariance
+        return (means @ self._rates_).reshape(-1, len(sizes)), covariance
 
     def _coefficients(self) -> Coefficients:
         (names, source), used = terms(self._encoding_), (self._effects_ >= 0).ravel()
@@ -134,9 +134,3 @@ class TransitionRegression(Regression):
             covariance=lambda: self.covariance_,
             is_lasso=self._lasso_,
         )
-
-
-def _shares_of_span(knots: Floats, span: Spans) -> Floats:
-    """Each piece's share of the time that has data, or of all the time if none has."""
-    widths = np.diff(knots.clip(span["entry"], span["last"]))
-    return widths / widths.sum() if widths.any() else np.diff(knots) / np.ptp(knots)

@@ -80,6 +80,13 @@ def _to_10(state: State) -> None:
         state["_joint_covariance_"] = state["_uncertainty_"].pop("covariance")
 
 
+def _to_11(state: State) -> None:
+    """Every stratum is taken to be followed evenly throughout."""
+    if "_rates_" in state:
+        widths = np.concatenate([np.diff(own) for own in state["knots_"].values()])
+        state["_follow_up_"] = np.tile(widths, (len(state["_centre_"]), 1))
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _to_2,
@@ -91,6 +98,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _to_8,
     _to_9,
     _to_10,
+    _to_11,
 ]
 FORMAT = len(_MIGRATIONS) + 1
 

@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 def transition_graph(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """Draw the states as boxes, and the transitions as arrows with their rates.
 
-    A rate is per unit of time, at the mean covariates. It is averaged over each stratum's own
-    follow-up, and then over the strata. A rate of prompted visits is written in its state's box.
+    A rate is per unit of time, at the mean covariates. If it differs over time or between strata,
+    it is averaged over the person-time of follow-up. A rate of prompted visits is written in its
+    state's box.
 
     Parameters
     ----------
@@ -42,7 +43,7 @@ def transition_graph(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """
     fitted = require_model(unwrap(model)[0], "This picture", outcomes=[Outcome.STATES])
     graph, ax = fitted._graph(), axes(ax, "", "")
-    rates = dict(zip(graph.pairs, fitted._mean_rates()[0].mean(axis=0), strict=True))
+    rates = dict(zip(graph.pairs, fitted._mean_rates(pooled=True)[0][0], strict=True))
     places, boxes = _places(graph), []
     centred = {"ha": "center", "va": "center"}
     for k, name in enumerate(graph.state_names):

@@ -19,7 +19,7 @@ def visit_rate_test(model: BaseEstimator) -> Result:
 
     If they do, visits tell nothing of the state, and the plain model is right. The test is Wald's,
     by the fit's own covariance. It compares the rates at the mean covariates, averaged over
-    each stratum's follow-up.
+    each stratum's person-time of follow-up.
 
     Parameters
     ----------

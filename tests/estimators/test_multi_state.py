@@ -19,6 +19,7 @@ from icsurv import (
     plot,
     stats,
 )
+from icsurv._baselines.spans import person_time
 from icsurv._models.multi_state import segments
 from icsurv._models.multi_state.exponential import Moves
 from icsurv.datasets import load_heart_transplant
@@ -350,19 +351,32 @@ def short_and_long():
         np.minimum(first, stop), np.where(ill, onset, np.inf), end, death < stop
     )
     options = {"strata": "stop", "knots": {"01": [1], "02": [], "12": [1]}}
-    return X, [IllnessDeathSieve(**options, clock=own).fit(X, y) for own in ("forward", "reset")]
+    weight = np.where(stop == 2, 5, 1)
+    models = [IllnessDeathSieve(**options, clock=own) for own in ("forward", "reset")]
+    return X, y, weight, [model.fit(X, y, weight) for model in models]
 
 
-def test_the_graph_averages_each_stratum_over_its_own_follow_up(short_and_long):
-    for model in short_and_long[1]:
+def test_the_graph_averages_over_the_person_time(short_and_long):
+    _, y, weight, models = short_and_long
+    early = weight @ y["time"].clip(0, 1) / (weight @ y["time"])
+    for model in models:
         ax = plot.transition_graph(model, ax=Figure().subplots())
         rates = [float(text.get_text()) for text in ax.texts[3:] if text.get_text()]
-        # Over the whole follow-up, the first would be 0.433. Its standard error is 0.007.
-        assert_allclose(rates, [(0.6 / 2 + 2.6 / 6) / 2, 0.2, 0.5], rtol=0.06)
+        # Evenly over time the first would be 0.43, not 0.28. Each has an error of about 2.5%.
+        assert_allclose(rates, [0.1 * early + 0.5 * (1 - early), 0.2, 0.5], rtol=0.075)
+
+
+def test_person_time_is_the_sum_of_the_overlaps():
+    rng, knots = np.random.default_rng(0), np.array([1, 2, 2.5, 7])
+    start, stop = np.sort(rng.integers(0, 17, (2, 200)) / 2, axis=0)
+    weight, stratum = rng.random(200), rng.integers(3, size=200)
+    overlaps = np.diff(knots.clip(start[:, None], stop[:, None]))
+    expected = (weight * (stratum == np.arange(3)[:, None])) @ overlaps
+    assert_allclose(person_time(knots, start, stop, weight, stratum), expected)
 
 
 def test_a_warning_tells_the_end_of_a_stratum_from_that_of_a_state(short_and_long):
-    X, (model, _) = short_and_long
+    X, _, _, (model, _) = short_and_long
     with pytest.warns(UserWarning, match="of 2 without progression in the stratum of some rows"):
         model.predict_state_probabilities(X[1:2], times=[4])
 

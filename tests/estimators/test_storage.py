@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from icsurv import (
@@ -29,6 +30,7 @@ from icsurv import (
     Trajectory,
     TransformationIC,
     Turnbull,
+    plot,
 )
 from icsurv._estimators.storage import FORMAT
 from icsurv.datasets import make_additive_hazards, make_panel_counts
@@ -271,6 +273,20 @@ def test_stored_pickles(family):
     for path in paths:
         # That file's limits for Turnbull used a critical value too small for exact times.
         assert_opens_whole(path.read_bytes(), ["limits"] if path.name == "format-2.pkl" else [])
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("illness-death-*")), ids=lambda path: path.name)
+def test_a_stored_graph_shows_a_mean_of_each_transitions_rates(path):
+    for model, _ in pickle.loads(path.read_bytes())["fitted"]:
+        texts = plot.transition_graph(model, ax=Figure().subplots()).texts[3:]
+        shown = [float(text.get_text()) for text in texts if text.get_text()]
+        by_transition = np.split(
+            model._rates_.reshape(len(model._centre_), -1),
+            np.cumsum([len(own) - 1 for own in model.knots_.values()])[:-1],
+            axis=1,
+        )
+        for rate, own in zip(shown, by_transition, strict=True):
+            assert 0.99 * own.min() <= rate <= 1.01 * own.max()
 
 
 def test_a_later_format_is_refused():

@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
-from icsurv._baselines.spans import Spans
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
@@ -34,7 +33,7 @@ from icsurv._models.illness_death.graph import GRAPH
 from icsurv._models.illness_death.likelihood import subject_terms
 from icsurv._models.illness_death.problem import IllnessDeathProblem, crude_rates
 from icsurv._models.illness_death.reset_clock import ResetOccupation, likelihood_point
-from icsurv._models.illness_death.results import fitted_rates, state_spans
+from icsurv._models.illness_death.results import fitted_rates, state_spans, time_in_pieces
 from icsurv._models.illness_death.sieves import choose_sieves
 from icsurv._models.illness_death.state_probabilities import (
     Occupation,
@@ -248,6 +247,7 @@ class IllnessDeathSieve(TransitionRegression):
                     design.earliest(ill_from),
                 ]
             ),
+            _follow_up_=time_in_pieces(y, weight, stratum, knots, reset),
             _spans_=spans,
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
         )
@@ -255,12 +255,6 @@ class IllnessDeathSieve(TransitionRegression):
 
     def _graph(self) -> Graph:
         return GRAPH
-
-    def _rate_spans(self) -> Spans:
-        spans = super()._rate_spans()
-        if self._reset_:
-            spans["entry"][:, 2], spans["last"][:, 2] = 0, self._spans_["last"][:, 1]
-        return spans
 
     def _course(self, X: Any, n_rows: int = 1, window: Window | None = None) -> IllnessDeathCourse:
         check_is_fitted(self)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from icsurv._baselines.generators import Generators
-from icsurv._baselines.spans import Spans, plain_spans, span_of
+from icsurv._baselines.spans import Spans, person_time, plain_spans, span_of
 from icsurv._estimators.solving import Solved
 from icsurv._models.illness_death.checks import looks_flag_coded, warn_of_weak_rates
 from icsurv._models.illness_death.problem import IllnessDeathProblem
@@ -31,6 +31,22 @@ def state_spans(y: Target, weight: Floats, stratum: Ints, reset: bool) -> Spans:
             spans[k, 1] = plain_spans(ill["left"].min(), (ill["time"] - reset * ill["left"]).max())
         spans["entry"][k, 2] = spans["entry"][k, 0]
     return spans
+
+
+def time_in_pieces(
+    y: Target, weight: Floats, stratum: Ints, knots: dict[str, Floats], reset: bool
+) -> Floats:
+    """By stratum, the person-time in each piece. The reset clock counts it from a progression."""
+    ends = [(y["entry"], y["time"])] * 3
+    if reset:
+        onset = np.minimum((y["left"] + y["right"]) / 2, y["time"])
+        ends[2] = np.zeros(len(y)), y["time"] - onset
+    return np.hstack(
+        [
+            person_time(own, *times, weight, stratum)
+            for own, times in zip(knots.values(), ends, strict=True)
+        ]
+    )
 
 
 def fitted_rates(

@@ -14,6 +14,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.graph import Graph
+from icsurv._baselines.spans import person_time
 from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
 from icsurv._design.transition_effects import Effects, assign_effects
@@ -313,6 +314,9 @@ class MultiStateIC(StatePredictions):
             _centre_=effects.centre,
             _entry_=design.earliest(rows.start),
             _findings_=findings,
+            _follow_up_=np.hstack(
+                [person_time(own, rows.start, rows.end, weight, stratum) for own in baselines.knots]
+            ),
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
             _spans_=state_spans(
                 rows, graph, observation.possible[table_rows(rows)], varies, stratum, weight
