@@ -38,7 +38,7 @@ def strata_of(model, X):
     )
 
 
-def covariates(model, X):
+def covariates(model, X, weight=None):
     """Z before and after each subject's one change, and its time. Factors are not read."""
     Z = X.drop(
         columns=[n for role in ("strata", "additive", "cluster") for n in named(model, role)]
@@ -47,6 +47,7 @@ def covariates(model, X):
     before, after, change = np.zeros((len(X), 0)), np.zeros((len(X), 0)), np.full(len(X), np.inf)
     for name, column in Z.items():
         if name in (getattr(model, "time_effects", None) or {}):
+            column = column - np.average(column, weights=weight)  # matters to a jump at the cut
             change[:], pair = (
                 model.time_effects[name][0],
                 [[column, 0 * column], [0 * column, column]],
@@ -135,7 +136,7 @@ def stretches(model, y, change):
 
 
 def one_event(model, X, y, weight):
-    before, after, change = covariates(model, X)
+    before, after, change = covariates(model, X, weight)
     ends, density, width = stretches(model, y, change)
     early, r, event = np.minimum(ends, change), getattr(model, "r", 0), np.isfinite(y["right"])
     # A jump at the very time of entry meets the value at entry, though predictions use the earlier.

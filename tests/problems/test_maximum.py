@@ -284,7 +284,7 @@ def test_a_certain_event_soon_after_a_late_entry_does_not_move_a_weibull_fit():
 
 # Each once ended in a foreign error or warning, or at a wrong likelihood.
 FAULTY = [200, 1449, 3883, 4746, 7229, 9222, 9628, 10898, 23733, 28447, 34868, 45318, 72001]
-FAULTY += [77807, 79701, 99929, 1004819]
+FAULTY += [77807, 79701, 99929, 1004819, 2012288, 2014874]
 
 
 @pytest.mark.parametrize("seed", FAULTY)
