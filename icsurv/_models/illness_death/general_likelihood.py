@@ -112,7 +112,9 @@ class _Chances:
             self.risk * (routes.change @ terms),
         )
         early, self.fall = (np.bincount(routes.path, own, n) for own in (self._early, self.change))
-        exponent = predictor[routes.event_predictor].sum(axis=0) - early - np.minimum(self.fall, 0)
+        # After a huge rate, rounding can make a difference of levels negative, and so a gain.
+        least = np.maximum(early + np.minimum(self.fall, 0), 0)
+        exponent = predictor[routes.event_predictor].sum(axis=0) - least
         peak = np.maximum.reduceat(exponent, routes.starts)
         self.bare = (
             np.exp(exponent - peak[routes.owner]) * exprel(-np.abs(self.fall)) * routes.length

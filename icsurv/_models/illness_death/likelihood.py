@@ -86,7 +86,8 @@ class IllnessDeathPoint:
         self._predictor = predictor = (model.offset + coef @ model.Z).clip(-300, 300)
         self._risk = np.exp(predictor)
         growth = seen.spent @ np.concatenate([increments, [0], grid.levels(increments)])
-        self._hazard = self._risk * growth.reshape(3, -1)
+        # After a huge rate, rounding can make a difference of levels negative, and so a gain.
+        self._hazard = self._risk * np.maximum(growth, 0, out=growth).reshape(3, -1)
         count, logs = seen.event < grid.size, np.log(np.append(increments, 1)).take(seen.event)
         self.terms = np.vstack(
             [(count * predictor + logs - self._hazard).sum(axis=0), count - self._hazard]
