@@ -47,7 +47,8 @@ def covariates(model, X, weight=None):
     before, after, change = np.zeros((len(X), 0)), np.zeros((len(X), 0)), np.full(len(X), np.inf)
     for name, column in Z.items():
         if name in (getattr(model, "time_effects", None) or {}):
-            column = column - np.average(column, weights=weight)  # matters to a jump at the cut
+            origin = column.min() if column.nunique() <= 2 else np.average(column, weights=weight)
+            column = column - origin  # which matters to a jump at the cut
             change[:], pair = (
                 model.time_effects[name][0],
                 [[column, 0 * column], [0 * column, column]],

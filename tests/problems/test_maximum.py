@@ -8,9 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 from qpsolvers import Solution
 from scipy.optimize import minimize
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import icsurv
+from benchmarks.truths.cell import make_cell
 from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, TransformationIC, Turnbull
 from icsurv._likelihoods import curvature
 from icsurv._likelihoods.stretches import tail_sums
@@ -282,9 +284,17 @@ def test_a_certain_event_soon_after_a_late_entry_does_not_move_a_weibull_fit():
     assert_allclose(with_it.summary(), without.summary(), rtol=1e-6, atol=1e-12)
 
 
+def test_a_leap_to_huge_rates_is_no_gain():
+    """A trial step here reaches rates at which differences of hazards lose all their digits."""
+    cell = make_cell("Current status", "Illness-death, smooth", 8000, 900)
+    free = cell.fitted
+    held = clone(free).set_params(smoothing=free.smoothing_).fit(cell.X, cell.y)
+    assert held.log_likelihood_ == pytest.approx(free.log_likelihood_, abs=1e-5)
+
+
 # Each once ended in a foreign error or warning, or at a wrong likelihood.
 FAULTY = [200, 1449, 3883, 4746, 7229, 9222, 9628, 10898, 23733, 28447, 34868, 45318, 72001]
-FAULTY += [77807, 79701, 99929, 1004819, 2012288, 2014874]
+FAULTY += [77807, 79701, 99929, 1004819, 2012288, 2014874, 3025784]
 
 
 @pytest.mark.parametrize("seed", FAULTY)
