@@ -52,6 +52,7 @@ def draw(seed):
         y = target(rng, X["z"].to_numpy() + hidden.clip(-3, 3), unit)
         if name == "cure":
             cured, end = rng.random(n) < pick(rng, 0, 0.4), pick(rng, 1, 3) * y["left"].max()
+            end = np.maximum(end, y["entry"])
             left, right = np.where(cured, end, y["left"]), np.where(cured, np.inf, y["right"])
             y = IntervalSurv.from_arrays(left, right, y["entry"])
         if name == "Cox frailty":  # the judge has no rule for an exact time on a step
