@@ -77,7 +77,7 @@ class Smoother:
                 rough = again if again.converged else rough
             point: Any = rough.point
             coef, c, n_iter = point.coef, point.increments, n_iter + max(rough.n_iter, 1)
-            if not rough.converged:
+            if not (rough.converged and _has_curvature(point)):
                 break
             change = np.zeros(len(penalties))
             for k in chosen:
@@ -93,6 +93,13 @@ class Smoother:
         solution = climb(final, c, coef=coef)
         solution = replace(solution, n_iter=solution.n_iter + n_iter * solution.converged)
         return SmoothFit(final, solution, replace(self, penalties=penalties), owner, group, chosen)
+
+
+def _has_curvature(point: SmoothedPoint) -> bool:
+    """It can overflow on the way to a maximum at infinity."""
+    with np.errstate(all="ignore"):
+        own = point.unpenalised
+    return all(np.isfinite(part).all() for part in (own.top, own.cross, own.block))
 
 
 @dataclass(frozen=True)

@@ -294,7 +294,7 @@ def test_a_leap_to_huge_rates_is_no_gain():
 
 # Each once ended in a foreign error or warning, or at a wrong likelihood.
 FAULTY = [200, 1449, 3883, 4746, 7229, 9222, 9628, 10898, 23733, 28447, 34868, 45318, 72001]
-FAULTY += [77807, 79701, 99929, 1004819, 2012288, 2014874, 3025784]
+FAULTY += [77807, 79701, 99929, 1004819, 2012288, 2014874, 3025784, 3012079, 3075267]
 
 
 @pytest.mark.parametrize("seed", FAULTY)
