@@ -22,8 +22,9 @@ def transition_graph(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """Draw the states as boxes, and the transitions as arrows with their rates.
 
     A rate is per unit of time, at the mean covariates. If it differs over time or between strata,
-    it is averaged over the person-time of follow-up. A rate of prompted visits is written in its
-    state's box.
+    it is averaged over the person-time of follow-up, in whichever state. On the reset clock, that
+    of death after progression is averaged over the time since progression instead. A rate of
+    prompted visits is written in its state's box.
 
     Parameters
     ----------

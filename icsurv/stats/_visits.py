@@ -21,6 +21,9 @@ def visit_rate_test(model: BaseEstimator) -> Result:
     by the fit's own covariance. It compares the rates at the mean covariates, averaged over
     each stratum's person-time of follow-up.
 
+    If the rate of visits changes steeply over time, the test rejects too often on a default sieve:
+    about 11% of the time at the 5% level, in one simulation with late entry.
+
     Parameters
     ----------
     model : MultiStateIC
