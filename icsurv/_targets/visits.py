@@ -154,7 +154,8 @@ class Visits:
             return
         if dead is not None:
             # A first row that finds an illness may be there because of it, and so says nothing.
-            joined = np.where(self.first(found == 0) <= self.first(~dead), self.first(~dead), 0)
+            alive = self.first(~dead)
+            joined = np.where(self.first(found == 0) <= alive, alive, 0)
             if warn_of_immortal_time(joined, self.first(dead)):
                 return
         seen = np.flatnonzero(~np.isnan(found))
