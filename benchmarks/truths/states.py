@@ -215,24 +215,41 @@ def true_states(cell):
     yield Answer.of((table["path"] != true).mean(), np.minimum(ill, 1 - ill).mean(), cell.error / 2)
 
 
-@of_graphs("visit_rate_test", applies=both(is_constant, is_panel), repeated=True)
-def test_of_visit_rates(cell):
-    """Visits that come at one rate until death, whatever the state, are called prompted."""
+def with_idle_visits(cell, rate, fall):
+    """The target, with visits that ignore the state but are called prompted.
+
+    Their rate falls by the factor exp(-fall) from the start of the study to its end.
+    """
     rng, span = np.random.default_rng(len(cell.visits)), cell.visits.groupby("id")["time"]
     first, last = span.min().to_numpy(), span.max().to_numpy()
-    who = np.arange(len(first)).repeat(rng.poisson(0.5 * (last - first)))
+    who = np.arange(len(first)).repeat(rng.poisson(rate * (last - first)))
     when = rng.uniform(first[who], last[who])
+    kept = rng.random(len(who)) < np.exp(-fall * (when - first.min()) / (last.max() - first.min()))
+    who, when = who[kept], when[kept]
     extra = pd.DataFrame({"id": who, "time": when, "state": cell.states_at(when, who)})
     table = pd.concat([cell.visits.assign(prompted=False), extra.assign(prompted=True)])
-    _, y = MultiStateSurv.from_visits(
+    return MultiStateSurv.from_visits(
         table.assign(time=table["time"] * cell.unit),
         subject="id",
         time="time",
         state="state",
         exact=2,
         prompted="prompted",
-    )
-    model = clone(cell.estimator).set_params(informative_visits=True).fit(cell.X, y)
+    )[1]
+
+
+@of_graphs("visit_rate_test", applies=both(is_constant, is_panel), repeated=True)
+def test_of_visit_rates(cell):
+    model = clone(cell.estimator).set_params(informative_visits=True)
+    model.fit(cell.X, with_idle_visits(cell, 0.5, 0))
+    yield PValues(np.array([stats.visit_rate_test(model).pvalue]))
+
+
+@of_graphs("visit_rate_test", applies=both(is_constant, is_panel), repeated=True)
+def test_of_falling_visit_rates(cell):
+    sieves = {(0, 0): "sieve", (1, 1): "sieve"}
+    model = clone(cell.estimator).set_params(informative_visits=True, baseline=sieves)
+    model.fit(cell.X, with_idle_visits(cell, 1.0, 2.5))
     yield PValues(np.array([stats.visit_rate_test(model).pvalue]))
 
 

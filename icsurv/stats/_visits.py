@@ -21,8 +21,9 @@ def visit_rate_test(model: BaseEstimator) -> Result:
     by the fit's own covariance. It compares the rates at the mean covariates, averaged over
     each stratum's person-time of follow-up.
 
-    If the rate of visits changes steeply over time, the test rejects too often on a default sieve:
-    about 11% of the time at the 5% level, in one simulation with late entry.
+    If visits grow more or less frequent over time, give their rates a sieve or a smooth baseline.
+    A constant one would blame the change on the state, and so would a few wide pieces. If you give
+    knots, give all states the same.
 
     Parameters
     ----------

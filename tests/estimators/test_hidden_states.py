@@ -108,6 +108,33 @@ def test_error_rates_of_0_give_the_plain_fit():
     assert ((rates["upper"] > 1e-4) & (rates["upper"] < 0.02)).all()
 
 
+def test_visits_that_thin_out_alike_have_equal_rates():
+    """With late entry, weights, and strata followed for 5 and 2 years."""
+    rng, n = np.random.default_rng(0), 8000
+    site, entry = np.arange(n) % 2, rng.uniform(0, 2, n)
+    years, onset = np.where(site, 2, 5), entry + rng.exponential(2.5, n)
+    asked = np.arange(n).repeat(rng.poisson(2 * years))
+    when = entry[asked] + rng.uniform(0, years[asked])
+    kept = rng.random(len(when)) < np.exp(-0.4 * when)
+    who, time = np.append(np.arange(n), asked[kept]), np.append(entry + years, when[kept])
+    table = pd.DataFrame({"id": who, "time": time, "state": (time > onset[who]).astype(int)})
+    X, y = MultiStateSurv.from_visits(
+        table.assign(site=site[who], entry=entry[who], prompted=table.index >= n),
+        initial=0,
+        entry="entry",
+        prompted="prompted",
+        covariates=["site"],
+        **NAMES,
+    )
+    sieves = {(0, 0): "sieve", (1, 1): "sieve"}
+    # Few pieces, so that a bias from their widths would stand out from the noise.
+    model = MultiStateIC(
+        [(0, 1)], strata="site", baseline=sieves, sieve_const=0.3, informative_visits=True
+    ).fit(X, y, rng.integers(1, 3, n) / 1.5)
+    assert_allclose(model.knots_[0, 0], model.knots_[1, 1])
+    assert stats.visit_rate_test(model).pvalue > 0.001
+
+
 def test_equal_visit_rates_give_the_plain_effects():
     table = records(1500, (1, 1), errors=(0, 0))
     X, y = read(table, prompted="prompted")

@@ -123,6 +123,10 @@ class Baselines:
         whole, n_strata = add_ends(np.empty(0), times), stratum.max() + 1
         events, weight = changes.of(np.ones(len(kinds), dtype=bool))
         common = _sieves(pieces, graph, changes, whole, n_strata) if "sieve" in kinds else []
+        # On unlike pieces, equal rates of visits that change over time would seem to differ.
+        visits = [h for h, (a, b) in enumerate(graph.pairs) if a == b and kinds[h] == "sieve"]
+        for h in visits:
+            common[h] = np.unique(np.concatenate([common[other] for other in visits]))
         curved = (
             Spline.learn(times, events, weight, _SMOOTH_PIECES, _JOINS)
             if "smooth" in kinds

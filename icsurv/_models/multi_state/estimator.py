@@ -103,6 +103,7 @@ class MultiStateIC(StatePredictions):
     sieve_rate, sieve_const : float, default=1/3 and 1
         A sieve has up to ``sieve_const * m ** sieve_rate`` pieces for about m moves of its kind in
         a stratum, with equal shares of them. `sieve_const` may be a dictionary by transition.
+        The rates of prompted visits pool their knots, so that they can be compared.
     knots : array-like or dict, optional
         Increasing times at which the sieves' rates change, in place of the rule above: for all of
         them, or for those that are keys.
