@@ -91,6 +91,11 @@ class Changes:
         start, stop = np.sort(gaps["left"]), np.sort(gaps["right"])
         return start.searchsorted(knots[1:], "left") > stop.searchsorted(knots[:-1], "right")
 
+    def visited(self, knots: Floats, transition: int, chosen: Bools) -> Bools:
+        """The pieces in which one of the chosen subjects made a prompted visit of that kind."""
+        times = self.gaps["right"][self.moved[self.pattern, transition] & chosen[self.subject]]
+        return np.isin(np.arange(len(knots) - 1), knots[1:-1].searchsorted(times))
+
 
 @dataclass(frozen=True)
 class Baselines:
@@ -160,12 +165,14 @@ class Baselines:
             return cls(kinds, all_knots, piece, Smoother(splines, penalties, graph.transitions))
 
         # A piece of an automatic sieve joins its neighbour where nothing would keep its rate
-        # finite.
+        # finite, or a rate of visits positive.
         opens = []
         for k, (h, knots) in product(range(n_strata), enumerate(all_knots)):
             own = np.ones(len(knots) - 1, dtype=bool)
             if kinds[h] == "sieve" and given[h] is None:
                 own = changes.watched(knots, h, stratum == k)
+                if h in visits:
+                    own &= changes.visited(knots, h, stratum == k)
                 own[own.argmax()], own[0] = False, True
             opens.append(own | np.isin(knots[:-1], cuts[h]))
         return cls(
