@@ -158,8 +158,11 @@ class Model(Protocol):
         """For states: each subject's martingale residual on each transition."""
         raise NotImplementedError
 
-    def _mean_rates(self, pooled: bool = False) -> tuple[Floats, Covariance]:
-        """For states: by stratum and transition, over person-time and at the mean covariates."""
+    def _piece_rates(self) -> tuple[Floats, Floats, Covariance]:
+        """For states: the rates at the mean covariates, their person-time, and their covariance.
+
+        There is a row for each stratum, with the pieces of one transition after another.
+        """
         raise NotImplementedError
 
     def _state_shares(self, X: Any, y: Target, times: Floats, weight: Floats) -> Floats:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._design.covariates import Covariates
@@ -93,7 +92,8 @@ class LinearRisk(Regression):
 class TransitionRegression(Regression):
     """For a model of states. `_effects_` numbers its coefficients by transition and term.
 
-    `_follow_up_` holds each stratum's weighted person-time in the piece of each of its rates.
+    `_follow_up_` holds each stratum's weighted person-time in the piece of each of its rates. For
+    a rate of visits, that is the time spent in its state.
     """
 
     def _baseline_kind(self) -> str:
@@ -102,17 +102,12 @@ class TransitionRegression(Regression):
     def _sieve(self, transition: int = 0) -> Floats:
         return list(self.knots_.values())[transition]
 
-    def _mean_rates(self, pooled: bool = False) -> tuple[Floats, Covariance]:
-        sizes = [len(own) - 1 for own in self.knots_.values()]
-        pieces = block_diag(*map(np.ones, sizes))
-        each = [pieces * own for own in self._follow_up_]
-        means = np.hstack(each) if pooled else block_diag(*each)
-        means /= means.sum(axis=1, keepdims=True).clip(1e-300)
+    def _piece_rates(self) -> tuple[Floats, Floats, Covariance]:
         covariance = self._curve_covariance()
         if isinstance(covariance, np.ndarray):
             own = slice(self.coef_.size, self.coef_.size + self._rates_.size)
-            covariance = means @ covariance[own, own] @ means.T
-        return (means @ self._rates_).reshape(-1, len(sizes)), covariance
+            covariance = covariance[own, own]
+        return self._rates_.reshape(self._follow_up_.shape), self._follow_up_, covariance
 
     def _coefficients(self) -> Coefficients:
         (names, source), used = terms(self._encoding_), (self._effects_ >= 0).ravel()

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 
 from icsurv._baselines.graph import Graph
 from icsurv._estimators.gate import require_model
-from icsurv._estimators.protocol import Outcome
+from icsurv._estimators.protocol import Model, Outcome
 from icsurv._support.wrappers import unwrap
 from icsurv._typing import Floats
 from icsurv.plot._axes import axes, literal
@@ -24,7 +24,7 @@ def transition_graph(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     A rate is per unit of time, at the mean covariates. If it differs over time or between strata,
     it is averaged over the person-time of follow-up, in whichever state. On the reset clock, that
     of death after progression is averaged over the time since progression instead. A rate of
-    prompted visits is written in its state's box.
+    prompted visits is averaged over the time spent in its state, and written in that box.
 
     Parameters
     ----------
@@ -44,7 +44,7 @@ def transition_graph(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """
     fitted = require_model(unwrap(model)[0], "This picture", outcomes=[Outcome.STATES])
     graph, ax = fitted._graph(), axes(ax, "", "")
-    rates = dict(zip(graph.pairs, fitted._mean_rates(pooled=True)[0][0], strict=True))
+    rates = dict(zip(graph.pairs, _mean_rates(fitted), strict=True))
     places, boxes = _places(graph), []
     centred = {"ha": "center", "va": "center"}
     for k, name in enumerate(graph.state_names):
@@ -74,6 +74,14 @@ def transition_graph(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(left - 0.45, right + 0.45), ylim=(low - 0.3, high + 0.5), aspect="equal")
     ax.set_axis_off()
     return ax
+
+
+def _mean_rates(fitted: Model) -> Floats:
+    rates, time, _ = fitted._piece_rates()
+    sizes = [len(fitted._sieve(h)) - 1 for h in range(len(fitted._graph().pairs))]
+    transition = np.arange(len(sizes)).repeat(sizes)
+    moves, total = (np.bincount(transition, own.sum(axis=0)) for own in (rates * time, time))
+    return moves / total.clip(1e-300)
 
 
 def _places(graph: Graph) -> Floats:

@@ -6,24 +6,32 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from icsurv._estimators.gate import require_model
-from icsurv._estimators.protocol import Outcome
+from icsurv._estimators.protocol import Model, Outcome
 from icsurv._inference.score_test import quadratic_form
 from icsurv._predictions.cautions import require_covariance
 from icsurv._support.wrappers import unwrap
+from icsurv._typing import Floats
 from icsurv.stats._refit import refuse_penalty
 from icsurv.stats._result import Result, chi_square
+
+# States that are never occupied at the same time leave only rounding error.
+_NO_VARIANCE = 1e-14
 
 
 def visit_rate_test(model: BaseEstimator) -> Result:
     """Test that prompted visits come at the same rate in every state.
 
-    If they do, visits tell nothing of the state, and the plain model is right. The test is Wald's,
-    by the fit's own covariance. It compares the rates at the mean covariates, averaged over
-    each stratum's person-time of follow-up.
+    If they do, visits tell nothing of the state, and the plain model is right. As in a log-rank
+    test, states are compared at the same time and in the same stratum: each state's visits are set
+    against those that a common rate would give. The test is Wald's, on the logarithms of these
+    ratios, by the fit's own covariance. The rates are those at the mean covariates.
 
     If visits grow more or less frequent over time, give their rates a sieve or a smooth baseline.
     A constant one would blame the change on the state, and so would a few wide pieces. If you give
     knots, give all states the same.
+
+    Do not trust a small p-value if some state has only a few dozen visits and no scheduled ones.
+    Such data can hardly tell a state that is rare from one that seldom prompts a visit.
 
     Parameters
     ----------
@@ -61,12 +69,38 @@ def visit_rate_test(model: BaseEstimator) -> Result:
             "with informative_visits=True, on two or more states that have visits."
         )
     refuse_penalty(fitted)
-    rates, covariance = fitted._mean_rates()
-    within = np.diff(np.eye(rates.shape[1])[visits], axis=0)
-    contrasts, values = np.kron(np.eye(len(rates)), within), rates.ravel()
-    slopes = contrasts
-    if rates[:, visits].all():  # logarithms are nearer to normal, where they exist
-        positive = np.where(values > 0, values, 1)
-        slopes, values = contrasts / positive, np.log(positive)
-    spread = slopes @ require_covariance(covariance) @ slopes.T
-    return chi_square(quadratic_form(contrasts @ values, spread), len(contrasts))
+    rates, _, covariance = fitted._piece_rates()
+    covariance = require_covariance(covariance)
+    observed, expected = _visit_counts(fitted, visits)
+    seen, due = observed @ rates.ravel(), expected @ rates.ravel()
+    if not (seen > 0).all():
+        graph = fitted._graph()
+        state = graph.states[graph.pairs[visits[seen.argmin()]][0]]
+        raise ValueError(
+            f"The fit has no prompted visits in state {state!r}, and this test needs some in every "
+            "state. If subjects spent long in that state, the rates plainly differ."
+        )
+    slopes = np.diff(observed / seen[:, None] - expected / due[:, None], axis=0)
+    contrasts = np.diff(np.log(seen / due))
+    statistic = quadratic_form(contrasts, slopes @ covariance @ slopes.T, _NO_VARIANCE)
+    return chi_square(statistic, len(contrasts))
+
+
+def _visit_counts(fitted: Model, visits: list[int]) -> tuple[Floats, Floats]:
+    """From the rates to each state's number of visits: at its own rate, and at the common one."""
+    time = fitted._piece_rates()[1]
+    knots = [fitted._sieve(h) for h in range(len(fitted._graph().pairs))]
+    first = np.cumsum([0, *(len(own) - 1 for own in knots)])
+    cuts = np.unique(np.concatenate([knots[h] for h in visits]))
+    # By state, stratum and span between the cuts: which rate holds, and the time spent at it.
+    piece = np.array([first[h] + knots[h].searchsorted(cuts[:-1], "right") - 1 for h in visits])
+    place = np.arange(time.size).reshape(time.shape)[:, piece].swapaxes(0, 1)
+    density = time / np.concatenate([np.diff(own) for own in knots])
+    spent = density.ravel()[place] * np.diff(cuts)
+    share = spent / spent.sum(axis=0).clip(1e-300)
+    observed = [
+        np.bincount(where.ravel(), own.ravel(), time.size)
+        for where, own in zip(place, spent, strict=True)
+    ]
+    expected = [np.bincount(place.ravel(), (share * own).ravel(), time.size) for own in spent]
+    return np.array(observed, dtype=float), np.array(expected, dtype=float)

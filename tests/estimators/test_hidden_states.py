@@ -5,10 +5,11 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
-from icsurv import IntervalSurv, MultiStateIC, MultiStateSurv, stats
+from icsurv import IntervalSurv, MultiStateIC, MultiStateSurv, plot, stats
 from tests.helpers import plain_states as plain
 
 NAMES = {"subject": "id", "time": "time", "state": "state"}
@@ -133,6 +134,65 @@ def test_visits_that_thin_out_alike_have_equal_rates():
     ).fit(X, y, rng.integers(1, 3, n) / 1.5)
     assert_allclose(model.knots_[0, 0], model.knots_[1, 1])
     assert stats.visit_rate_test(model).pvalue > 0.001
+
+
+def test_visits_are_compared_as_in_a_log_rank_test():
+    """With exact moves, each state's visits and time are known, and plain sums give the test."""
+    rng, n, knots = np.random.default_rng(0), 400, np.array([0, 1.5, 3, 6])
+    site, entry, weight = np.arange(n) % 2, rng.uniform(0, 2, n), rng.integers(1, 4, n)
+    end = entry + np.where(site, 2, 4)
+    onset = np.minimum(entry + rng.exponential(4, n), end)
+    who = np.arange(n).repeat(rng.poisson(2 * (end - entry)))
+    when = rng.uniform(entry[who], end[who])
+    is_ill, people = (when > onset[who]).astype(int), np.arange(n)
+    table = pd.concat(
+        [
+            pd.DataFrame({"id": who, "time": when, "state": is_ill, "asked": True}),
+            pd.DataFrame({"id": people, "time": onset - 1e-7, "state": 0, "asked": False}),
+            pd.DataFrame({"id": people, "time": onset, "state": 1 * (onset < end), "asked": False}),
+            pd.DataFrame({"id": people, "time": end, "state": 1, "asked": False})[onset < end],
+        ]
+    )
+    X, y = MultiStateSurv.from_visits(
+        table.assign(site=site[table["id"]], entry=entry[table["id"]]),
+        initial=0,
+        entry="entry",
+        prompted="asked",
+        covariates=["site"],
+        **NAMES,
+    )
+    model = MultiStateIC(
+        [(0, 1)], strata="site", baseline="sieve", knots=knots[1:-1], informative_visits=True
+    ).fit(X, y, weight)
+
+    visits = np.zeros((2, 2, 3))  # by state, site and piece
+    np.add.at(visits, (is_ill, site[who], knots.searchsorted(when) - 1), weight[who])
+    by_site = weight * (site == np.arange(2)[:, None])
+    spans = [(entry, onset), (onset, end)]
+    time = np.array([by_site @ np.diff(knots.clip(a[:, None], b[:, None])) for a, b in spans])
+    share, seen = time / time.sum(axis=0), visits.sum(axis=(1, 2))
+    due = (share * visits.sum(axis=0)).sum(axis=(1, 2))
+    slope = np.reshape([-1, 1] / seen, (2, 1, 1)) + share[0] / due[0] - share[1] / due[1]
+    expected = np.diff(np.log(seen / due))[0] ** 2 / (slope**2 * visits).sum()
+    assert stats.visit_rate_test(model).statistic == pytest.approx(expected, rel=1e-4)
+    boxes = plot.transition_graph(model, ax=Figure().subplots()).texts[:2]
+    drawn = [float(box.get_text().split()[-1]) for box in boxes]
+    assert_allclose(drawn, seen / time.sum(axis=(1, 2)), rtol=5e-3)
+
+
+def test_a_rate_of_visits_is_not_0_on_a_piece_that_it_took_from_another_state():
+    _, y = read(records(100, (3, 0.3), errors=(0, 0)), prompted="prompted")
+    sieves = {(0, 0): "sieve", (1, 1): "sieve"}
+    model = MultiStateIC(ILL, baseline=sieves, sieve_const=2, informative_visits=True).fit(None, y)
+    assert (model.predict_hazard_function(times=np.arange(0.05, 4.5, 0.1)) > 0).all()
+
+
+def test_a_state_without_visits_is_not_compared():
+    _, y = read(records(200, (1, 0), errors=(0, 0)), prompted="prompted")
+    with pytest.warns(UserWarning, match=r"rate of \(1, 1\) is 0"):
+        model = MultiStateIC(ILL, informative_visits=True).fit(None, y)
+    with pytest.raises(ValueError, match="no prompted visits in state 1"):
+        stats.visit_rate_test(model)
 
 
 def test_equal_visit_rates_give_the_plain_effects():

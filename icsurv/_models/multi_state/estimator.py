@@ -284,7 +284,8 @@ class MultiStateIC(StatePredictions):
             restarts=Restarts(tuple(seeds), self.n_jobs),
             **settings.control,
         )
-        solved = solve(settings, self._sharing(problem, design), whitening, design)
+        shared = self._sharing(problem, design)
+        solved = solve(settings, shared, whitening, design)
         warn_of_absent_moves(problem, solved.fit)
         warn_of_other_start(problem)
         warn_of_unequal_starts(problem, solved.fit, list(names), settings.method.is_sampled)
@@ -303,6 +304,12 @@ class MultiStateIC(StatePredictions):
             baselines.knots if varies.any() else [np.linspace(rows.start.min(), rows.end.max(), 51)]
         )
         undetermined = solved.fit.undetermined
+        follow_up = np.hstack(
+            [person_time(own, rows.start, rows.end, weight, stratum) for own in baselines.knots]
+        )
+        if self.informative_visits:
+            of_visits = np.equal(*np.transpose(graph.pairs))[problem.grid.transition]
+            follow_up[:, of_visits] = shared.time_at_risk(solved.fit.point)[:, of_visits]
         self._keep(
             **attributes,
             **self._frailty_attributes(solved),
@@ -315,9 +322,7 @@ class MultiStateIC(StatePredictions):
             _centre_=effects.centre,
             _entry_=design.earliest(rows.start),
             _findings_=findings,
-            _follow_up_=np.hstack(
-                [person_time(own, rows.start, rows.end, weight, stratum) for own in baselines.knots]
-            ),
+            _follow_up_=follow_up,
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
             _spans_=state_spans(
                 rows, graph, observation.possible[table_rows(rows)], varies, stratum, weight

@@ -313,6 +313,14 @@ class MultiStateProblem(Problem):
             is_stratified=len(self.piece) > 1,
         )
 
+    def time_at_risk(self, point: Point) -> Floats:
+        """As expected given the rows, times each subject's relative rate; by stratum and piece."""
+        plain = getattr(point, "whole", point)
+        apart = replace(self, piece=np.arange(self.piece.size).reshape(self.piece.shape))
+        with np.errstate(all="ignore"):  # as in the search, whose last point may be far out
+            cost = apart._whole.at(plain.coef, plain.increments[self.piece.ravel()]).cost
+            return cost.reshape(self.piece.shape) * self.unit
+
     def constant(self) -> float:
         """The solver's rates are per `unit`, and a density's are per unit of the data."""
         blocks = self.objective.blocks
