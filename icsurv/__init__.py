@@ -1,6 +1,6 @@
 """Survival analysis for events that are only seen between visits."""
 
-from icsurv import datasets, impute, metrics, plot, stats
+from icsurv import datasets, exceptions, impute, metrics, plot, stats
 from icsurv._models.additive.estimator import AdditiveHazardsIC
 from icsurv._models.cox.cox_aalen import CoxAalenIC
 from icsurv._models.cox.proportional_hazards import CoxPHIC
@@ -38,6 +38,7 @@ __all__ = [
     "TransformationIC",
     "Turnbull",
     "datasets",
+    "exceptions",
     "impute",
     "metrics",
     "plot",

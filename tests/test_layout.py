@@ -12,6 +12,7 @@ from icsurv._estimators.protocol import Model
 ROOT = Path(icsurv.__file__).parent
 LAYERS = [
     "_typing",
+    "exceptions",
     "_support",
     "_targets",
     "_baselines",
@@ -43,7 +44,7 @@ def nodes(folder, kind):
     return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
 
 
-@pytest.mark.parametrize("layer", LAYERS[2:])
+@pytest.mark.parametrize("layer", LAYERS[3:])
 def test_imports_point_down(layer):
     imported = set(re.findall(r"^from icsurv\.(\w+)", source(layer), re.M))
     assert imported
@@ -56,7 +57,7 @@ def test_no_family_imports_another(family):
     assert f"`{family}`" in (ROOT.parent / "docs" / "architecture.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize("layer", LAYERS[2 : LAYERS.index("_estimators")])
+@pytest.mark.parametrize("layer", LAYERS[3 : LAYERS.index("_estimators")])
 def test_nothing_below_an_estimator_touches_its_attributes(layer):
     names = {node.attr for node in nodes(layer, ast.Attribute) if ast.unparse(node.value) != "np"}
     assert not {name for name in names if re.fullmatch(r".*[a-z]_", name)} - {"is_"}

@@ -70,9 +70,10 @@ def place_in_box(box: Box, covariates: Covariates, *, alert: bool) -> Generators
     if alert and outside.any():
         names = np.array(box["names"])[outside.any(axis=0)]
         warn(
+            "outside_training_range",
             f"Additive column {listing(names)} is outside its training range in rows "
             f"{listing(np.flatnonzero(outside.any(axis=1)))}. The fitted hazard may be negative "
-            "there, so the nearest value in the range is used."
+            "there, so the nearest value in the range is used.",
         )
     return generators
 

@@ -35,4 +35,7 @@ def check_step_with_changes(found: Covariates, y: Target, subject: Ints) -> None
         Z, counts = episodes.Z[inside], np.maximum(np.bincount(row), 1)
         within = np.array([np.var(z - (np.bincount(row, z) / counts)[row]) for z in Z.T])
         if (within > _RESTLESS * Z.var(axis=0)).any():
-            warn(f"{problem}. A step baseline then exaggerates their effects. {_REMEDY}")
+            warn(
+                "frequent_changes",
+                f"{problem}. A step baseline then exaggerates their effects. {_REMEDY}",
+            )

@@ -19,7 +19,8 @@ def warn_of_small_strata(
     n_strata, n_events = np.count_nonzero(np.bincount(stratum[event])), weight @ event
     if not partial and n_strata >= 10 and n_events < 20 * n_strata:
         warn(
+            "small_strata",
             f"{n_strata} strata have only {n_events / n_strata:.3g} events each on average. "
             f"Fitting so many baselines {biased}, and more strata do not cure it. Merge strata, or "
-            "adjust for them by covariates."
+            "adjust for them by covariates.",
         )

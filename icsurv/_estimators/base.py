@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from html import escape
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
-from sklearn.utils import RegressorTags, Tags
+from sklearn.utils import RegressorTags, Tags, estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.spans import plotting_horizon
@@ -26,6 +27,7 @@ from icsurv._estimators.solving import Solved
 from icsurv._estimators.storage import FORMAT, migrate
 from icsurv._inference.factored_covariance import Factors, as_matrix
 from icsurv._predictions.cautions import SELECTED, Covariance
+from icsurv._support.alerts import recording
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights
 from icsurv._targets.episode_rows import warn_of_unclustered_spells
@@ -76,17 +78,20 @@ class Estimator(TableReader):
         Returns
         -------
         self
-            If fitting fails or is interrupted, the estimator stays as it was.
+            If fitting fails or is interrupted, the estimator stays as it was. Its ``warnings_``
+            lists the ``(code, text)`` of each warning that the fit gave.
         """
         settings, can = self._settings(), self._traits.can
         refuse_sliding_positions(vars(self), Can.COEFFICIENTS in can)
-        warn_of_unclustered_spells(y, settings.roles.cluster)
         fitted = object.__new__(type(self))
         fitted._keep(**{name: own for name, own in vars(self).items() if not name.endswith("_")})
         # Only with many columns in use at once does the algebra gain from the BLAS threads.
         wide = getattr(X, "shape", ())[1:] > (WIDE,)
-        with frugal(threads=wide and Can.STANDARD_ERRORS in can and settings.penalty.l1_ratio == 0):
+        threads = wide and Can.STANDARD_ERRORS in can and settings.penalty.l1_ratio == 0
+        with frugal(threads=threads), recording() as findings:
+            warn_of_unclustered_spells(y, settings.roles.cluster)
             fitted._fit_in_place(X, y, sample_weight, may_pool=not settings.method.is_sampled)
+        fitted._keep(warnings_=findings)
         if Can.COEFFICIENTS in can:
             refuse_unpaired_coefficients(fitted._encoding_)
         self.__dict__ = fitted.__dict__
@@ -199,6 +204,11 @@ class Estimator(TableReader):
         # scikit-learn's partial dependence takes only regressors and classifiers.
         tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags
+
+    def _html_repr(self) -> str:
+        """The picture that a notebook shows, with the fit's warnings below it."""
+        items = "".join(f"<li>{escape(text)}</li>" for _, text in vars(self).get("warnings_", []))
+        return estimator_html_repr(self) + (f"<p>The fit warned:</p><ul>{items}</ul>" * bool(items))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format": FORMAT}

@@ -33,16 +33,18 @@ def interval_baseline(
     """The attributes that hold the baseline of one event. Warn if it is not to be trusted."""
     if problem.inflates_time_zero(fit):
         warn(
+            "events_at_zero",
             "Some subjects had the event at time 0, and the fit has put others there too, as "
             "left = 0 means never seen event-free. If they were examined at time 0, build y "
-            "with from_visits, which keeps that."
+            "with from_visits, which keeps that.",
         )
     dead_end = problem.first_dead_end()
     if dead_end is not None:
         warn(
+            "degenerate_curve",
             f"The estimate is degenerate: survival falls to 0 by time {dead_end:g}, because "
             "nobody was seen to live through it, yet subjects enter later. Predict from a start "
-            "after that time, when more are at risk, or use a smooth baseline."
+            "after that time, when more are at risk, or use a smooth baseline.",
         )
     baseline = problem.baseline(fit, n_strata, n_levels)
     if problem.knots is None:

@@ -86,8 +86,9 @@ class Coefficients:
         coef, error, effect = self.values, self.errors, self.effect
         if self.is_lasso:
             warn(
+                "selected_by_lasso",
                 f"The table has estimates only: {SELECTED}. For inference, refit the chosen "
-                "columns without a penalty on other subjects."
+                "columns without a penalty on other subjects.",
             )
         reach = ndtri((1 + level) / 2) * error
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):

@@ -80,6 +80,7 @@ def warn_of_dropped_weights(model: Model, sample_weight: ArrayLike | None, use: 
     is_fitted = any(name.endswith("_") for name in vars(model))
     if sample_weight is None and is_fitted and model._facts().is_weighted:
         warn(
+            "weights_not_passed",
             f"The model was fitted with weights, but {use} counts every row once. Pass the weights "
-            "as sample_weight; if the rows do count equally, pass ones."
+            "as sample_weight; if the rows do count equally, pass ones.",
         )

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from icsurv._baselines.layout import Layout
 from icsurv._design.regression import Design
@@ -34,26 +33,26 @@ def solver_state(
     """The attributes that describe the solver's end. Warn unless it reached a maximum."""
     n_iter, gap = fit.solution.n_iter, fit.solution.gap
     if fit.doubt:
-        warn(fit.doubt, ConvergenceWarning)
+        warn("no_single_maximum", fit.doubt)
     elif unidentified:
         warn(
+            "undetermined_coefficient",
             f"The data do not determine the coefficient of {listing(unidentified)}: it separates "
             "early events from late ones or from none, or the baseline can take its place, or it "
             f"has wild outliers. Remove or correct the column, or {advice}.",
-            ConvergenceWarning,
         )
     elif np.isnan(gap):
         warn(
+            "overflow",
             f"The fit stopped short of the maximum at iteration {n_iter}, where its arithmetic "
             "overflowed. Look for outliers, or fit fewer coefficients, strata or pieces.",
-            ConvergenceWarning,
         )
     elif not fit.converged:
         warn(
+            "not_converged",
             f"The fit stopped short of the maximum at iteration {n_iter}: the optimality gap is "
             f"{gap:.1e} and tol is {control['tol']:g}. Raise "
             f"{'max_iter' if n_iter == control['max_iter'] else 'tol'}.",
-            ConvergenceWarning,
         )
     return {
         "log_likelihood_": fit.log_likelihood,

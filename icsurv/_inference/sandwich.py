@@ -102,7 +102,8 @@ def inverse_root(matrix: Floats) -> Floats:
 def warn_of_few_clusters(cluster: Ints, name: str) -> None:
     if cluster.max() + 1 < _FEW_CLUSTERS:
         warn(
+            "few_clusters",
             f"{name} has only {cluster.max() + 1} clusters. With fewer than {_FEW_CLUSTERS}, "
             "standard errors are themselves uncertain and intervals cover too little. If the "
-            "clusters are sites, consider strata instead."
+            "clusters are sites, consider strata instead.",
         )

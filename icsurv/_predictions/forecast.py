@@ -208,8 +208,9 @@ class Forecast:
         self._warn_of_gap(self.first, when)
         if self.start is None and self.origin > SLACK * (stop - self.origin):
             warn(
+                "mean_from_entry",
                 "Nobody was observed before the earliest entry, so the restricted means count "
-                f"from there, at {self.origin:g}, and not from 0. Pass start to choose the time."
+                f"from there, at {self.origin:g}, and not from 0. Pass start to choose the time.",
             )
         return when
 
@@ -260,9 +261,10 @@ class Forecast:
     def _warn_of_repeats(self) -> None:
         if self.repeats:
             warn(
+                "survival_of_repeats",
                 "The fit is of repeated events, so survival is exp(-mean count). That is below the "
                 "chance of no event whenever some subjects are more prone than others. Report the "
-                "mean count, which is the cumulative hazard, or fit the first events alone."
+                "mean count, which is the cumulative hazard, or fit the first events alone.",
             )
 
     def _warn_of_last_visits(self, quantiles: Floats) -> None:
@@ -278,9 +280,10 @@ class Forecast:
             is_later = (before < earlier) & (before - after > 0.05)
             if (suspect & (is_later | ((after == 0) & (before > 0.3)))).any():
                 warn(
+                    "last_jump",
                     "A quantile is reached only by a large jump at the very end of the data, where "
                     "a step rests on a few subjects. Read it as not reached, or use a regression "
-                    "with baseline='smooth'."
+                    "with baseline='smooth'.",
                 )
 
     def _warn_of_gap(self, first: Floats, last: Floats) -> None:

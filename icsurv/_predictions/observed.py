@@ -70,18 +70,20 @@ class Observed:
         if early.any():
             first = np.broadcast_to(entry, early.shape)[early].max()
             warn(
+                "before_entry",
                 f"{name} holds {times[early].min():g}, but nobody was observed before the earliest "
                 f"entry, at {first:g}. The fit knows of no risk until then, so an answer that "
-                f"rests on that time is too favourable. Use {name} from {first:g} on."
+                f"rests on that time is too favourable. Use {name} from {first:g} on.",
             )
 
     def warn_of_late_stratum(self, origin: float) -> None:
         if self.entry.max(initial=0) > origin + STRATUM_SLACK * (self.stop - origin):
             warn(
+                "late_stratum",
                 "Nobody in the stratum of some rows was observed before time "
                 f"{self.entry.max():g}, while other strata were from {origin:g}. Their curves "
                 "have no risk before then. To compare them with the others', pass a start from "
-                "which all were observed."
+                "which all were observed.",
             )
 
     def warn_of_leap(self, curve: Callable[[Floats], Floats]) -> None:
@@ -93,9 +95,10 @@ class Observed:
             early, total = curve(times)
             if 0.05 < early < np.inf and 3 * early > total:
                 warn(
+                    "early_leap",
                     f"The curve leaps before time {times[0]:g}, when few subjects had entered, and "
                     "all its later values rest on that. Pass a start at which more are at risk, or "
-                    "use baseline='smooth'."
+                    "use baseline='smooth'.",
                 )
                 return
 
@@ -108,10 +111,11 @@ class Observed:
             last = self.last[late].min()
             shorter = last < self.stop and not self.what
             warn(
+                "past_data",
                 f"{name} reaches {(times if times.ndim == 1 else times[late]).max():g}, past the "
                 f"last observed time of {last:g}{self.what}"
                 f"{' in the stratum or group of some rows' if shorter else ''}, so the answer is "
-                "an extrapolation that the data cannot check."
+                "an extrapolation that the data cannot check.",
             )
 
     def warn_of_gap(self, first: Floats, last: Floats) -> None:
@@ -123,7 +127,8 @@ class Observed:
         if inside.any():
             low, high = opens[inside.argmax(), 0], closes[inside.argmax(), 0]
             warn(
+                "gap_in_visits",
                 f"Next to nobody was examined between times {low:g} and {high:g}, so the data do "
                 "not say when the events in that stretch happened, and the answer depends on it. "
-                f"Ask about times, or pass a start, from {high:g} on."
+                f"Ask about times, or pass a start, from {high:g} on.",
             )

@@ -48,13 +48,16 @@ def correct_bias(problem: Problem, fit: Fit, units: Units, basis: Floats) -> Fit
         coef, weighted = fit.point.coef, fit.information @ shift[:p]
         if shift[:p] @ weighted < min(-coef @ weighted / 2, coef @ fit.information @ coef / 4):
             warn(
+                "large_correction",
                 f"The bias correction moved a coefficient by {size:.1f} standard errors. It is "
-                "meant for small biases, so some may remain. Use fewer covariates, strata or knots."
+                "meant for small biases, so some may remain. Use fewer covariates, strata or "
+                "knots.",
             )
             return corrected
     warn(
+        "unstable_correction",
         "The bias correction is unstable on these data, so the estimates are left uncorrected. Use "
-        "fewer knots or covariates, or a ridge penalty."
+        "fewer knots or covariates, or a ridge penalty.",
     )
     return fit
 

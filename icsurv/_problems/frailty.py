@@ -81,10 +81,11 @@ def warn_of_selection(owner: Ints, copies: Floats, late: Ints) -> None:
     is_whole = np.ptp(sizes) < 1e-9 and sizes[0] < _MOST_WHOLE + 1e-9
     if not is_whole and (sizes[owner[late]] > 1 + 1e-9).any():
         warn(
+            "frailty_with_entry",
             "With delayed entry, a shared frailty assumes that a cluster is in the data only if "
             "all its members were event-free at their entry. If members joined one by one, as a "
             "hospital's patients do, survival comes out far too low. Then leave out frailty, and "
-            "keep cluster for the standard errors."
+            "keep cluster for the standard errors.",
         )
 
 
@@ -111,8 +112,9 @@ def settle(objective: Objective, solution: Solution, climb: Climb) -> Solution:
         solution = replace(more, n_iter=solution.n_iter + more.n_iter)
     if error > _ROUGH and solution.converged:
         warn(
+            "inexact_integral",
             f"The frailty's variance is so large that its integral may be off by {error:.2g} in "
             "the log-likelihood, so the estimates are approximate. If the clusters differ that "
-            "much, make them strata or add covariates."
+            "much, make them strata or add covariates.",
         )
     return solution

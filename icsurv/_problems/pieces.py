@@ -57,9 +57,15 @@ class Pieces:
     def check(self, kind: str) -> None:
         """Name the options that this kind of baseline has no use for."""
         if kind != "sieve" and self.knots is not None:
-            warn(f"knots are ignored by a {kind} baseline. Set baseline='sieve' to use them.")
+            warn(
+                "ignored_parameter",
+                f"knots are ignored by a {kind} baseline. Set baseline='sieve' to use them.",
+            )
         if kind != "smooth" and not (isinstance(self.smoothing, str) and self.smoothing == "auto"):
-            warn(f"smoothing is ignored by a {kind} baseline. Set baseline='smooth' to use it.")
+            warn(
+                "ignored_parameter",
+                f"smoothing is ignored by a {kind} baseline. Set baseline='smooth' to use it.",
+            )
         if kind == "step" and self.bias_correction:
             raise ValueError(
                 "bias_correction is unstable on a step baseline, some of whose jumps are nearly "

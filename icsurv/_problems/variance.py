@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_random_state
 
 from icsurv._design.whitening import Whitening
@@ -117,8 +116,8 @@ class Variance:
             bread = self._profile() if method == "profile" else np.linalg.inv(self.fit.information)
         except VarianceError as error:
             warn(
+                "no_standard_errors",
                 f"The standard errors are NaN, because {error}. Use variance='analytic'.",
-                ConvergenceWarning,
             )
             return unknown
         return bread @ self.meat(self.efficient_scores) @ bread if self.is_sandwich else bread
@@ -191,10 +190,10 @@ class Variance:
         ratio = (basis * (basis @ covariance)).sum(axis=1) / analytic
         if not ((ratio > 1 / 4) & (ratio < 4)).all():
             warn(
+                "profile_not_quadratic",
                 "The profile and analytic standard errors differ by a factor above 2, so the "
                 "likelihood is far from quadratic over the steps taken. Lower coef_max, or use "
                 "variance='bootstrap'.",
-                ConvergenceWarning,
             )
         return covariance
 
@@ -223,9 +222,9 @@ class Variance:
             raise VarianceError(failures)
         if len(kept) < len(estimates):
             warn(
+                "failed_refits",
                 f"{failures} and are left out, so the bootstrap standard errors may be too small. "
                 f"To give every resample a maximum, {ridge_advice(self.whitening.penalty.alpha)}.",
-                ConvergenceWarning,
             )
         return inflation * self.units.widening**2 * np.atleast_2d(np.cov(kept, rowvar=False))
 

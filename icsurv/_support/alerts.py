@@ -3,7 +3,15 @@
 import sys
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+from icsurv._support.catalogue import CLASS_OF
+
+Finding = tuple[str, str]  # the code and the text of a warning
+
+_LISTENERS: ContextVar[tuple[tuple[list[Finding], bool], ...]] = ContextVar("listeners", default=())
 
 
 def callers() -> Iterator[FrameType]:
@@ -18,15 +26,35 @@ def module_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__", ""))
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(code: str, message: str) -> None:
     """Warn at the first caller outside icsurv, however deep the call."""
+    kind, text = CLASS_OF[code], f"{message} [{code}]"
+    for findings, is_withheld in reversed(_LISTENERS.get()):
+        if (code, text) not in findings:
+            findings.append((code, text))
+        if is_withheld:
+            return
     outside = (
         depth
         for depth, frame in enumerate(callers())
         if not module_of(frame).startswith(("icsurv.", "contextlib"))
     )
     # The generator's own frame is counted too, which makes the depth a stack level.
-    warnings.warn(message, category, stacklevel=next(outside, 2))
+    warnings.warn(kind(text, code), stacklevel=next(outside, 2))
+
+
+@contextmanager
+def recording(*, withhold: bool = False) -> Iterator[list[Finding]]:
+    """Collect this thread's warnings. Those of an inner fit can be withheld from the user.
+
+    Python's filters belong to the whole process, so changing them would reach other threads.
+    """
+    findings: list[Finding] = []
+    token = _LISTENERS.set((*_LISTENERS.get(), (findings, withhold)))
+    try:
+        yield findings
+    finally:
+        _LISTENERS.reset(token)
 
 
 def ridge_advice(alpha: float) -> str:

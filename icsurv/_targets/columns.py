@@ -173,8 +173,9 @@ def warn_of_look_alikes(labels: Iterable[Any], name: str) -> None:
     alike = [label for group in spellings.values() if len(group) > 1 for label in group]
     if alike:
         warn(
+            "similar_labels",
             f"{name} has labels that look alike: {listing(alike)}. They count as different; "
-            "if they are not, spell them in one way."
+            "if they are not, spell them in one way.",
         )
 
 
@@ -222,6 +223,7 @@ def warn_of_fractions(weight: Floats, remedy: str) -> None:
     """Warn of frequency weights that cannot be counts."""
     if (np.abs(weight - weight.round()) > 1e-9 * weight).any():
         warn(
+            "fractional_weights",
             "sample_weight has fractions, but is read as numbers of subjects, so its scale sets "
-            f"the precision. For survey or inverse-probability weights, {remedy}."
+            f"the precision. For survey or inverse-probability weights, {remedy}.",
         )

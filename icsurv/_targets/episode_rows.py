@@ -102,8 +102,9 @@ def refuse_continued_rows(y: Target, cluster: Ints | None) -> None:
 def warn_of_unclustered_spells(y: object, cluster: object) -> None:
     if cluster is None and holds_spells(y):
         warn(
+            "unclustered_repeats",
             "y holds repeated events, whose rows depend on each other, so standard errors and "
-            "p-values will be too small. Give the subject's column as cluster."
+            "p-values will be too small. Give the subject's column as cluster.",
         )
 
 

@@ -405,7 +405,8 @@ def warn_of_conversion(y: Target) -> None:
     else:
         return
     warn(
+        "states_as_one_event",
         f"{cause}. As one event, progression-free survival then comes out too low, and hazard "
         "ratios can be biased. Give the illness-death target itself to IllnessDeathSieve, "
-        "group_table, logrank_test, survival_by_group or the metrics."
+        "group_table, logrank_test, survival_by_group or the metrics.",
     )

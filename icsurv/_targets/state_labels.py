@@ -120,8 +120,9 @@ def warn_of_blanks(labels: Iterable[Label], name: str) -> None:
     odd = [label for label in labels if _gist(label) in _BLANKS | _BLANK_NUMBERS]
     if odd:
         warn(
+            "blank_state",
             f"{name} has {listing(odd)}, which counts as a state of its own. If it means that the "
-            f"state is not known, make it missing first, as with replace({odd[0]!r}, np.nan)."
+            f"state is not known, make it missing first, as with replace({odd[0]!r}, np.nan).",
         )
 
 
@@ -220,6 +221,7 @@ def _check_named(
                 )
         if unseen := [own for own in absent if argument == "partly_known" or own not in allowed]:
             warn(
+                "unseen_label",
                 f"{argument} names {listing(unseen)}, which never occurs: {name} has "
-                f"{listing(labels) or 'no state'}. Correct the label if it is mistyped."
+                f"{listing(labels) or 'no state'}. Correct the label if it is mistyped.",
             )

@@ -88,9 +88,10 @@ class StateVisits:
         single = np.bincount(rows.subject) == 1
         if single.mean() > 0.5:
             warn(
+                "single_rows",
                 f"{single.sum():,} of {len(single):,} subjects have only one row, and add nothing "
                 "to a fit, since follow-up starts at the first examination. If everyone was in "
-                "one state at time 0, as in a survey with one visit each, name it as initial."
+                "one state at time 0, as in a survey with one visit each, name it as initial.",
             )
         return rows
 
@@ -104,9 +105,10 @@ class StateVisits:
             "Correct the times, or remove these subjects, who were never followed.",
         )
         warn(
+            "visits_before_origin",
             f"Visits before the origin count as screening visits, at time 0, for "
             f"{self._whose(rows.subject[early])}. If follow-up starts with them, use an earlier "
-            "origin."
+            "origin.",
         )
         return Rows(rows.subject, rows.time.clip(0), rows.code, rows.marks)
 
@@ -160,7 +162,10 @@ class StateVisits:
         if not unused.any():
             return rows
         count = f"{unused.sum():,} row{'s' * int(unused.sum() > 1)}"
-        warn(f"y leaves out {count} {which}, for {self._whose(rows.subject[unused])}.{remedy}")
+        warn(
+            "rows_left_out",
+            f"y leaves out {count} {which}, for {self._whose(rows.subject[unused])}.{remedy}",
+        )
         return rows[~unused]
 
     def _whose(self, subjects: Ints) -> str:

@@ -30,9 +30,10 @@ def warn_of_codes(times: Floats, closed_ends: Floats | None = None) -> None:
     only_ends = closed_ends is not None and (closed_ends == largest).sum() == count
     if len(others) and _is_code(largest, largest / others.max(), count, only_ends):
         warn(
+            "time_like_a_code",
             f"The time {largest:.10g} looks like a code, since the next largest is "
             f"{others.max():g}. It is read as a real time. If it marks an open end or a "
-            f"missing value, replace it first, as with replace({largest:.10g}, np.nan)."
+            f"missing value, replace it first, as with replace({largest:.10g}, np.nan).",
         )
         times = others
     else:
@@ -44,9 +45,10 @@ def warn_of_codes(times: Floats, closed_ends: Floats | None = None) -> None:
         )
         if dates.notna().mean() > 0.95:
             warn(
+                "times_like_dates",
                 f"Times such as {times[0]:.0f} look like dates, and are read as plain numbers. "
                 "Convert them with pd.to_datetime(column, format='%Y%m%d'), and subtract each "
-                "subject's start date or give from_visits an origin."
+                "subject's start date or give from_visits an origin.",
             )
 
 
@@ -70,9 +72,10 @@ def _warn_of_far_times(times: Floats) -> None:
     for last in np.flatnonzero(distinct[1:] > 20 * distinct[:-1]):
         if last >= 100 and distinct[last] < 3 * distinct[int(0.9 * last)]:
             warn(
+                "far_times",
                 f"The times {listing(distinct[last + 1 :])} are far beyond all others, which end "
                 f"at {distinct[last]:g}. They are read as real times. Correct them if they come "
-                "from a mistyped date, or from a code for an open end."
+                "from a mistyped date, or from a code for an open end.",
             )
             return
 
@@ -99,9 +102,10 @@ def warn_of_odd_dates(columns: dict[str, pd.Series]) -> None:
             rows = np.flatnonzero(np.isin(dates, known[odd]))
             shown = listing(np.unique(known[odd]).astype(str))
             warn(
+                "far_times",
                 f"{name} has dates far from the others: {shown}, in rows {listing(rows)} (counting "
                 "from 0). They are read as real dates. Correct any that is mistyped, and make a "
-                "placeholder missing."
+                "placeholder missing.",
             )
 
 
@@ -113,9 +117,10 @@ def warn_of_early_visits(times: Floats, name: str) -> None:
     early = np.flatnonzero(times < -max(longest / 2, usual))
     if len(early) and (times > 0).sum() >= 20:
         warn(
+            "visits_before_origin",
             f"{name} is long before the origin in rows {listing(early)} (counting from 0): by up "
             f"to {lead.max():.4g}, where follow-up lasts {longest:.4g}. These count as screening "
-            "visits, at time 0. If a date or an origin is mistyped, correct it."
+            "visits, at time 0. If a date or an origin is mistyped, correct it.",
         )
 
 
@@ -124,11 +129,12 @@ def warn_of_exact_events(new: Floats) -> None:
     # Under any mix of Poisson rates, at most 37% of visits find exactly one.
     if len(new) >= 20 and np.mean(new == 1) >= 0.8:
         warn(
+            "events_as_visits",
             f"{np.mean(new == 1):.0%} of the visits before a subject's last found exactly one "
             "event, so these look like the times of the events themselves. As panel counts they "
             "give wrong means, because visits must not depend on events. Write them as (start, "
             "stop] rows for IntervalSurv.from_episodes(repeated=True), and fit CoxPHIC with the "
-            "subject as cluster."
+            "subject as cluster.",
         )
 
 
@@ -147,10 +153,11 @@ def warn_of_open_ends(subject: Ints, time: Floats, unexamined: Bools, exact: Boo
     followed = unexamined | (follows & (gaps > np.median(late)))
     if (lived & followed).sum() < 0.05 * lived.sum():
         warn(
+            "missing_last_rows",
             f"{len(late):,} of {died.sum():,} histories end in death, or another exact state, long "
             "after their last visit, but the other histories end at a visit. That overstates the "
             "death rates. For each survivor, add a last row with a missing state at the last time "
-            "known to be alive."
+            "known to be alive.",
         )
 
 
@@ -177,9 +184,10 @@ def warn_of_forgotten_entry(
     expected = (-np.expm1(-hazard) if once else hazard).sum()
     if n_found < expected / 4 and expected > 10:
         warn(
+            "missing_entry",
             f"Is entry missing? The first visits are late (median {np.median(first):.3g}), yet "
             f"they found {n_found:,.0f} events where the later rates imply about {expected:,.0f}. "
-            + _GIVE_ENTRY
+            + _GIVE_ENTRY,
         )
 
 
@@ -190,7 +198,8 @@ def warn_of_immortal_time(first: Floats, died: Floats) -> bool:
     after = np.count_nonzero((died > first) & (died <= 1.5 * first))
     if is_odd := after >= 20 and after > 30 * before:
         warn(
+            "missing_entry",
             f"Is entry missing? {before:,} subjects died before their first visit, yet {after:,} "
-            f"died soon after it. {_GIVE_ENTRY}"
+            f"died soon after it. {_GIVE_ENTRY}",
         )
     return bool(is_odd)

@@ -113,10 +113,11 @@ def checked_table(data: Any, *used: Any) -> Any:
         counted = data.index.nlevels == 1 and data.index[0] == 0 and data.index.dtype.kind == "i"
         if not counted and data.iloc[:, -1].isna().all():
             warn(
+                "shifted_columns",
                 f"The last column, {data.columns[-1]!r}, is empty and the index is not the row "
                 "number, so the columns may be shifted: read_csv does that when the lines of data "
                 "end in a comma. Read the file with index_col=False. If the columns are right, "
-                "call reset_index(drop=True) on the table."
+                "call reset_index(drop=True) on the table.",
             )
     return data
 

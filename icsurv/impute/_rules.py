@@ -108,8 +108,9 @@ def progression_free_survival(
     y = as_illness_death_target(y)
     if enters_ill(y).any() and not y["entry"].any():
         warn(
+            "progressed_at_zero",
             f"Rows {listing(np.flatnonzero(enters_ill(y)))} had progressed by time 0, and become "
-            "events at that time. To study those who start progression-free, remove them."
+            "events at that time. To study those who start progression-free, remove them.",
         )
     ill, time = np.isfinite(y["right"]), np.minimum(y["right"], y["time"])
     gap = time - y["left"]

@@ -80,7 +80,7 @@ class Outcomes:
                     )
             yield status, self.weight * counted
         if doubts and alert:
-            warn(doubts[0])
+            warn("score_past_data", doubts[0])
 
     def _is_open(self, own: Floats) -> Bools:
         """Mark those whose follow-up ended, with no event, before their time."""

@@ -200,8 +200,9 @@ def _warn_of_few_subjects(sample: Grouped, stratum: Ints) -> None:
         return  # the total of a whole stratum's scores does not shrink
     if n_strata >= 10 and n_subjects < 20 * n_strata:
         warn(
+            "small_strata",
             f"{n_strata} strata have only {n_subjects / n_strata:.3g} subjects each on average, "
-            "which makes the test too liberal. Merge strata, or pass them as cluster too."
+            "which makes the test too liberal. Merge strata, or pass them as cluster too.",
         )
 
 

@@ -194,6 +194,7 @@ def _pool_limits(triples: Floats, level: float, df: float) -> Floats:
 def _warn_if_equal(estimates: Floats) -> None:
     if all(np.array_equal(own, estimates[0], equal_nan=True) for own in estimates):
         warn(
+            "equal_imputations",
             "The results are all equal, so the limits allow nothing for missing values. Draw each "
-            "imputation with sample_posterior=True and its own random_state."
+            "imputation with sample_posterior=True and its own random_state.",
         )

@@ -10,6 +10,7 @@ from scipy.optimize import approx_fprime, brentq, minimize_scalar
 
 from icsurv import CoxPHIC, IntervalSurv, ParametricIC, Turnbull, impute, metrics, plot, stats
 from icsurv._models.parametric.distributions import generalised_gamma
+from icsurv.exceptions import ExtrapolationWarning
 from tests.helpers.mixtures import between_visits, clustered
 
 
@@ -121,7 +122,7 @@ def test_endless_means_of_the_cured_have_no_difference():
     model = ParametricIC(cure=True).fit(X, y)
     with pytest.warns(UserWarning, match="extrapolation") as caught:
         table = stats.marginal_contrast(model, X, "arm", times=[np.inf], measure="restricted_mean")
-    assert {warning.category for warning in caught} == {UserWarning}
+    assert {warning.category for warning in caught} == {ExtrapolationWarning}
     assert np.isinf(table["estimate"]).all()
     assert table["difference"].isna().all()
 

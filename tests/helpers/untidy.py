@@ -12,6 +12,7 @@ import polars as pl
 import pyarrow as pa
 
 from icsurv import IllnessDeathSurv, IntervalSurv, PanelCounts
+from icsurv.exceptions import IcsurvWarning
 from tests.helpers.awkward import pick
 from tests.helpers.verdicts import is_ours
 
@@ -203,7 +204,7 @@ def judge(case):
             if not is_ours(error):
                 raise
             return "refused, though it has a meaning" if case.target else "rightly refused"
-    assert all(own.category is UserWarning for own in caught), caught[0].message
+    assert all(issubclass(own.category, IcsurvWarning) for own in caught), caught[0].message
     assert case.target is not None, f"nonsense was read as {y}"
     found = [tuple(np.asarray(cell).tolist() for cell in row) for row in y.tolist()]
     assert dict(zip(range(len(y)) if X is None else X.index, found, strict=True)) == case.target

@@ -40,7 +40,7 @@ def attempt(model, X, y, weight):
             if is_ours(error):
                 return None
             raise
-    doubted = any(warning.category is ConvergenceWarning for warning in caught)
+    doubted = any(issubclass(warning.category, ConvergenceWarning) for warning in caught)
     assert model.converged_ or doubted, "not converged, and no warning"
     return " ".join(str(warning.message) for warning in caught)
 

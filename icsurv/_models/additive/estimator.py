@@ -312,7 +312,8 @@ def _choose_reference(growth: Floats, spans: Floats, weight: Floats) -> Floats:
 def _warn_of_negative(negative: Bools, rows: Ints) -> None:
     if negative.any():
         warn(
+            "negative_hazard",
             f"The fitted hazard is negative at some times for rows {listing(rows[negative])}. "
             "Their predicted survival stays level there instead of rising. If this affects many, "
-            "use fewer knots, or a model that cannot do this, such as CoxAalenIC."
+            "use fewer knots, or a model that cannot do this, such as CoxAalenIC.",
         )

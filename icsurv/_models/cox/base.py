@@ -48,10 +48,11 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
         score_rule = learn_score_rule(y, weight)
         if r and len(early := design.changes_before_entry(sample)):
             warn(
+                "changes_before_entry",
                 f"The trajectories of rows {listing(early)} change before their entry. Under a "
                 "transformation the risk depends on the whole past, but the fit takes the values "
                 "at entry to have held all along, so it is approximate. CoxPHIC needs no such "
-                "assumption."
+                "assumption.",
             )
         box, generators = learn_box(design.covariates, design.encoding, weight)
         whitening, covariates = design.whiten(weight, settings.penalty)
@@ -106,8 +107,9 @@ def _choose_baseline(kind: str, step_is_consistent: bool) -> str:
         return "step" if step_is_consistent else "sieve"
     if kind == "step" and not step_is_consistent:
         warn(
+            "step_with_exact_times",
             "With exact times and an additive part that is more than one factor, the step "
             "baseline is inconsistent: its bias does not shrink with the sample size. "
-            "Use baseline='sieve'."
+            "Use baseline='sieve'.",
         )
     return kind

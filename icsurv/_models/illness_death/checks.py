@@ -28,14 +28,15 @@ def check_histories(y: Target) -> None:
             "CoxPHIC."
         )
     if looks_flag_coded(y):
-        warn(f"Every subject in y has progressed. {_FLAG_CODING}")
+        warn("all_progressed", f"Every subject in y has progressed. {_FLAG_CODING}")
     well = np.isinf(y["right"])
     unknown = y["death"] & well & (y["left"] < y["time"])
     if unknown.any() and unknown.sum() == y["death"].sum() and not (y["right"] < y["time"]).any():
         warn(
+            "no_follow_up_after_progression",
             "Nobody was followed after a progression was found, and no death has a known status. "
             "So the data cannot tell death after progression from death without it, and only the "
-            "state probabilities and survival are reliable. Add the later follow-up for death."
+            "state probabilities and survival are reliable. Add the later follow-up for death.",
         )
     add_ends(np.empty(0), y)  # refuses data with no follow-up
 
@@ -46,10 +47,11 @@ def warn_of_deaths_in_gap(y: Target, stratum: Ints, spans: Spans) -> None:
     inside = y["death"] & np.isinf(y["right"]) & (y["time"] > low) & (y["time"] < high)
     if inside.sum() > 0.1 * y["death"].sum():
         warn(
+            "deaths_in_gap",
             f"Next to nobody was examined between times {low[inside][0]:g} and "
             f"{high[inside][0]:g}, when {inside.sum():,} subjects died. The data do not say which "
             "of them had progressed, and a sieve's constant rates can bias the coefficients. Use "
-            "baseline='smooth', whose limits allow for other shapes."
+            "baseline='smooth', whose limits allow for other shapes.",
         )
 
 
@@ -89,9 +91,10 @@ def warn_of_weak_rates(
         absent = ~rates[:, transition == key].any(axis=1)
         if len(pieces):
             warn(
+                "undetermined_rate",
                 f"The data do not determine the rate of transition '{key}'{where} between times "
                 f"{ends[pieces[0]]:g} and {ends[pieces[-1] + 1]:g}, so predictions that involve it "
-                "are unreliable. Give it fewer knots, or a lower sieve_const."
+                "are unreliable. Give it fewer knots, or a lower sieve_const.",
             )
         elif key in _MEANING and absent.any() and not (explained and key == "02"):
             remedy = (
@@ -101,8 +104,9 @@ def warn_of_weak_rates(
                 else "Merge small strata."
             )
             warn(
+                "zero_rate",
                 f"The estimated rate of transition '{key}' ({_MEANING[key]}) is 0 "
-                f"throughout{where}: no death is known to be of that kind. {remedy}"
+                f"throughout{where}: no death is known to be of that kind. {remedy}",
             )
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
@@ -243,15 +242,16 @@ class GradientBoostingIC(Learner):
     def _warn_of_trees(self, n_grown: int, cut_short: bool, could_grow: bool) -> None:
         if cut_short:
             warn(
+                "too_few_trees",
                 f"Boosting reached max_iter={self.max_iter} before the held-out score stopped "
                 "rising. Raise max_iter or learning_rate.",
-                ConvergenceWarning,
             )
         elif not (n_grown or could_grow):
             warn(
+                "no_trees",
                 "No tree grew, so every subject gets the same risk: no split of any column leaves "
                 "enough subjects on both sides. Check that the columns vary, or lower "
-                f"min_samples_leaf from {self.min_samples_leaf}."
+                f"min_samples_leaf from {self.min_samples_leaf}.",
             )
 
     def _check_parameters(self) -> None:
@@ -351,6 +351,7 @@ def _warn_of_tiny_values(values: Floats, names: list[str]) -> None:
     tiny = [name for name, own in zip(names, largest, strict=True) if 0 < own < 1e-30]
     if tiny:
         warn(
+            "tiny_values",
             f"Column {listing(tiny)} of X has only tiny values, and LightGBM reads those below "
-            "1e-35 as 0, so it cannot split them. Multiply the column by a large constant."
+            "1e-35 as 0, so it cannot split them. Multiply the column by a large constant.",
         )

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 
 from icsurv._design.encoding import terms
 from icsurv._design.regression import Sample
@@ -196,15 +195,16 @@ class CoxnetIC(LinearRisk, Learner):
         short = short | ~(gaps <= self.tol)
         if short.any() and not unidentified:
             warn(
+                "not_converged",
                 f"The fit stopped short of the maximum at alpha {listing(alphas[short].round(6))}. "
                 "Raise max_iter, or leave out the lightest penalties.",
-                ConvergenceWarning,
             )
         automatic = scores is not None and self.alphas is None
         if automatic and best == len(alphas) - 1 and alphas[best] > 0.002 * alphas[0]:
             warn(
+                "lightest_penalty",
                 "The lightest penalty scored best, so a lighter one may do better. Lower "
-                "alpha_min_ratio."
+                "alpha_min_ratio.",
             )
         state["converged_"] &= not (short.any() or unidentified)
         state |= {"n_iter_": n_iter, "optimality_gap_": float(gaps[best])}

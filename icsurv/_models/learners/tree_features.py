@@ -76,8 +76,9 @@ def read_features(table: Table, features: Features, rows: Ints, alert: bool) -> 
         values[np.isnan(values)] = fill
     if alert and guessed:
         warn(
+            "unseen_value",
             f"Column {listing(guessed)} of X has a missing value or a level that it did not have "
             "in fit. It counts as missing if any value was then, and else as the median or the "
-            "commonest level."
+            "commonest level.",
         )
     return found

@@ -142,10 +142,11 @@ class MarkovCourse(Course):
     def _warn_of_long_stays(self, state: int, inside: Floats, total: Floats) -> None:
         if (inside < (1 - _LITTLE) * total).any():
             warn(
+                "stay_past_data",
                 f"Up to {(1 - inside / total).max():.0%} of the mean stay in state "
                 f"{self.graph.states[state]!r} lies past the last observed time, where the rates "
                 "keep their last values. That part is an extrapolation that the data cannot "
-                "check."
+                "check.",
             )
 
 

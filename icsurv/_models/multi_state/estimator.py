@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -54,6 +53,7 @@ from icsurv._models.multi_state.results import (
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.held_out import mix, mixing_weight
 from icsurv._problems.restarts import Restarts
+from icsurv._support.alerts import recording
 from icsurv._support.parameters import check_flag
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import listing
@@ -416,8 +416,7 @@ class MultiStateIC(StatePredictions):
             bias_correction=False,
             n_init=1,
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # no single parameter of this fit is reported
+        with recording(withhold=True):  # no single parameter of this fit is reported
             flexible.set_params(smoothing="auto", graph=self._moves())
             try:
                 solved = flexible._fit_in_place(X, y, weight)
@@ -442,8 +441,7 @@ class MultiStateIC(StatePredictions):
         )
         variance = "robust" if self.variance == "robust" else "analytic"
         for h, key in enumerate(graph.transitions):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # a slope that the data cannot tell gets a NaN
+            with recording(withhold=True):  # a slope that the data cannot tell gets a NaN
                 _, solved = self._refit(
                     X,
                     y,

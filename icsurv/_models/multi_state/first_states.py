@@ -19,9 +19,10 @@ def warn_of_other_start(problem: MultiStateProblem) -> None:
     if len(starts) == 1 and starts[0] > 0:
         start = states[int(starts[0])]
         warn(
+            "other_first_state",
             f"Every subject starts in state {start!r}, but predictions and contrasts start in the "
             f"first of states_, which is {states[0]!r}. Give {start!r} the lowest number or, for "
-            "text labels, list a move out of it first in graph."
+            "text labels, list a move out of it first in graph.",
         )
 
 
@@ -46,9 +47,10 @@ def warn_of_unequal_starts(
     pvalues = 2 * ndtr(-np.abs(centred.T @ scores) / np.sqrt(variance).clip(1e-300))
     if len(found := labels[varies][(pvalues * pvalues.size < _LEVEL).any(axis=1)]):
         warn(
+            "unequal_first_states",
             "The model gives everyone the same chances of the unknown first state, but in these "
             f"data they depend on {listing(dict.fromkeys(found.tolist()))}. That biases the rates "
             "and effects, often by much. In MultiStateSurv.from_visits, give as initial and entry "
             "a state and time at which everyone was known to be, or mark the first visits that "
-            "are certain."
+            "are certain.",
         )

@@ -75,10 +75,11 @@ def warn_of_absent_moves(problem: MultiStateProblem, fit: Fit) -> None:
     absent = np.bincount(problem.transition, fit.plain.increments) == 0
     if fit.converged and absent.any():
         warn(
+            "zero_rate",
             "The estimated rate of "
             f"{listing(problem.graph.transitions[h] for h in np.flatnonzero(absent))} is 0: the "
             "data need no such move. Predictions and their limits take it to be impossible, "
-            "which is the same as removing it from graph."
+            "which is the same as removing it from graph.",
         )
 
 

@@ -55,8 +55,9 @@ def warn_of_short_follow_up(curves: GeneralParametricHazards, last: Floats, weig
     share = np.average(waiting, weights=weight * expit(-values["cure"].value))
     if share > _FEW_LEFT:
         warn(
+            "short_follow_up",
             "Follow-up is too short to tell a cured share from a long tail: by the fit, "
             f"{share:.0%} of those who will have the event are still waiting at the last observed "
             "time. The share rests on the assumed distribution, so compare several, and report "
-            "survival within the data."
+            "survival within the data.",
         )

@@ -121,9 +121,10 @@ class ParametricProblem(TimeProblem):
             objective, best = finer, self.climb(finer, point.increments, coef=point.coef)
         if error > 1e-3:
             warn(
+                "inexact_integral",
                 "Some origin's window is so much wider than the spread of the delays that its "
                 f"integral may be off by {error:.2g} in the log-likelihood. Narrow the widest "
-                "windows."
+                "windows.",
             )
         return objective, best
 

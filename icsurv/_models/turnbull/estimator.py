@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -342,9 +341,9 @@ def _by_start(start: ArrayLike | None, n_rows: int) -> list[tuple[float | None, 
 def _check_refits(profile: SurvivalProfile) -> None:
     if not profile.converged:
         warn(
+            "failed_refits",
             "A refit stopped short of its maximum, so some intervals may be too narrow. Raise "
             "max_iter.",
-            ConvergenceWarning,
         )
 
 
