@@ -1,7 +1,7 @@
 """The training data of a regression, as arrays."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from icsurv._design.table import Table
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty, Whitening
 from icsurv._targets.columns import check_lengths, refuse_rows
+from icsurv._targets.spells import (
+    are_together,
+    find_subjects,
+    shares_of_subjects,
+    warn_of_unclustered_spells,
+)
 from icsurv._targets.times import last_seen
 from icsurv._typing import Bools, Columns, Floats, Ints
 
@@ -22,6 +28,7 @@ class Sample:
     """The targets and weights of the `rows` that have a weight, out of `n_given`.
 
     With `may_pool`, nothing is wanted for each subject, so equal rows may become one.
+    `subject` numbers the subjects, if the target says that its rows are their spells.
     """
 
     y: Any
@@ -29,6 +36,7 @@ class Sample:
     rows: Ints
     n_given: int
     may_pool: bool = False
+    subject: Ints | None = None
 
     def pooled(self, covariates: list[np.ndarray]) -> tuple["Sample", Ints | slice]:
         """With equal rows as one, if that pays; and the rows that are kept."""
@@ -37,12 +45,38 @@ class Sample:
         if found is None:
             return self, slice(None)
         first, weight = found[0], np.bincount(found[1], self.weight).astype(float)
-        return replace(self, y=self.y[first], weight=weight, rows=self.rows[first]), first
+        pooled = replace(self, y=self.y[first], weight=weight, rows=self.rows[first], subject=None)
+        return pooled, first
 
     def refuse(self, bad: Bools, problem: str, remedy: str) -> None:
         """Raise a ValueError that names the rows where `bad` holds, as the user numbers them."""
         if bad.any():
             refuse_rows(np.isin(np.arange(self.n_given), self.rows[bad]), problem, remedy)
+
+
+class Spells(TypedDict):
+    """What a fit of repeated events knows of its subjects. Part of the pickle format."""
+
+    n_subjects: float
+    are_clusters: bool
+
+
+def read_spells(sample: Sample, cluster: Ints | None, frailty: str | None) -> Spells | None:
+    """None unless the rows are spells between repeated events."""
+    subject = find_subjects(sample.y, sample.subject, cluster)
+    if subject is None:
+        return None
+    if frailty is not None and not are_together(subject, cluster):
+        raise ValueError(
+            "y holds repeated events, and the spells of one subject must share a frailty. The "
+            "cluster must be the subject, or a column that groups whole subjects."
+        )
+    warn_of_unclustered_spells(subject, cluster)
+    are_clusters = (
+        cluster is not None and are_together(subject, cluster) and are_together(cluster, subject)
+    )
+    n_subjects = float(shares_of_subjects(subject, sample.weight).sum())
+    return Spells(n_subjects=n_subjects, are_clusters=are_clusters)
 
 
 @dataclass(frozen=True)

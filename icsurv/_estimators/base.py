@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.spans import plotting_horizon
 from icsurv._design.encoding import cluster_labels
-from icsurv._design.regression import Sample
+from icsurv._design.regression import Sample, read_spells
 from icsurv._design.whitening import WIDE
 from icsurv._estimators.feature_selection import (
     Importances,
@@ -30,8 +30,8 @@ from icsurv._predictions.cautions import SELECTED, Covariance
 from icsurv._support.alerts import recording
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights
-from icsurv._targets.episode_rows import warn_of_unclustered_spells
 from icsurv._targets.order import same_order
+from icsurv._targets.spells import stated_subjects
 from icsurv._typing import Floats, Target
 
 
@@ -89,11 +89,11 @@ class Estimator(TableReader):
         wide = getattr(X, "shape", ())[1:] > (WIDE,)
         threads = wide and Can.STANDARD_ERRORS in can and settings.penalty.l1_ratio == 0
         with frugal(threads=threads), recording() as findings:
-            warn_of_unclustered_spells(y, settings.roles.cluster)
             fitted._fit_in_place(X, y, sample_weight, may_pool=not settings.method.is_sampled)
         fitted._keep(warnings_=findings)
         if Can.COEFFICIENTS in can:
-            refuse_unpaired_coefficients(fitted._encoding_)
+            entries = fitted._coefficients().entries
+            refuse_unpaired_coefficients(fitted._encoding_, entries, fitted.coef_.size)
         self.__dict__ = fitted.__dict__
         return self
 
@@ -105,12 +105,12 @@ class Estimator(TableReader):
         weight = as_weights(sample_weight, target)
         rows = np.flatnonzero(weight)
         kept, weight = (target, weight) if weight.all() else (target.take(rows), weight[rows])
-        self._keep(
-            _horizon_=plotting_horizon(kept), _weighted_=bool(np.ptp(weight)), _repeats_=False
-        )
-        return self._fit(
-            X, Sample(kept, self._settings().scale_weights(weight), rows, len(target), may_pool)
-        )
+        self._keep(_horizon_=plotting_horizon(kept), _weighted_=bool(np.ptp(weight)))
+        weight = self._settings().scale_weights(weight)
+        sample = Sample(kept, weight, rows, len(target), may_pool, stated_subjects(y, rows))
+        if Can.COVARIATES not in self._traits.can:  # the others learn this with their clusters
+            self._keep(_spells_=read_spells(sample, None, None))
+        return self._fit(X, sample)
 
     def _refit(
         self, X: Any, y: Target, sample_weight: ArrayLike | None, **parameters: object
@@ -120,15 +120,16 @@ class Estimator(TableReader):
         return copy, copy._fit_in_place(X, y, sample_weight)
 
     def _facts(self) -> Facts:
-        names = self._column_names()
+        names, spells = self._column_names(), self._spells_
         return Facts(
             origin=float(self._entry_.min()),
             horizon=self._horizon_,
             changes=self.unique_times_,
             is_step=self._baseline_kind() == "step",
-            n_subjects=1 / self._score_rule_["mixing"] - 1,
+            n_subjects=spells["n_subjects"] if spells else 1 / self._score_rule_["mixing"] - 1,
             is_weighted=self._weighted_,
-            repeats=self._repeats_,
+            repeats=self._repeats,
+            clusters_are_subjects=bool(spells and spells["are_clusters"]),
             encoding=self._encoding_,
             idle=[j if names is None else names[j] for j in cluster_labels(self._encoding_)],
         )

@@ -29,6 +29,7 @@ from icsurv._predictions.held_out import held_out_given
 from icsurv._problems.base import Problem
 from icsurv._problems.frailty import FRAILTY, read_units, without_frailty
 from icsurv._problems.mixture import FIRST_SIGMA
+from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights
@@ -128,6 +129,7 @@ class WithFrailty(Regression):
         each = np.bincount(posterior.owner, weight) / np.bincount(posterior.owner, posterior.copies)
         return float(each @ posterior.log_likelihoods() / weight.sum())
 
+    @notes_level
     def frailty_summary(self, level: float = 0.95) -> pd.Series:
         """Give the frailty's variance with its limits, and test whether it is 0.
 
@@ -160,6 +162,7 @@ class WithFrailty(Regression):
 
     @same_order
     @frugal()
+    @notes_level
     def predict_frailty(
         self, X: Any, y: Target, sample_weight: ArrayLike | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
@@ -206,7 +209,7 @@ class FrailCurves(WithFrailty, CurveEstimator):
         self, curves: Curves, spans: Spans, begins: Floats | None = None, extends: bool = False
     ) -> Forecast:
         if self._frailty_ is not None:
-            counts = self._repeats_ or self._traits.outcome is Outcome.COUNTS
+            counts = self._repeats or self._traits.outcome is Outcome.COUNTS
             # Only a formula reaches back before the earliest entry.
             curves = Marginal(
                 curves, self._law(), counts, origin=extends * float(self._entry_.min())
@@ -223,7 +226,7 @@ class FrailCurves(WithFrailty, CurveEstimator):
     ) -> tuple[Callable[[Floats], Floats], Floats]:
         y = as_interval_target(y)
         curves = self._conditional(X, y)
-        before = curves.smoothed_between(np.zeros(len(y)), y["entry"]) * (not self._repeats_)
+        before = curves.smoothed_between(np.zeros(len(y)), y["entry"]) * (not self._repeats)
         if held_out:
             return held_out_given(curves.smoothed_between, y, self._score_rule_), before
         event = np.isfinite(y["right"])

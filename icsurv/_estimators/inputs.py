@@ -10,7 +10,7 @@ from sklearn.utils.validation import validate_data
 
 from icsurv._design.covariates import Covariates, encode
 from icsurv._design.encoding import Encoding, cluster_labels, empty_encoding
-from icsurv._design.regression import Design, Sample, refuse_trajectories
+from icsurv._design.regression import Design, Sample, Spells, read_spells, refuse_trajectories
 from icsurv._design.table import Table, check_width, frame_or_array
 from icsurv._design.trajectories import Window
 from icsurv._estimators.protocol import Can, Model
@@ -22,6 +22,7 @@ class TableReader(Model, BaseEstimator):
     """The part of `Estimator` that reads X. With `n_rows`, None stands for that many subjects."""
 
     _encoding_: Encoding = empty_encoding()
+    _spells_: Spells | None = None
 
     def _settings(self) -> Settings:
         return Settings.read(vars(self))
@@ -32,9 +33,16 @@ class TableReader(Model, BaseEstimator):
             self.n_features_in_, table = 0, Table(np.empty((sample.n_given, 0)))
         else:
             table = self._validated(frame_or_array(X, self._is_wide), X, reset=True)
-        design = Design.learn(table, self._settings().roles, sample, covariates, self._is_wide)
+        roles = self._settings().roles
+        design = Design.learn(table, roles, sample, covariates, self._is_wide)
         self._check_trajectories(design.covariates)
+        self._spells_ = read_spells(sample, design.cluster, roles.frailty)
         return design
+
+    @property
+    def _repeats(self) -> bool:
+        """Whether the fit is of repeated events."""
+        return self._spells_ is not None
 
     @property
     def _is_wide(self) -> bool:

@@ -78,9 +78,11 @@ class Facts:
     changes : array
         As in `Forecast`.
     n_subjects : float
-        The sum of the frequency weights.
+        The sum of the subjects' frequency weights.
     is_weighted, repeats : bool
         Whether the rows had unequal weights, and whether they were spells between repeated events.
+    clusters_are_subjects : bool
+        Whether each cluster was the spells of one subject.
     encoding : Encoding
         The roles of the columns. It is empty if the model does not read them itself.
     idle : list
@@ -94,6 +96,7 @@ class Facts:
     n_subjects: float
     is_weighted: bool
     repeats: bool
+    clusters_are_subjects: bool
     encoding: Encoding
     idle: list[str | int]
 

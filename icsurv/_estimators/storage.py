@@ -87,6 +87,14 @@ def _to_11(state: State) -> None:
         state["_follow_up_"] = np.tile(widths, (len(state["_centre_"]), 1))
 
 
+def _to_12(state: State) -> None:
+    """Repeated events were recognised only by their clusters. Warnings were not kept."""
+    state["warnings_"], state["_spells_"] = [], None
+    if state.pop("_repeats_"):
+        n_rows = 1 / state["_score_rule_"]["mixing"] - 1
+        state["_spells_"] = {"n_subjects": n_rows, "are_clusters": True}
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _to_2,
@@ -99,6 +107,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _to_9,
     _to_10,
     _to_11,
+    _to_12,
 ]
 FORMAT = len(_MIGRATIONS) + 1
 

@@ -41,7 +41,7 @@ class CurveEstimator(Estimator):
             smooth=self._baseline_kind() == "smooth",
             extends=extends,
             begins=begins,
-            repeats=self._repeats_,
+            repeats=self._repeats,
         )
 
     def predict_hazard_function(

@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icsurv._support.alerts import warn
 from icsurv._targets.durations import Unit
-from icsurv._targets.order import holds_spells
 from icsurv._targets.suspects import warn_of_codes
 from icsurv._targets.tables import flag_column, time_column
-from icsurv._targets.times import last_seen, merge_rounding
+from icsurv._targets.times import merge_rounding
 from icsurv._targets.trajectory import subject_table
 from icsurv._targets.visits import Visits
-from icsurv._typing import Bools, Floats, Ints, Target
+from icsurv._typing import Bools, Floats
 
 _REPEATS = "If events can recur, pass repeated=True and fit CoxPHIC with the subject as cluster."
 
@@ -62,50 +60,6 @@ def read_episode_rows(
     spell[order] = closes.cumsum() - closes
     spells, last = Visits(rows.ids[owner[closes]], spell, begins), order[closes]
     return rows, spells, (ends[last], happened[last], spells.first(ends > 0))
-
-
-def follow_each_other(y: Target, cluster: Ints | None) -> bool:
-    """Whether the rows of each cluster are one subject's spells: some events, and no overlap."""
-    if cluster is None or not y["entry"].any():
-        return False
-    order = np.lexsort((y["entry"], cluster))
-    y, same = y[order], np.diff(cluster[order]) == 0
-    in_turn = (y["entry"][1:] >= last_seen(y)[:-1])[same]
-    return bool(in_turn.all() and np.isfinite(y["right"][:-1][same]).sum() >= 5)
-
-
-def refuse_continued_rows(y: Target, cluster: Ints | None) -> None:
-    """A frailty would take a row that goes on from another for a new subject who enters late."""
-    entry, end = y["entry"], last_seen(y)
-    if (n_late := np.count_nonzero(entry)) < 5:
-        return
-    group = np.zeros(len(y), dtype=int) if cluster is None else cluster
-    counts = [
-        np.sum((entry[now] == end[last]) & (entry[now] > 0) & (group[now] == group[last]))
-        for order in (np.arange(len(y)), np.lexsort((entry, group)))
-        for last, now in [(order[:-1], order[1:])]
-    ]
-    # In any other order only an untied time shows it, since round times meet by chance.
-    starts, ends = (
-        pd.DataFrame({"time": own, "group": group}).drop_duplicates("time", keep=False)
-        for own in (entry, end)
-    )
-    if max(*counts, len(starts.merge(ends))) > max(n_late / 2, 4):
-        raise ValueError(
-            "Most rows with a late entry start just when another row ends, so they seem to be "
-            "spells of one subject, and a frailty would take them for new subjects. For repeated "
-            "events, the cluster must be the subject, whose spells may not overlap. For one event, "
-            "give each subject one row, as from_episodes does. Otherwise leave out frailty."
-        )
-
-
-def warn_of_unclustered_spells(y: object, cluster: object) -> None:
-    if cluster is None and holds_spells(y):
-        warn(
-            "unclustered_repeats",
-            "y holds repeated events, whose rows depend on each other, so standard errors and "
-            "p-values will be too small. Give the subject's column as cluster.",
-        )
 
 
 def spell_table(

@@ -338,6 +338,8 @@ class IntervalSurv:
         X : pandas DataFrame
             One row per subject, indexed and sorted by `subject`; or one per spell.
         y : structured array of shape (n_rows,)
+            With `repeated` it has a further field, ``subject``, so that any copy or part of it
+            says whose spells it holds.
 
         Examples
         --------
@@ -358,9 +360,11 @@ class IntervalSurv:
         y = _checked(end, np.where(happened, end, np.inf), entry)
         if repeated:
             X = spell_table(rows, spells, data, covariates, time_varying)
+            ends = {name: y[name] for name in ("left", "right", "entry")}
+            y = build_target(**ends, subject=spells.ids.to_numpy())
         else:
             X = subject_table(rows, data, covariates, time_varying)
-        return remember_source(X, y, spells.subject, data, len(y) > len(rows.ids))
+        return remember_source(X, y, spells.subject, data)
 
     @staticmethod
     def from_illness_death(y: Target, endpoint: str = "progression_free") -> Target:
@@ -415,7 +419,7 @@ def as_interval_target(y: Any) -> Target:
     In normal form a left-censored subject's interval starts at its entry.
     """
     fields = fields_of(y)
-    if fields - {"entry"} == {"left", "right"}:
+    if fields - {"entry", "subject"} == {"left", "right"}:
         entry = y["entry"] if "entry" in fields else None
         target = _checked(y["left"], y["right"], entry)
     elif len(fields) == 2 and y.dtype[0].kind == "b":

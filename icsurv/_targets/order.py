@@ -11,6 +11,7 @@ from typing import ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
+from icsurv._targets.spells import stated_subjects
 from icsurv._typing import Ints, Target
 
 P = ParamSpec("P")
@@ -32,7 +33,7 @@ class _Source:
     ids: pd.Index
     places: Ints
     index: pd.Index | None
-    are_spells: bool
+    name_rows: bool  # the rows of repeated events are only numbered
 
     def places_of(self, labels: pd.Index) -> Ints | None:
         """Those of some rows of the table, if the labels name one for each subject."""
@@ -54,19 +55,14 @@ _SOURCES: dict[int, _Source] = {}
 
 
 def remember_source(
-    X: pd.DataFrame, y: Target, places: Ints, data: object, are_spells: bool = False
+    X: pd.DataFrame, y: Target, places: Ints, data: object
 ) -> tuple[pd.DataFrame, Target]:
     """Note which row of `X` and `y` each row of a table went to, and return them."""
     index = data.index if isinstance(data, pd.DataFrame) else None
     for built in (X, y):
-        _SOURCES[id(built)] = _Source(X.index, places, index, are_spells)
+        _SOURCES[id(built)] = _Source(X.index, places, index, stated_subjects(y) is None)
         weakref.finalize(built, _SOURCES.pop, id(built), None)
     return X, y
-
-
-def holds_spells(y: object) -> bool:
-    """Whether this is the very target that a builder made of repeated events."""
-    return id(y) in _SOURCES and _SOURCES[id(y)].are_spells
 
 
 def same_order(function: Callable[P, R]) -> Callable[P, R]:
@@ -120,7 +116,7 @@ def _is_known_to_match(name: str, table: pd.Series | pd.DataFrame, source: _Sour
         )
     places = source.places_of(table.index)
     if places is None:
-        is_wrong = not source.are_spells and _disagree(source.ids, table.index)
+        is_wrong = source.name_rows and _disagree(source.ids, table.index)
     else:
         is_wrong = bool((np.diff(places) < 0).any())
     if is_wrong:

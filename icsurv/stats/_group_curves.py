@@ -14,9 +14,8 @@ from icsurv._models.turnbull.estimator import Turnbull, design_weighted
 from icsurv._problems.interval import without_covariates
 from icsurv._support.parameters import check_number
 from icsurv._targets.endpoints import Endpoint
-from icsurv._targets.episode_rows import follow_each_other
 from icsurv._targets.illness_death import endpoint_target, progressions
-from icsurv._targets.order import holds_spells
+from icsurv._targets.spells import find_subjects, stated_subjects
 from icsurv._targets.times import build_target
 from icsurv._typing import Floats, Ints, Target
 from icsurv.stats._samples import Grouped
@@ -47,7 +46,7 @@ class GroupCurves:
         event = Endpoint.read(y, endpoint)
         sample = Grouped.read(y, groups, sample_weight, cluster, weight_type, event.at_risk)
         intervals = event.intervals[sample.rows]
-        if holds_spells(y) or follow_each_other(intervals, sample.cluster):
+        if find_subjects(intervals, stated_subjects(y, sample.rows), sample.cluster) is not None:
             raise ValueError(
                 "y holds repeated events, which have no one survival curve or median. Keep each "
                 "subject's first row, or report mean counts from CoxPHIC with the subject as "

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from icsurv._inference.sandwich import Units, warn_of_few_clusters
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import as_weights, warn_of_fractions
-from icsurv._targets.episode_rows import warn_of_unclustered_spells
+from icsurv._targets.spells import stated_subjects, warn_of_unclustered_spells
 from icsurv._targets.tables import as_frame, is_table, read_labels
 from icsurv._typing import Bools, Floats, Ints, Target
 
@@ -40,7 +40,6 @@ class Grouped:
         counted: Bools | bool = True,
     ) -> "Grouped":
         check_option("weight_type", weight_type, ("frequency", "sampling"))
-        warn_of_unclustered_spells(y, cluster)
         weight = as_weights(sample_weight, y)
         rows = np.flatnonzero(weight * counted)
         weight, is_sampled = weight[rows], weight_type == "sampling"
@@ -51,6 +50,7 @@ class Grouped:
             if not units.any():
                 raise ValueError("cluster has a single cluster. Give a finer grouping, or none.")
             warn_of_few_clusters(units, "cluster")
+        warn_of_unclustered_spells(stated_subjects(y, rows), units)
         scaled = weight / weight.mean() if is_sampled else weight
         return cls(rows, scaled, *read_labels(groups, "groups", y, rows), units, is_sampled)
 

@@ -56,3 +56,21 @@ def marginal_survival(kind, variance, hazards):
     """From the cumulative hazards at a frailty of 1."""
     frailties, weights = frailty_nodes(kind, variance)
     return np.exp(-np.multiply.outer(hazards, frailties)) @ weights
+
+
+def spells(rng, n, pause=0.0, **options):
+    """Poisson events over three years at the rate exp(0.8 z - 0.5 arm), and each subject's z.
+
+    After an event the subject is not at risk for the `pause`.
+    """
+    arm, z, rows = np.arange(n) % 2, rng.normal(size=n), []
+    for i, rate in enumerate(np.exp(0.8 * z - 0.5 * arm)):
+        start = 0.0
+        while start < 3:
+            stop = start + rng.exponential(1 / rate)
+            rows.append((i, i // 5, arm[i], z[i], start, min(stop, 3), stop < 3))
+            start = stop + pause
+    table = pd.DataFrame(rows, columns=["id", "site", "arm", "z", "start", "stop", "event"])
+    names = {"subject": "id", "start": "start", "stop": "stop", "event": "event"}
+    options = {"covariates": ["arm", "z"]} | options
+    return *IntervalSurv.from_episodes(table, **names, **options, repeated=True), z

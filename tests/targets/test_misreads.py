@@ -289,7 +289,7 @@ def test_spells_end_at_events_and_gaps_and_keep_the_history():
     )
     X, y = IntervalSurv.from_episodes(rows, **EPISODES, time_varying=["dose"], repeated=True)
     assert X["id"].tolist() == [2, 7, 7, 7]
-    assert y.tolist() == [(5, np.inf, 1), (3, 3, 0), (4, np.inf, 3), (8, 8, 6)]
+    assert y.tolist() == [(5, np.inf, 1, 2), (3, 3, 0, 7), (4, np.inf, 3, 7), (8, 8, 6, 7)]
     assert X["dose"][3].values.tolist() == [1, 2, 3, 4]
 
 

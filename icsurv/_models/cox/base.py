@@ -23,7 +23,6 @@ from icsurv._problems.interval import IntervalProblem
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import listing
-from icsurv._targets.episode_rows import follow_each_other
 from icsurv._targets.interval import require_events
 
 PROPORTIONAL = REGRESSION | Can.TRAJECTORIES | Can.LIKELIHOOD_RATIOS | Can.PROPORTIONAL_HAZARDS
@@ -37,7 +36,7 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
     def _with_extras(self, whitening: Whitening) -> Whitening:
         return whitening
 
-    def _adapted(self, problem: IntervalProblem, design: Design, repeats: bool) -> IntervalProblem:
+    def _adapted(self, problem: IntervalProblem, design: Design) -> IntervalProblem:
         return problem
 
     def _fit(self, X: Any, sample: Sample) -> Solved:
@@ -81,8 +80,7 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
             r=r,
             **settings.control,
         )
-        repeats = follow_each_other(y, design.cluster)
-        problem = self._adapted(problem, design, repeats)
+        problem = self._adapted(problem, design)
         solved = solve(settings, problem, whitening, design)
         self._keep(
             **solved.attributes,
@@ -92,7 +90,6 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
             _box_=box,
             _centre_=whitening.centre,
             _entry_=design.earliest(y["entry"]),
-            _repeats_=repeats,
             _score_rule_=score_rule,
             **solved.uncertainty(problem.layout, knots),
         )

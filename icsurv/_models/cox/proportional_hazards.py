@@ -18,7 +18,7 @@ from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved
 from icsurv._models.cox.base import PROPORTIONAL, CoxFamily
 from icsurv._problems.interval import IntervalProblem
-from icsurv._targets.episode_rows import refuse_continued_rows
+from icsurv._targets.spells import refuse_continued_rows
 from icsurv._typing import Columns
 
 
@@ -123,9 +123,9 @@ class CoxPHIC(WithRegressionFunctions, FrailCurves, LinearRisk, CoxFamily):
     def _with_extras(self, whitening: Whitening) -> Whitening:
         return self._with_sigma(whitening)
 
-    def _adapted(self, problem: IntervalProblem, design: Design, repeats: bool) -> IntervalProblem:
+    def _adapted(self, problem: IntervalProblem, design: Design) -> IntervalProblem:
         problem = self._sharing(problem, design)
-        if problem.frailty is None or problem.owner is None or repeats:
+        if problem.frailty is None or problem.owner is None or self._repeats:
             return problem  # a spell starts when the last one ends, and nobody is lost by then
         refuse_continued_rows(problem.y, design.cluster)
         y, origin = problem.y, design.earliest(problem.y["entry"])[design.covariates.stratum]

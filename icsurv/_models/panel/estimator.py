@@ -27,6 +27,7 @@ from icsurv._models.panel.likelihood_ratio import ratio_test
 from icsurv._models.panel.problem import PanelProblem, count_rows
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
+from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import check_lengths
@@ -241,6 +242,7 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
         return "mean_ratio"
 
     @frugal()
+    @notes_level
     def confidence_interval(
         self,
         times: ArrayLike,

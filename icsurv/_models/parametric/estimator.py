@@ -38,10 +38,11 @@ from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import learn_score_rule, mix
 from icsurv._predictions.limits import standard_errors
+from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_flag, check_number, check_option
 from icsurv._targets.delays import as_delays, holds_delays
-from icsurv._targets.episode_rows import follow_each_other, refuse_continued_rows
 from icsurv._targets.interval import as_delay_target
+from icsurv._targets.spells import refuse_continued_rows
 from icsurv._targets.times import INSTANT
 from icsurv._typing import Columns, Floats, Target
 
@@ -204,7 +205,7 @@ class ParametricIC(FrailCurves, SurvivalEstimator):
             stratum=stratum,
             **settings.control,
         )
-        problem, repeats = self._sharing(problem, design), follow_each_other(y, design.cluster)
+        problem, repeats = self._sharing(problem, design), self._repeats
         if self.frailty is not None and not repeats:
             refuse_continued_rows(y, design.cluster)
         solved = solve(
@@ -222,7 +223,6 @@ class ParametricIC(FrailCurves, SurvivalEstimator):
             _distribution_=self.distribution,
             _entry_=design.earliest(y["entry"]),
             _family_=asdict(family),
-            _repeats_=repeats,
             _spans_=spans_of(y, weight, Generators.of_strata(stratum, design.n_strata)),
             _score_rule_=score_rule,
         )
@@ -299,6 +299,7 @@ class ParametricIC(FrailCurves, SurvivalEstimator):
         )
 
     @same_docs(Regression.summary)
+    @notes_level
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         table = super().summary(level)
         if len(table):
