@@ -24,6 +24,7 @@ from icsurv._predictions.regression_functions import RegressionFunctions
 from icsurv._problems.base import Fit
 from icsurv._problems.interval import IntervalProblem
 from icsurv._support.alerts import warn
+from icsurv._support.levels import notes_level
 from icsurv._typing import Floats
 
 
@@ -124,6 +125,7 @@ class WithRegressionFunctions(Multiplicative):
             uncertainty=self._uncertainty_,
         )
 
+    @notes_level
     def cumulative_regression_functions(
         self, times: ArrayLike | None = None, *, level: float | None = None
     ) -> pd.DataFrame | tuple[pd.DataFrame, ...]:

@@ -101,6 +101,4 @@ class Coefficients:
                 "z": coef / error,
                 "p_value": 2 * ndtr(-np.abs(coef / error)),
             }
-        table = pd.DataFrame(columns, index=self.labels).rename_axis(columns=self.note)
-        table.attrs["level"] = level
-        return table
+        return pd.DataFrame(columns, index=self.labels).rename_axis(columns=self.note)

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator
 
+from icsurv._design.frames import as_table, in_form_of
 from icsurv._estimators.gate import has_states, require_model
 from icsurv._estimators.protocol import Model, Outcome
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._support.wrappers import risk_scores
 from icsurv._targets.columns import as_weights, check_lengths
+from icsurv._targets.tables import is_table
 from icsurv._targets.times import fields_of
 from icsurv._targets.trajectory import Trajectory, held_at
 from icsurv._typing import Floats, Ints, Target
@@ -40,18 +41,19 @@ def risks_at_entry(model: BaseEstimator, X: Any, y: Target) -> Floats:
     if "entry" not in fields_of(y) or not y["entry"].any() or not holds_trajectories(X):
         return risk_scores(model, X)
     check_lengths(X=X, y=y)
-    table = X.copy() if isinstance(X, pd.DataFrame) else pd.DataFrame(X, copy=True)
+    table = as_table(X).copy()
     for name in table.columns[table.dtypes == "object"]:
         table[name] = [
             held_at(cell, entry) if isinstance(cell, Trajectory) else cell
             for cell, entry in zip(table[name], y["entry"], strict=True)
         ]
-    return risk_scores(model, table if isinstance(X, pd.DataFrame) else table.to_numpy())
+    return risk_scores(model, in_form_of(X, table))
 
 
 def holds_trajectories(X: Any) -> bool:
-    if isinstance(X, pd.DataFrame):
-        X = X.loc[:, X.dtypes == "object"].to_numpy()
+    if is_table(X):
+        table = as_table(X)
+        X = table.loc[:, table.dtypes == "object"].to_numpy()
     is_objects = isinstance(X, np.ndarray) and X.dtype == object
     return is_objects and any(isinstance(cell, Trajectory) for cell in X.flat)
 

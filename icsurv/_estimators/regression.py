@@ -13,6 +13,7 @@ from icsurv._design.encoding import terms
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients
 from icsurv._predictions.cautions import Covariance
+from icsurv._support.levels import notes_level
 from icsurv._typing import Floats
 
 
@@ -43,6 +44,7 @@ class Regression(Estimator):
     def _terms(self, X: Any) -> Covariates:
         return self._covariates_at_entry(X)
 
+    @notes_level
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with Wald intervals and tests.
 

@@ -33,6 +33,7 @@ _CODES: dict[type[IcsurvWarning], list[str]] = {
         "shifted_columns",
         "similar_labels",
         "single_rows",
+        "spells_as_subjects",
         "time_like_a_code",
         "times_like_dates",
         "tiny_values",

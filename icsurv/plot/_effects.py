@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from icsurv._design.frames import as_table, column_label, in_form_of
 from icsurv._estimators.gate import has_states, require_model
 from icsurv._estimators.protocol import Can, Model
+from icsurv._support.levels import require_level
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import listing
 from icsurv._targets.tables import is_table, named_column
 from icsurv._targets.trajectory import Trajectory
 from icsurv._typing import Bools, Floats
 from icsurv.plot._axes import axes, draw_curve, literal, plain_log_axis, show_legend
-from icsurv.stats._rows import as_table, compare_rows, require_level
+from icsurv.stats._rows import compare_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -141,12 +143,14 @@ def effect_curve(
     """
     fitted = require_model(unwrap(model)[0], "This picture", Can.COEFFICIENTS)
     table = as_table(X)
-    name = table.columns[column] if isinstance(column, int) else column
+    name = column_label(table, column)
     values = _fixed(named_column(table, name), every=True).dropna()
     if not pd.api.types.is_numeric_dtype(values) or values.nunique() < 3:
         raise ValueError(f"Column {name!r} is not continuous. Draw its effects with forest.")
     if not isinstance(reference, Mapping):
         reference = {name: float(values.median()) if reference is None else reference}
+    else:
+        reference = {column_label(table, key): value for key, value in reference.items()}
     low, high = values.astype(float).quantile([0.01, 0.99])
     grid = np.linspace(low, high, 200)
     if name in reference and grid[0] < reference[name] < grid[-1]:
@@ -154,9 +158,7 @@ def effect_curve(
     row = _typical_row(table, {key: own for key, own in reference.items() if key != name})
     rows = row.iloc[np.zeros(len(grid), dtype=np.intp)].reset_index(drop=True)
     rows[name] = grid
-    found = compare_rows(
-        model, rows if is_table(X) else rows.to_numpy(), reference, level=level or 0.95
-    )
+    found = compare_rows(model, in_form_of(X, rows), reference, level=level or 0.95)
     caption, found = str(found.columns.name), _with_transition_names(found, fitted)
     changes = [
         f"against {key} {_short(own)}"

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.knots import time_span
-from icsurv._design.encoding import Encoding
+from icsurv._design.frames import row_clusters
 from icsurv._estimators.gate import has_states
 from icsurv._estimators.one_event import OneEvent, forecast_of, holds_trajectories
 from icsurv._estimators.protocol import Model
@@ -50,12 +50,15 @@ class Agreement:
         if model._facts().is_step and np.ptp(event.y["entry"]):
             model._forecast(X, len(y), False).warn_of_thin_entry()
         is_sampled, n = model._settings().method.is_sampled, len(event.rows)
+        cluster = row_clusters(model._facts().encoding, X)
         sample = Grouped(
             rows=event.rows,
             weight=event.weight / (event.weight.mean() if is_sampled else 1),
             group=np.zeros(n, dtype=np.intp),
             labels=pd.RangeIndex(1),
-            cluster=_clusters(model._facts().encoding, X, event.rows),
+            cluster=None
+            if cluster is None
+            else np.unique(cluster[event.rows], return_inverse=True)[1],
             is_sampled=is_sampled,
         )
         return cls(event, sample, holds_trajectories(X))
@@ -155,11 +158,3 @@ def _selects_clusters(model: Model) -> bool:
     roles = model._settings().roles
     is_shared = bool(roles.frailty) and roles.cluster is not None
     return is_shared and not (has_states(model) or model._facts().repeats)
-
-
-def _clusters(encoding: Encoding, X: Any, rows: Ints) -> Ints | None:
-    columns = encoding["cluster"]
-    if not columns or X is None or np.shape(X)[1] < len(encoding["names"]):
-        return None
-    table = pd.DataFrame(X).iloc[rows, columns]
-    return table.groupby(list(table.columns), dropna=False, observed=True).ngroup().to_numpy()

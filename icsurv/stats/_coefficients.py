@@ -17,6 +17,7 @@ from icsurv._estimators.gate import require_model
 from icsurv._estimators.protocol import Can, Model
 from icsurv._estimators.solving import Solved
 from icsurv._solvers.restricted import Restricted
+from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
@@ -108,6 +109,7 @@ def likelihood_ratio_test(
 
 @same_order
 @frugal()
+@notes_level
 def profile_intervals(
     model: BaseEstimator,
     X: Any,

@@ -12,26 +12,30 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 
+from icsurv._design.frames import as_table, column_label, model_rows, row_clusters
 from icsurv._estimators.gate import has_counts, has_states, require_model, warn_of_dropped_weights
 from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Model
 from icsurv._predictions.averages import Average, Averaging, average_curves
 from icsurv._predictions.functions import read_horizons, read_times
 from icsurv._predictions.limits import limits, standard_errors
+from icsurv._support.alerts import warn
+from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
-from icsurv._targets.columns import as_weights, refuse_rows
+from icsurv._targets.columns import as_weights, listing, refuse_rows
 from icsurv._targets.order import same_order
-from icsurv._targets.tables import is_table, named_column
+from icsurv._targets.spells import shares_of_subjects
+from icsurv._targets.tables import named_column
 from icsurv._targets.trajectory import Trajectory, begun_at
-from icsurv.stats._rows import as_table, at_level
 
 _MOST_VALUES = 20
 
 
 @same_order
 @frugal()
+@notes_level
 def marginal_contrast(
     model: BaseEstimator,
     X: Any,
@@ -45,6 +49,7 @@ def marginal_contrast(
     endpoint: str | None = None,
     state: Hashable = None,
     sample_weight: ArrayLike | None = None,
+    trajectories: str | None = None,
 ) -> pd.DataFrame:
     """Set a column to each of its values for everyone in X, and average the predictions.
 
@@ -56,7 +61,8 @@ def marginal_contrast(
     model : fitted estimator
         Or a Pipeline or search that ends in one. Limits need a baseline that is not a step.
     X : array-like or DataFrame of shape (n_samples, n_features)
-        The population.
+        The population. For repeated events, the rows with one label in the cluster column are the
+        spells of one subject, who counts once.
     column : str or int
         A name, or a position.
     times : array-like of shape (n_times,)
@@ -67,8 +73,7 @@ def marginal_contrast(
         Confidence level. With None the limits are NaN.
     values : array-like, optional
         By default those in the column, in their declared order or else sorted. They may be
-        trajectories. Those in other columns are held at their values at the start, or at their
-        first values if they begin later, as for people who joined a cohort at a greater age.
+        trajectories.
     start : float, optional
         Condition everyone on being event-free, or in illness-death progression-free, at this time.
         For `MultiStateIC`, everyone is then in the first of its ``states_``.
@@ -79,6 +84,12 @@ def marginal_contrast(
         For several states, in place of an endpoint: the chance of this one, or the time in it.
     sample_weight : array-like of shape (n_samples,), optional
         Weights for the average. If the fit had any and there are none here, there is a warning.
+    trajectories : {"hold", "follow"}, optional
+        For the trajectories in other columns. ``"follow"`` suits those that are known in advance,
+        such as age or the season; each must begin by the start. ``"hold"`` keeps each at its value
+        at the start, or at its first value if it begins later. That suits a measurement, whose
+        later values exist only for those who survived. The default holds them, and warns if one
+        changes before the last of the `times`.
 
     Returns
     -------
@@ -104,28 +115,43 @@ def marginal_contrast(
     measured = _Measure.read(fitted, measure, start, endpoint, state)
     if level is not None:
         check_number("level", level, below=1)
+    check_option("trajectories", trajectories, ("hold", "follow", None))
     table, facts = as_table(X), fitted._facts()
-    name = table.columns[column] if isinstance(column, int) else column
+    name = column_label(table, column)
     chosen = _values(named_column(table, name), values, facts.idle)
     weight = as_weights(sample_weight, table)
     others = table.drop(columns=[name, *facts.idle], errors="ignore")
-    if len(others) > 1 and others.shape[1]:
+    rows_differ = len(others) > 1 and others.shape[1] > 0
+    if rows_differ:
         warn_of_dropped_weights(fitted, sample_weight, "the average over X")
 
-    table = _known_at(table, facts.origin if start is None else start)
-    asked = Averaging(
-        when, weight / weight.sum(), area=measure == "restricted_mean", uncertain=level is not None
-    )
-    dtype, found = table[name].dtype if values is None else None, []
+    first = facts.origin if start is None else start
+    table = _read_trajectories(table, name, trajectories, first, float(when.max()))
+    dtype, populations = table[name].dtype if values is None else None, []
     for value in chosen:
         changed = table.copy(deep=False)
         changed[name] = pd.Series(value, table.index, dtype=dtype)
-        rows = unwrap(model, changed if is_table(X) else changed.to_numpy())[1]
-        found.append(measured.average(rows, asked))
-    labels = [repr(own) if isinstance(own, Trajectory) else own for own in chosen]
+        populations.append(model_rows(model, changed, X))
+    if facts.repeats:
+        subject = (
+            row_clusters(facts.encoding, populations[0]) if facts.clusters_are_subjects else None
+        )
+        if subject is not None:
+            weight = shares_of_subjects(subject, weight)
+        elif rows_differ and sample_weight is None and table.duplicated().any():
+            warn(
+                "spells_as_subjects",
+                "The fit is of repeated events, and no cluster column in X says which rows are one "
+                "subject's. If X has a row for each spell, those with many events count too much: "
+                "pass one row for each subject. If it already has, pass ones as sample_weight.",
+            )
+    asked = Averaging(
+        when, weight / weight.sum(), area=measure == "restricted_mean", uncertain=level is not None
+    )
+    found = [measured.average(rows, asked) for rows in populations]
+    labels = [repr(value) if isinstance(value, Trajectory) else value for value in chosen]
     index = pd.MultiIndex.from_product([when, labels], names=["time", name])
-    result = _tabulate(found, level).set_axis(index)
-    return result if level is None else at_level(result, level)
+    return _tabulate(found, level).set_axis(index)
 
 
 @dataclass(frozen=True)
@@ -162,16 +188,44 @@ class _Measure:
         return course.average_survival(asked, start, self.endpoint)
 
 
-def _known_at(table: pd.DataFrame, time: float) -> pd.DataFrame:
-    """A copy in which trajectories are held at their values at a time, or else at their first."""
-
-    def held(history: Trajectory) -> Trajectory:
-        return history.until(time) if history.times[0] <= time else begun_at(history, time)
-
-    table = table.copy(deep=False)
-    for name in table.columns[table.dtypes == "object"]:
-        table[name] = [held(cell) if isinstance(cell, Trajectory) else cell for cell in table[name]]
+def _read_trajectories(
+    table: pd.DataFrame, contrasted: Hashable, rule: str | None, start: float, horizon: float
+) -> pd.DataFrame:
+    """A copy in which the trajectories of the other columns are followed or held."""
+    table, changing = table.copy(deep=False), []
+    for name in table.columns[table.dtypes == "object"].drop(contrasted, errors="ignore"):
+        cells = table[name].tolist()
+        if rule == "follow":
+            refuse_rows(
+                np.array(
+                    [isinstance(cell, Trajectory) and cell.times[0] > start for cell in cells]
+                ),
+                f"The trajectory in column {name!r} begins after the start, at {start:g},",
+                "To follow it, give its values from the start on, or pass a later start.",
+            )
+            continue
+        if any(isinstance(cell, Trajectory) and _changes(cell, start, horizon) for cell in cells):
+            changing.append(name)
+        table[name] = [
+            _held(cell, start) if isinstance(cell, Trajectory) else cell for cell in cells
+        ]
+    if changing and rule is None:
+        warn(
+            "held_trajectory",
+            f"Column {listing(changing)} changes before time {horizon:g}, but is held at its value "
+            "at the start. If its course is known in advance, as that of age is, pass "
+            "trajectories='follow'. For a measurement that may not be known ahead, pass 'hold'.",
+        )
     return table
+
+
+def _changes(history: Trajectory, start: float, horizon: float) -> bool:
+    later = history.values[(history.times > start) & (history.times < horizon)]
+    return bool((later != history.until(start).values[-1]).any())
+
+
+def _held(history: Trajectory, time: float) -> Trajectory:
+    return history.until(time) if history.times[0] <= time else begun_at(history, time)
 
 
 @np.errstate(invalid="ignore")  # two infinite means, as with a cured share, have no difference

@@ -13,6 +13,7 @@ from icsurv._predictions.limits import limits
 from icsurv._predictions.observed import Observed
 from icsurv._predictions.occupancy import Quantity
 from icsurv._problems.interval import without_covariates
+from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
 from icsurv._targets.order import same_order
@@ -22,6 +23,7 @@ from icsurv.stats._group_curves import GroupCurves
 
 @same_order
 @frugal()
+@notes_level
 def group_table(
     y: Target,
     groups: ArrayLike,

@@ -15,17 +15,18 @@ from sklearn.base import BaseEstimator
 from icsurv._estimators.gate import require_model
 from icsurv._estimators.protocol import Can
 from icsurv._support.alerts import warn
+from icsurv._support.levels import notes_level, require_level
 from icsurv._support.parameters import check_number
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import listing
 from icsurv._typing import Floats
-from icsurv.stats._rows import at_level, require_level
 
 _Link = Callable[[Floats], Floats]
 _SCALES: list[tuple[_Link, _Link]] = [(np.positive, np.positive), (np.log, np.exp), (logit, expit)]
 _LIMITS = ("estimate", "lower", "upper")
 
 
+@notes_level
 def pool(fits: Iterable[Any], *, level: float = 0.95, df: float | None = None) -> Any:
     """Combine the results from several imputations of the covariates, by Rubin's rules.
 
@@ -69,9 +70,9 @@ def pool(fits: Iterable[Any], *, level: float = 0.95, df: float | None = None) -
     if len(results) < 2:
         raise ValueError("fits must be a list of two or more results, one for each imputation.")
     if all(isinstance(own, BaseEstimator) for own in results):
-        return at_level(_pool_models(results, level, df), level)
+        return _pool_models(results, level, df)
     if all(isinstance(own, pd.DataFrame) for own in results):
-        return at_level(_pool_tables(results, level, df or np.inf), level)
+        return _pool_tables(results, level, df or np.inf)
     if all(isinstance(own, tuple) and len(own) == 3 for own in results):
         if len({np.shape(part) for own in results for part in own}) > 1:
             raise ValueError("The triples differ in shape. Predict the same rows, and give times.")

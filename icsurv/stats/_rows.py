@@ -12,18 +12,21 @@ from sklearn.base import BaseEstimator
 
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import period_cuts, period_names, terms
+from icsurv._design.frames import as_table, column_label, model_rows
 from icsurv._estimators.coefficients import Coefficients
 from icsurv._estimators.gate import require_model
 from icsurv._estimators.one_event import holds_trajectories
 from icsurv._estimators.protocol import Can, Model
 from icsurv._predictions.limits import standard_errors
+from icsurv._support.levels import notes_level
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import refuse_rows
 from icsurv._targets.order import check_order
-from icsurv._targets.tables import as_frame, is_table, named_column
+from icsurv._targets.tables import as_frame, is_table
 from icsurv._typing import Floats
 
 
+@notes_level
 def compare_rows(
     model: BaseEstimator, X: Any, reference: Any, *, level: float = 0.95
 ) -> pd.DataFrame:
@@ -73,31 +76,13 @@ def compare_rows(
             "The rows hold trajectories, so their effect changes in time. Give each such column a "
             "fixed value, as in X.assign(dose=10)."
         )
-    rows, base = (
-        unwrap(model, own if is_table(X) else own.to_numpy())[1] for own in (table, other)
-    )
-    return at_level(Contrasts.between(fitted, rows, base, table.index).table(level), level)
-
-
-def at_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
-    """The table, with a note of the level of its limits, which the numbers do not show."""
-    table.attrs["level"] = level
-    return table
-
-
-def require_level(table: pd.DataFrame, level: float) -> None:
-    if (made := table.attrs.get("level", level)) != level:
-        raise ValueError(f"The table was made at level={made}, not {level}. Pass level={made}.")
-
-
-def as_table(X: Any) -> pd.DataFrame:
-    """The columns of an array are named by their positions."""
-    return as_frame(X) if is_table(X) else pd.DataFrame(X)
+    rows, base = (model_rows(model, each, X) for each in (table, other))
+    return Contrasts.between(fitted, rows, base, table.index).table(level)
 
 
 def with_value(table: pd.DataFrame, name: Hashable, value: object) -> pd.DataFrame:
     """A copy with one value in a column, which keeps any declared levels."""
-    dtype, changed = named_column(table, name).dtype, table.copy(deep=False)
+    dtype, changed = table[name].dtype, table.copy(deep=False)
     is_declared = isinstance(dtype, pd.CategoricalDtype) and value in dtype.categories
     changed[name] = pd.Series(value, table.index, dtype=dtype if is_declared else None)
     return changed
@@ -106,7 +91,7 @@ def with_value(table: pd.DataFrame, name: Hashable, value: object) -> pd.DataFra
 def _reference_rows(table: pd.DataFrame, reference: Any) -> pd.DataFrame:
     if isinstance(reference, Mapping | pd.Series):
         for name, value in reference.items():
-            table = with_value(table, name, value)
+            table = with_value(table, column_label(table, name), value)
         return table
     if not is_table(reference):
         given = np.array(reference, ndmin=2, dtype=object)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,26 +12,30 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from icsurv._design.frames import as_table, column_label, row_clusters
 from icsurv._estimators.gate import has_counts, has_states, warn_of_dropped_weights
 from icsurv._estimators.one_event import holds_trajectories
 from icsurv._estimators.protocol import Model
+from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.illness_death import enters_ill
 from icsurv._targets.order import check_order, same_order
+from icsurv._targets.spells import shares_of_subjects, stated_subjects
 from icsurv._targets.state_rows import StateRows, holds_states
 from icsurv._targets.tables import as_frame, is_table, named_column, read_labels
 from icsurv._targets.times import fields_of
 from icsurv._typing import Bools, Floats, Ints, Target
 from icsurv.stats._result import wald
-from icsurv.stats._rows import Contrasts, as_table, at_level
+from icsurv.stats._rows import Contrasts
 from icsurv.stats._treatment import Treatment, first_exits, first_state
 
 _MOST_LEVELS = 50
 
 
 @same_order
+@notes_level
 def subgroup_effects(
     estimator: BaseEstimator,
     X: Any,
@@ -113,18 +118,19 @@ def subgroup_effects(
     copies = np.sign(weight) if model._settings().method.is_sampled else weight
     if endpoint is not None:
         copies = copies * _in_first_state(whole.fitted, y)
+    subject = _subjects_of_spells(whole.fitted, whole.table, y)
     everyone = _Subgroups("all", np.zeros(len(table), dtype=np.intp), pd.Index([""]))
     found = []
     for own in [everyone, *columns]:
         effects = whole.within(own.name, own.code, own.labels, events * weight > 0)
         counts = {
-            "subjects": own.totals(copies),
+            "subjects": own.count(copies, subject),
             "events": own.totals(copies * events),
         }
         if endpoint is not None:
             effects = _on_transition(effects, first_exits(whole.fitted)[0])
         found.append(_tabulate(effects, own, counts, level))
-    result = at_level(_ordered(found), level)
+    result = _ordered(found)
     first, *others = treatment.arms
     result.attrs["comparison"] = f"{others[0] if len(others) == 1 else 'each'} against {first}"
     return result
@@ -155,22 +161,32 @@ class _Subgroups:
             )
         return cls(name, code, labels)
 
+    def count(self, copies: Floats, subject: Ints | None) -> np.ndarray:
+        """The subjects in each. One with several rows counts once wherever it has any."""
+        if subject is None:
+            return self.totals(copies)
+        return self.totals(shares_of_subjects(subject * len(self.labels) + self.code, copies))
+
     def totals(self, values: Floats) -> np.ndarray:
-        found = np.bincount(self.code, values, len(self.labels))
+        found = np.bincount(self.code, values, len(self.labels)).round(9)
         return found.astype(np.int64) if (found == found.round()).all() else found
 
 
 def _label_columns(table: pd.DataFrame, subgroups: Any) -> list[pd.Series]:
     if is_table(subgroups):
         return [own for _, own in as_frame(subgroups).items()]
-    if isinstance(subgroups, str | int):
+    if isinstance(subgroups, str | Integral):
         subgroups = [subgroups]
     if isinstance(subgroups, list | tuple | pd.Index) and len(subgroups) != len(table):
-        return [
-            table.iloc[:, name] if isinstance(name, int) else named_column(table, name)
-            for name in subgroups
-        ]
+        return [named_column(table, column_label(table, key)) for key in subgroups]
     return [pd.Series(subgroups, name=getattr(subgroups, "name", None))]
+
+
+def _subjects_of_spells(fitted: Model, table: pd.DataFrame, y: Target) -> Ints | None:
+    facts = fitted._facts()
+    return (
+        row_clusters(facts.encoding, table) if facts.clusters_are_subjects else stated_subjects(y)
+    )
 
 
 def _events(model: Model, y: Target) -> Floats:

@@ -18,18 +18,19 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
 from icsurv._design.encoding import terms
-from icsurv._estimators.feature_selection import names_by_position
+from icsurv._design.frames import as_table, column_label, in_form_of
+from icsurv._design.naming import places_named, without_columns
 from icsurv._estimators.gate import require_model
 from icsurv._estimators.one_event import holds_trajectories
 from icsurv._estimators.protocol import Can, Model
 from icsurv._likelihoods.scores import pooling
 from icsurv._support.wrappers import last_and_steps
 from icsurv._targets.columns import listing
-from icsurv._targets.tables import is_table, named_column, read_labels
+from icsurv._targets.tables import named_column, read_labels
 from icsurv._targets.trajectory import Trajectory
 from icsurv._typing import Bools, Floats, Ints, Target
 from icsurv.stats._refit import refuse_penalty
-from icsurv.stats._rows import Contrasts, as_table, with_value
+from icsurv.stats._rows import Contrasts, with_value
 
 _MOST_ARMS = 10
 _TINY = 1e-6  # for the length of a column of zeros and ones
@@ -55,7 +56,7 @@ class Treatment:
         model = require_model(last, "subgroup_effects", Can.COEFFICIENTS, fitted=False)
         refuse_penalty(model)
         given, rows = as_table(X), np.flatnonzero(weight)
-        name = given.columns[column] if isinstance(column, int) else column
+        name = column_label(given, column)
         values, arm = named_column(given, name), np.zeros(len(given), dtype=np.intp)
         if (
             holds_trajectories(values.to_frame())
@@ -72,7 +73,7 @@ class Treatment:
         head = clone(Pipeline([(str(k), step) for k, step in enumerate(steps)])).fit(X, y)
 
         def transformed(table: pd.DataFrame) -> pd.DataFrame:
-            found = head.transform(table if is_table(X) else table.to_numpy())
+            found = head.transform(in_form_of(X, table))
             return as_table(found.toarray() if sparse.issparse(found) else found)
 
         each = [transformed(with_value(given, name, value)) for value in arms]
@@ -86,10 +87,10 @@ class Treatment:
 
     def has_level(self, rows: Bools) -> bool:
         """Whether these rows, and no others, have some level of a factor or a binary column."""
-        counts, cluster = self.weight > 0, self.model._settings().roles.cluster
-        clusters = np.ravel(np.array(cluster, dtype=object)).tolist()
+        counts = self.weight > 0
+        clusters = places_named(self.model._settings().roles.cluster, list(self.table))
         for place, (name, column) in enumerate(self.table[counts].items()):
-            if name in [self.name, *clusters] or place in clusters:
+            if name == self.name or place in clusters:
                 continue
             if holds_trajectories(column.to_frame()):
                 continue
@@ -103,21 +104,18 @@ class Treatment:
         """With no weight on some rows, and without the columns that this leaves constant."""
         if not spent.any():
             return self
-        weight, roles = self.weight * ~spent, self.model._settings().roles
-        idle = [
-            name
-            for name, own in self.table.items()
+        weight, columns = self.weight * ~spent, list(self.table)
+        strata = places_named(self.model._settings().roles.strata, columns)
+        idle = {
+            place
+            for place, (name, column) in enumerate(self.table.items())
             if name != self.name
-            and name not in np.ravel(np.array(roles.strata, dtype=object))
-            and own[weight > 0].nunique() == 1 < own[self.weight > 0].nunique()
-        ]
-        if idle and names_by_position(vars(self.model)):
-            raise ValueError(
-                f"A level of column {idle[0]!r} has no events. Take it out of X, and pass its "
-                "labels as subgroups."
-            )
-        model = _forgetting(self.model, idle)
-        return replace(self, model=model, weight=weight, table=self.table.drop(columns=idle))
+            and place not in strata
+            and column[weight > 0].nunique() == 1 < column[self.weight > 0].nunique()
+        }
+        model = clone(self.model).set_params(**without_columns(vars(self.model), columns, idle))
+        table = self.table.drop(columns=[columns[place] for place in idle])
+        return replace(self, model=model, weight=weight, table=table)
 
     def fit(self, labels: list[str], code: Ints, weight: Floats) -> tuple[Model, pd.DataFrame]:
         """A copy of the model, fitted with another factor in the treatment's place; and its X."""
@@ -280,27 +278,6 @@ def _changes(column: pd.Series) -> bool:
     return column.dtype == object and any(
         isinstance(own, Trajectory) and len(set(own.values)) > 1 for own in column
     )
-
-
-def _forgetting(model: Model, names: list[Hashable]) -> Model:
-    """A copy whose parameters do not mention some columns."""
-
-    def pruned(given: Any) -> Any:
-        if isinstance(given, dict):
-            return {key: own for key, own in given.items() if key not in names}
-        if isinstance(given, list | tuple):
-            return [own for own in given if own not in names]
-        return [] if isinstance(given, str) and given in names else given
-
-    given = vars(model)
-    changed = {
-        key: pruned(given[key]) or None
-        for key in ("time_effects", "shared", "additive")
-        if isinstance(given.get(key), dict | list | tuple | str)
-    }
-    if given.get("transitions"):
-        changed["transitions"] = {key: pruned(own) for key, own in given["transitions"].items()}
-    return clone(model).set_params(**changed) if names else model
 
 
 def _residuals(columns: Bools, others: Floats, stratum: Ints) -> Floats:
