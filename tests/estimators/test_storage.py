@@ -31,16 +31,19 @@ from icsurv import (
     TransformationIC,
     Turnbull,
     plot,
+    stats,
 )
 from icsurv._estimators.storage import FORMAT
 from icsurv.datasets import make_additive_hazards, make_panel_counts
 from icsurv.impute import Imputed
 from tests.helpers import plain_illness_death, plain_states
 from tests.helpers.designs import simulate
-from tests.helpers.mixtures import clustered
+from tests.helpers.mixtures import clustered, spells
 from tests.helpers.wide import wide
 
-pytestmark = pytest.mark.filterwarnings("ignore:The table has estimates only")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The table has estimates only", "ignore:The fit is of repeated", "ignore:smoothing is"
+)
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -163,6 +166,15 @@ def mixture_models():
     return X, y, models
 
 
+def repeated_models():
+    X, y = spells(np.random.default_rng(0), 60)[:2]
+    models = [
+        CoxPHIC(cluster="id", baseline="sieve", smoothing=1),
+        ParametricIC(cluster="id", frailty="gamma"),
+    ]
+    return X, y, models
+
+
 def frail_count_models():
     X, y = make_panel_counts(60, scenario="regression", frailty=1, random_state=0)
     return X, y, [PanelCountMean(baseline="smooth", frailty="gamma")]
@@ -217,6 +229,7 @@ FAMILIES = {
     "mixture": mixture_models,
     "frail-counts": frail_count_models,
     "frail-states": frail_state_models,
+    "repeated": repeated_models,
     "delay": delay_models,
     "changing": changing_models,
     "smooth": smooth_models,
@@ -287,6 +300,19 @@ def test_a_stored_graph_shows_a_mean_of_each_transitions_rates(path):
         )
         for rate, own in zip(shown, by_transition, strict=True):
             assert 0.99 * own.min() <= rate <= 1.01 * own.max()
+
+
+def test_stored_fits_keep_their_warnings_and_their_repeated_events():
+    for version, codes in [(11, []), (12, ["ignored_parameter"])]:
+        saved = pickle.loads((STORED / f"repeated-{version}.pkl").read_bytes())
+        model, X = saved["fitted"][0][0], pd.DataFrame(saved["X"])
+        assert [code for code, _ in model.warnings_] == codes
+        by_spell, by_subject = (
+            stats.marginal_contrast(model, rows, "arm", times=[2], measure="mean", values=[0, 1])
+            for rows in (X, X.drop_duplicates("id"))
+        )
+        assert X["id"].duplicated().any()
+        assert_allclose(by_spell, by_subject)
 
 
 def test_a_later_format_is_refused():
