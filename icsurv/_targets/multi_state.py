@@ -77,15 +77,17 @@ class MultiStateSurv:
         subject, time : str
             Columns that identify the subject and give the row's time since the origin.
         state : str
-            Column of the states' labels, numbers or text. A missing state means not examined,
-            but in no `exact` state.
+            Column of the states' labels, numbers or text. A missing state means that the subject
+            was still followed, so that it had entered no `exact` state since its last row, but
+            that nothing else was seen.
         exact : label, sequence of labels or True, default=()
             States whose time of entry is seen exactly, though the state just before is not, as a
             registered death is. With True, every change is seen exactly. A row that repeats an
             exact state means that the subject was still in it.
         partly_known : dict, optional
             For each code in `state` that stands for one of several states, a list of them. They
-            must all be `exact`, or none.
+            must all be `exact`, or none. A code that allows the exact state in which the subject
+            already was means that it was still there.
         initial : label, optional
             The true state of every subject at `entry`. Without it, follow-up starts at each
             subject's first examination, and the likelihood is conditional on that.

@@ -21,9 +21,11 @@ from icsurv._targets.columns import (
 from icsurv._typing import Bools, Ints
 
 Label = int | float | str
-# The states that a row allows, or None for any that is not exact.
+# The states that a row allows, or None if nothing was seen.
 Code = tuple[Hashable, ...] | None
 
+# Far more than any model takes, so that only a column of something else is refused here.
+MAX_LABELS = 200
 _BLANKS = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "<na>", "missing", "unknown"}
 _BLANK_NUMBERS = {-9, -99, -999, -9999, 99, 999, 9999}
 
@@ -51,14 +53,12 @@ class Coding:
         warn_of_blanks(
             [own for own in labels if own not in [*partly, *named, *first, *members]], name
         )
-        if exact_states is True:
-            remedy = "With exact=True the state is known at all times: fill it in."
-            refuse_rows(places < 0, f"{name} is missing", remedy)
         for label, states in partly.items():
             if len({state in named for state in states}) > 1:
                 raise ValueError(
                     f"partly_known[{label!r}] mixes exact states with others. An exact state is "
-                    "never entered unseen, so give the code only exact states, or only others."
+                    "never entered unseen, so give the code only exact states, or only others. If "
+                    "it means only that the subject was still followed, make the state missing."
                 )
         meanings: list[Code] = [partly.get(label, (label,)) for label in labels]
         known = [(label,) for label in [*labels, *first] if label not in partly]
@@ -95,6 +95,13 @@ def read_states(column: pd.Series, name: str) -> tuple[Ints, list[Label]]:
         places, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise ValueError(f"{name} holds lists, or other collections. {remedy}") from None
+    if len(distinct) > MAX_LABELS:
+        raise ValueError(
+            f"{name} has {len(distinct):,} different values, such as {listing(distinct[:3])}, and "
+            f"each would be a state; the limit is {MAX_LABELS}. Check that it is the right column. "
+            "Cut a measurement into a few grades, as with pd.cut(..., labels=False), and merge "
+            "rare labels."
+        )
     found = [_as_label(value) for value in distinct]
     unreadable = np.array([label is None for label in found] + [False])[places]
     if unreadable.any():

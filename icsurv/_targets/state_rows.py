@@ -8,6 +8,7 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
+from icsurv._targets.state_labels import in_order
 from icsurv._targets.times import fields_of, refuse_target
 from icsurv._typing import Bools, Floats, Ints, Target
 
@@ -22,7 +23,7 @@ class Key(TypedDict):
     Attributes
     ----------
     codes : list
-        For each code, a tuple of the states that it allows, or None for any that is not exact.
+        For each code, a tuple of the states that it allows, or None if nothing was seen.
     exact : tuple or True
         The states that are never entered unseen, or True for all.
     graph : list or None
@@ -62,8 +63,10 @@ class StateRows:
         time, code, marks = (np.concatenate(y[name].tolist()) for name in _FIELDS[1:4])
         _, first, which = np.unique(list(map(id, y["key"])), return_index=True, return_inverse=True)
         key, places = _joined(y["key"][first])
-        code = places[which[subject], code]
-        return cls(subject, time.astype(float), code, marks.astype(np.intp), key, y["subject"])
+        code, marks = places[which[subject], code], marks.astype(np.intp)
+        # Earlier releases marked some rows as entries that only show the subject to have stayed.
+        marks[Stays.follow(subject, code, key).goes_on] &= ~ENTERED
+        return cls(subject, time.astype(float), code, marks, key, y["subject"])
 
     def as_target(self) -> Target:
         y = np.empty(len(self), dtype=[(name, object) for name in _FIELDS])
@@ -108,6 +111,17 @@ class StateRows:
     def marked(self, mark: int) -> Bools:
         return (self.marks & mark) > 0
 
+    def without_idle_rows(self) -> "StateRows":
+        """Without the inner rows that tell nothing that the rows around them do not."""
+        is_blank = np.array([code is None for code in self.key["codes"]])[self.code]
+        is_vague = np.array([len(code or ()) > 1 for code in self.key["codes"]])[self.code]
+        goes_on = Stays.follow(self.subject, self.code, self.key).goes_on
+        kept = ~(is_blank | (is_vague & goes_on)) | self.marked(PROMPTED)
+        kept[self.first] = kept[self.last] = True
+        columns = (self.subject, self.time, self.code, self.marks)
+        subject, time, code, marks = (column[kept] for column in columns)
+        return StateRows(subject, time, code, marks, self.key, self.ids)
+
     def take(self, subjects: Ints) -> "StateRows":
         sizes = np.diff(self.bounds)[subjects]
         subject = np.arange(len(sizes)).repeat(sizes)
@@ -122,26 +136,68 @@ class StateRows:
         )
 
 
+@dataclass(frozen=True)
+class Stays:
+    """Which of the rows that name exact states date an entry, and which continue a stay.
+
+    Every entry has a row of its own. So a row that allows all the exact states that the subject was
+    last known to be in shows no move: the stay `goes_on`. Any other such row `enters`. If it allows
+    only some of them, it `may_go_on` too, and the data cannot tell.
+    """
+
+    enters: Bools
+    goes_on: Bools
+    may_go_on: Bools
+
+    @classmethod
+    def follow(cls, subject: Ints, code: Ints, key: Key) -> "Stays":
+        """For rows in order of subject and time."""
+        exact, allowed = _exact(key), [set(states or ()) for states in key["codes"]]
+        is_exact = np.array([bool(a) and (exact is True or a <= exact) for a in allowed])
+        covers = np.array([[a >= b for b in allowed] for a in allowed]) & is_exact
+        meets = np.array([[bool(a & b) for b in allowed] for a in allowed])
+        sizes = np.array(list(map(len, allowed)))
+
+        seen = np.flatnonzero(sizes[code] > 0)
+        found, follows = code[seen], np.diff(subject[seen], prepend=-1) == 0
+        known = found.copy()  # the narrowest code of the stay so far
+        for row in np.flatnonzero(follows & (is_exact & (sizes > 1))[found]):
+            if covers[found[row], known[row - 1]]:
+                known[row] = known[row - 1]
+        before, names_exact = np.roll(known, 1), follows & is_exact[found]
+        enters, goes_on, may_go_on = np.zeros((3, len(code)), dtype=bool)
+        goes_on[seen] = names_exact & covers[found, before]
+        enters[seen] = names_exact & ~goes_on[seen]
+        may_go_on[seen] = enters[seen] & meets[found, before]
+        return cls(enters, goes_on, may_go_on)
+
+
 def holds_states(y: Any) -> bool:
     """Whether y is a `MultiStateSurv` array."""
     return "marks" in fields_of(y)
 
 
 def _joined(keys: Sequence[Key]) -> tuple[Key, Ints]:
-    """One key for all, and the place in it of each one's codes."""
-    first = keys[0]
+    """One key for all, and the place in it of each one's codes.
+
+    The order of the states follows from what the keys hold, and not from the order of the parts.
+    """
+    ranked = sorted(keys, key=lambda key: (-len(key["codes"]), repr(key)))
+    first = ranked[0]
     if any(key["prompted"] != first["prompted"] or _exact(key) != _exact(first) for key in keys):
         raise ValueError(
             "The parts of y were built with different exact states, or only some with prompted. "
             "Join the tables, and build one target."
         )
-    codes = list(dict.fromkeys(code for key in keys for code in key["codes"]))
+    codes = list(dict.fromkeys(code for key in ranked for code in key["codes"]))
     places = np.zeros((len(keys), len(codes)), dtype=np.intp)
-    for own, key in zip(places, keys, strict=True):
-        own[: len(key["codes"])] = [codes.index(code) for code in key["codes"]]
-    graph = list(dict.fromkeys(pair for key in keys for pair in key["graph"] or ()))
+    for row, key in zip(places, keys, strict=True):
+        row[: len(key["codes"])] = [codes.index(code) for code in key["codes"]]
+    # Only competing risks imply a graph, and one call of their builder would sort the causes.
+    sources: dict[Any, Hashable] = {b: a for key in ranked for a, b in key["graph"] or ()}
+    graph: list[tuple[Hashable, Hashable]] = [(sources[b], b) for b in in_order(sources)]
     return first | {"codes": codes, "graph": graph or None}, places
 
 
-def _exact(key: Key) -> set[Hashable] | bool:
+def _exact(key: Key) -> set[Hashable] | Literal[True]:
     return True if key["exact"] is True else set(key["exact"])

@@ -7,7 +7,7 @@ import numpy as np
 from icsurv._support.alerts import warn
 from icsurv._targets.columns import listing
 from icsurv._targets.state_labels import Coding
-from icsurv._targets.state_rows import CERTAIN, ENTERED, PROMPTED, Key, StateRows
+from icsurv._targets.state_rows import CERTAIN, ENTERED, PROMPTED, Key, StateRows, Stays
 from icsurv._targets.suspects import warn_of_open_ends
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Floats, Ints
@@ -60,13 +60,25 @@ class StateVisits:
             rows = self._from_first_examination(rows)
         else:
             rows = self._from_entry(rows, coding.initial)
-        entered = coding.is_exact[rows.code] & _same(rows.subject) & ~_same(rows.code)
         key = Key(codes=coding.codes, exact=coding.exact, graph=None, prompted=has_prompted)
-        marks = rows.marks | ENTERED * entered
+        stays = Stays.follow(rows.subject, rows.code, key)
+        self._warn_of_unclear_entries(rows[stays.may_go_on])
+        marks = rows.marks | ENTERED * stays.enters
         if coding.exact is not True:
-            exact = coding.is_exact[rows.code] & ~_same(rows.subject, rows.code)
+            exact = coding.is_exact[rows.code] & ~stays.goes_on
             warn_of_open_ends(rows.subject, rows.time, coding.is_missing[rows.code], exact)
         return StateRows(rows.subject, rows.time, rows.code, marks, key, visits.ids.to_numpy())
+
+    def _warn_of_unclear_entries(self, rows: Rows) -> None:
+        if len(rows):
+            warn(
+                "blank_state",
+                f"{self.name} has an exact state that the partly known code before it already "
+                f"allowed, for {self._whose(rows.subject)}, first at time {rows.time[0]:g}. It "
+                "counts as a move at that time. If the subject had been in that state all along, "
+                "write it in the earlier row too. If it did move, give the earlier row a code "
+                "without that state.",
+            )
 
     def _from_first_examination(self, rows: Rows) -> Rows:
         rows = self._merged(self._screening_at_zero(rows))
@@ -154,7 +166,7 @@ class StateVisits:
                 "it is named in exact.",
             )
         rows = rows[~_same(rows.subject, rows.time, exact[rows.code], rows.marks & PROMPTED)]
-        # Entering an exact state already says that the subject was in none just before.
+        # The row of an exact state already says that the subject was followed until then.
         is_followed = np.roll(_same(rows.subject, rows.time) & exact[rows.code], -1)
         return rows[~(missing[rows.code] & is_followed & ((rows.marks & PROMPTED) == 0))]
 

@@ -123,7 +123,6 @@ def test_warnings(times, states, options, message, kept):
     [
         ([0, 1, 1], [1, 1, 2], {}, "two states at one time for subject 7. The first is at time 1"),
         ([0, 1, 1], [1, 3, 4], {"exact": [3, 4]}, "two states at one time"),
-        ([0, 1], [1, None], {"exact": True}, "'s' is missing in row 1"),
         ([0, 1], [None, None], {}, "always missing for subject 7"),
         ([0, None], [1, 2], {}, "'t' is missing"),
         ([0, 1], [1, 4], {"exact": "4"}, "exact names '4', but Column 's' has 4"),

@@ -41,7 +41,7 @@ from icsurv._models.multi_state.graph import (
     visit_pairs,
 )
 from icsurv._models.multi_state.histories import Histories, shares_of_entered
-from icsurv._models.multi_state.observation import Observation, table_rows
+from icsurv._models.multi_state.observation import Observation
 from icsurv._models.multi_state.predictions import StatePredictions
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._models.multi_state.results import (
@@ -256,7 +256,7 @@ class MultiStateIC(StatePredictions):
         whitening = self._with_sigma(
             effects.whitening.with_extras(observation.probabilities.names(graph))
         )
-        changes = Changes.count(rows, graph, observation.allowed, weight)
+        changes = Changes.count(rows.without_idle_rows(), graph, observation.allowed, weight)
         baselines = Baselines.choose(
             self.baseline,
             settings.pieces,
@@ -325,7 +325,7 @@ class MultiStateIC(StatePredictions):
             _follow_up_=follow_up,
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
             _spans_=state_spans(
-                rows, graph, observation.possible[table_rows(rows)], varies, stratum, weight
+                rows, graph, observation.left_open(rows, graph), varies, stratum, weight
             ),
             _undetermined_=np.empty(0, np.intp)
             if undetermined is None

@@ -12,6 +12,7 @@ from icsurv._models.multi_state.exponential import Moves
 from icsurv._targets.columns import listing
 from icsurv._targets.spaces import trim
 from icsurv._targets.state_rows import Key
+from icsurv._typing import Bools
 
 MAX_STATES, MAX_TRANSITIONS = 30, 100
 Pair: TypeAlias = tuple[Hashable, Hashable]
@@ -24,7 +25,7 @@ def read_pairs(given: Any, key: Key) -> list[Pair]:
                 "graph is needed, because visits do not show which moves are direct. List the "
                 "allowed (from, to) pairs; stats.transition_counts(y) shows what was seen."
             )
-        return list(key["graph"])
+        return _within_limits(list(key["graph"]), "y", "Merge rare causes.")
     form = f"graph must list (from, to) pairs of states, such as [(1, 2), (2, 3)], not {given!r}."
     if isinstance(given, Mapping | str) or not np.iterable(given):
         raise ValueError(form)
@@ -37,11 +38,15 @@ def read_pairs(given: Any, key: Key) -> list[Pair]:
         raise ValueError(
             f"graph has {listing(odd)}. List each move between two different states once."
         )
+    return _within_limits(pairs, "graph", "Merge states, or leave out rare moves.")
+
+
+def _within_limits(pairs: list[Pair], name: str, remedy: str) -> list[Pair]:
     n_states = len({state for pair in pairs for state in pair})
     if n_states > MAX_STATES or len(pairs) > MAX_TRANSITIONS:
         raise ValueError(
-            f"graph has {n_states:,} states and {len(pairs):,} transitions; the limits are "
-            f"{MAX_STATES} and {MAX_TRANSITIONS}. Merge states, or leave out rare moves."
+            f"{name} has {n_states:,} states and {len(pairs):,} transitions; the limits are "
+            f"{MAX_STATES} and {MAX_TRANSITIONS}. {remedy}"
         )
     return pairs
 
@@ -69,6 +74,10 @@ def is_exact(state: Hashable, key: Key) -> bool:
     return key["exact"] is True or state in key["exact"]
 
 
+def exact_states(graph: Graph, key: Key) -> Bools:
+    return np.array([is_exact(state, key) for state in graph.states])
+
+
 def graph_of(pairs: Sequence[Pair]) -> Graph:
     moves = [pair for pair in pairs if pair[0] != pair[1]]
     states = order_states(moves)
@@ -88,6 +97,6 @@ def graph_of(pairs: Sequence[Pair]) -> Graph:
 def moves_between_rows(graph: Graph, key: Key) -> Moves:
     """Neither a prompted visit nor the entry to an exact state can have gone unseen."""
     source, target = np.transpose(graph.pairs)
-    unseen = np.array([not is_exact(state, key) for state in graph.states])
+    unseen = ~exact_states(graph, key)
     enters = unseen[target] & (source != target)
     return Moves(len(graph.states), source, target, enters, np.ones(len(source), dtype=bool))

@@ -19,7 +19,6 @@ from icsurv._models.multi_state.observation import (
     Observation,
     Probabilities,
     allowed_states,
-    table_rows,
 )
 from icsurv._predictions.observed import Observed
 from icsurv._targets.columns import listing
@@ -51,7 +50,7 @@ class Histories:
     @cached_property
     def possible(self) -> Bools:
         """The true states that each row leaves open."""
-        return self.observation.possible[table_rows(self.rows)]
+        return self.observation.left_open(self.rows, self.course.graph)
 
     @cached_property
     def _likelihood(self) -> MultiStateLikelihood:

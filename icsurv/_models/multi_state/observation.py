@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from icsurv._baselines.graph import Graph
-from icsurv._models.multi_state.graph import is_exact
+from icsurv._models.multi_state.graph import exact_states, is_exact
 from icsurv._support.parameters import check_number
 from icsurv._targets.columns import listing
-from icsurv._targets.state_rows import CERTAIN, Key, StateRows
+from icsurv._targets.state_rows import CERTAIN, ENTERED, Key, StateRows
 from icsurv._typing import Bools, Floats, Ints
 
 # The rows of a table: no examination, and the law. Two follow for each code: plain, and certain.
@@ -28,9 +28,14 @@ def table_rows(rows: StateRows) -> Ints:
 
 
 def allowed_states(rows: StateRows, graph: Graph) -> Bools:
-    """For each code, the states that it names."""
+    """For each code, the states that it names.
+
+    A row without a state rules out only an exact end, such as death. That no other exact state was
+    entered is in the likelihood of the gap before it, and the subject may still be in one.
+    """
     codes, used = rows.key["codes"], np.bincount(rows.code, minlength=len(rows.key["codes"])) > 0
-    unexamined = tuple(state for state in graph.states if not is_exact(state, rows.key))
+    ends = exact_states(graph, rows.key) & graph.absorbing
+    unexamined = tuple(state for state, is_end in zip(graph.states, ends, strict=True) if not is_end)
     named = [unexamined if code is None else code for code in codes]
     for k in np.flatnonzero(used):
         if unknown := [state for state in named[k] if state not in graph.states]:
@@ -158,6 +163,19 @@ class Observation:
     def possible(self) -> Bools:
         """For each row of the table, the true states that it leaves open."""
         return self._table(self.probabilities.possible.astype(float), 1).T > 0
+
+    def left_open(self, rows: StateRows, graph: Graph) -> Bools:
+        """For each row of the data, the true states that it leaves open.
+
+        An exact state is open only if every row since the last entry, or the start, allows it.
+        """
+        possible, place = self.possible[table_rows(rows)], np.arange(len(rows.time))
+        is_fresh = rows.marked(ENTERED) | (place == rows.first[rows.subject])
+        since = np.maximum.accumulate(place * is_fresh)
+        for state in np.flatnonzero(exact_states(graph, rows.key)):
+            ruled_out = np.maximum.accumulate(np.where(possible[:, state], -1, place))
+            possible[:, state] = ruled_out < since
+        return possible
 
     @cached_property
     def is_hidden(self) -> Bools:
