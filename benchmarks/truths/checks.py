@@ -112,7 +112,11 @@ def brier_and_auc(cell):
     yield Answer.of(scored(cell, "cumulative_dynamic_auc", **when), area, area_error)
     when["times"] = np.array([0.999, 1.001]) * horizon * cell.unit
     found = metrics.integrated_brier_score(
-        cell.seen, np.column_stack([chances] * 2), sample_weight=cell.weight, **when
+        cell.seen,
+        np.column_stack([chances] * 2),
+        sample_weight=cell.weight,
+        endpoint="progression_free",
+        **when,
     )
     yield Answer.of(found, brier, cell.error / 2)
 
@@ -131,7 +135,11 @@ def brier_at_one_time(cell):
     )
     truth = _hidden_scores(cell, chances, time, entry <= time)[0]
     yield Answer.of(
-        metrics.brier_score(cell.y, chances, [time * cell.unit], cell.weight), truth, cell.error
+        metrics.brier_score(
+            cell.y, chances, [time * cell.unit], cell.weight, endpoint="progression_free"
+        ),
+        truth,
+        cell.error,
     )
 
 

@@ -119,6 +119,8 @@ class Table:
         values = np.asarray(self.column(j))
         missing = pd.isna(values)
         refuse_rows(missing & complete, f"{self.label(j)} is missing (NaN)", _FILL)
+        if values.dtype.kind == "f" and np.abs(values[~missing]).max(initial=0) >= 2**53:
+            return np.asarray(self.column(j).astype(object))  # floats would merge long integers
         if values.dtype.kind == "M":
             return np.where(missing, np.array(None), values.astype("M8[us]").astype(str))
         return values

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from icsurv._targets.calendar import as_moments, elapsed
 from icsurv._targets.columns import check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
+from icsurv._targets.tables import as_series
 from icsurv._targets.times import build_target, fields_of, merge_rounding
 from icsurv._typing import Floats, Target
 
@@ -32,11 +33,21 @@ def as_delays(y: Target) -> Target:
     )
 
 
+def for_each_row(deadline: Any, n_rows: int) -> Any:
+    """One deadline stands for everyone's."""
+    return [deadline] * n_rows if pd.api.types.is_scalar(deadline) else deadline
+
+
 def with_deadline(y: Target, deadline: Floats) -> Target:
     """Missing ones are infinite."""
     check_lengths(left=y, deadline=deadline)
     deadline = np.where(np.isnan(deadline), np.inf, deadline)
     deadline = np.where(np.isclose(deadline, y["right"], rtol=1e-11, atol=0), y["right"], deadline)
+    refuse_rows(
+        deadline < 0,
+        "deadline is before the origin",
+        "Give the time at which the sample was drawn, counted as the event's time is.",
+    )
     refuse_rows(
         y["right"] > deadline,
         "The event's interval ends after the deadline",
@@ -50,10 +61,12 @@ def with_deadline(y: Target, deadline: Floats) -> Target:
 
 def read_windows(ends: dict[str, ArrayLike | None], unit: Unit) -> Target:
     """From the four ends and the deadline, by name, as numbers or as dates."""
-    given = {name: own for name, own in ends.items() if own is not None}
+    given = {name: as_series(end) for name, end in ends.items() if end is not None}
+    if "deadline" in given:
+        given["deadline"] = as_series(for_each_row(ends["deadline"], len(given["origin_left"])))
     moments = {
-        name: as_moments(pd.Series(own).reset_index(drop=True), name, unit)
-        for name, own in given.items()
+        name: as_moments(column.reset_index(drop=True), name, unit)
+        for name, column in given.items()
     }
     check_lengths(**moments)
     origin, since = moments["origin_left"], {}
@@ -82,9 +95,16 @@ def read_windows(ends: dict[str, ArrayLike | None], unit: Unit) -> Target:
         "Give at least one, or remove the row.",
     )
     refuse_rows(
-        closes <= 0,
-        "The event's window ends no later than the origin's starts",
-        "If both are days, give the end of the event's day as event_right.",
+        closes < 0,
+        "The event's window ends before the origin's starts",
+        "A delay cannot be negative. Correct the times, or check the order of the arguments.",
+    )
+    refuse_rows(
+        closes == 0,
+        "The event's window ends just as the origin's starts",
+        "If the times are days, both windows must run to the end of their last day: add one day "
+        "to origin_right and to event_right, in every row. Adding it to event_right alone would "
+        "lengthen the delays by half a day.",
     )
     width, opens, closes = merge_rounding(np.array([width, opens, closes]))
     refuse_rows(

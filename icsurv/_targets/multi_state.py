@@ -83,7 +83,8 @@ class MultiStateSurv:
         exact : label, sequence of labels or True, default=()
             States whose time of entry is seen exactly, though the state just before is not, as a
             registered death is. With True, every change is seen exactly. A row that repeats an
-            exact state means that the subject was still in it.
+            exact state means that the subject was still in it, so a return to one needs a row
+            in between that shows the subject elsewhere.
         partly_known : dict, optional
             For each code in `state` that stands for one of several states, a list of them. They
             must all be `exact`, or none. A code that allows the exact state in which the subject

@@ -36,15 +36,22 @@ class Panel:
         n_visits = np.bincount(subject, minlength=len(visits.ids))
         visits.refuse_subjects(n_visits == 0, "There is no visit", "Remove the subject.")
         refuse(
-            ~np.isfinite(time) | (time < 0),
-            "A visit time is missing, infinite or negative",
-            "Give the time since the origin. A visit before the origin must have found no events.",
+            ~np.isfinite(time),
+            "A visit time is missing or infinite",
+            "Give the time since the origin.",
+        )
+        refuse(
+            (time < 0) & (counts > 0),
+            "Events were counted at a negative time",
+            "Events are counted from time 0: make an earlier count a covariate, or use an earlier "
+            "origin.",
         )
         refuse(
             ~np.isfinite(counts) | (counts < 0),
             "A count is missing, infinite or negative",
             "Write 0 if there was no event, and remove a visit at which nothing was counted.",
         )
+        refuse(time < 0, "A visit time is negative", "If it is a screening visit, set it to 0.")
         refuse(
             (time == 0) & (counts > 0) & (visits.entry is None),
             "A count at time 0 is positive",

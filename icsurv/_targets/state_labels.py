@@ -226,7 +226,8 @@ def _check_named(
                     f"{argument} names {state!r}, but {name} has {meant!r}. Write both in one way."
                     + " Numbers read as text need pd.to_numeric." * (not isinstance(state, str))
                 )
-        if unseen := [own for own in absent if argument == "partly_known" or own not in allowed]:
+        # A code's states may be hidden phases, never seen alone. The fit holds them to its graph.
+        if unseen := [state for state in absent if state not in allowed]:
             warn(
                 "unseen_label",
                 f"{argument} names {listing(unseen)}, which never occurs: {name} has "

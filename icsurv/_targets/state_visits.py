@@ -116,6 +116,17 @@ class StateVisits:
             f"{self.name} has an exact state before the origin",
             "Correct the times, or remove these subjects, who were never followed.",
         )
+        screened = rows[(rows.time <= 0) & ~self.coding.is_missing[rows.code]]
+        # A visit may share time 0 with an entry, but under exact=True every row could be one.
+        screened = screened[~self.coding.is_exact[screened.code] | (self.coding.exact is True)]
+        screened = screened[np.lexsort((screened.time, screened.subject))]
+        changes = _same(screened.subject) & ~_same(screened.code) & ~_same(screened.time)
+        self._refuse(
+            screened.subject[changes],
+            f"{self.name} changes after a visit at a negative time, and by time 0,",
+            "Follow-up cannot start before the origin. To use these visits, count time from an "
+            "earlier origin, so that none is negative. Otherwise keep only the last of them.",
+        )
         warn(
             "visits_before_origin",
             f"Visits before the origin count as screening visits, at time 0, for "

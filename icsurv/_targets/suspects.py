@@ -114,6 +114,13 @@ def warn_of_early_visits(times: Floats, name: str) -> None:
     lead = -times[times < 0]
     usual = 4 * np.quantile(lead, 0.75) if len(lead) >= 10 else 0
     longest = np.nanmax(times, initial=0)
+    if len(lead) > 1 and not longest:
+        warn(
+            "visits_before_origin",
+            f"{name} has negative times and no positive one, so there is no follow-up: visits "
+            "before the origin count as screening visits, at time 0. Count time forwards, from "
+            "the start of follow-up.",
+        )
     early = np.flatnonzero(times < -max(longest / 2, usual))
     if len(early) and (times > 0).sum() >= 20:
         warn(

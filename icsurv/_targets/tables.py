@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -13,6 +14,7 @@ from icsurv._targets.columns import (
     as_times,
     as_vector,
     check_lengths,
+    listing,
     refuse_rows,
     warn_of_look_alikes,
 )
@@ -20,43 +22,84 @@ from icsurv._targets.durations import Unit
 from icsurv._targets.spaces import trim, trimmed
 from icsurv._typing import Bools, Floats, Ints, Target
 
+# Floats hold every whole number up to this one, and merge some that are larger.
+_LARGEST_EXACT = 2**53
+
 
 def is_table(data: Any) -> bool:
-    return hasattr(data, "column_names") or hasattr(data, "columns")
+    # Of the type, because a lazy table warns when it is asked for its columns.
+    return hasattr(type(data), "column_names") or hasattr(type(data), "columns")
 
 
 def column_names(data: Any) -> list[Any]:
-    if not is_table(data):
-        raise TypeError(f"data must be a data frame, not {type(data).__name__}.")
-    return list(data.column_names if hasattr(data, "column_names") else data.columns)
+    if hasattr(type(data), "column_names"):  # Arrow's may repeat, which narwhals would refuse
+        return list(data.column_names)
+    return list(data.columns if isinstance(data, pd.DataFrame) else _frame(data).columns)
+
+
+def _wrapped(data: Any) -> Any:
+    """A table or a column in narwhals, and anything else as it is."""
+    # Narwhals knows only Arrow's chunked types.
+    if (arrow := nw.dependencies.get_pyarrow()) is not None:
+        if isinstance(data, arrow.Array):
+            data = arrow.chunked_array([data])
+        elif isinstance(data, arrow.RecordBatch):
+            data = arrow.table(data)
+    return nw.from_native(data, allow_series=True, pass_through=True)
+
+
+def _frame(data: Any) -> nw.DataFrame[Any]:
+    frame = _wrapped(data)
+    if not isinstance(frame, nw.DataFrame):
+        lazy = " Call its collect method first." * isinstance(frame, nw.LazyFrame)
+        raise TypeError(f"data must be a data frame, not {type(data).__name__}.{lazy}")
+    return frame
 
 
 def as_series(column: Any) -> pd.Series:
-    """The same values in pandas. Categories keep their meaning and any declared order."""
+    """The same values in pandas, from any library's column, or else from a list or an array.
+
+    Categories keep their meaning and any declared order, and moments their time zone.
+    """
     if isinstance(column, pd.Series):
-        if not isinstance(column.dtype, pd.ArrowDtype) or not _is_dictionary(column):
+        is_arrow = isinstance(column.dtype, pd.ArrowDtype)
+        if not (is_arrow and _wrapped(column).dtype in (nw.Categorical, nw.Datetime)):
             return column
-        column = column.array.__arrow_array__()
-    if hasattr(column, "to_pandas") and hasattr(column, "type"):  # Arrow
-        return column.to_pandas()
-    kind, values = type(column.dtype).__name__, column.to_numpy()
-    if kind in ("Enum", "Categorical"):
-        declared = column.dtype.categories.to_list() if kind == "Enum" else None
-        return pd.Series(pd.Categorical(values, declared))
-    series = pd.Series(values if values.ndim == 1 else list(values))  # an Array has two axes
-    return series.dt.tz_localize("UTC") if getattr(column.dtype, "time_zone", None) else series
+        return as_series(column.array.__arrow_array__()).set_axis(column.index).rename(column.name)
+    series = _wrapped(column)
+    if not isinstance(series, nw.Series):
+        return pd.Series(column)
+    # Narwhals' own to_pandas would need pyarrow, which a user of polars may not have.
+    kind = series.dtype
+    if kind in (nw.Enum, nw.Categorical):
+        # Polars lists unordered categories as it met them, which says nothing.
+        is_declared = kind == nw.Enum or not series.implementation.is_polars()
+        levels = series.cat.get_categories().to_list() if is_declared else None
+        is_ordered = is_declared and kind != nw.Enum and nw.is_ordered_categorical(series)
+        return pd.Series(pd.Categorical(series.to_list(), levels, is_ordered))
+    if kind.is_integer() and (kind in (nw.Int128, nw.UInt128) or _has_long_gaps(series)):
+        return pd.Series(pd.array(series.to_list()))
+    values = series.to_numpy()
+    converted = pd.Series(values if values.ndim == 1 else list(values))  # an Array has two axes
+    if isinstance(kind, nw.Datetime) and kind.time_zone:
+        return converted.dt.tz_localize("UTC").dt.tz_convert(kind.time_zone)
+    return converted
 
 
-def _is_dictionary(column: pd.Series) -> bool:
-    return hasattr(column.dtype.pyarrow_dtype, "index_type")
+def _has_long_gaps(integers: nw.Series[Any]) -> bool:
+    """Whether they have nulls, for which NumPy needs floats, and are too long for floats."""
+    if integers.null_count() in (0, len(integers)):
+        return False
+    return bool(max(integers.max(), -integers.min()) > _LARGEST_EXACT)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """A table whose columns have distinct names, in pandas."""
     if isinstance(data, pd.DataFrame):
         return data
+    frame = _frame(data)
     return pd.DataFrame(
-        {name: as_series(data[name]) for name in column_names(data)}, pd.RangeIndex(len(data))
+        {name: as_series(frame[name]) for name in frame.columns}, pd.RangeIndex(len(frame))
     )
 
 
@@ -95,18 +138,28 @@ def flag_column(data: Any, name: Any) -> Bools:
 def checked_table(data: Any, *used: Any) -> Any:
     """The table without any blank rows at its end. `used` names columns that must exist.
 
-    Warns of shifted columns.
+    Warns of shifted columns, and of blank rows that could be subjects.
     """
     blank = np.logical_and.reduce([named_column(data, name).isna().to_numpy() for name in used])
     if blank.any() and len(set(names := column_names(data))) == len(names):
         for _, column in as_frame(data).items():
             blank &= trimmed(as_series(column)).isna().to_numpy()
+        if isinstance(data, pd.DataFrame) and any(data.index.names):  # it may name the subjects
+            blank &= data.index.to_frame().isna().all(axis=1).to_numpy()
         n_rows = len(blank) - np.argmin(blank[::-1])
         refuse_rows(
             blank[:n_rows] & (len(names) > len(used)),
             "The table is blank",
             "Only blank rows at its end are passed over. Remove these with dropna(how='all').",
         )
+        if n_rows < len(blank) and len(names) == len(used):
+            warn(
+                "rows_left_out",
+                f"y leaves out the blank rows {listing(range(n_rows, len(blank)))} (counting from "
+                "0) at the end of the table, which has no other column to show whether they are "
+                "subjects. If they are, give each at least one end, or remove them from X too. If "
+                "they are not, remove them with dropna(how='all').",
+            )
         if n_rows < len(blank):
             data = data.iloc[:n_rows] if isinstance(data, pd.DataFrame) else data[:n_rows]
     if isinstance(data, pd.DataFrame) and len(data) > 1 and not any(data.index.names):
@@ -149,10 +202,8 @@ def _header_hint(name: Any, data: Any) -> str:
 def label_column(labels: Any, name: str) -> pd.Series:
     """Labels from any array, in pandas and without spaces around them."""
     values = as_vector(labels, name)
-    if isinstance(labels, pd.Categorical):
-        labels = pd.Series(labels)
-    is_column = hasattr(labels, "to_pandas") or isinstance(labels, pd.Series)
-    return trimmed(as_series(labels) if is_column else pd.Series(values))
+    is_column = isinstance(labels, pd.Categorical) or isinstance(_wrapped(labels), nw.Series)
+    return trimmed(as_series(labels if is_column else values))
 
 
 def read_labels(labels: Any, name: str, y: Target, rows: Ints) -> tuple[Ints, pd.Index]:

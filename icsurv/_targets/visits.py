@@ -10,7 +10,6 @@ import pandas as pd
 
 from icsurv._targets.calendar import as_moments, elapsed
 from icsurv._targets.columns import (
-    BEFORE_ORIGIN,
     as_numbers,
     as_vector,
     listing,
@@ -67,13 +66,18 @@ class Visits:
         """`found` is each row's status, state or count. Only `examined` rows can be an entry."""
         visits = cls.at(data, subject, np.empty(0))
         times = visits.since_origin(data, time, origin, unit)
-        early = times < 0
-        coded = origin is None and np.isin(times[early], _MISSING_CODES).all()
         refuse_rows(
-            np.isinf(times) | (np.isnan(times) & ~np.isnan(found)) | (early & coded),
-            f"Column {time!r} is missing, infinite or negative",
-            "Give the time since the origin."
-            + f" {BEFORE_ORIGIN} If these are screening visits, set them to 0." * bool(early.any()),
+            np.isinf(times) | (np.isnan(times) & ~np.isnan(found)),
+            f"Column {time!r} is missing or infinite",
+            "Give the time since the origin.",
+            times,
+        )
+        early = times < 0
+        refuse_rows(
+            early & (origin is None and np.isin(times[early], _MISSING_CODES).all()),
+            f"Column {time!r} is negative, and looks like a code for 'missing',",
+            "If it is one, give the real time or remove the row. If these are screening visits "
+            "before the origin, set them to 0. If follow-up starts with them, count from there.",
             times,
         )
         warn_of_early_visits(times, f"Column {time!r}")

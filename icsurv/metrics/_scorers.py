@@ -168,11 +168,13 @@ def _at_times(name: str, event: OneEvent, times: Floats | None, since_entry: boo
         times = np.unique(np.linspace(first, last, 21))
         name = name if len(times) > 1 else name.replace("integrated_", "")
     hazard = event.curves.at(origin[:, None] + times if since_entry else times)
+    # Every endpoint has become one event by now, or else a progression that a death can hide.
+    options: dict[str, Any] = {"since_entry": since_entry, "endpoint": "progression_free"}
     if name == "cumulative_dynamic_auc":
-        areas = cumulative_dynamic_auc(event.target, hazard, times, weight, since_entry=since_entry)
+        areas = cumulative_dynamic_auc(event.target, hazard, times, weight, **options)
         return float(areas.mean())
     metric = brier_score if name == "neg_brier_score" else integrated_brier_score
-    scores = metric(event.target, np.exp(-hazard), times, weight, since_entry=since_entry)
+    scores = metric(event.target, np.exp(-hazard), times, weight, **options)
     return -float(np.mean(scores))
 
 

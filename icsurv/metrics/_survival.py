@@ -7,11 +7,13 @@ from numpy.typing import ArrayLike
 
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.held_out import held_out_log_likelihood, learn_score_rule
+from icsurv._support.alerts import warn
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import as_weights, refuse_rows
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.interval import as_interval_target
 from icsurv._targets.order import same_order
+from icsurv._targets.times import fields_of
 from icsurv._typing import Floats, Target
 from icsurv.metrics._statuses import Outcomes
 
@@ -91,7 +93,7 @@ def brier_score(
     sample_weight: ArrayLike | None = None,
     *,
     since_entry: bool = False,
-    endpoint: str = "progression_free",
+    endpoint: str | None = None,
 ) -> Floats:
     r"""Estimate the mean squared error of predicted survival probabilities at each time.
 
@@ -119,8 +121,10 @@ def brier_score(
         Frequency or sampling weights. Their scale has no effect.
     since_entry : bool, default=False
         Count the times from each subject's own entry, as in a five-year risk on the age scale.
-    endpoint : {"progression_free", "overall"}, default="progression_free"
-        The event of an illness-death target. Those who enter progressed count only for the second.
+    endpoint : {"progression_free", "overall"}, optional
+        The event of an illness-death target, which must be the one that was predicted. Those who
+        enter progressed count only for the second. Without it the first is scored, with a warning,
+        because ``predict_survival_function`` gives the second by default.
 
     Returns
     -------
@@ -154,7 +158,7 @@ def cumulative_dynamic_auc(
     sample_weight: ArrayLike | None = None,
     *,
     since_entry: bool = False,
-    endpoint: str = "progression_free",
+    endpoint: str | None = None,
 ) -> Floats:
     """Estimate, at each time, the chance that a subject with the event outranks one without.
 
@@ -201,8 +205,15 @@ def cumulative_dynamic_auc(
     return areas
 
 
-def _read_outcomes(y: Target, sample_weight: ArrayLike | None, endpoint: str) -> Outcomes:
-    event = Endpoint.read(y, endpoint)
+def _read_outcomes(y: Target, sample_weight: ArrayLike | None, endpoint: str | None) -> Outcomes:
+    event = Endpoint.read(y, "progression_free" if endpoint is None else endpoint)
+    if endpoint is None and "death" in fields_of(y):
+        warn(
+            "unnamed_endpoint",
+            "y holds progression and death, and is scored on progression-free survival, but "
+            "predict_survival_function gives overall survival by default. Pass the same endpoint, "
+            "'progression_free' or 'overall', to the prediction and to the metric.",
+        )
     return Outcomes.of(event.intervals, event.states, as_weights(sample_weight, y) * event.at_risk)
 
 
@@ -214,7 +225,7 @@ def integrated_brier_score(
     sample_weight: ArrayLike | None = None,
     *,
     since_entry: bool = False,
-    endpoint: str = "progression_free",
+    endpoint: str | None = None,
 ) -> float:
     """Average `brier_score` from the first of the times to the last, by the trapezoidal rule.
 

@@ -53,8 +53,7 @@ def one(times, states, columns=None, **options):
 
 def test_exact_missing_and_partly_known_states():
     table = pd.DataFrame({"id": 1, "t": range(6), "s": [1, 23, None, 32, 3, 4]})
-    with pytest.warns(UserWarning, match="partly_known names 2, which never occurs"):
-        _, y = build(table, exact=4.0, partly_known={23: [2, 3], 32: np.array([3, 2])})
+    _, y = build(table, exact=4.0, partly_known={23: [2, 3], 32: np.array([3, 2])})
     states = [1, (2, 3), None, (2, 3), 3, 4]
     assert histories(y) == [list(zip(range(6), states, [0] * 5 + [ENTERED], strict=True))]
     key = {"codes": [(1,), (3,), (4,), (2, 3), None], "exact": (4,)}

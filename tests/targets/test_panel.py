@@ -95,7 +95,7 @@ def test_a_changing_covariate_names_the_subject():
         ([1, 2], [0, 1], "one array per subject"),
         ([[1], [1, 2]], [[0], [1]], "differ in length in row 1"),
         ([[1], []], [[0], []], "no visit for subject 1"),
-        ([[1], [-2]], [[0], [1]], "time is missing, infinite or negative for subject 1"),
+        ([[1], [-2]], [[0], [1]], "counted at a negative time for subject 1"),
         ([[1], [2]], [[0]], "Lengths differ"),
     ],
 )

@@ -84,7 +84,8 @@ def test_a_risk_that_only_hastens_later_death_does_not_rank_progression():
     ends = bracket(np.where(visits < last[:, None], visits, np.nan), time)
     y = IllnessDeathSurv.from_arrays(*ends, death.clip(0, 700), death < 700)
     assert metrics.concordance_index(y, risk) == pytest.approx(0.5, abs=0.02)
-    assert metrics.cumulative_dynamic_auc(y, risk, [224]) == pytest.approx(0.5, abs=0.03)
+    area = metrics.cumulative_dynamic_auc(y, risk, [224], endpoint="progression_free")
+    assert area == pytest.approx(0.5, abs=0.03)
 
 
 def test_follow_up_that_ends_at_progression_cannot_tell_the_deaths_apart():

@@ -35,15 +35,23 @@ def allowed_states(rows: StateRows, graph: Graph) -> Bools:
     """
     codes, used = rows.key["codes"], np.bincount(rows.code, minlength=len(rows.key["codes"])) > 0
     ends = exact_states(graph, rows.key) & graph.absorbing
-    unexamined = tuple(state for state, is_end in zip(graph.states, ends, strict=True) if not is_end)
+    unexamined = tuple(
+        state for state, is_end in zip(graph.states, ends, strict=True) if not is_end
+    )
     named = [unexamined if code is None else code for code in codes]
     for k in np.flatnonzero(used):
         if unknown := [state for state in named[k] if state not in graph.states]:
+            remedy = (
+                f"partly_known has a code for {listing(named[k])}: give each of those its moves "
+                "in graph, even if it is never seen alone, or correct the code's list."
+                if len(named[k]) > 1
+                else "Add its moves, correct the label, or list a code for several states in "
+                "partly_known."
+            )
             raise ValueError(
                 f"State {listing(unknown)} of subjects "
                 f"{listing(rows.ids[np.unique(rows.subject[rows.code == k])])} is not in graph, "
-                f"whose states are {listing(graph.states)}. Add its moves, correct the label, or "
-                "list a code for several states in partly_known."
+                f"whose states are {listing(graph.states)}. {remedy}"
             )
     return np.array([[state in own for state in graph.states] for own in named])
 
