@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from icsurv._support.parameters import check_flag
 from icsurv._targets.columns import as_numbers, as_times, refuse_rows
-from icsurv._targets.delays import holds_delays, read_windows, with_deadline
+from icsurv._targets.delays import for_each_row, holds_delays, read_windows, with_deadline
 from icsurv._targets.durations import Unit
 from icsurv._targets.episode_rows import read_episode_rows, spell_table
 from icsurv._targets.illness_death import (
@@ -83,7 +83,7 @@ class IntervalSurv:
         entry : array-like of shape (n_samples,), optional
             Delayed entry: the subject is in the sample only because it was still event-free
             at this time. An entry of 0 is no delay.
-        deadline : array-like of shape (n_samples,), optional
+        deadline : float or array-like of shape (n_samples,), optional
             Right truncation: the subject is in the sample only because its event had come by this
             time. A missing one is no deadline. Only `ParametricIC` takes such a target.
         unit : str or timedelta, optional
@@ -112,7 +112,7 @@ class IntervalSurv:
         warn_of_codes(np.append(y["left"], y["right"]), y["right"] if never_open else None)
         if deadline is None:
             return y
-        return with_deadline(y, as_numbers(deadline, "deadline", unit=unit))
+        return with_deadline(y, as_numbers(for_each_row(deadline, len(y)), "deadline", unit=unit))
 
     @staticmethod
     @same_order
@@ -134,8 +134,9 @@ class IntervalSurv:
         event_left, event_right : array-like of shape (n_samples,)
             The event, such as the first symptom, lies between these. A missing `event_right` means
             that it has not come yet.
-        deadline : array-like of shape (n_samples,), optional
-            The subject is in the sample only because its event had come by this time.
+        deadline : time or array-like of shape (n_samples,), optional
+            The subject is in the sample only because its event had come by this time. One number
+            or date holds for everyone.
         unit : str or timedelta, optional
             The unit in which to count, as in `from_arrays`, if the times are dates.
 

@@ -75,9 +75,10 @@ class Visits:
         early = times < 0
         refuse_rows(
             early & (origin is None and np.isin(times[early], _MISSING_CODES).all()),
-            f"Column {time!r} is negative, and looks like a code for 'missing',",
-            "If it is one, give the real time or remove the row. If these are screening visits "
-            "before the origin, set them to 0. If follow-up starts with them, count from there.",
+            f"Column {time!r} is negative",
+            "That looks like a code for 'missing': if so, give the real time or remove the row. If "
+            "these are screening visits before the origin, set them to 0. If follow-up starts with "
+            "them, count time from there.",
             times,
         )
         warn_of_early_visits(times, f"Column {time!r}")

@@ -211,9 +211,13 @@ def test_illness_death_is_scored_by_its_endpoints(endpoint):
     model = IllnessDeathSieve().fit(table, target)
     event = IntervalSurv.from_illness_death(target, endpoint) if endpoint == "overall" else target
     survival = model.predict_survival_function(table, times=times, endpoint=endpoint)
+    named = {"endpoint": endpoint} if event is target else {}
     for name, expected in [
-        ("neg_brier_score", -metrics.brier_score(event, survival, times).mean()),
-        ("cumulative_dynamic_auc", metrics.cumulative_dynamic_auc(event, -survival, times).mean()),
+        ("neg_brier_score", -metrics.brier_score(event, survival, times, **named).mean()),
+        (
+            "cumulative_dynamic_auc",
+            metrics.cumulative_dynamic_auc(event, -survival, times, **named).mean(),
+        ),
     ]:
         assert metrics.get_scorer(name, times=times, endpoint=endpoint)(
             model, table, target

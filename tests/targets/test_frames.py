@@ -112,6 +112,14 @@ def test_one_date_is_everyones_deadline(kind):
     assert y["deadline"].tolist() == [10, 9]
 
 
+def test_one_number_is_everyones_deadline():
+    assert IntervalSurv.from_arrays([1, 2], [2, 3], deadline=5)["deadline"].tolist() == [5, 5]
+    y = IntervalSurv.from_windows([0, 1], [1, 2], [2, 3], [3, 4], deadline=5)
+    assert y["deadline"].tolist() == [5, 4]
+    with pytest.raises(ValueError, match="deadline is before the origin"):
+        IntervalSurv.from_arrays([1], [2], deadline=-1)
+
+
 def test_the_advice_on_delays_within_a_day_keeps_their_mean():
     rng = np.random.default_rng(0)
     origin = rng.uniform(0, 30, 20_000)

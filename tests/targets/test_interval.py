@@ -95,7 +95,7 @@ def test_from_visits_ignores_the_index_and_keeps_categories():
         ("ill", 2, 2, "'ill' is not 0 or 1 in row 2"),
         ("age", 7, 71, "'age' changes between visits for subject 'c'"),
         ("id", 3, None, "'id' is missing in row 3"),
-        ("t", 3, -1, "'t' is negative, and looks like a code.*in row 3"),
+        ("t", 3, -1, "'t' is negative in row 3.*looks like a code"),
     ],
 )
 def test_bad_visits(column, row, value, message):
