@@ -54,6 +54,7 @@ from icsurv._predictions.curves import Curves
 from icsurv._predictions.held_out import mix, mixing_weight
 from icsurv._problems.restarts import Restarts
 from icsurv._support.alerts import recording
+from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_flag
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import listing
@@ -344,6 +345,7 @@ class MultiStateIC(StatePredictions):
         index, columns = (pd.Index(self.states_, name=name) for name in ("true", "seen"))
         return pd.DataFrame(self._findings_["values"][:-1].copy(), index, columns)
 
+    @notes_level
     def misclassification_summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the estimated error rates, and the law of an unknown first state.
 
