@@ -8,11 +8,13 @@ import numpy as np
 from icsurv._design.covariates import Covariates, encode, learn_origins, read_clusters
 from icsurv._design.encoding import Encoding, Roles, learn_encoding, terms
 from icsurv._design.pooling import equal_rows
+from icsurv._design.schedules import Unevenness, screen_visits
 from icsurv._design.sizes import check_size
 from icsurv._design.table import Table
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty, Whitening
 from icsurv._targets.columns import check_lengths, refuse_rows
+from icsurv._targets.panel_rows import Panel
 from icsurv._targets.spells import (
     are_together,
     find_subjects,
@@ -20,7 +22,7 @@ from icsurv._targets.spells import (
     warn_of_unclustered_spells,
 )
 from icsurv._targets.times import last_seen
-from icsurv._typing import Bools, Columns, Floats, Ints
+from icsurv._typing import Bools, Columns, Floats, Ints, Target
 
 
 @dataclass(frozen=True)
@@ -163,6 +165,10 @@ class Design:
                 f"{self.table.label(j)} is a stratum or cluster. Remove it from {parameter}."
             )
         return found
+
+    def screen_visits(self, y: Target | Panel, weight: Floats) -> Unevenness:
+        """How the times of the visits depend on each term, as it is at entry."""
+        return screen_visits(y, weight, self.covariates.stratum, self.covariates.Z)
 
     def earliest(self, times: Floats) -> Floats:
         """The least of the subjects' times in each stratum."""

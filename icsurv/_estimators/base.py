@@ -22,6 +22,7 @@ from icsurv._estimators.feature_selection import (
 )
 from icsurv._estimators.inputs import TableReader
 from icsurv._estimators.protocol import Can, Facts
+from icsurv._estimators.second_opinion import check_against_smooth
 from icsurv._estimators.settings import check_parameters
 from icsurv._estimators.solving import Solved
 from icsurv._estimators.storage import FORMAT, migrate
@@ -33,6 +34,8 @@ from icsurv._targets.columns import as_weights
 from icsurv._targets.order import same_order
 from icsurv._targets.spells import stated_subjects
 from icsurv._typing import Floats, Target
+
+_SMOOTH_TWIN = {"baseline": "smooth", "variance": None, "verbose": 0}
 
 
 class _Covariance:
@@ -110,7 +113,12 @@ class Estimator(TableReader):
         sample = Sample(kept, weight, rows, len(target), may_pool, stated_subjects(y, rows))
         if Can.COVARIATES not in self._traits.can:  # the others learn this with their clusters
             self._keep(_spells_=read_spells(sample, None, None))
-        return self._fit(X, sample)
+        solved = self._fit(X, sample)
+        if solved is not None:
+            check_against_smooth(
+                solved, lambda: self._refit(X, y, sample_weight, **_SMOOTH_TWIN)[1]
+            )
+        return solved
 
     def _refit(
         self, X: Any, y: Target, sample_weight: ArrayLike | None, **parameters: object

@@ -8,6 +8,7 @@ import numpy as np
 
 from icsurv._baselines.layout import Layout
 from icsurv._design.regression import Design
+from icsurv._design.schedules import Unevenness
 from icsurv._design.transition_effects import expansion
 from icsurv._design.whitening import Whitening
 from icsurv._estimators.settings import Settings
@@ -25,6 +26,9 @@ from icsurv._problems.variance import Variance
 from icsurv._support.alerts import ridge_advice, warn
 from icsurv._targets.columns import listing
 from icsurv._typing import Floats, Ints
+
+STEP_HARM = "A step baseline can then show an effect where there is none, or hide one."
+SMOOTH_REMEDY = "Use baseline='smooth'."
 
 
 def solver_state(
@@ -64,13 +68,17 @@ def solver_state(
 
 @dataclass(frozen=True)
 class Solved:
-    """A regression at its maximum. Its coefficients are `basis` @ the solver's."""
+    """A regression at its maximum. Its coefficients are `basis` @ the solver's.
+
+    `uneven` is for a step baseline: how the times of the visits depend on each term.
+    """
 
     problem: Problem
     fit: Fit
     basis: Floats
     variance: Variance
     attributes: dict[str, Any]
+    uneven: Unevenness | None = None
 
     def uncertainty(self, layout: Layout, knots: Floats | None) -> dict[str, Any]:
         """The attributes that the limits of a sieve's curves need, if the fit has any."""
@@ -129,6 +137,7 @@ def solve(
     whitening: Whitening,
     design: Design,
     covariates: list[np.ndarray] | None = None,
+    uneven: Unevenness | None = None,
 ) -> Solved:
     """Maximise, judge the maximum, and find the covariance of the coefficients.
 
@@ -141,7 +150,11 @@ def solve(
         )
     method, basis = settings.method, whitening.basis
     fit, advice = problem.solve(bool(method.verbose)), ridge_advice(settings.penalty.alpha)
-    state = solver_state(fit, settings.control, whitening.columns_along(fit.flat), advice)
+    unidentified = whitening.columns_along(fit.flat)
+    if uneven is not None:
+        suspects = {whitening.names[j] for j in np.flatnonzero(uneven.suspect)}
+        fit = _blaming_visits(fit, [name for name in unidentified if name in suspects])
+    state = solver_state(fit, settings.control, unidentified, advice)
     cluster = design.cluster
     if cluster is not None and method.variance is not None:
         warn_of_few_clusters(cluster, f"The cluster column {settings.roles.cluster!r}")
@@ -171,7 +184,21 @@ def solve(
         "_encoding_": design.encoding,
         "_lasso_": problem.price is not None,
     }
-    return Solved(problem, fit, basis, variance, state | smoothing_state(fit) | coefficients)
+    return Solved(
+        problem, fit, basis, variance, state | smoothing_state(fit) | coefficients, uneven
+    )
+
+
+def _blaming_visits(fit: Fit, suspects: list[str]) -> Fit:
+    """With a doubt that names the cause, if the visits depend on an undetermined term."""
+    if not suspects:
+        return fit
+    doubt = (
+        f"The data do not determine the coefficient of {listing(suspects)} under a step baseline, "
+        "because the times of the visits depend on it, and the step can take its place. "
+        f"{SMOOTH_REMEDY}"
+    )
+    return replace(fit, doubt=fit.doubt or doubt)
 
 
 def smoothing_state(fit: Fit) -> dict[str, Any]:

@@ -7,6 +7,7 @@ information.
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -57,6 +58,42 @@ def tilt_scores(
     return net, information - (explained + explained.T) / 2
 
 
+def smooth_tilt_scores(
+    reweighted: Callable[[Floats], Objective], point: Any, scores: Scores, z: Floats, rate: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The same at a `SmoothedPoint`, for increments that are multiplied by exp(z * rate).
+
+    `reweighted` and `scores` are those of the plain likelihood. Return the total score, each
+    subject's net score, the information, and what the penalty adds to the scores' spread: as in
+    the covariance of a smooth fit, it stands for the bias that it brings.
+    """
+    plain, p = point.whole, len(point.coef)
+    cells, first = plain.increments > 0, rate * plain.increments
+
+    def bend_under(factor: Floats) -> Floats:
+        moved = reweighted(factor).at(plain.coef, plain.increments)
+        curvature, gradient = moved.curvature(cells), (moved.gain - moved.cost) * rate
+        in_increments = curvature.dot(first[cells]) - gradient[cells]
+        return np.append(first[cells] @ curvature.cross, in_increments)
+
+    common = bend_under(np.ones(len(z)))
+
+    def bend(factor: Floats) -> Floats:
+        """A spline cannot take up a shift in z exactly, so the factor keeps its sign."""
+        shift = 1 - factor.min()
+        return bend_under(factor + shift) - shift * common
+
+    cross, information = _bends(bend, z, np.append(np.zeros(p), first[cells]))
+    cross = np.vstack([cross[:p], point.jacobian[cells].T @ cross[p:]])
+    whole = point.curvature(cells)
+    matrix = np.block([[whole.top, whole.cross.T], [whole.cross, whole.block]])
+    moves = np.linalg.solve(matrix, cross)
+    raw = z * scores.along(np.zeros((p, 1)), first[:, None])
+    net = raw - scores.along(moves[:p], point.jacobian @ moves[p:])
+    owed = moves[p:].T @ (whole.block - point.unpenalised.block) @ moves[p:]
+    return raw.sum(axis=0), net, information - cross.T @ moves, owed
+
+
 def _bends(bend: Callable[[Floats], Floats], z: Floats, along: Floats) -> tuple[Floats, Floats]:
     """The `bend` under each column of z, and that `along` the tilt under each product of two."""
     n_columns = z.shape[1]
@@ -84,13 +121,15 @@ def _net_scores(scores: Scores, z: Floats, first: Floats, positive: Bools, moves
 def score_statistic(
     scores: Floats, spread: Floats, information: Floats | None, least: float
 ) -> float:
-    """χ² by any observed `information`, or else by the `spread` of the subjects' scores.
+    """χ² by any observed `information`, or else by the `spread` of the subjects' scores."""
+    return quadratic_form(scores.sum(axis=0), choose_variance(spread, information, least), least)
 
-    Away from the maximum the information can be negative, and then the spread stands in for it.
-    """
+
+def choose_variance(spread: Floats, information: Floats | None, least: float) -> Floats:
+    """Away from the maximum the information can be negative, and then the spread stands in."""
     if information is None or not np.linalg.eigvalsh(np.nan_to_num(information))[0] > least:
-        information = spread
-    return quadratic_form(scores.sum(axis=0), information, least)
+        return spread
+    return information
 
 
 def trusts_information(y: Target, weight: Floats) -> bool:

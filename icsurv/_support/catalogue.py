@@ -37,6 +37,7 @@ _CODES: dict[type[IcsurvWarning], list[str]] = {
         "time_like_a_code",
         "times_like_dates",
         "tiny_values",
+        "unclear_entry",
         "unseen_label",
         "visits_before_origin",
         "weights_not_passed",

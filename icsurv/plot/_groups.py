@@ -92,7 +92,9 @@ def survival_by_group(
     name = survival_name(endpoint if "death" in fields_of(y) else None)
     ax, colours = axes(ax, "Time", "Probability of the event" if failure else name), []
     start, labels = curves.start or 0.0, list(map(str, curves.sample.labels))
-    fits = _fit_each(curves, y, model, level is not None)
+    fits = list(_fit_each(curves, y, model, level is not None))
+    if any(fitted is not None and fitted._facts().is_step for fitted, _ in fits):
+        curves.warn_of_visits("Pass model=CoxPHIC(baseline='smooth').")
     for label, last, (fitted, X) in zip(labels, curves.last_times(), fits, strict=True):
         if fitted is None:
             draw_curve(ax, np.array([start, last]), np.full(2, 1.0 - failure), label=literal(label))

@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import clone
 
 from icsurv._baselines.spans import last_time
+from icsurv._design.schedules import screen_visits, warn_of_visits
 from icsurv._estimators.protocol import Model
+from icsurv._likelihoods.scores import pooling
 from icsurv._models.illness_death.estimator import IllnessDeathSieve
 from icsurv._models.turnbull.estimator import Turnbull, design_weighted
 from icsurv._problems.interval import without_covariates
@@ -59,6 +62,16 @@ class GroupCurves:
             start = float(start)
         states = None if event.states is None else event.states[sample.rows]
         return cls(sample, intervals, states, start)
+
+    def warn_of_visits(self, remedy: str) -> None:
+        """Step curves fall at the visits, so those of equal groups differ if their visits do."""
+        sample = self.sample
+        if self.states is not None:
+            return
+        members = sparse.csr_array(pooling(sample.group, len(sample.labels)).T)
+        uneven = screen_visits(self.y, sample.weight, 0 * sample.group, members)
+        harm = "A step curve falls at the visits, so equal groups can differ in curves and medians."
+        warn_of_visits(["groups"] * len(sample.labels), uneven.plain, harm, remedy)
 
     def last_times(self) -> Floats:
         """When each group was last observed, a few late strays aside."""

@@ -42,6 +42,7 @@ def group_table(
     holds it, so with scheduled visits it is the time of a visit, and late. Its limits invert the
     likelihood ratio. The restricted mean spreads each interval's mass evenly, and its limits allow
     for the mass lying anywhere between the visits. On right-censored data both are Kaplan-Meier's.
+    There is a warning if the groups are seen at different times, which alone parts the medians.
 
     Progression-free survival comes from the illness-death likelihood, with smooth rates for each
     group. That allows for deaths between visits, and after the last one.
@@ -105,6 +106,10 @@ def group_table(
     if horizon <= first:
         raise ValueError(f"The horizon {horizon:g} must come after the start, at {first:g}.")
 
+    curves.warn_of_visits(
+        "Fit CoxPHIC(baseline='smooth') with the groups as strata, and use its predict_quantile "
+        "and marginal_contrast."
+    )
     medians, means, covariance = _summarise(curves, horizon, level)
     variance, sample = covariance.diagonal(), curves.sample
     lower, upper = limits(means, np.sqrt(variance), level, horizon - first)

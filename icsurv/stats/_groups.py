@@ -2,37 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icsurv._baselines.generators import Generators
+from icsurv._design.schedules import screen_visits, warn_of_visits
 from icsurv._design.small_strata import warn_of_small_strata
 from icsurv._inference.score_test import (
     quadratic_form,
-    require_converged,
-    score_statistic,
-    trusts_information,
 )
-from icsurv._models.illness_death.nonparametric import tilt_rates
-from icsurv._models.panel.problem import PanelProblem
-from icsurv._problems.base import profile_at
-from icsurv._problems.interval import without_covariates
 from icsurv._support.alerts import warn
-from icsurv._support.parameters import check_number
+from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.interval import require_events
 from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._typing import Floats, Ints, Target
+from icsurv.stats._group_scores import GroupScores
 from icsurv.stats._result import Result, chi_square
 from icsurv.stats._samples import Grouped, read_combinations
 
 _MOST_GROUPS = 200
+_BASELINES = ("step", "smooth")
 
 
 @same_order
@@ -48,14 +42,17 @@ def logrank_test(
     endpoint: str = "progression_free",
     cluster: ArrayLike | None = None,
     weight_type: str = "frequency",
+    baseline: str = "step",
 ) -> Result:
     """Test whether two or more groups have the same survival function (Sun, 1996).
 
     The statistic compares each group's observed and expected events under the pooled Turnbull
     estimate. Its variance is the observed information, or where visits are few the spread of the
-    subjects' scores, so the groups may have different visit schedules. On right-censored data it
-    is the ordinary log-rank test, except that the variance at a time with r subjects at risk is
-    smaller by the factor 1 - 1 / r.
+    subjects' scores. On right-censored data it is the ordinary log-rank test, except that the
+    variance at a time with r subjects at risk is smaller by the factor 1 - 1 / r.
+
+    If the groups are seen at different times, Turnbull's estimate can make equal groups differ.
+    There is then a warning, and ``baseline="smooth"`` is the remedy.
 
     For progression-free survival it is the score test of one hazard ratio on progression and on
     death without it, by the illness-death likelihood. The groups may differ after progression.
@@ -75,6 +72,9 @@ def logrank_test(
         stratum's survival just before. ``rho=1`` stresses early differences and ``gamma=1`` late.
     endpoint, cluster, weight_type
         As in `group_table`. With clusters or sampling weights the variance is a sandwich.
+    baseline : {"step", "smooth"}, default="step"
+        The pooled estimate. A smooth one holds the test's size whatever the groups' schedules. For
+        progression-free survival, ``"step"`` means rates that are constant in pieces.
 
     Returns
     -------
@@ -92,42 +92,56 @@ def logrank_test(
     """
     check_number("rho", rho, allow_zero=True)
     check_number("gamma", gamma, allow_zero=True)
+    check_option("baseline", baseline, _BASELINES)
     event = Endpoint.read(y, endpoint)
     sample = Grouped.read(y, groups, sample_weight, cluster, weight_type, event.at_risk)
-    rows, weight, z = sample.rows, sample.weight, _contrasts(sample)
-    intervals = event.intervals[rows]
-    stratum: Ints = np.zeros(len(rows), dtype=np.intp)
+    z, intervals = _contrasts(sample), event.intervals[sample.rows]
     require_events(intervals)
-    if strata is not None:
-        stratum = read_combinations(strata, "strata", y, rows)
-    warn_of_small_strata(intervals, weight, stratum, False, biased="makes the test too liberal")
+    stratum = _read_strata(strata, y, sample)
+    warn_of_small_strata(
+        intervals, sample.weight, stratum, False, biased="makes the test too liberal"
+    )
 
     def stress(survival: Floats) -> Floats:
         return survival**rho * (1 - survival) ** gamma
 
-    if event.states is None:
-        scores, information = _tilt_turnbull(intervals, weight, stratum, z, stress)
+    target = intervals if event.states is None else event.states[sample.rows]
+    return _test(
+        GroupScores(target, sample, stratum, z, stress if rho or gamma else None), baseline
+    )
+
+
+def _read_strata(strata: Any, y: Target, sample: Grouped) -> Ints:
+    if strata is None:
+        return np.zeros(len(sample.rows), dtype=np.intp)
+    return read_combinations(strata, "strata", y, sample.rows)
+
+
+def _test(scores: GroupScores, baseline: str) -> Result:
+    if baseline == "smooth":
+        total, variance = scores.by_smooth()
     else:
-        scores, information = tilt_rates(event.states[rows], weight, stratum, z, stress)
-    target = intervals if event.states is None else event.states[rows]
-    is_trusted = trusts_information(target, weight) and not sample.needs_sandwich
-    spread, least = sample.units.variance(scores), 1e-8 * weight.sum()
-    statistic = score_statistic(scores, spread, information if is_trusted else None, least)
-    return chi_square(statistic, z.shape[1])
+        total, variance = scores.by_steps()
+        if not scores.has_states:
+            _check_against_smooth(scores, total, variance)
+    return chi_square(quadratic_form(total, variance, scores.least), len(total))
 
 
-def _tilt_turnbull(
-    y: Target, weight: Floats, stratum: Ints, z: Floats, stress: Callable[[Floats], Floats]
-) -> tuple[Floats, Floats]:
-    """The alternative shifts the logit of each discrete hazard, in proportion to its stress."""
-    generators = Generators.of_strata(stratum, stratum.max() + 1)
-    problem = without_covariates(y, weight, generators=generators)
-    fit = problem.solve()
-    point = require_converged(fit.solution).point
-    passed = point.increments.cumsum() - point.increments
-    before = np.exp(passed[problem.layout.anchors][problem.layout.curve] - passed).clip(0, 1)
-    hazard = -np.expm1(-point.increments)
-    return problem.tilts(point, z, stress(before) * (1 - hazard), stress(before) * hazard)
+def _check_against_smooth(scores: GroupScores, total: Floats, variance: Floats) -> None:
+    """Where the groups' visits differ, see whether that moves the test."""
+    visits = as_panel(scores.y) if scores.has_counts else scores.y
+    uneven = screen_visits(visits, scores.sample.weight, scores.stratum, scores.z)
+    if not uneven.suspect.any():
+        return
+    chosen = uneven.plain
+    with suppress(ValueError), np.errstate(all="ignore"):
+        smooth_total, smooth_variance = scores.by_smooth()
+        error, smooth_error = np.sqrt(variance.diagonal()), np.sqrt(smooth_variance.diagonal())
+        chosen = uneven.misled(
+            total / error - smooth_total / smooth_error, smooth_error / error - 1
+        )
+    harm = "A step estimate can then show a difference where there is none, or hide one."
+    warn_of_visits(["groups"] * len(chosen), chosen, harm, "Pass baseline='smooth'.")
 
 
 @same_order
@@ -140,19 +154,22 @@ def panel_count_test(
     strata: Any = None,
     cluster: ArrayLike | None = None,
     weight_type: str = "frequency",
+    baseline: str = "step",
 ) -> Result:
     """Test whether two or more groups have the same mean function.
 
     This is the score test for proportional means at the pooled maximum likelihood estimate. Its
-    variance is a sandwich over subjects or clusters, so counts may be overdispersed and the
-    groups may have different visit schedules. It has little power against mean functions that
-    cross.
+    variance is a sandwich over subjects or clusters, so counts may be overdispersed. It has little
+    power against mean functions that cross.
+
+    If the groups are seen at different times, a step estimate can make equal groups differ. There
+    is then a warning, and ``baseline="smooth"`` is the remedy.
 
     Parameters
     ----------
     y : structured array of shape (n_samples,)
         From `PanelCounts`.
-    groups, sample_weight, cluster, weight_type
+    groups, sample_weight, cluster, weight_type, baseline
         As in `logrank_test`.
     strata : array-like of shape (n_samples,) or DataFrame, optional
         Compare the groups only within these labels, each of which has its own mean function. Many
@@ -171,23 +188,14 @@ def panel_count_test(
     >>> round(panel_count_test(y, X["thiotepa"]).pvalue, 3)
     0.036
     """
-    sample = Grouped.read(check_panel_target(y), groups, sample_weight, cluster, weight_type)
-    weight, z = sample.weight, _contrasts(sample)
-    panel, df = as_panel(y).take(sample.rows), z.shape[1]
-    panel.require_events()
-    problem = PanelProblem.pooled(panel, weight, z)
-    if strata is not None:
-        stratum = read_combinations(strata, "strata", y, sample.rows)
-        _warn_of_few_subjects(sample, stratum)
-        problem = replace(problem, generators=Generators.of_strata(stratum, stratum.max() + 1))
-    pooled, _ = problem.objective.profile(np.zeros(df))
-    increments = require_converged(
-        problem.climb(pooled, problem.layout.start * problem.mean_count, False, np.zeros(0))
-    ).point.increments
-    point = problem.objective.at(np.zeros(df), increments)
-    scores = problem.scores(point).along(np.eye(df), profile_at(problem.objective, point)[1])
-    spread = sample.units.variance(scores)
-    return chi_square(quadratic_form(scores.sum(axis=0), spread, 1e-12 * weight.sum()), df)
+    check_option("baseline", baseline, _BASELINES)
+    y = check_panel_target(y)
+    sample = Grouped.read(y, groups, sample_weight, cluster, weight_type)
+    z, counted = _contrasts(sample), y[sample.rows]
+    as_panel(counted).require_events()
+    stratum = _read_strata(strata, y, sample)
+    _warn_of_few_subjects(sample, stratum)
+    return _test(GroupScores(counted, sample, stratum, z), baseline)
 
 
 def _warn_of_few_subjects(sample: Grouped, stratum: Ints) -> None:

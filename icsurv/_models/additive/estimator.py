@@ -14,6 +14,7 @@ from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import terms
 from icsurv._design.regression import Design, Sample
+from icsurv._design.schedules import screen_visits
 from icsurv._design.small_strata import warn_of_small_strata
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty, Whitening
@@ -182,7 +183,13 @@ class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
             smoother=smoother,
             **settings.control,
         )
-        solved = solve(settings, problem, whitening, design, [stratum, growth[:, 0], growth[:, 1]])
+        uneven = None
+        if knots is None:  # each term counts by its mean over the subject's follow-up
+            uneven = screen_visits(
+                y, weight, stratum, growth.sum(1) / spans.sum(1).clip(1e-300)[:, None]
+            )
+        rows = [stratum, growth[:, 0], growth[:, 1]]
+        solved = solve(settings, problem, whitening, design, rows, uneven)
         self._keep(
             **solved.attributes,
             **interval_baseline(problem, solved.fit, design.n_strata, n_levels=[]),

@@ -81,7 +81,8 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
             **settings.control,
         )
         problem = self._adapted(problem, design)
-        solved = solve(settings, problem, whitening, design)
+        uneven = design.screen_visits(y, weight) if knots is None else None
+        solved = solve(settings, problem, whitening, design, uneven=uneven)
         self._keep(
             **solved.attributes,
             **interval_baseline(problem, solved.fit, design.n_strata, box["n_levels"]),

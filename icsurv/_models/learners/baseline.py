@@ -6,8 +6,9 @@ import numpy as np
 
 from icsurv._baselines.knots import automatic_knots
 from icsurv._design.regression import Design, Sample
+from icsurv._design.schedules import screen_visits, warn_of_visits
 from icsurv._estimators.baseline import WithBaseline, interval_baseline
-from icsurv._estimators.solving import smoothing_state
+from icsurv._estimators.solving import SMOOTH_REMEDY, STEP_HARM, smoothing_state
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._models.learners.cohort import Cohort
 from icsurv._predictions.forecast import Forecast
@@ -16,7 +17,7 @@ from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.base import Fit
 from icsurv._problems.pieces import Pieces
 from icsurv._support.parameters import check_option
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Bools, Floats, Ints
 
 
 class BaselinePlan:
@@ -34,6 +35,16 @@ class BaselinePlan:
         if self._smoother is not None:
             knots = automatic_knots(y, weight, pieces.sieve_const * n**pieces.sieve_rate)
         self.cohort = Cohort(y, weight, design.covariates.stratum, design.n_strata, knots, rule)
+
+    def check_visits(self, values: Any, names: list[str], used: Bools) -> None:
+        """Warn if a step may have led the model to use a column. `values` may be missing."""
+        if self._kind != "step" or not used.any():
+            return
+        cohort, values = self.cohort, values[:, np.flatnonzero(used)]
+        if isinstance(values, np.ndarray):
+            values = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
+        uneven = screen_visits(cohort.y, cohort.weight, cohort.stratum, values)
+        warn_of_visits(np.array(names)[used].tolist(), uneven.plain, STEP_HARM, SMOOTH_REMEDY)
 
     def fit(self, predictor: Floats, **control: Any) -> tuple[Fit, dict[str, Any]]:
         """The best baseline under a predictor, and the attributes that hold it."""

@@ -216,6 +216,7 @@ class GradientBoostingIC(Learner):
         fit, baseline = plan.fit(predictor[rows.searchsorted(np.arange(len(values)))])
         gains = np.bincount(columns, booster.feature_importance("gain"), len(table.names))
         state = solver_state(fit, self._settings().control)
+        plan.check_visits(values, [table.names[j] for j in columns], gains[columns] > 0)
         self._warn_of_trees(n_grown, cut_short, could_grow=len(scores) > 1)
         self._keep(
             **state | {"n_iter_": n_grown, "converged_": state["converged_"] and not cut_short},

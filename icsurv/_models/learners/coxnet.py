@@ -192,6 +192,7 @@ class CoxnetIC(LinearRisk, Learner):
         coef = path[:, best].copy()
         fit, baseline = plan.fit(Z @ coef + centre @ coef, **settings.control)
         state = solver_state(fit, settings.control, unidentified)
+        plan.check_visits(design.covariates.Z, names, coef != 0)
         short = short | ~(gaps <= self.tol)
         if short.any() and not unidentified:
             warn(

@@ -215,7 +215,10 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
                 smoother=smoother,
                 **settings.control,
             )
-            solved = solve(settings, self._sharing(problem, design), whitening, design)
+            uneven = design.screen_visits(panel, weight) if knots is None else None
+            solved = solve(
+                settings, self._sharing(problem, design), whitening, design, None, uneven
+            )
             self._keep(
                 **self._frailty_attributes(solved),
                 **solved.attributes,

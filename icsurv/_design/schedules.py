@@ -1,0 +1,189 @@
+"""Find the columns on which the times of visits depend.
+
+A step baseline is free to jump between one arm's visit and the other's, so it can take up an
+effect or invent one, while its curvature still gives a small standard error. Under a common
+schedule, a column's mean among the visits near a time changes smoothly with that time, whatever
+the column's effect. Under schedules of their own, it goes up and down with each round of visits.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import isotonic_regression
+from scipy.special import chdtrc
+
+from icsurv._support.alerts import warn
+from icsurv._targets.columns import listing
+from icsurv._targets.panel_rows import Panel
+from icsurv._targets.times import last_seen
+from icsurv._typing import Bools, Floats, Ints, Target
+
+_SIGNIFICANCE, _FEWEST_VISITS, _MOST_VISITS = 1e-4, 40, 20_000
+# Shares of a column's variance that go with the times of visits. Below the first, a step's bias is
+# under 0.3 standard errors. From the second on it shows in a picture. With one visit each, even a
+# smooth trend biases a step once it reaches the third.
+_SLIGHT, _PLAIN, _STEEP = 0.02, 0.1, 0.15
+# How far a step's answer may be from a smooth one's, in standard errors. With one visit each,
+# chance alone parts them by about 0.3.
+_APART, _APART_ON_A_TREND = 0.3, 0.5
+
+
+@dataclass(frozen=True)
+class Unevenness:
+    """For each column, the share of its variance that goes with the times of visits.
+
+    `ragged` is what no smooth trend explains. `trend` is all of it, and is known only with one
+    visit each, since otherwise the event decides which visits are kept. Both are 0 where chance
+    explains them.
+    """
+
+    ragged: Floats
+    trend: Floats
+
+    @property
+    def suspect(self) -> Bools:
+        """The columns for which a smooth fit should be asked."""
+        return (self.ragged >= _SLIGHT) | (self.trend >= _STEEP)
+
+    @property
+    def plain(self) -> Bools:
+        """Those that need no second opinion."""
+        return self.ragged >= _PLAIN
+
+    def misled(self, shift: Floats, widening: Floats | float = 0.0) -> Bools:
+        """The suspects whose step and smooth answers differ, or cannot be compared.
+
+        `shift` is the gap between the estimates, and `widening` that between the intervals' half
+        widths, both in standard errors.
+        """
+        is_near = np.where(
+            self.ragged >= _SLIGHT,
+            np.abs(shift) + np.abs(widening) < _APART,
+            np.abs(shift) < _APART_ON_A_TREND,
+        )
+        return self.suspect & ~is_near
+
+
+def screen_visits(y: Target | Panel, weight: Floats, stratum: Ints, Z: Any) -> Unevenness:
+    """Z has a row for each subject, and may be sparse. Each stratum has its own baseline."""
+    nothing = np.zeros(Z.shape[1])
+    time, owner, are_single = _visits(y, weight)
+    if not (len(nothing) and len(time)):
+        return Unevenness(nothing, nothing)
+    thinning = max(len(time) / _MOST_VISITS, 1.0)
+    if thinning > 1:
+        kept = np.random.default_rng(0).choice(len(time), _MOST_VISITS, False, shuffle=False)
+        time, owner = time[kept], owner[kept]
+    order = np.argsort(time)
+    if stratum.any():
+        order = order[np.argsort(stratum[owner[order]], kind="stable")]
+    time, owner = time[order], owner[order]
+    bounds = np.flatnonzero(np.diff(stratum[owner], prepend=-1, append=-1))
+    copies = weight[owner]
+    large = np.flatnonzero(np.add.reduceat(copies, bounds[:-1]) >= _FEWEST_VISITS)
+    parts = [
+        _Bins.cut(time[span], copies[span], Z[owner[span]], thinning)
+        for span in map(slice, bounds[large], bounds[large + 1])
+    ]
+    if not parts:
+        return Unevenness(nothing, nothing)
+    df = sum(len(bins.size) - bins.degree - 1 for bins in parts)
+    ragged = _share(parts, sum(bins.about_a_curve() for bins in parts), df)
+    # A strong effect makes a steep trend, which no parabola follows but which has one direction.
+    if (found := np.flatnonzero(ragged)).size:
+        squares = np.zeros(len(ragged))
+        for bins in parts:
+            squares[found] += np.minimum(bins.about_a_curve()[found], bins.about_a_slope(found))
+        ragged = _share(parts, squares, df)
+    if not are_single:
+        return Unevenness(ragged, nothing)
+    between = sum(bins.size @ bins.mean**2 for bins in parts)
+    return Unevenness(ragged, _share(parts, between, sum(len(bins.size) - 1 for bins in parts)))
+
+
+def _visits(y: Target | Panel, weight: Floats) -> tuple[Floats, Ints, bool]:
+    """The times that place the events, their rows, and whether nearly all have one visit."""
+    if isinstance(y, Panel):
+        return y.time, y.subject, weight[y.subject].sum() < 1.1 * weight.sum()
+    is_event = np.isfinite(y["right"]) & (y["left"] < y["right"])
+    has_both = is_event & (y["left"] > y["entry"])
+    is_exact = y["left"] == y["right"]
+    if weight @ (has_both | is_exact) < 0.1 * (weight @ is_event):
+        rows = np.flatnonzero(~is_exact)
+        return last_seen(y)[rows], rows, True
+    before, after = np.flatnonzero(has_both), np.flatnonzero(is_event)
+    return np.append(y["left"][before], y["right"][after]), np.append(before, after), False
+
+
+@dataclass(frozen=True)
+class _Bins:
+    """One stratum's visits in bins of time: their weights, and the centred columns' means.
+
+    `squares` holds the columns' sums of squares over all its visits.
+    """
+
+    size: Floats
+    mean: Floats
+    squares: Floats
+
+    @classmethod
+    def cut(cls, time: Floats, weight: Floats, Z: Any, thinning: float) -> "_Bins":
+        """Into about as many as a step has jumps. Times are in order, and ties stay together."""
+        passed = weight.cumsum()
+        total, n_bins = passed[-1], int(2 * min(passed[-1] * thinning, 1e9) ** (1 / 3))
+        cuts = time[passed.searchsorted(np.arange(n_bins) * (total / n_bins), "right")]
+        starts = np.unique(np.append(time.searchsorted(cuts), time.searchsorted(cuts[1:], "right")))
+        starts = _without_slivers(starts[starts < len(time)], passed, total / n_bins / 4)
+        Z = Z.toarray() if sparse.issparse(Z) else Z
+        Z = Z - Z[0]  # which makes a constant column exactly 0
+        Z = Z - weight @ Z / total
+        weighted, size = Z * weight[:, None], np.add.reduceat(weight, starts)
+        mean = np.add.reduceat(weighted, starts) / size[:, None]
+        return cls(size, mean, np.einsum("ij,ij->j", weighted, Z))
+
+    @property
+    def degree(self) -> int:
+        return min(max(len(self.size) - 2, 0) // 2, 2)
+
+    def about_a_curve(self) -> Floats:
+        """The means' sums of squares about a parabola in the rank of the time, or a simpler fit."""
+        rank = (self.size.cumsum() - self.size / 2) / self.size.sum() - 0.5
+        powers = rank[:, None] ** np.arange(self.degree + 1)
+        weighted = powers.T * self.size
+        fitted = powers @ np.linalg.solve(weighted @ powers, weighted @ self.mean)
+        return self.size @ (self.mean - fitted) ** 2
+
+    def about_a_slope(self, columns: Ints) -> Floats:
+        """The same about the best rising or falling sequence."""
+
+        def squares(mean: Floats, rises: bool) -> float:
+            fitted = isotonic_regression(mean, weights=self.size, increasing=rises).x
+            return float(self.size @ (mean - fitted) ** 2)
+
+        return np.array([min(squares(m, True), squares(m, False)) for m in self.mean.T[columns]])
+
+
+def _without_slivers(starts: Ints, passed: Floats, least: float) -> Ints:
+    """Join a bin of next to no weight to the next. A large tie so gets a bin of its own."""
+    before = np.append(0, passed)[starts]
+    return starts[np.diff(before, prepend=-np.inf) >= least]
+
+
+def _share(parts: list[_Bins], between: Any, df: int) -> Floats:
+    """Of each column's variance, less what chance gives; or 0 if chance explains it all."""
+    total = sum(bins.size.sum() for bins in parts)
+    variance = np.sum([bins.squares for bins in parts], axis=0) / total
+    statistic = np.divide(between, variance, out=np.zeros(len(variance)), where=variance > 0)
+    is_real = chdtrc(max(df, 1), statistic) < _SIGNIFICANCE / len(variance)
+    return np.where(is_real, (statistic - df) / total, 0.0)
+
+
+def warn_of_visits(names: Sequence[str], chosen: Bools, harm: str, remedy: str) -> None:
+    if chosen.any():
+        found = dict.fromkeys(names[j] for j in np.flatnonzero(chosen))
+        warn(
+            "visits_differ", f"The times of the visits depend on {listing(found)}. {harm} {remedy}"
+        )

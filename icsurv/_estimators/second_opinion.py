@@ -1,0 +1,44 @@
+"""Hold a step regression against a smooth one, where the times of visits depend on a column."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from icsurv._design.schedules import warn_of_visits
+from icsurv._estimators.solving import SMOOTH_REMEDY, STEP_HARM, Solved
+from icsurv._support.alerts import recording
+from icsurv._typing import Floats
+
+_REACH = 1.96
+
+
+def check_against_smooth(step: Solved, fit_smooth: Callable[[], Solved]) -> None:
+    """Schedules that share their rounds, such as every 3 months and every 6, do no harm."""
+    uneven = step.uneven
+    if uneven is None or not uneven.suspect.any() or not step.fit.converged:
+        return
+    coef, error = _estimates(step)
+    smooth_coef = smooth_error = np.full(len(coef), np.nan)
+    with recording(withhold=True), suppress(ValueError):
+        if (smooth := fit_smooth()).fit.converged:
+            smooth_coef, smooth_error = _estimates(smooth)
+    if np.isnan(smooth_error).all():
+        chosen, harm = uneven.plain, STEP_HARM
+    else:
+        chosen = uneven.misled(
+            (coef - smooth_coef) / smooth_error, _REACH * (error / smooth_error - 1)
+        )
+        j = int(np.argmax(chosen))
+        both = f"Its coefficient is {coef[j]:.3g}, and a smooth fit's is {smooth_coef[j]:.3g}."
+        harm = f"{STEP_HARM} {both}"
+    warn_of_visits(step.attributes["_coef_names_"], chosen, harm, SMOOTH_REMEDY)
+
+
+def _estimates(solved: Solved) -> tuple[Floats, Floats]:
+    """The coefficients, and errors from the information alone, which a lasso lacks."""
+    basis, information = solved.basis, solved.fit.information
+    if not np.isfinite(information).all():
+        return basis @ solved.fit.point.coef, np.full(len(basis), np.nan)
+    variances = (basis * np.linalg.solve(information, basis.T).T).sum(axis=1)
+    return basis @ solved.fit.point.coef, np.sqrt(variances.clip(1e-300))
