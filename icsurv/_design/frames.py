@@ -2,9 +2,10 @@
 
 from collections.abc import Hashable
 from numbers import Integral
+from types import ModuleType
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
@@ -41,15 +42,14 @@ def in_form_of(X: Any, table: pd.DataFrame) -> Any:
         return table.to_numpy()
     if isinstance(X, pd.DataFrame):
         return table
-    given = nw.from_native(X, eager_only=True)
+    schema, library = nw.from_native(X, eager_only=True).schema, nw.get_native_namespace(X)
     columns = {
-        name: _as_column(column, given.schema.get(name), given.implementation)
-        for name, column in table.items()
+        name: _as_column(column, schema.get(name), library) for name, column in table.items()
     }
-    return nw.from_dict(columns, backend=given.implementation).to_native()
+    return nw.from_dict(columns, backend=library).to_native()
 
 
-def _as_column(column: pd.Series, dtype: Any, backend: nw.Implementation) -> nw.Series[Any]:
+def _as_column(column: pd.Series, dtype: Any, backend: ModuleType) -> nw.Series[Any]:
     """With the original `dtype`, unless the values are numbers that it cannot hold."""
     name, is_missing = str(column.name), column.isna()
     if dtype is not None and dtype.is_integer() and pd.api.types.is_numeric_dtype(column):

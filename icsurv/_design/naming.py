@@ -1,7 +1,6 @@
 """The parameters that name columns of X: all of them, for whatever moves or drops a column."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from numbers import Integral
 
 import numpy as np
 
@@ -22,7 +21,11 @@ _Move = Callable[[Hashable], Hashable]
 def positions_named(parameters: Mapping[str, object]) -> dict[str, set[int]]:
     """The positions that each parameter gives, if any."""
     found = {
-        name: {int(key) for key in _named(name, parameters.get(name)) if isinstance(key, Integral)}
+        name: {
+            int(key)
+            for key in _named(name, parameters.get(name))
+            if isinstance(key, int | np.integer)
+        }
         for name in (*_BY_KEY, *_BY_VALUE)
     }
     return {name: positions for name, positions in found.items() if positions}
@@ -43,7 +46,7 @@ def without_columns(
         place = _place(key, columns)
         if place in dropped:
             return None
-        if place is None or not isinstance(key, Integral):
+        if place is None or not isinstance(key, int | np.integer):
             return key
         return place - sum(gone < place for gone in dropped)
 
@@ -74,7 +77,7 @@ def _listed(chosen: object) -> list[Hashable]:
 def _moved(chosen: object, move: _Move) -> object:
     if chosen is None:
         return None
-    if isinstance(chosen, str | Integral) and move(chosen) is not None:
+    if isinstance(chosen, str | int | np.integer) and move(chosen) is not None:
         return move(chosen)
     if isinstance(chosen, Mapping):
         return {move(key): value for key, value in chosen.items() if move(key) is not None}
@@ -83,7 +86,7 @@ def _moved(chosen: object, move: _Move) -> object:
 
 def _place(key: Hashable, columns: Sequence[Hashable]) -> int | None:
     """None for an unknown one, which is the fit's to refuse."""
-    if isinstance(key, Integral):
+    if isinstance(key, int | np.integer):
         return int(key) % len(columns) if -len(columns) <= int(key) < len(columns) else None
     for labels, wanted in [(list(columns), key), (list(map(trim, columns)), trim(key))]:
         if wanted in labels:

@@ -8,6 +8,7 @@ the column's effect. Under schedules of their own, it goes up and down with each
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -183,7 +184,7 @@ def _share(parts: list[_Bins], between: Any, df: int) -> Floats:
 
 def warn_of_visits(names: Sequence[str], chosen: Bools, harm: str, remedy: str) -> None:
     if chosen.any():
-        found = dict.fromkeys(names[j] for j in np.flatnonzero(chosen))
+        found = dict.fromkeys(compress(names, chosen))
         warn(
             "visits_differ", f"The times of the visits depend on {listing(found)}. {harm} {remedy}"
         )

@@ -72,7 +72,7 @@ class StateVisits:
     def _warn_of_unclear_entries(self, rows: Rows) -> None:
         if len(rows):
             warn(
-                "blank_state",
+                "unclear_entry",
                 f"{self.name} has an exact state that the partly known code before it already "
                 f"allowed, for {self._whose(rows.subject)}, first at time {rows.time[0]:g}. It "
                 "counts as a move at that time. If the subject had been in that state all along, "

@@ -44,6 +44,7 @@ from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import mix, mixing_weight
 from icsurv._predictions.occupancy import Quantity
 from icsurv._problems.restarts import Restarts
+from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_option
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill
@@ -547,6 +548,7 @@ class IllnessDeathSieve(TransitionRegression):
         states = self._course(X)
         return (states if endpoint is None else states.endpoint(endpoint)).rates(times, level)
 
+    @notes_level
     def predict_lifetime(
         self, X: Any = None, *, start: ArrayLike = 0.0, state: int = 0, level: float | None = None
     ) -> pd.DataFrame:
