@@ -123,6 +123,10 @@ def is_blind(cell):
     return cell.design.blind
 
 
+def is_uneven(cell):
+    return cell.design.uneven
+
+
 def has_covariates(cell):
     return cell.model.estimator is not None and not cell.model.alone
 

@@ -10,6 +10,7 @@ from benchmarks.truths.answers import (
     has_covariates,
     has_times,
     is_blind,
+    is_uneven,
     law_is,
     question,
 )
@@ -326,7 +327,7 @@ def pictures_of_curves(cell):
         yield Answer.of(last < cell.design.beyond * cell.unit, 1)
 
 
-@question("plot.survival_by_group", applies=with_groups("hazards", "states"))
+@question("plot.survival_by_group", applies=with_groups("hazards", "states"), may_speak=is_uneven)
 def picture_of_arms(cell):
     ax = plot.survival_by_group(cell.y, cell.X["arm"], ax=axes(), **cell.given, **survey(cell))
     for arm, line in enumerate(ax.lines):

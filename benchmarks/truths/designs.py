@@ -22,6 +22,12 @@ def scheduled(rng, people):
     return 0.5 * np.arange(1, 11) + rng.integers(-2, 3, (len(people), 10)) / 100
 
 
+def staggered(rng, people):
+    """The same, but two weeks sooner in one arm, and a month in one group of the null tests."""
+    sooner = 0.04 * people["arm"] + 0.08 * people["noise"]
+    return scheduled(rng, people) - sooner.to_numpy()[:, None]
+
+
 def once(low, high):
     return lambda rng, people: rng.uniform(low, high, (len(people), 1))
 
@@ -64,6 +70,7 @@ class Design:
     blind : whether many events come before anyone is seen, so that areas from 0 cannot be told.
     register : the time up to which deaths are known, if that is not the last visit that was due.
     hidden : what hides the event, if anything: tests that are "misread", or "prompted" visits.
+    uneven : whether the times of the visits depend on the covariates, which misleads a step.
     for_mixtures : whether the other models are spared it. They meet late entry on the age scale.
     """
 
@@ -82,6 +89,7 @@ class Design:
     register: float | None = None
     has_one_visit: bool = False
     hidden: str = ""
+    uneven: bool = False
     for_mixtures: bool = False
 
     @property
@@ -150,4 +158,7 @@ DESIGNS = {
         times=(1.0, 4.0), hidden="prompted", options={"informative_visits": True}
     ),
     "Late entry to a mixture": Design(after_entry, entry=(0.0, 1.5), noise=2, for_mixtures=True),
+    "Visits that depend on a covariate": Design(
+        staggered, spacing=0.5, times=(1.52, 3.02), uneven=True
+    ),
 }

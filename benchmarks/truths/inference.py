@@ -14,6 +14,7 @@ from benchmarks.truths.answers import (
     has_covariates,
     is_blind,
     is_multi_state,
+    is_uneven,
     law_is,
     question,
 )
@@ -223,6 +224,7 @@ def contrasts(cell):
             measure=measure,
             level=level_of(cell),
             sample_weight=weight,
+            trajectories="hold",
             **given,
         )
         control, treated = (np.average(each(own), weights=weight) for own in arms)
@@ -234,8 +236,24 @@ def contrasts(cell):
         )
 
 
+@question("marginal_contrast", applies=both(has_errors, lambda cell: cell.design.exposure))
+def contrasts_along_the_exposure(cell):
+    people, horizon = cell.people[:200], cell.times[1]
+    given = {"times": [horizon * cell.unit], "level": level_of(cell), "trajectories": "follow"}
+    given |= {} if cell.law.kind == "counts" else options(cell)
+    table = stats.marginal_contrast(cell.fitted, cell.X[:200], "arm", **given)
+    each = cell.law.cumulative if cell.law.kind == "counts" else cell.law.survival
+    truth = np.array([each(people.assign(arm=arm), horizon).mean() for arm in (0, 1)])
+    found = table.iloc[:, :3].to_numpy().T
+    error = curve_error(cell) * np.maximum(2 * truth, 1)
+    yield Answer.of(tuple(found) if level_of(cell) else found[0], truth, error)
+
+
 @question(
-    "group_table", applies=with_groups("hazards", "states"), may_speak=is_blind, repeated=True
+    "group_table",
+    applies=with_groups("hazards", "states"),
+    may_speak=lambda cell: is_blind(cell) or is_uneven(cell),
+    repeated=True,
 )
 def table_of_arms(cell):
     horizon, arms = cell.times[1], [cell.law.population(arm) for arm in (0, 1)]
@@ -256,25 +274,39 @@ def table_of_arms(cell):
         yield Answer.of(tuple(columns("median")[:, 0]), np.interp(-0.5, -curve, grid), slack=slack)
 
 
-@question("logrank_test", applies=with_groups("hazards", "states"), repeated=True)
-def logrank(cell):
+@question(
+    "logrank_test", applies=with_groups("hazards", "states"), may_speak=is_uneven, repeated=True
+)
+def logrank(cell, baseline="step"):
     """Within arms, since dropout may depend on the arm."""
     strata = cell.X[["arm", "site"] if "site" in cell.X else ["arm"]]
+    given = {"strata": strata, "baseline": baseline, **survey(cell)}
     found = [
-        stats.logrank_test(cell.y, cell.X["noise"], strata=strata, **stress, **survey(cell)).pvalue
+        stats.logrank_test(cell.y, cell.X["noise"], **stress, **given).pvalue
         for stress in ({}, {"rho": 1}, {"gamma": 1})
     ]
     yield PValues(np.array(found))
 
 
-@question("panel_count_test", applies=with_groups("counts"), repeated=True)
-def test_of_counts(cell):
+@question("logrank_test", applies=with_groups("hazards", "states"), repeated=True)
+def smooth_logrank(cell):
+    yield from logrank(cell, "smooth")
+
+
+@question("panel_count_test", applies=with_groups("counts"), may_speak=is_uneven, repeated=True)
+def counts_by_group(cell, baseline="step"):
     control = (cell.X["arm"] == 0).to_numpy()
     design = {
         name: own if name == "weight_type" else own[control] for name, own in survey(cell).items()
     }
-    found = stats.panel_count_test(cell.y[control], cell.X["noise"][control], **design)
+    groups = cell.X["noise"][control]
+    found = stats.panel_count_test(cell.y[control], groups, baseline=baseline, **design)
     yield PValues(np.array([found.pvalue]))
+
+
+@question("panel_count_test", applies=with_groups("counts"), repeated=True)
+def smooth_counts_by_group(cell):
+    yield from counts_by_group(cell, "smooth")
 
 
 @question(

@@ -92,6 +92,8 @@ class Model:
         """Whether the design leaves the data silent on something that the whole fit rests on."""
         if design.origin:  # few are at risk at first, and nobody is followed long after progressing
             return self.is_step or self.parameters.get("clock") == "reset"
+        if design.uneven:
+            return self.is_step and not self.alone
         is_additive = isinstance(self.estimator, ic.AdditiveHazardsIC)
         is_pieced = self.law == "states" and self.parameters.get("baseline") == "sieve"
         return design.blind and (is_additive or is_pieced)

@@ -28,8 +28,9 @@ _SIGNIFICANCE, _FEWEST_VISITS, _MOST_VISITS = 1e-4, 40, 20_000
 # smooth trend biases a step once it reaches the third.
 _SLIGHT, _PLAIN, _STEEP = 0.02, 0.1, 0.15
 # How far a step's answer may be from a smooth one's, in standard errors. With one visit each,
-# chance alone parts them by about 0.3.
-_APART, _APART_ON_A_TREND = 0.3, 0.5
+# chance alone parts them by about 0.3, and an effect that is understated does the less harm.
+_APART, _OVERSTATED, _UNDERSTATED = 0.3, 0.5, 1.0
+_REACH = 1.96
 
 
 @dataclass(frozen=True)
@@ -54,16 +55,14 @@ class Unevenness:
         """Those that need no second opinion."""
         return self.ragged >= _PLAIN
 
-    def misled(self, shift: Floats, widening: Floats | float = 0.0) -> Bools:
-        """The suspects whose step and smooth answers differ, or cannot be compared.
-
-        `shift` is the gap between the estimates, and `widening` that between the intervals' half
-        widths, both in standard errors.
-        """
+    def misled(self, step: tuple[Floats, Floats], smooth: tuple[Floats, Floats]) -> Bools:
+        """The suspects whose two answers differ. Each is some effects and their errors."""
+        (effect, error), (smooth_effect, smooth_error) = step, smooth
+        shift = np.abs(effect - smooth_effect) / smooth_error
         is_near = np.where(
             self.ragged >= _SLIGHT,
-            np.abs(shift) + np.abs(widening) < _APART,
-            np.abs(shift) < _APART_ON_A_TREND,
+            shift + _REACH * np.abs(error / smooth_error - 1) < _APART,
+            shift < np.where(np.abs(effect) > np.abs(smooth_effect), _OVERSTATED, _UNDERSTATED),
         )
         return self.suspect & ~is_near
 

@@ -10,8 +10,6 @@ from icsurv._estimators.solving import SMOOTH_REMEDY, STEP_HARM, Solved
 from icsurv._support.alerts import recording
 from icsurv._typing import Floats
 
-_REACH = 1.96
-
 
 def check_against_smooth(step: Solved, fit_smooth: Callable[[], Solved]) -> None:
     """Schedules that share their rounds, such as every 3 months and every 6, do no harm."""
@@ -26,9 +24,7 @@ def check_against_smooth(step: Solved, fit_smooth: Callable[[], Solved]) -> None
     if np.isnan(smooth_error).all():
         chosen, harm = uneven.plain, STEP_HARM
     else:
-        chosen = uneven.misled(
-            (coef - smooth_coef) / smooth_error, _REACH * (error / smooth_error - 1)
-        )
+        chosen = uneven.misled((coef, error), (smooth_coef, smooth_error))
         j = int(np.argmax(chosen))
         both = f"Its coefficient is {coef[j]:.3g}, and a smooth fit's is {smooth_coef[j]:.3g}."
         harm = f"{STEP_HARM} {both}"

@@ -135,13 +135,14 @@ def _check_against_smooth(scores: GroupScores, total: Floats, variance: Floats) 
         return
     chosen = uneven.plain
     with suppress(ValueError), np.errstate(all="ignore"):
-        smooth_total, smooth_variance = scores.by_smooth()
-        error, smooth_error = np.sqrt(variance.diagonal()), np.sqrt(smooth_variance.diagonal())
-        chosen = uneven.misled(
-            total / error - smooth_total / smooth_error, smooth_error / error - 1
-        )
+        chosen = uneven.misled(_one_step(total, variance), _one_step(*scores.by_smooth()))
     harm = "A step estimate can then show a difference where there is none, or hide one."
     warn_of_visits(["groups"] * len(chosen), chosen, harm, "Pass baseline='smooth'.")
+
+
+def _one_step(total: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """Each group's effect against the others after one Newton step, and its standard error."""
+    return total / variance.diagonal(), variance.diagonal() ** -0.5
 
 
 @same_order

@@ -47,6 +47,8 @@ SLICE = [
     ("A clustered, weighted survey", "Groups, one event"),
     ("Deaths after the scans stop", "Groups, states"),
     ("Dropout that differs by arm", "Groups, counts"),
+    ("Visits that depend on a covariate", "Groups, one event"),
+    ("Visits that depend on a covariate", "Cox, smooth"),
 ]
 # Only the full grid has the time to fit these twice more.
 SLOW = {"Mixture: multi-state, gamma frailty", "Mixture: cure", "Mixture: generalised gamma"}
