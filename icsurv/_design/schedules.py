@@ -27,6 +27,8 @@ _SIGNIFICANCE, _FEWEST_VISITS, _MOST_VISITS = 1e-4, 40, 20_000
 # under 0.3 standard errors. From the second on it shows in a picture. With one visit each, even a
 # smooth trend biases a step once it reaches the third.
 _SLIGHT, _PLAIN, _STEEP = 0.02, 0.1, 0.15
+# The arms are then all but never seen at the same times, and a step is right only by chance.
+_SEPARATE = 0.6
 # How far a step's answer may be from a smooth one's, in standard errors. With one visit each,
 # chance alone parts them by about 0.3, and an effect that is understated does the less harm.
 _APART, _OVERSTATED, _UNDERSTATED = 0.3, 0.5, 1.0
@@ -64,7 +66,7 @@ class Unevenness:
             shift + _REACH * np.abs(error / smooth_error - 1) < _APART,
             shift < np.where(np.abs(effect) > np.abs(smooth_effect), _OVERSTATED, _UNDERSTATED),
         )
-        return self.suspect & ~is_near
+        return self.suspect & (~is_near | (self.ragged >= _SEPARATE))
 
 
 def screen_visits(y: Target | Panel, weight: Floats, stratum: Ints, Z: Any) -> Unevenness:

@@ -135,14 +135,14 @@ def _check_against_smooth(scores: GroupScores, total: Floats, variance: Floats) 
         return
     chosen = uneven.plain
     with suppress(ValueError), np.errstate(all="ignore"):
-        chosen = uneven.misled(_one_step(total, variance), _one_step(*scores.by_smooth()))
+        chosen = uneven.misled(_standardised(total, variance), _standardised(*scores.by_smooth()))
     harm = "A step estimate can then show a difference where there is none, or hide one."
     warn_of_visits(["groups"] * len(chosen), chosen, harm, "Pass baseline='smooth'.")
 
 
-def _one_step(total: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """Each group's effect against the others after one Newton step, and its standard error."""
-    return total / variance.diagonal(), variance.diagonal() ** -0.5
+def _standardised(total: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """Each group's score in standard errors. The scores themselves are on different scales."""
+    return total / np.sqrt(variance.diagonal()), np.ones(len(total))
 
 
 @same_order
