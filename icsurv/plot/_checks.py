@@ -29,6 +29,7 @@ from icsurv.plot._axes import (
     draw_curve,
     fit_height,
     frame,
+    literal,
     show_legend,
     time_grid,
     time_range,
@@ -158,7 +159,7 @@ def observed_expected(
     if has_states(fitted):
         graph = fitted._graph()
         parts = {
-            name: table.xs(state, level="state")
+            literal(name): table.xs(state, level="state")
             for state, name in zip(graph.states, graph.state_names, strict=True)
         }
     for name, own in parts.items():

@@ -150,25 +150,29 @@ def hazard_curves(
     """
     names, (model, X) = _names(labels, X), unwrap(model, X)
     fitted = require_model(model, "This picture", Can.RATES)
-    forecast = forecast_of(fitted, X, endpoint)
-    ax = axes(ax, "Time", "Events per unit of time")
     grid = np.linspace(*time_range(fitted), 401)[1:] if times is None else time_grid(fitted, times)
-    rows = _one_each(names, len(forecast.curves))
     if has_states(fitted) and endpoint is None:
         states = fitted._course(X)
+        rows = _one_each(names, len(states.subjects))
         found = np.array(
             (states if times is not None else states.unwarned()).rates(grid, level), ndmin=4
         )
-        for h, name in enumerate(states.graph.transition_names):
+        ax = axes(ax, "Time", "Events per unit of time")
+        for h, name in enumerate(map(literal, states.graph.transition_names)):
             last = states.observed(states.graph.pairs[h][0]).last if times is None else np.inf
             if names is None:  # one entry and one colour for all the rows
                 colour = f"C{h}" if len(rows) > 1 else None
                 _draw_rows(ax, grid, found[..., h], last, [name, *rows[1:]], colour=colour)
             else:
-                _draw_rows(ax, grid, found[..., h], last, [f"{name}, {own}" for own in names])
+                _draw_rows(
+                    ax, grid, found[..., h], last, [f"{name}, {row.lstrip()}" for row in names]
+                )
     else:
+        forecast = forecast_of(fitted, X, endpoint)
+        rows = _one_each(names, len(forecast.curves))
         last = forecast.observed.last if times is None else np.inf
         forecast = forecast.unwarned() if times is None else forecast
+        ax = axes(ax, "Time", "Events per unit of time")
         _draw_rows(ax, grid, np.array(forecast.rates(grid, level), ndmin=3), last, rows)
     if times is not None:
         frame(ax, *grid[[0, -1]])

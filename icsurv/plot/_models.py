@@ -98,7 +98,7 @@ def sieve_scores(
             lines.setdefault(label, []).append((value, candidate))
     if not lines:
         raise ValueError(f"The search did not vary {parameter!r}. Name a parameter of its grid.")
-    ax = axes(ax, parameter, "Mean held-out score")
+    ax = axes(ax, literal(parameter), "Mean held-out score")
     values = [value for points in lines.values() for value, _ in points]
     numeric = all(isinstance(value, int | float | np.number) for value in values)
     for label, points in lines.items():
