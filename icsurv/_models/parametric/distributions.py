@@ -4,13 +4,21 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, gammainc, gammaincc, gammaln, log_ndtr
+from numpy.polynomial.polynomial import polyval
+from scipy.special import erfcx, expit, exprel, factorial, gammainc, gammaincc, gammaln, log_ndtr
 
 from icsurv._likelihoods.frailty_laws import STENCIL
 from icsurv._models.parametric.jets import Jet
 from icsurv._typing import Floats, Ints
 
-_NEAR_NORMAL, _STEP = 5e-4, 4e-3
+# Below this |Q| the gamma's shape is over 10,000, where SciPy's series for a tail ends too soon.
+_NEAR_NORMAL, _STEP = 1e-2, 4e-3
+# The power series of 2 (exp(t) - 1 - t) / t², and of Temme's first two coefficients in η.
+_SQUARED_STRETCH = 2 / factorial(np.arange(2, 12))
+_TEMME = (
+    (-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600),
+    (-1 / 540, -1 / 288, 1 / 378, -77 / 77760),
+)
 # At z: the cumulative hazard, the hazard, and the first two derivatives of its logarithm.
 Distribution = Callable[[Floats], tuple[Floats, Floats, Floats | float, Floats | float]]
 
@@ -62,18 +70,37 @@ def _away_from_normal(z: Floats, shape: Floats) -> Floats:
     return np.array([cumulative, hazard, -np.expm1(t) / shape, -np.exp(t)])
 
 
+def _near_normal(z: Floats, shape: Floats) -> Floats:
+    """By Temme's uniform expansion (DLMF 8.12), which is smooth through Q = 0 and good in tails.
+
+    The survival is Φ(-w) + Q φ(w) (c0 + c1 Q²), where w² / 2 = (exp(t) - 1 - t) / Q² at t = Q z.
+    """
+    t = shape * z
+    is_small, rise = np.abs(t) < 0.05, np.expm1(t)
+    with np.errstate(all="ignore"):  # the closed forms cancel at a small t, and series take over
+        stretch = np.sqrt(np.where(is_small, polyval(t, _SQUARED_STRETCH), 2 * (rise - t) / t**2))
+        w, eta = z * stretch, t * stretch
+        closed = 1 / rise - 1 / eta, eta**-3 - rise**-3 - rise**-2 - 1 / (12 * rise)
+    c0, c1 = np.where(is_small, [polyval(eta, series) for series in _TEMME], closed)
+    log_normal = -(w**2) / 2 - np.log(2 * np.pi) / 2
+    # The smaller tail, over φ(w).
+    ratio = np.sqrt(np.pi / 2) * erfcx(np.abs(w) / np.sqrt(2))
+    ratio += np.where(z < 0, -shape, shape) * (c0 + c1 * shape**2)
+    log_tail, stirling = log_normal + np.log(ratio), shape**2 / 12 - shape**6 / 360
+    cumulative = np.where(z < 0, -np.log1p(-np.exp(log_tail)), -log_tail)
+    log_hazard = np.where(z < 0, log_normal + cumulative, -np.log(ratio)) - stirling
+    return np.array([cumulative, log_hazard, -z * exprel(t), -np.exp(t)])
+
+
 def generalised_gamma(z: Floats, shape: Floats) -> Floats:
     """Of Prentice's W, in rows: the cumulative hazard, the log hazard, and two slopes of log f."""
-    near = np.abs(shape) < _NEAR_NORMAL
-    found = _away_from_normal(z, np.where(near, _NEAR_NORMAL, shape))
-    if near.any():  # the formula loses its digits there, so follow a parabola through the normal
-        z, x, above = z[near], shape[near] / _NEAR_NORMAL, found[:, near]
-        cumulative = -log_ndtr(-z)
-        middle = np.array(
-            [cumulative, cumulative - z * z / 2 - np.log(2 * np.pi) / 2, -z, -np.ones(len(z))]
-        )
-        below = _away_from_normal(z, np.full(len(z), -_NEAR_NORMAL))
-        found[:, near] = middle + x * (above - below) / 2 + x**2 * (above + below - 2 * middle) / 2
+    # Past |Q z| = 5 the expansion cancels, and the tail has long since underflowed.
+    near = (np.abs(shape) < _NEAR_NORMAL) & ~(np.abs(shape * z) > 5)
+    if not near.any():
+        return _away_from_normal(z, shape)
+    found = np.empty((4, len(z)))
+    found[:, near] = _near_normal(z[near], shape[near])
+    found[:, ~near] = _away_from_normal(z[~near], shape[~near])
     return found
 
 
@@ -110,8 +137,14 @@ def hazard_jets(name: str, z: Jet, shape: Jet) -> tuple[Jet, Jet]:
         found = z.through(value, slope, twice) + shape.through(0 * value, in_shape, shape_twice)
         return replace(found, second=found.second + both + both.swapaxes(0, 1))
 
-    bent = hazard[2] * slope[2]
-    return of_both(cumulative, hazard, bent), of_both(log_hazard, slope, bend[2] + bent)
+    # In the lower tail the cumulative hazard changes by a large factor with each step in Q, so it
+    # is its logarithm whose differences are taken.
+    cumulative = np.maximum(cumulative, 1e-300)
+    growth = hazard / cumulative
+    in_logs = of_both(np.log(cumulative), growth, growth[2] * (slope[2] - growth[2]))
+    return in_logs.through(*[cumulative[2]] * 3), of_both(
+        log_hazard, slope, bend[2] + hazard[2] * slope[2]
+    )
 
 
 @dataclass(frozen=True)
