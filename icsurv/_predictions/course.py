@@ -147,7 +147,7 @@ class Course:
         check_size(len(self.subjects), len(when), len(self.graph.states) * (3 if level else 1))
         most: Floats | float | None = 1.0
         if quantity is Quantity.INTENSITIES:
-            self._read_for_rates(when)
+            self._read_for_rates(when, level)
             subjects, most = self.subjects, None
         else:
             subjects = self.given(start, self.graph.states[0] if state is None else state, when)
@@ -165,8 +165,9 @@ class Course:
         errors = self._first.errors(subjects.gradients(when), level)
         return estimate, *limits(estimate, errors, level, most)
 
-    def _read_for_rates(self, times: ArrayLike | None) -> Floats:
-        when, slack = self._first.read(times), STRATUM_SLACK if times is None else SLACK
+    def _read_for_rates(self, times: ArrayLike | None, level: float | None) -> Floats:
+        when = self._first.read(times, values_each=len(self.graph.pairs) * (3 if level else 1))
+        slack = STRATUM_SLACK if times is None else SLACK
         late = [k for k in self._on_common_clock() if self.observed(k).beyond(when, slack).any()]
         if late and late[0] > 0:  # the first state has had its warning
             self.observed(late[0]).warn_of_late(when, slack=slack)
@@ -175,8 +176,7 @@ class Course:
     @frugal()
     def rates(self, times: ArrayLike | None, level: float | None) -> Prediction:
         """The intensity of each transition."""
-        when, subjects = self._read_for_rates(times), self.subjects
-        check_size(len(subjects), len(when), len(self.graph.pairs) * (3 if level else 1))
+        when, subjects = self._read_for_rates(times, level), self.subjects
         estimate = subjects.intensities(when)
         if level is None:
             return estimate

@@ -105,11 +105,11 @@ class Forecast:
         """The curves, or with `survival` exp(-curve): as functions, an array, or with limits."""
         if not isinstance(return_array, bool | np.bool_):
             raise TypeError("return_array must be True or False. Pass times by name: times=...")
-        when = self.read(times, survival)
+        if times is None and level is None and not return_array:
+            return curve_functions(self.curves, self.read(None, survival, 0), survival)
+        when = self.read(times, survival, 1 if level is None else 3)
         if level is None:
-            form = curve_functions if times is None and not return_array else curve_matrix
-            return form(self.curves, when, survival)
-        check_size(len(self.curves), len(when), 3)
+            return curve_matrix(self.curves, when, survival)
         estimate, lower, upper = self._with_limits(when, level)
         if survival:
             return np.exp(-estimate), np.exp(-upper), np.exp(-lower)
@@ -123,8 +123,7 @@ class Forecast:
                 "A step function has no rate. Fit a regression with baseline='smooth', and X=None "
                 "if there are no covariates."
             )
-        when = self.read(times)
-        check_size(len(self.curves), len(when), 1 if level is None else 3)
+        when = self.read(times, values_each=1 if level is None else 3)
         estimate = self.curves.rates(when)
         if level is None:
             return estimate
@@ -168,8 +167,7 @@ class Forecast:
     @frugal()
     def restricted_means(self, times: ArrayLike, level: float | None) -> Prediction:
         """The areas under the survival curves, up to the times."""
-        when, (curves, changes) = self.read_horizons(times), self.spread()
-        check_size(len(curves), len(when), 3)
+        when, (curves, changes) = self.read_horizons(times, 3), self.spread()
         covariance = (
             np.empty((0, 0)) if level is None else require_covariance(self.covariance, level)
         )
@@ -199,9 +197,10 @@ class Forecast:
         curves, starts = self.curves.spread()
         return curves, np.union1d(self.changes, starts)
 
-    def read_horizons(self, times: ArrayLike) -> Floats:
+    def read_horizons(self, times: ArrayLike, values_each: int = 0) -> Floats:
         """The ends of restricted means."""
         when, stop = read_horizons(times), self.changes[-1]
+        check_size(len(self.curves), len(when), values_each)
         self.check_start(when)
         self._warn_of_repeats()
         self._warn_of_late(when, True, SLACK, area=True)
@@ -214,18 +213,22 @@ class Forecast:
             )
         return when
 
-    def read(self, times: ArrayLike | None, survival: bool = False) -> Floats:
-        """The times, or by default the `changes`. Warn if an answer rests on unobserved time."""
+    def read(self, times: ArrayLike | None, survival: bool = False, values_each: int = 0) -> Floats:
+        """The times, or by default the `changes`. Warn if an answer rests on unobserved time.
+
+        First refuse too large an answer, which has `values_each` for every subject and time.
+        """
+        when = self.changes if times is None else read_times(times)
+        check_size(len(self.curves), len(when), values_each)
         if survival:
             self._warn_of_repeats()
         if times is None:
             self.check_start(np.empty(0))
-            self._warn_of_late(self.changes, survival, STRATUM_SLACK)
-            return self.changes
-        when = read_times(times)
-        self.check_start(when)
-        self._warn_of_late(when, survival, SLACK)
-        self._warn_of_gap(when, when)
+            self._warn_of_late(when, survival, STRATUM_SLACK)
+        else:
+            self.check_start(when)
+            self._warn_of_late(when, survival, SLACK)
+            self._warn_of_gap(when, when)
         return when
 
     def check_start(self, times: Floats) -> None:

@@ -95,5 +95,13 @@ class Staying(Curves):
         return hazard
 
     def gradients(self, times: Floats) -> Floats:
-        parts = [part[:, :, self.states].sum(axis=2) for part in self.subjects.gradients(times)]
-        return -np.concatenate(parts) * np.exp(self.at(times))[..., None]
+        hazard = self.at(times)[..., None]
+        stayed, left = np.concatenate(
+            [
+                [part[:, :, self.states].sum(axis=2), np.delete(part, self.states, 2).sum(axis=2)]
+                for part in self.subjects.gradients(times)
+            ],
+            axis=1,
+        )
+        # The two add up to 0, but only that of the smaller chance keeps its digits.
+        return np.where(hazard < np.log(2), left, -stayed) * np.exp(hazard)

@@ -183,8 +183,10 @@ class EntryOfSurvivors(Curves):
     def _parts(self, times: Floats) -> tuple[Floats, Floats, Floats]:
         """The chances of no entry by start and by then, per subject at risk, and the fall."""
         at_risk = self.at_risk.at(self.start)
-        before, after = (np.exp(at_risk - self.first.at(own)) for own in (self.start, times))
-        return before, after, np.where(times > self.start, before - after, 0).clip(0, 1)
+        at_start, by_then = self.first.at(self.start), self.first.at(times)
+        before, after = np.exp(at_risk - at_start), np.exp(at_risk - by_then)
+        fall = before * -np.expm1(np.minimum(at_start - by_then, 0))  # a tiny one keeps its digits
+        return before, after, np.where(times > self.start, fall, 0).clip(0, 1)
 
     def at(self, times: Floats) -> Floats:
         with np.errstate(divide="ignore"):
