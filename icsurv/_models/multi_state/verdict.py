@@ -26,6 +26,7 @@ _FLOOR = 1e-5
 _FAINT = 1e-2
 # No data support a larger effect of a standard deviation, or a larger hazard in a usual gap.
 _WILD_EFFECT, _WILD_HAZARD = 5, 50
+_MOST_SHORTCUTS = 4
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Verdict:
         if not is_level:
             return unknown
         with np.errstate(all="ignore"):
-            curvature = point.curvature(used)
+            curvature, rise = point.curvature(used), point.gain - point.cost
         # A rate's unit is itself, or the rate that yields one move if that is larger.
         scale = min(problem.weight.mean(), 1)
         unit = (
@@ -90,17 +91,23 @@ class Verdict:
             + 1e-4 * scale
             + _FAINT * (smooth is not None)
         )
+        # The gap measures a rate's slope against its number of moves, which grows with the rate.
+        # So one that runs to infinity has next to no gap, though a Newton step would still add half
+        # to it. Curvature counts only if it leaves a step of under a tenth.
+        pull = np.append(point.coef_gradient * (solution.price is None), unit * rise[used])
         values, vectors = np.linalg.eigh(matrix)
-        is_flat = (values < least) | problem.separates_few(values, vectors, solution.gap)
+        enough = np.maximum(least, 10 * np.abs(pull @ vectors))
+        is_flat = (values < enough) | problem.separates_few(values, vectors, solution.gap)
         own_units = whitening.spread[:, None] * whitening.basis
         along = own_units @ vectors[:p, is_flat]
         parameters = (along**2).sum(axis=1) > 1e-3 * (own_units**2).sum(axis=1)
         inner, directions = np.linalg.eigh(block)
-        increments[used] = (directions[:, inner < least] ** 2).sum(axis=1) > 0.01
+        is_loose = inner < np.maximum(least, 10 * np.abs(pull[p:] @ directions))
+        increments[used] = (directions[:, is_loose] ** 2).sum(axis=1) > 0.01
         if is_flat.any() and not (parameters.any() or increments.any()):
             increments[used] = (vectors[p:, is_flat] ** 2).sum(axis=1) > 0.01
         verdict = replace(
-            unknown, parameters=parameters, is_saddle=bool((values < -10 * least).any())
+            unknown, parameters=parameters, is_saddle=bool((values < -10 * enough).any())
         )
         if solution.price is not None:
             return verdict
@@ -174,7 +181,7 @@ def explain(verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph) 
             "to spend time in the state that it starts from. Remove that state from graph."
         )
     if endless.any():
-        found.append(_endless(rates.describe(graph, endless)))
+        found.append(_endless(rates, graph, endless))
     if tangled.any():
         found.append(
             f"The data do not determine the rate of {rates.describe(graph, tangled)}: other "
@@ -202,7 +209,7 @@ def explain_flight(coef: Floats, rates: Rates, whitening: Whitening, graph: Grap
     endless = (rates.hazard > _WILD_HAZARD) & ~rates.absent()
     found = [_separated(effects, whitening)] if effects.any() else []
     if endless.any():
-        found.append(_endless(rates.describe(graph, endless)))
+        found.append(_endless(rates, graph, endless))
     return (
         " ".join([*found, "The search did not level off, so trust no estimate."]) if found else ""
     )
@@ -216,11 +223,29 @@ def explain_labels(states: list[Hashable]) -> str:
     )
 
 
-def _endless(transitions: str) -> str:
+def _endless(rates: Rates, graph: Graph, endless: Bools) -> str:
+    shortcuts = _shortcuts(graph, np.unique(rates.transition[endless]))
     return (
-        f"The rate of {transitions} runs to infinity: the state is left too fast for these visits "
-        "to see. Merge it with the next state, or give the rate fewer pieces."
+        f"The rate of {rates.describe(graph, endless)} runs to infinity: the state is left too "
+        "fast for these visits to see. "
+        + (
+            "That can stand in for a direct move that graph lacks, such as "
+            f"{' or '.join(map(repr, shortcuts[:_MOST_SHORTCUTS]))}. Add that move, merge the state"
+            if shortcuts
+            else "Merge it"
+        )
+        + " with the next state, or give the rate fewer pieces."
     )
+
+
+def _shortcuts(graph: Graph, endless: Ints) -> list[tuple[Hashable, Hashable]]:
+    """The absent moves that are one ordinary move and then some of the `endless` transitions."""
+    (source, target), n_states = np.transpose(graph.pairs), len(graph.states)
+    present, instant = np.zeros((n_states, n_states), dtype=bool), np.eye(n_states, dtype=bool)
+    present[source, target] = instant[source[endless], target[endless]] = True
+    at_once = np.linalg.matrix_power(instant, n_states)
+    absent = ((present & ~instant) @ at_once) & ~present & ~at_once
+    return [(graph.states[a], graph.states[b]) for a, b in np.argwhere(absent)]
 
 
 def _separated(effects: Bools, whitening: Whitening) -> str:
