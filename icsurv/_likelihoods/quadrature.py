@@ -17,6 +17,28 @@ SIZES = (7, 15, 25, 41, 71, 121)
 _SLACK, _ROUNDS = 0.3, 25
 
 
+@dataclass
+class Resolution:
+    """Which of some `sizes` a likelihood's rule of quadrature has now. The search raises it.
+
+    `n_terms` is the weighted number of integrals, and `complaint` warns of an `{error}` that even
+    the last size leaves.
+    """
+
+    sizes: tuple[int, ...]
+    n_terms: float
+    complaint: str
+    level: int = 0
+
+    @property
+    def size(self) -> int:
+        return self.sizes[self.level]
+
+    @property
+    def is_finest(self) -> bool:
+        return self.level == len(self.sizes) - 1
+
+
 @dataclass(frozen=True)
 class Nodes:
     """They lie around each unit's `centre`, with its `spread`."""
@@ -32,6 +54,7 @@ class Nodes:
     def adapted(self, integrand: Integrand) -> "Nodes":
         """Follow parabolas through three points to each unit's mode."""
         centre, spread = self.centre, self.spread
+        pace, before = np.ones(len(centre)), np.zeros((2, len(centre)))
         for _ in range(_ROUNDS):
             u = centre + spread * np.array([[-1], [0], [1]])
             low, middle, high = integrand(u) - u**2 / 2
@@ -43,9 +66,14 @@ class Nodes:
             error = np.maximum(np.abs(move), np.abs(np.log(ratio)))
             if not (error > _SLACK).any():
                 break
-            stale = error > _SLACK / 2
-            centre = centre + stale * (spread * move).clip(-2, 2)
-            spread = np.where(stale, spread * np.where(np.abs(move) > 1, ratio**0.5, ratio), spread)
+            ratio = np.where(np.abs(move) > 1, ratio**0.5, ratio)
+            change = np.array([(spread * move).clip(-2, 2), np.log(ratio)]) * (error > _SLACK / 2)
+            # Beside a cliff, as for a unit without events under a wide frailty, whole moves swing
+            # back and forth for ever. The value would then change with every evaluation.
+            swung = (change * before < 0) & (np.abs(change) > 0.5 * np.abs(before))
+            pace[swung.any(axis=0) & (error > _SLACK)] /= 2
+            centre, spread = centre + pace * change[0], spread * np.exp(pace * change[1])
+            before = change
         return replace(self, centre=centre, spread=spread)
 
     def terms(self, integrand: Integrand) -> tuple[Floats, Floats]:

@@ -16,7 +16,8 @@ from icsurv._inference.score_test import tilt_scores, trusts_information
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.scores import Scores
 from icsurv._likelihoods.smooth import SmoothedPoint
-from icsurv._problems.frailty import Frailty, settle, warn_of_selection, without_frailty
+from icsurv._problems.frailty import Frailty, warn_of_selection, without_frailty
+from icsurv._problems.refinement import climb_refining, settle
 from icsurv._problems.restarts import Restarts, Start, starts_around
 from icsurv._problems.smoother import Smoother, SmoothFit
 from icsurv._solvers.lasso import maximise_sparse
@@ -233,7 +234,6 @@ class Problem:
         least: int = 0,
     ) -> Solution:
         """Take at `least` some steps, and stop at the problem's tolerance or a looser `tol`."""
-        limits: dict[str, Any] = {"max_iter": self.max_iter, "min_iter": least, "verbose": verbose}
 
         def run(objective: Objective, coef: Floats, increments: Floats, tol: float) -> Solution:
             method = (
@@ -241,22 +241,26 @@ class Problem:
                 if self.price is None
                 else partial(maximise_sparse, price=self.price[: len(coef)])
             )
-            return method(
-                objective, coef=coef, increments=increments, tol=max(tol, self.tol), **limits
-            )
+
+            def leg(coef: Floats, increments: Floats, max_iter: int) -> Solution:
+                return method(
+                    objective,
+                    coef=coef,
+                    increments=increments,
+                    tol=max(tol, self.tol),
+                    max_iter=max_iter,
+                    min_iter=least,
+                    verbose=verbose,
+                )
+
+            return climb_refining(objective, leg, coef, increments, self.max_iter)
 
         if coef is None:
             coef = np.zeros(len(self.penalty))
             if (plain := without_frailty(objective)) is not None:  # which is far cheaper
                 near = run(plain, coef[:-1], increments, 1e-3).point
                 coef, increments = np.append(near.coef, 0), near.increments
-        solution = run(objective, coef, increments, tol)
-        for _ in range(3 * (self.frailty is not None)):
-            # A move of the nodes shifts the value, which can end a search too soon.
-            if not (solution.converged or solution.n_iter >= self.max_iter):
-                more = run(objective, solution.point.coef, solution.point.increments, tol)
-                solution = replace(more, n_iter=solution.n_iter + more.n_iter)
-        return solution
+        return run(objective, coef, increments, tol)
 
     def climb_after(
         self,
@@ -277,11 +281,11 @@ class Problem:
         return replace(best, n_iter=best.n_iter + near.n_iter)
 
     def settled(self, objective: Objective, solution: Solution) -> Solution:
-        """The same maximum, with as many nodes as any frailty needs."""
-        if self.frailty is None:
+        """The same maximum, with as many nodes as any integrals need."""
+        if solution.n_iter >= self.max_iter and not solution.converged:
             return solution
         return settle(
-            objective, solution, lambda own, coef, start: self.climb(own, start, coef=coef)
+            objective, solution, lambda near: self.climb(objective, near.increments, coef=near.coef)
         )
 
     def solve_curves(

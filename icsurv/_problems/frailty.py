@@ -1,24 +1,22 @@
-"""The rows that share a frailty, and the search for the maximum of their likelihood."""
+"""The rows that share a frailty, and their likelihood."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Any, TypeAlias
 
 import numpy as np
 
-from icsurv._likelihoods.quadrature import SIZES, Nodes
+from icsurv._likelihoods.quadrature import SIZES, Nodes, Resolution
 from icsurv._likelihoods.smooth import Smoothed
 from icsurv._problems.mixture import Mixture
-from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective, RowObjective
 from icsurv._support.alerts import warn
 from icsurv._typing import Bools, Floats, Ints
 
 FRAILTY = "the frailty"
-Climb: TypeAlias = Callable[[Objective, Floats, Floats], Solution]
-# The error of quadrature that a total log-likelihood may have, and that which draws a warning.
-_EXACT, _EXACT_EACH, _ROUGH = 1e-6, 1e-8, 1e-2
+_TOO_WIDE = (
+    "The frailty's variance is so large that its integral may be off by {error:.2g} in the "
+    "log-likelihood, so the estimates are approximate. If the clusters differ that much, make them "
+    "strata or add covariates."
+)
 _MOST_WHOLE = 4
 
 
@@ -57,6 +55,7 @@ class Frailty:
             signed,
             penalty,
             Nodes.plain(len(first)),
+            Resolution(SIZES, float(np.abs(signed).sum()), _TOO_WIDE),
         )
 
 
@@ -94,27 +93,3 @@ def without_frailty(objective: Objective) -> Objective | None:
     if isinstance(objective, Smoothed) and isinstance(objective.whole, Mixture):
         return replace(objective, whole=objective.whole.without_frailty())
     return objective.without_frailty() if isinstance(objective, Mixture) else None
-
-
-def settle(objective: Objective, solution: Solution, climb: Climb) -> Solution:
-    """Add nodes, and climb again, until more would not move the log-likelihood."""
-    mixture = objective.whole if isinstance(objective, Smoothed) else objective
-    assert isinstance(mixture, Mixture)
-    allowed, error = max(_EXACT, _EXACT_EACH * np.abs(mixture.weight).sum()), 0.0
-    for size, finer in pairwise(SIZES):
-        point: Any = getattr(solution.point, "whole", solution.point)
-        if size < mixture.nodes.size or not solution.gap < 1e-3:
-            continue
-        if (error := point.error(finer)) <= allowed:
-            return solution
-        mixture.nodes = replace(mixture.nodes, size=finer)
-        more = climb(objective, solution.point.coef, solution.point.increments)
-        solution = replace(more, n_iter=solution.n_iter + more.n_iter)
-    if error > _ROUGH and solution.converged:
-        warn(
-            "inexact_integral",
-            f"The frailty's variance is so large that its integral may be off by {error:.2g} in "
-            "the log-likelihood, so the estimates are approximate. If the clusters differ that "
-            "much, make them strata or add covariates.",
-        )
-    return solution

@@ -13,7 +13,7 @@ import numpy as np
 
 from icsurv._likelihoods.curvature import DenseCurvature
 from icsurv._likelihoods.frailty_laws import Law
-from icsurv._likelihoods.quadrature import Nodes, log_sums
+from icsurv._likelihoods.quadrature import Nodes, Resolution, log_sums
 from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._problems.mixture_curvature import MixtureCurvature, ScoreSpread
 from icsurv._solvers.objective import Curvature, LargeCurvature, Objective, RowObjective, RowPoint
@@ -39,6 +39,11 @@ class Mixture:
     weight: Floats
     penalty: Floats
     nodes: Nodes
+    resolution: Resolution
+
+    @property
+    def resolutions(self) -> tuple[Resolution, ...]:
+        return self.resolution, *getattr(self.inner, "resolutions", ())
 
     @property
     def bounded(self) -> bool:
@@ -83,7 +88,7 @@ class MixturePoint:
         self.coef, self.increments, self._model = coef, increments, model
         self._kept: tuple[Bools, Curvature] | None = None
         self._law = Law(model.kind, FIRST_SIGMA + coef[-1])
-        self.nodes = model.nodes.adapted(self._integrand)
+        self.nodes = replace(model.nodes, size=model.resolution.size).adapted(self._integrand)
         self._u, logs = self.nodes.terms(self._integrand)
         self._logs = log_sums(logs)
         self._posterior = np.maximum(np.exp(logs - self._logs), 1e-100)
@@ -95,12 +100,6 @@ class MixturePoint:
             terms = model.given(self.coef, self.increments, logs, np.ones(len(own))).row_terms()
             own[:] = np.bincount(model.integral, terms, len(own))
         return found / np.abs(model.weight)
-
-    def error(self, size: int) -> float:
-        """How far the value would move with so many nodes."""
-        with np.errstate(all="ignore"):
-            finer = replace(self.nodes, size=size).logs(self._integrand)
-        return abs(float(self._model.weight @ (finer - self._logs)))
 
     def _points(self) -> Iterator[tuple[RowPoint, Floats]]:
         """With each node's posterior weights. They are not kept, for the sake of memory."""
@@ -121,7 +120,7 @@ class MixturePoint:
             self._model,
             [np.zeros(len(self.coef) + 2), *np.zeros((2, len(self.increments)))],
         )
-        model.nodes = replace(self.nodes, size=model.nodes.size)
+        model.nodes = self.nodes
         for point, _ in self._points():
             totals[0] += point.coef_gradient
             totals[1] += point.gain - point.cost

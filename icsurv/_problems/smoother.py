@@ -70,11 +70,6 @@ class Smoother:
         for _ in range(_ROUNDS if len(chosen) else 0):
             current = objective(penalties)
             rough = climb(current, c, coef=coef, tol=1e-3, least=int(n_iter > 0))
-            if not (rough.converged or n_iter):
-                # A first step can leap to rates that overflow. Stiff curves cannot, so start there.
-                stiff = climb(objective(1e4 * penalties), c, tol=1e-3).point
-                again = climb(current, stiff.increments, coef=stiff.coef, tol=1e-3)
-                rough = again if again.converged else rough
             point: Any = rough.point
             coef, c, n_iter = point.coef, point.increments, n_iter + max(rough.n_iter, 1)
             if not (rough.converged and _has_curvature(point)):

@@ -16,6 +16,8 @@ from icsurv._typing import Bools, Floats
 
 _MOST_DAMPING = 1e9
 _HALVINGS = 12
+# A trial step moves a free parameter, which is of order 1, by at most this plus its own size.
+_REACH = 5.0
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,16 @@ def _newton_step(
     return None
 
 
+def _longest(objective: Objective, point: Point, step: Floats) -> float:
+    """The share of the step that may be tried.
+
+    Where the curvature all but vanishes, a Newton step is huge. It can land higher, yet on a
+    plateau from which there is no way back, or where the value is no longer computed rightly.
+    """
+    free = point.coef if objective.bounded else np.append(point.coef, point.increments)
+    return 1 / (np.abs(step[: len(free)]) / (_REACH + np.abs(free))).max(initial=1)
+
+
 def _line_search(
     objective: Objective, point: Point, cells: Bools, interior: Bools, step: Floats, rise: float
 ) -> Point | None:
@@ -143,7 +155,7 @@ def _line_search(
     current = point.increments[cells]
     # The last steps gain less than the rounding error of the sum.
     noise = 1e-13 * (abs(point.value) + objective.total_weight)
-    for length in 0.5 ** np.arange(_HALVINGS):
+    for length in _longest(objective, point, step) * 0.5 ** np.arange(_HALVINGS):
         change = length * cell_step
         # Near its pole the objective is like log(a) - c a, for which this path is exact.
         paths = [

@@ -41,8 +41,6 @@ _FENCE = 1e-2
 # Hidden states leave several maxima mostly in small data, where further starts are cheap too.
 _FEW_ROWS, _OWN_SEEDS = 1000, (0, 1, 2)
 _SCOUT_STEPS, _SCOUT_TOL = 12, 1e-4
-# For a coefficient of a standardised column.
-_WILD = 10
 
 
 @dataclass(frozen=True)
@@ -151,9 +149,7 @@ class MultiStateProblem(Problem):
             return likelihood, self._climb_from(likelihood, verbose), None
         groups = np.tile(np.arange(len(self.knots)), len(self.piece))
         constant = self._constant_rates()
-        # An effect that has no finite estimate may have leapt to where nothing has a chance.
-        coef = np.where(np.abs(constant.coef) < _WILD, constant.coef, 0)
-        coef = np.pad(coef, (0, len(self.penalty) - len(coef)))
+        coef = np.pad(constant.coef, (0, len(self.penalty) - len(constant.coef)))
         climb = partial(self._climb_smooth, self._unswapped(coef), verbose=verbose)
         crude = self.crude * self.unit
         scale = constant.increments.clip(0.05 * crude, 1e3 * crude)[self.transition]
@@ -221,7 +217,8 @@ class MultiStateProblem(Problem):
                 best = leg(logs, np.zeros(len(logs.usable)), best.point.coef, best.n_iter)
                 increments = cast(SmoothedPoint, best.point).whole.increments
             best = leg(objective, increments, best.point.coef, best.n_iter)
-            if not best.value - before.value > _LEAST_RISE * self.weight.mean():
+            # The value falls only if the leg has added nodes, and then there is more to gain.
+            if not abs(best.value - before.value) > _LEAST_RISE * self.weight.mean():
                 break
         return best
 

@@ -4,15 +4,23 @@ The sums run over the origin's place in its window. The lower one is the chance 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 
 import numpy as np
 
+from icsurv._likelihoods.quadrature import Resolution
 from icsurv._models.parametric.distributions import Family
 from icsurv._models.parametric.jets import Jet
 from icsurv._targets.delays import as_delays
 from icsurv._typing import Bools, Floats, Ints, Target
+
+_SIZES = (12, 24, 48, 96, 192)
+_TOO_WIDE = (
+    "Some origin's window is so much wider than the spread of the delays that its integral may be "
+    "off by {error:.2g} in the log-likelihood. Narrow the widest windows."
+)
+_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 @dataclass(frozen=True)
@@ -102,12 +110,39 @@ class Alternatives:
         return (logs + self.log_weight).log_sums(self.row)
 
 
+@dataclass(frozen=True)
+class RowSums:
+    """The two sums of each row of `y`, with as many nodes in a window as the `resolution` says."""
+
+    y: Target
+    resolution: Resolution
+    _built: dict[int, tuple[Alternatives, Alternatives]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, y: Target, total_weight: float) -> "RowSums":
+        return cls(y, Resolution(_SIZES, total_weight, _TOO_WIDE))
+
+    @cached_property
+    def has_windows(self) -> bool:
+        return bool(as_delays(self.y)["width"].any())
+
+    def current(self) -> tuple[Alternatives, Alternatives]:
+        """Those of the events, and of being sampled."""
+        size = self.resolution.size
+        if size not in self._built:
+            self._built[size] = (
+                Alternatives.of_events(self.y, size),
+                Alternatives.of_sampling(self.y, size),
+            )
+        return self._built[size]
+
+
 def _over_origins(
     opens: Floats, closes: Floats, low: Floats, high: Floats, width: Floats, n_nodes: int
 ) -> Alternatives:
     """Gauss's nodes for origins from `low` to `high`, closer together where a delay may reach 0."""
     rows = np.flatnonzero(high > low)
-    points, weights = np.polynomial.legendre.leggauss(n_nodes)
+    points, weights = _legendre(n_nodes)
     share, length = (points + 1) / 2, (high - low)[rows, None]
     origin = high[rows, None] - length * share**2
     left, right = ((own[rows, None] - origin).clip(0).ravel() for own in (opens, closes))
@@ -126,17 +161,14 @@ def _joined(parts: list[Alternatives]) -> Alternatives:
     return whole._take(np.argsort(whole.row, kind="stable"))
 
 
-def log_likelihoods(
-    y: Target, family: Family, values: Mapping[str, Jet], n_nodes: int = 48
-) -> Floats:
-    """Of new rows."""
+def log_likelihoods(y: Target, family: Family, values: Mapping[str, Jet]) -> Floats:
+    """Of new rows, by the finest rule, as no search has said which is enough for them."""
     found = np.zeros(len(y))
-    for sign, sums in [
-        (1, Alternatives.of_events(y, n_nodes)),
-        (-1, Alternatives.of_sampling(y, n_nodes)),
-    ]:
-        with np.errstate(all="ignore"):
-            found[sums.rows] += (
-                sign * sums.log_sums(family, values, sums.hazards(family, values)).value
-            )
+    for rows in np.array_split(np.arange(len(y)), 1 + len(y) // 2000):  # for the sake of memory
+        some = {name: variable[rows] for name, variable in values.items()}
+        for sign, build in [(1, Alternatives.of_events), (-1, Alternatives.of_sampling)]:
+            sums = build(y[rows], _SIZES[-1])
+            with np.errstate(all="ignore"):
+                logs = sums.log_sums(family, some, sums.hazards(family, some)).value
+                found[rows[sums.rows]] += sign * logs
     return np.nan_to_num(found, nan=-1e300, posinf=-1e300)

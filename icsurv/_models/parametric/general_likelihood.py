@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from icsurv._likelihoods.curvature import DenseCurvature
+from icsurv._likelihoods.quadrature import Resolution
 from icsurv._likelihoods.scores import Scores, pooling
-from icsurv._models.parametric.alternatives import Alternatives
+from icsurv._models.parametric.alternatives import RowSums
 from icsurv._models.parametric.distributions import Family
 from icsurv._models.parametric.jets import Jet
 from icsurv._solvers.objective import Objective
@@ -32,15 +33,18 @@ class GeneralParametricLikelihood:
     bounded: ClassVar[bool] = False
 
     family: Family
-    events: Alternatives
-    sampling: Alternatives
+    sums: RowSums
     Z: Mapping[str, Floats]
     stratum: Ints
     n_strata: int
     weight: Floats
     total_weight: float
     penalty: Floats
-    kept: dict[tuple[int, bytes], tuple[Jet, Jet, Jet]] = field(default_factory=dict)
+    kept: dict[tuple[int, int, bytes], tuple[Jet, Jet, Jet]] = field(default_factory=dict)
+
+    @property
+    def resolutions(self) -> tuple[Resolution, ...]:
+        return (self.sums.resolution,) if self.sums.has_windows else ()
 
     @property
     def usable(self) -> Bools:
@@ -70,6 +74,7 @@ class GeneralParametricPoint:
         self, model: GeneralParametricLikelihood, coef: Floats, increments: Floats
     ) -> None:
         self.coef, self.increments, self._model = coef, increments, model
+        self._events, self._sampling = model.sums.current()
         self._p = p = model.Z["location"].shape[1]
         levels = increments.reshape(-1, model.n_strata)[:, model.stratum]
         self._values = dict(zip(model.family.variables, levels, strict=True))
@@ -83,18 +88,19 @@ class GeneralParametricPoint:
         values = {
             name: Jet.of(own, n_variables, k) for k, (name, own) in enumerate(self._values.items())
         }
-        key = n_variables, self.coef[: self._p].tobytes() + self.increments.tobytes()
+        place = self.coef[: self._p].tobytes() + self.increments.tobytes()
+        key = n_variables, len(self._events.row), place
         if (hazards := model.kept.get(key)) is None:
-            hazards = model.events.hazards(model.family, values)
+            hazards = self._events.hazards(model.family, values)
             if "frailty" in values:
-                for old in [old for old in model.kept if old[1] != key[1]]:
+                for old in [old for old in model.kept if old[1:] != key[1:]]:
                     del model.kept[old]
                 model.kept[key] = hazards
-        terms = model.events.log_sums(model.family, values, hazards)
-        if len(model.sampling.row):
-            hazards = model.sampling.hazards(model.family, values)
-            terms -= model.sampling.log_sums(model.family, values, hazards).placed(
-                model.sampling.rows, n
+        terms = self._events.log_sums(model.family, values, hazards)
+        if len(self._sampling.row):
+            hazards = self._sampling.hazards(model.family, values)
+            terms -= self._sampling.log_sums(model.family, values, hazards).placed(
+                self._sampling.rows, n
             )
         return terms
 

@@ -7,19 +7,15 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import logit
 
-from icsurv._models.parametric.alternatives import Alternatives
+from icsurv._models.parametric.alternatives import RowSums
 from icsurv._models.parametric.distributions import DISTRIBUTIONS, WITH_SHAPE, Family
 from icsurv._models.parametric.general_likelihood import GeneralParametricLikelihood
 from icsurv._models.parametric.likelihood import ParametricLikelihood
 from icsurv._problems.base import Fit, TimeProblem
-from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective
-from icsurv._support.alerts import warn
 from icsurv._targets.delays import as_delays, holds_delays
-from icsurv._targets.times import fields_of
 from icsurv._typing import Floats, Ints
 
-_NODES = (12, 24, 48, 96, 192)
 _UNDETERMINED = (
     "The data do not determine the intercept and scale: some stratum has no events, or the "
     "intervals all overlap, or the visit times are too few or too late to tell the shape. Merge "
@@ -47,7 +43,7 @@ _NO_SPREAD = (
 
 @dataclass(frozen=True, kw_only=True)
 class ParametricProblem(TimeProblem):
-    """Each `stratum` has its own variables of the `family`. `n_nodes` are for an origin's window.
+    """Each `stratum` has its own variables of the `family`.
 
     With a cure, `Z` has the covariates of the timing and of the share along its second axis.
     """
@@ -56,7 +52,6 @@ class ParametricProblem(TimeProblem):
 
     family: Family
     stratum: Ints
-    n_nodes: int = _NODES[0]
 
     @property
     def is_plain(self) -> bool:
@@ -83,8 +78,7 @@ class ParametricProblem(TimeProblem):
         )
         general = GeneralParametricLikelihood(
             self.family,
-            events=Alternatives.of_events(self.y, self.n_nodes),
-            sampling=Alternatives.of_sampling(self.y, self.n_nodes),
+            sums=RowSums.of(self.y, float(self.weight.sum())),
             Z=Z,
             stratum=self._present,
             n_strata=int(self._present.max()) + 1,
@@ -99,34 +93,12 @@ class ParametricProblem(TimeProblem):
         first, *others = (own.repeat(n_strata) for own in self._starts())
         best = self.climb(objective, first, verbose)
         best = self.climb_again(objective, best, [(0 * best.point.coef, own) for own in others])
-        fit = self.conclude(*self._with_enough_nodes(objective, best))
+        fit = self.conclude(objective, best)
         if self.family.scale is None and self._fits_every_interval(fit):
             return replace(fit, doubt=_NO_SPREAD)
         if fit.flat.size and fit.solution.converged and np.isfinite(fit.information).all():
             return fit
         return replace(fit, doubt=self._doubt(fit))
-
-    def _with_enough_nodes(
-        self, objective: Objective, best: Solution
-    ) -> tuple[Objective, Solution]:
-        """Double those of the origins' windows until the log-likelihood stays as it is."""
-        if "width" not in fields_of(self.y):
-            return objective, best
-        for n_nodes in _NODES[1:]:
-            finer, point = replace(self, n_nodes=n_nodes).objective(), best.point
-            with np.errstate(all="ignore"):
-                error = abs(finer.at(point.coef, point.increments).value - point.value)
-            if not (error > 1e-9 * max(self.weight.sum(), 100) and best.converged):
-                return objective, best
-            objective, best = finer, self.climb(finer, point.increments, coef=point.coef)
-        if error > 1e-3:
-            warn(
-                "inexact_integral",
-                "Some origin's window is so much wider than the spread of the delays that its "
-                f"integral may be off by {error:.2g} in the log-likelihood. Narrow the widest "
-                "windows.",
-            )
-        return objective, best
 
     def _starts(self) -> list[Floats]:
         """Values of the family's variables. A cure can leave more than one maximum."""

@@ -1,0 +1,93 @@
+"""One rule for the nodes of a likelihood's integrals, be they over frailties or over windows.
+
+The error of quadrature must be small beside what the search has left to gain. A larger one ends the
+search early, or leads it to where the error itself is greatest. So it is checked along the way, and
+not only at the maximum.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from icsurv._likelihoods.quadrature import Resolution
+from icsurv._solvers.newton import Solution
+from icsurv._solvers.objective import Objective, Point
+from icsurv._support.alerts import warn
+from icsurv._typing import Floats
+
+# From the coefficients and increments to start at, and the most steps to take.
+Leg: TypeAlias = Callable[[Floats, Floats, int], Solution]
+# The steps between two checks. Most searches end sooner.
+_LEG = 8
+# The error that a maximum's log-likelihood may have, in all or by term, and that for a warning.
+_EXACT, _EXACT_EACH, _ROUGH = 1e-6, 1e-8, 1e-2
+
+
+def climb_refining(
+    objective: Objective, leg: Leg, coef: Floats, increments: Floats, max_iter: int
+) -> Solution:
+    """Climb in legs, and add any nodes that are needed after each that reaches no maximum."""
+    if not _resolutions(objective):
+        return leg(coef, increments, max_iter)
+    n_iter = 0
+    while True:
+        most = min(_LEG, max_iter - n_iter)
+        solution = leg(coef, increments, most)
+        point, n_iter, is_stuck = solution.point, n_iter + solution.n_iter, solution.n_iter < most
+        if solution.converged or n_iter >= max_iter:
+            break
+        # A hundredth of about what is left to gain.
+        allowed = 0.0 if is_stuck else objective.total_weight * (solution.gap / 10) ** 2
+        if not _refine(objective, point, allowed) and is_stuck:
+            break
+        coef, increments = point.coef, point.increments
+    return replace(solution, n_iter=n_iter)
+
+
+def settle(
+    objective: Objective, solution: Solution, climb: Callable[[Point], Solution]
+) -> Solution:
+    """Add nodes, and climb on from a point, until more would not move the log-likelihood."""
+    while _refine(objective, solution.point):
+        more = climb(solution.point)
+        solution = replace(more, n_iter=solution.n_iter + more.n_iter)
+    for resolution in _resolutions(objective):
+        if resolution.is_finest:
+            coarser = _value(objective, solution.point, resolution, -1)
+            if (error := abs(coarser - solution.point.value)) > _ROUGH:
+                warn("inexact_integral", resolution.complaint.format(error=error))
+    return solution
+
+
+def _resolutions(objective: Any) -> tuple[Resolution, ...]:
+    """Those of the likelihood within any smooth or restricted one."""
+    while hasattr(objective, "whole"):
+        objective = objective.whole
+    return getattr(objective, "resolutions", ())
+
+
+def _refine(objective: Objective, point: Point, allowed: float = 0.0) -> bool:
+    """Add nodes until more would move the value by less than is allowed. Say if any were added."""
+    value, is_refined = None, False
+    for resolution in _resolutions(objective):
+        allowed = max(allowed, _EXACT, _EXACT_EACH * resolution.n_terms)
+        while not resolution.is_finest:
+            # The point's own value may be from another start's nodes, or a worker's.
+            value = _value(objective, point, resolution, 0) if value is None else value
+            finer = _value(objective, point, resolution, 1)
+            if not abs(finer - value) > allowed:
+                break
+            resolution.level += 1
+            value, is_refined = finer, True
+    return is_refined
+
+
+def _value(objective: Objective, point: Point, resolution: Resolution, levels_up: int) -> float:
+    resolution.level += levels_up
+    try:
+        with np.errstate(all="ignore"):
+            return objective.at(point.coef, point.increments).value
+    finally:
+        resolution.level -= levels_up
