@@ -50,8 +50,14 @@ def settle(
     objective: Objective, solution: Solution, climb: Callable[[Point], Solution]
 ) -> Solution:
     """Add nodes, and climb on from a point, until more would not move the log-likelihood."""
-    while _refine(objective, solution.point):
-        more = climb(solution.point)
+    # The search from another start may have added nodes since this one ended.
+    is_stale = any(
+        abs(_value(objective, solution.point, resolution, 0) - solution.point.value) > _EXACT
+        for resolution in _resolutions(objective)
+        if resolution.level
+    )
+    while is_stale or _refine(objective, solution.point):
+        more, is_stale = climb(solution.point), False
         solution = replace(more, n_iter=solution.n_iter + more.n_iter)
     for resolution in _resolutions(objective):
         if resolution.is_finest:
@@ -70,12 +76,10 @@ def _resolutions(objective: Any) -> tuple[Resolution, ...]:
 
 def _refine(objective: Objective, point: Point, allowed: float = 0.0) -> bool:
     """Add nodes until more would move the value by less than is allowed. Say if any were added."""
-    value, is_refined = None, False
+    value, is_refined = point.value, False
     for resolution in _resolutions(objective):
         allowed = max(allowed, _EXACT, _EXACT_EACH * resolution.n_terms)
         while not resolution.is_finest:
-            # The point's own value may be from another start's nodes, or a worker's.
-            value = _value(objective, point, resolution, 0) if value is None else value
             finer = _value(objective, point, resolution, 1)
             if not abs(finer - value) > allowed:
                 break
