@@ -56,9 +56,11 @@ def settle(
         for resolution in _resolutions(objective)
         if resolution.level
     )
-    while is_stale or _refine(objective, solution.point):
-        more, is_stale = climb(solution.point), False
+    while _refine(objective, solution.point) or is_stale:
+        before, more, is_stale = solution.value, climb(solution.point), False
         solution = replace(more, n_iter=solution.n_iter + more.n_iter)
+        if abs(solution.value - before) < _ROUGH:
+            break  # the maximum has hardly moved from where the nodes were found to be enough
     for resolution in _resolutions(objective):
         if resolution.is_finest:
             coarser = _value(objective, solution.point, resolution, -1)
