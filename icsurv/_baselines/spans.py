@@ -9,11 +9,13 @@ from icsurv._targets.times import last_seen
 from icsurv._typing import Floats, Ints, Target
 
 # Records of the earliest `entry`, the `last` observed time, the `last_entry`, the `tail` at which
-# to judge whether the curve has run its course, and any long stretch without visits, from
-# `gap_start` to `gap_stop`. Part of the pickle format.
+# to judge whether the curve has run its course, any long stretch without visits, from `gap_start`
+# to `gap_stop`, and the time from which a step's jumps rest on too few subjects, `thin_from`. Part
+# of the pickle format. Earlier releases did not record the last.
 Spans: TypeAlias = np.ndarray
 _FIELDS = [
-    (name, float) for name in ("entry", "last", "last_entry", "tail", "gap_start", "gap_stop")
+    (name, float)
+    for name in ("entry", "last", "last_entry", "tail", "gap_start", "gap_stop", "thin_from")
 ]
 
 # A stretch without visits matters if it is this share of the span, this many times as long as any
@@ -28,7 +30,7 @@ def plain_spans(entry: Floats, last: Floats | float) -> Spans:
     """Spans without a gap, on which everyone enters at once."""
     spans = np.zeros(np.shape(entry), _FIELDS)
     spans["entry"], spans["last_entry"], spans["last"] = entry, entry, last
-    spans["tail"] = entry + TAIL * (last - entry)
+    spans["tail"], spans["thin_from"] = entry + TAIL * (last - entry), np.nan
     return spans
 
 
@@ -38,7 +40,34 @@ def span_of(y: Target, weight: Floats) -> Spans:
     some = slice(None, None, 1 + len(y) // _MOST_ROWS)
     gap = _gap(y[some], weight[some], first, _WIDE_GAP * (last - first))
     tail = first + TAIL * (last - first) if np.isinf(y["right"]).any() else last
-    return np.array((first, last, y["entry"].max(), tail, *gap), _FIELDS)
+    return np.array((first, last, y["entry"].max(), tail, *gap, _thin_from(y, weight)), _FIELDS)
+
+
+def thin_times(spans: Spans) -> Floats:
+    """Their `thin_from`, or NaN where it was not recorded."""
+    is_recorded = "thin_from" in (spans.dtype.names or ())
+    return spans["thin_from"] if is_recorded else np.full(spans.shape, np.nan)
+
+
+def _thin_from(y: Target, weight: Floats) -> float:
+    """The first time from which every event was found with too few subjects left, or else inf.
+
+    If the last few to be examined have all had the event, a step gives it also to the m who were
+    last seen event-free within the same interval, however large m is. Woodroofe and Sun (1993) and
+    Kulikov and Lopuhaä (2006) mend such an end by making it rest on a number of subjects that
+    grows with m. Here that is √m. For exact times and common visits m is 0.
+    """
+    ends = last_seen(y)
+    order, weight = ends.argsort(), weight / min(weight.mean(), 1)
+    ends, weight, is_event = ends[order], weight[order], np.isfinite(y["right"])[order]
+    # The weight of all subjects, and of the censored, from each place on.
+    seen, censored = (np.append(w[::-1].cumsum()[::-1], 0) for w in (weight, weight * ~is_event))
+    late = np.flatnonzero(is_event & (seen[:-1] < np.sqrt(censored[0])))
+    found, opened = ends[late], y["left"][order[late]]
+    closes = ends.searchsorted(found)
+    within = (censored[ends.searchsorted(opened, "right")] - censored[closes]).clip(0)
+    last_firm = found[seen[closes] >= np.sqrt(within)].max(initial=-np.inf)
+    return float(found[found > last_firm].min(initial=np.inf))
 
 
 def last_time(y: Target, weight: Floats) -> float:
@@ -89,7 +118,7 @@ def own_spans(spans: Spans, generators: Generators) -> Spans:
     widest = ((each["gap_stop"] - each["gap_start"]) * used).argmax(axis=0)
     own = each[widest, np.arange(each.shape[1])]
     own["entry"] = each["entry"].max(axis=0, where=used, initial=0)
-    for name in ("last", "last_entry", "tail"):
+    for name in {"last", "last_entry", "tail", "thin_from"}.intersection(spans.dtype.names or ()):
         own[name] = each[name].min(axis=0, where=used, initial=np.inf)
     return own
 

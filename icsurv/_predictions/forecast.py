@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from icsurv._baselines.spans import thin_times
 from icsurv._predictions.cautions import Covariance, refuse_unknown_history, require_covariance
 from icsurv._predictions.curves import Conditional, Curves, own_times
 from icsurv._predictions.functions import (
@@ -146,12 +147,11 @@ class Forecast:
             self.changes[-1] if self.step else last * (1e30 if self.extends else 1), low
         )
         estimate = first_time(lambda t: self.curves.at(t) >= target, low, high)
+        if self.step:
+            estimate = self._unless_thin(tie_to(estimate, self.changes))
         reached = np.where(estimate < np.inf, estimate, 0)
         self.observed.warn_of_late(reached, "A quantile", self.extends or self.step)
         self._warn_of_gap(reached, reached)
-        if self.step:
-            self._warn_of_last_visits(reached)
-            estimate = tie_to(estimate, self.changes)
         if level is None:
             return estimate
         if self.is_proper:
@@ -270,24 +270,17 @@ class Forecast:
                 "mean count, which is the cumulative hazard, or fit the first events alone.",
             )
 
-    def _warn_of_last_visits(self, quantiles: Floats) -> None:
-        """A step's end rests on the last subjects to be seen, and can plunge by chance."""
-        last, entry = self.observed.last[:, None], self.observed.entry[:, None]
-        near = last - 0.05 * (last - entry)
-        suspect = (quantiles > near) & (quantiles <= last) & (self.observed.tail < last)
-        if suspect.any():
-            just_before = (quantiles - 0.005 * (last - entry)).clip(0)
-            moments = np.broadcast_to(near, quantiles.shape), just_before, quantiles
-            earlier, before, after = (np.exp(-self.curves.at(own)) for own in moments)
-            # Only the first jump in a round of visits holds a whole interval's events.
-            is_later = (before < earlier) & (before - after > 0.05)
-            if (suspect & (is_later | ((after == 0) & (before > 0.3)))).any():
-                warn(
-                    "last_jump",
-                    "A quantile is reached only by a large jump at the very end of the data, where "
-                    "a step rests on a few subjects. Read it as not reached, or use a regression "
-                    "with baseline='smooth'.",
-                )
+    def _unless_thin(self, quantiles: Floats) -> Floats:
+        """A step's end can plunge by chance, so a quantile that only it reaches is not reached."""
+        thin_from, observed = thin_times(self.observed.spans)[:, None], self.observed
+        is_late = (quantiles > observed.tail) & np.isfinite(quantiles)
+        if (is_late & np.isnan(thin_from)).any():
+            warn(
+                "last_jump",
+                "A quantile lies near the end of the data, where a step can plunge by chance. This "
+                "fit was saved by an earlier icsurv, which kept too little to tell. Fit it again.",
+            )
+        return np.where(quantiles >= thin_from, np.inf, quantiles)
 
     def _warn_of_gap(self, first: Floats, last: Floats) -> None:
         if not self.extends:

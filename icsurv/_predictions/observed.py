@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from icsurv._baselines.spans import Spans, plain_spans
+from icsurv._baselines.spans import Spans, plain_spans, thin_times
 from icsurv._support.alerts import warn
 from icsurv._typing import Bools, Floats
 
@@ -48,7 +48,7 @@ class Observed:
     def unbounded(self) -> "Observed":
         """As if the data had no end and no gap."""
         spans = plain_spans(self.entry, 1e300)
-        spans["last_entry"] = self.spans["last_entry"]
+        spans["last_entry"], spans["thin_from"] = self.spans["last_entry"], thin_times(self.spans)
         return replace(self, spans=spans)
 
     def beyond(self, times: Floats, slack: float = SLACK) -> Bools:

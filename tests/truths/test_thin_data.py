@@ -93,18 +93,69 @@ def test_a_few_late_subjects_do_not_hide_an_extrapolation():
     assert model.predict_lifetime(None)["extrapolated"].iloc[0] > 0.3
 
 
-def test_a_median_that_only_the_last_jump_reaches_is_reported():
-    rng, n_reached = np.random.default_rng(0), 0
-    for _ in range(40):  # two thirds are event-free at the last visit
-        y = IntervalSurv.from_arrays(*ends(rng.exponential(30, 1000), schedule(rng, 1000, 3, 12)))
-        model = Turnbull().fit(None, y)
-        if model.masses_[model.intervals_[:, 1] < np.inf].sum() > 0.5:
-            n_reached += 1
-            with pytest.warns(UserWarning, match="Read it as not reached"):
-                model.predict_quantile()
-        else:
-            assert model.predict_quantile().item() == np.inf
-    assert n_reached > 3
+def trial_with_visits(rng, outlast, n=300):
+    """Five yearly visits, give or take. This share is event-free after five years."""
+    visits = np.arange(1, 6) + rng.uniform(-0.3, 0.3, (n, 5))
+    return IntervalSurv.from_arrays(*ends(rng.exponential(-5 / np.log(outlast), n), visits))
+
+
+@pytest.mark.parametrize("model", [Turnbull(), CoxPHIC(), CoxPHIC(strata=[0])])
+def test_a_median_that_only_a_chance_plunge_reaches_is_not_reached(model):
+    rng, X = np.random.default_rng(0), np.arange(300)[:, None] % 2
+    plunges, medians = [], []
+    for _ in range(150):
+        model.fit(X, trial_with_visits(rng, 0.7))
+        plunges.append(model.predict_survival_function(X[:2], return_array=True)[:, -1] < 0.5)
+        medians.append(model.predict_quantile(X[:2]))
+    assert np.mean(plunges) > 0.15
+    assert np.isfinite(medians).mean() < 0.05
+
+
+def test_a_table_of_groups_has_no_median_from_a_plunge():
+    rng, group = np.random.default_rng(0), np.arange(300) % 2
+    tables = [stats.group_table(trial_with_visits(rng, 0.7), group, horizon=3) for _ in range(10)]
+    table = pd.concat(tables)
+    assert np.isfinite(table["median"]).sum() <= 1
+    assert table["median_lower"].between(3, 5.3).all()
+
+
+def test_a_median_in_the_last_round_of_visits_is_reached():
+    rng = np.random.default_rng(0)
+    medians = [Turnbull().fit(None, trial_with_visits(rng, 0.4)).quantile() for _ in range(40)]
+    assert np.isfinite(medians).all()
+    assert_allclose(np.median(medians), 5 * np.log(0.5) / np.log(0.4), atol=0.3)
+
+
+@pytest.mark.parametrize("kind", ["exact", "common visits", "nobody censored"])
+def test_a_last_jump_that_speaks_for_no_censored_subject_counts(kind):
+    rng = np.random.default_rng(0)
+    time = np.append(rng.uniform(0, 4, 400), 5)
+    left, right = {
+        "exact": (time, time),
+        "common visits": (np.ceil(time) - 1, np.ceil(time)),
+        "nobody censored": ((time - 2).clip(0), time),
+    }[kind]
+    if kind != "nobody censored":
+        right = np.where(np.arange(401) < 350, np.inf, right)
+    y = IntervalSurv.from_arrays(left, right)
+    model = Turnbull().fit(None, y)
+    assert model.quantile(1) == model.intervals_[model.masses_ > 0][-1, 1] < np.inf
+
+
+def test_weights_count_as_copies_at_a_thin_end():
+    y = IntervalSurv.from_arrays([0, 1, 1.9, 1], [1, np.inf, np.inf, 2])
+    for n_found, median in [(9, np.inf), (10, 2)]:
+        counts = [5, 20, 100, n_found]
+        assert Turnbull().fit(None, y, counts).quantile() == median
+        assert Turnbull().fit(None, y.repeat(counts)).quantile() == median
+
+
+def test_a_fit_from_before_thin_ends_were_recorded_says_so():
+    y = IntervalSurv.from_arrays([0, 1.9, 1], [1, np.inf, 2])
+    model = Turnbull().fit(None, y, [5, 100, 1])
+    model._spans_ = model._spans_[list(model._spans_.dtype.names[:-1])]
+    with pytest.warns(UserWarning, match="saved by an earlier icsurv"):
+        assert model.quantile() == 2
 
 
 def test_deaths_before_anyone_is_examined_are_reported_by_a_sieve():
