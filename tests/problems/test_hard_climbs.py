@@ -1,5 +1,7 @@
 """Searches that coarse quadrature, a huge step or an endless rate could lead astray."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +21,7 @@ from icsurv import (
 )
 from icsurv._likelihoods.frailty_laws import Law
 from icsurv._likelihoods.quadrature import Nodes
+from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._models.parametric.distributions import Family
 from icsurv._models.parametric.problem import ParametricProblem
 
@@ -166,3 +169,18 @@ def test_the_missing_move_is_named_and_gives_a_maximum():
     model = MultiStateIC([*WITHOUT_1_TO_3, (1, 3)]).fit(None, y, COUNTS)
     assert model.converged_
     assert model.predict_hazard_function(times=[1]).max() < 1
+
+
+def test_an_exact_death_gains_nothing_from_an_absurd_rate(monkeypatch):
+    """If the ill die at once, the density of a death is that of falling ill."""
+    table = pd.DataFrame({"id": [0, 0, 1, 1], "t": [0, 1, 0, 1], "s": [0, 2, 0, 1]})
+    y = MultiStateSurv.from_visits(table, subject="id", time="t", state="s", exact=[2])[1]
+    problems, solve = [], MultiStateProblem.solve
+    monkeypatch.setattr(
+        MultiStateProblem, "solve", lambda self, *rest: problems.append(self) or solve(self, *rest)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        MultiStateIC([(0, 1), (1, 2)]).fit(None, y)
+    for rate in (1e7, 1e12):
+        point = problems[0].objective.at(np.empty(0), np.array([0.5, rate]))
+        assert_allclose(point.terms.max(), np.log(0.5) - 0.5, atol=1e-5)

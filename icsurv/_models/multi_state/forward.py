@@ -37,9 +37,9 @@ class Passes:
         self.exposure[:, instants] *= is_visit == (block.kind[instants] == VISIT)
         self.hazard = self.exposure * self.rates.take(block.cell, axis=1)
         if not self.hazard.max() <= MOST_HAZARD:
-            share = np.where(
-                block.kind == STRETCH, MOST_HAZARD / np.maximum(self.hazard, MOST_HAZARD), 1
-            )
+            # An instant's rate is held down too, or it would gain what the stretch before it no
+            # longer pays for.
+            share = MOST_HAZARD / np.maximum(self.hazard, MOST_HAZARD)
             self.exposure, self.hazard = self.exposure * share, np.nan_to_num(self.hazard * share)
         self.matrices = moves.matrices(self.hazard * (block.kind == STRETCH))
         self.matrices[..., instants] = moves.jumps(self.hazard[:, instants])
