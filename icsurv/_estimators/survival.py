@@ -176,9 +176,10 @@ class SurvivalEstimator(CurveEstimator):
         Returns
         -------
         times : ndarray of shape (n_samples, n_quantiles)
-            ``inf`` where the curve does not get there by the last observed time; a parametric
-            model extrapolates instead, with a warning. With `level`, three such arrays: the
-            estimates, the lower limits and the upper.
+            ``inf`` where the curve does not get there by the last observed time, or a step does so
+            only by last jumps that rest on a few subjects; a parametric model extrapolates instead,
+            with a warning. With `level`, three such arrays: the estimates, the lower limits and the
+            upper.
         """
         check_is_fitted(self)
         return self._forecast(X).given(start).quantiles(q, level)

@@ -17,6 +17,7 @@ from icsurv._inference.score_test import (
 )
 from icsurv._models.cox.proportional_hazards import CoxPHIC
 from icsurv._models.illness_death.estimator import IllnessDeathSieve
+from icsurv._models.illness_death.graph import TRANSITIONS
 from icsurv._models.illness_death.nonparametric import tilt_rates
 from icsurv._models.panel.estimator import PanelCountMean
 from icsurv._models.panel.problem import PanelProblem
@@ -104,7 +105,7 @@ class GroupScores:
         X = self.stratum[:, None].astype(float)
         if self.has_states:
             # The faint ridge is for a group in which nobody died after progression.
-            model = IllnessDeathSieve(transitions={"01": [], "02": []}, alpha=0.01)
+            model = IllnessDeathSieve(transitions=dict.fromkeys(TRANSITIONS[:2], ()), alpha=0.01)
             return model.set_params(**options), np.column_stack([X, self.z])
         return (PanelCountMean() if self.has_counts else CoxPHIC()).set_params(**options), X
 

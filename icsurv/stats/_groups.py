@@ -27,6 +27,8 @@ from icsurv.stats._samples import Grouped, read_combinations
 
 _MOST_GROUPS = 200
 _BASELINES = ("step", "smooth")
+# Two tests that both give p < 0.001 in one direction agree, however far apart they are.
+_DECISIVE = 3.3
 
 
 @same_order
@@ -142,7 +144,7 @@ def _check_against_smooth(scores: GroupScores, total: Floats, variance: Floats) 
 
 def _standardised(total: Floats, variance: Floats) -> tuple[Floats, Floats]:
     """Each group's score in standard errors. The scores themselves are on different scales."""
-    return total / np.sqrt(variance.diagonal()), np.ones(len(total))
+    return (total / np.sqrt(variance.diagonal())).clip(-_DECISIVE, _DECISIVE), np.ones(len(total))
 
 
 @same_order

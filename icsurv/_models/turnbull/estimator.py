@@ -34,6 +34,7 @@ from icsurv._predictions.limits import limits
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.interval import without_covariates
 from icsurv._support.alerts import warn
+from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import check_lengths, warn_of_fractions
@@ -183,6 +184,7 @@ class Turnbull(SurvivalEstimator):
         return times if np.ndim(q) else float(times[0])
 
     @frugal()
+    @notes_level
     def confidence_interval(
         self,
         times: ArrayLike,
