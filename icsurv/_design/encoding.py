@@ -206,6 +206,16 @@ def terms(encoding: Encoding) -> tuple[list[str], Ints]:
     return [name for name, _ in pairs], np.array([j for _, j in pairs], dtype=np.intp)
 
 
+def same_but_for_period(encoding: Encoding) -> Floats:
+    """For each pair of terms, 1 if they are equal or differ only in their period, and else 0."""
+    whole, keys = encoding | {"periods": {}}, []
+    for j in encoding["multiplicative"]:
+        n_periods = len(encoding["periods"].get(j, [])) + 1
+        keys += [(j, level) for level in range(len(term_names(whole, j)))] * n_periods
+    pairs = np.reshape(keys, (-1, 2))
+    return (pairs[:, None] == pairs).all(axis=2).astype(float)
+
+
 def stratum_labels(encoding: Encoding) -> list[tuple[Any, ...]]:
     """The categories that define each stratum."""
     levels = [encoding["levels"][j] for j in encoding["strata"]]

@@ -6,9 +6,9 @@ from typing import Any, TypedDict
 import numpy as np
 
 from icsurv._design.covariates import Covariates, encode, learn_origins, read_clusters
-from icsurv._design.encoding import Encoding, Roles, learn_encoding, terms
+from icsurv._design.encoding import Encoding, Roles, learn_encoding, same_but_for_period, terms
 from icsurv._design.pooling import equal_rows
-from icsurv._design.schedules import Unevenness, screen_visits
+from icsurv._design.schedules import Unevenness, acts_as_step, screen_visits
 from icsurv._design.sizes import check_size
 from icsurv._design.table import Table
 from icsurv._design.trajectories import Window
@@ -166,9 +166,24 @@ class Design:
             )
         return found
 
-    def screen_visits(self, y: Target | Panel, weight: Floats) -> Unevenness:
-        """How the times of the visits depend on each term, as it is at entry."""
-        return screen_visits(y, weight, self.covariates.stratum, self.covariates.Z)
+    def screen_visits(
+        self, y: Target | Panel, weight: Floats, knots: Floats | None
+    ) -> Unevenness | None:
+        """How the times of the visits depend on each term, if that can mislead the baseline."""
+        found, episodes = self.covariates, self.covariates.episodes
+        if not (found.Z.shape[1] and acts_as_step(y, weight, knots)):
+            return None
+        if episodes is not None:  # a term that is cut into periods counts as a whole in each
+            episodes = episodes.with_Z(episodes.Z @ same_but_for_period(self.encoding))
+        return screen_visits(y, weight, found.stratum, found.Z, episodes)
+
+    def screen_transitions(
+        self, y: Target | Panel, weight: Floats, sieves: dict[int, Floats], numbers: Ints
+    ) -> Unevenness | None:
+        """The same for each coefficient of a model of states, given some transitions' sieves."""
+        steps = [h for h, knots in sieves.items() if acts_as_step(y, weight, knots)]
+        uneven = self.screen_visits(y, weight, None) if steps else None
+        return uneven and uneven.of_effects(numbers[steps], numbers.max() + 1)
 
     def earliest(self, times: Floats) -> Floats:
         """The least of the subjects' times in each stratum."""

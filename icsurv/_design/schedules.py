@@ -16,13 +16,13 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression
 from scipy.special import chdtrc
 
+from icsurv._baselines.episodes import Episodes
 from icsurv._support.alerts import warn
 from icsurv._targets.columns import listing
 from icsurv._targets.panel_rows import Panel
-from icsurv._targets.times import last_seen
 from icsurv._typing import Bools, Floats, Ints, Target
 
-_SIGNIFICANCE, _FEWEST_VISITS, _MOST_VISITS = 1e-4, 40, 20_000
+_SIGNIFICANCE, _FEW, _FEWEST_VISITS, _MOST_VISITS = 1e-4, 3.0, 40, 20_000
 # Shares of a column's variance that go with the times of visits. Below the first, a step's bias is
 # under 0.3 standard errors. From the second on it shows in a picture. With one visit each, even a
 # smooth trend biases a step once it reaches the third.
@@ -57,6 +57,12 @@ class Unevenness:
         """Those that need no second opinion."""
         return self.ragged >= _PLAIN
 
+    def of_effects(self, numbers: Ints, n_coef: int) -> "Unevenness":
+        """For each coefficient, from its `numbers` by transition and column, with -1 for none."""
+        found, acts = np.zeros((2, n_coef)), numbers >= 0
+        found[:, numbers[acts]] = np.array([self.ragged, self.trend])[:, np.nonzero(acts)[1]]
+        return Unevenness(*found)
+
     def misled(self, step: tuple[Floats, Floats], smooth: tuple[Floats, Floats]) -> Bools:
         """The suspects whose two answers differ. Each is some effects and their errors."""
         (effect, error), (smooth_effect, smooth_error) = step, smooth
@@ -69,8 +75,24 @@ class Unevenness:
         return self.suspect & (~is_near | (self.ragged >= _SEPARATE))
 
 
-def screen_visits(y: Target | Panel, weight: Floats, stratum: Ints, Z: Any) -> Unevenness:
-    """Z has a row for each subject, and may be sparse. Each stratum has its own baseline."""
+def acts_as_step(y: Target | Panel, weight: Floats, knots: Floats | None) -> bool:
+    """A sieve is as free as a step if most visits fall on its knots."""
+    if knots is None:
+        return True
+    if len(knots) <= 2:
+        return False
+    time, owner, _ = _visits(y, weight)
+    on_knots = knots[knots.searchsorted(time).clip(0, len(knots) - 1)] == time
+    return bool(weight[owner] @ on_knots > weight[owner].sum() / 2)
+
+
+def screen_visits(
+    y: Target | Panel, weight: Floats, stratum: Ints, Z: Any, episodes: Episodes | None = None
+) -> Unevenness:
+    """Z has a row for each subject, and may be sparse. Each stratum has its own baseline.
+
+    With `episodes`, each visit has the values that were in force at it.
+    """
     nothing = np.zeros(Z.shape[1])
     time, owner, are_single = _visits(y, weight)
     if not (len(nothing) and len(time)):
@@ -86,8 +108,9 @@ def screen_visits(y: Target | Panel, weight: Floats, stratum: Ints, Z: Any) -> U
     bounds = np.flatnonzero(np.diff(stratum[owner], prepend=-1, append=-1))
     copies = weight[owner]
     large = np.flatnonzero(np.add.reduceat(copies, bounds[:-1]) >= _FEWEST_VISITS)
+    values, rows = (Z, owner) if episodes is None else (episodes.Z, episodes.find(owner, time))
     parts = [
-        _Bins.cut(time[span], copies[span], Z[owner[span]], thinning)
+        _Bins.cut(time[span], copies[span], values[rows[span]], thinning)
         for span in map(slice, bounds[large], bounds[large + 1])
     ]
     if not parts:
@@ -115,7 +138,7 @@ def _visits(y: Target | Panel, weight: Floats) -> tuple[Floats, Ints, bool]:
     is_exact = y["left"] == y["right"]
     if weight @ (has_both | is_exact) < 0.1 * (weight @ is_event):
         rows = np.flatnonzero(~is_exact)
-        return last_seen(y)[rows], rows, True
+        return np.where(is_event, y["right"], y["left"])[rows], rows, True
     before, after = np.flatnonzero(has_both), np.flatnonzero(is_event)
     return np.append(y["left"][before], y["right"][after]), np.append(before, after), False
 
@@ -136,9 +159,13 @@ class _Bins:
         """Into about as many as a step has jumps. Times are in order, and ties stay together."""
         passed = weight.cumsum()
         total, n_bins = passed[-1], int(2 * min(passed[-1] * thinning, 1e9) ** (1 / 3))
-        cuts = time[passed.searchsorted(np.arange(n_bins) * (total / n_bins), "right")]
-        starts = np.unique(np.append(time.searchsorted(cuts), time.searchsorted(cuts[1:], "right")))
-        starts = _without_slivers(starts[starts < len(time)], passed, total / n_bins / 4)
+        starts: Ints = np.flatnonzero(np.diff(time, prepend=-1))
+        least = _FEW
+        if len(starts) > n_bins:  # with fewer times, a rare arm's must not be lost among another's
+            cuts = time[passed.searchsorted(np.arange(n_bins) * (total / n_bins), "right")]
+            starts = np.union1d(time.searchsorted(cuts), time.searchsorted(cuts[1:], "right"))
+            starts, least = starts[starts < len(time)], total / n_bins / 4
+        starts = _without_slivers(starts, passed, least)
         Z = Z.toarray() if sparse.issparse(Z) else Z
         Z = Z - Z[0]  # which makes a constant column exactly 0
         Z = Z - weight @ Z / total

@@ -188,6 +188,7 @@ class Estimator(TableReader):
         with a constant-rate model of weight ``1 / (n + 1)``, where n is the size of the training
         set. Estimators that take the same kind of target use the same rule, so their scores on
         the same folds can be compared. The manual's page on model selection has the details.
+        For repeated events the mean is over the rows, which are spells.
 
         Parameters
         ----------

@@ -84,3 +84,13 @@ def warn_of_dropped_weights(model: Model, sample_weight: ArrayLike | None, use: 
             f"The model was fitted with weights, but {use} counts every row once. Pass the weights "
             "as sample_weight; if the rows do count equally, pass ones.",
         )
+
+
+def warn_of_spells_as_survival(model: Model, use: str) -> None:
+    if model._facts().repeats:
+        warn(
+            "survival_of_repeats",
+            f"The fit is of repeated events, so {use} takes each spell for a subject, and its "
+            "survival is exp(-mean count), not the share without an event. Check the mean counts "
+            "by martingale_residuals and compare models by score, or fit the first events alone.",
+        )

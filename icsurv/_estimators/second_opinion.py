@@ -24,7 +24,10 @@ def check_against_smooth(step: Solved, fit_smooth: Callable[[], Solved]) -> None
     if np.isnan(smooth_error).all():
         chosen, harm = uneven.plain, STEP_HARM
     else:
-        chosen = uneven.misled((coef, error), (smooth_coef, smooth_error))
+        # A gap matters beside the standard errors that are shown, which a sandwich may widen.
+        widening = np.fmax(step.attributes["standard_errors_"] / error, 1)
+        widening = widening if step.variance.is_sandwich else 1
+        chosen = uneven.misled((coef, widening * error), (smooth_coef, widening * smooth_error))
         j = int(np.argmax(chosen))
         both = f"Its coefficient is {coef[j]:.3g}, and a smooth fit's is {smooth_coef[j]:.3g}."
         harm = f"{STEP_HARM} {both}"

@@ -27,7 +27,7 @@ from icsurv._support.alerts import ridge_advice, warn
 from icsurv._targets.columns import listing
 from icsurv._typing import Floats, Ints
 
-STEP_HARM = "A step baseline can then show an effect where there is none, or hide one."
+STEP_HARM = "A baseline that may jump at each visit can then invent an effect, or hide one."
 SMOOTH_REMEDY = "Use baseline='smooth'."
 
 
@@ -194,8 +194,8 @@ def _blaming_visits(fit: Fit, suspects: list[str]) -> Fit:
     if not suspects:
         return fit
     doubt = (
-        f"The data do not determine the coefficient of {listing(suspects)} under a step baseline, "
-        "because the times of the visits depend on it, and the step can take its place. "
+        f"The data do not determine the coefficient of {listing(suspects)}, because the times of "
+        "the visits depend on it, and a baseline that may jump at each visit can take its place. "
         f"{SMOOTH_REMEDY}"
     )
     return replace(fit, doubt=fit.doubt or doubt)

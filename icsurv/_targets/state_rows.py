@@ -8,6 +8,7 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
+from icsurv._targets.panel_rows import Panel
 from icsurv._targets.state_labels import in_order
 from icsurv._targets.times import fields_of, refuse_target
 from icsurv._typing import Bools, Floats, Ints, Target
@@ -110,6 +111,11 @@ class StateRows:
 
     def marked(self, mark: int) -> Bools:
         return (self.marks & mark) > 0
+
+    def visits(self) -> Panel:
+        """The rows after each subject's first that date no change, as a panel without counts."""
+        seen = self.later[~self.marked(ENTERED)[self.later]]
+        return Panel(self.subject[seen], self.time[seen], np.zeros(len(seen)))
 
     def without_idle_rows(self) -> "StateRows":
         """Without the inner rows that tell nothing that the rows around them do not."""

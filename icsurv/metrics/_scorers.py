@@ -15,7 +15,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.knots import event_ends
 from icsurv._design.regression import seen_window
-from icsurv._estimators.gate import has_counts, has_states, is_model, require_model
+from icsurv._estimators.gate import (
+    has_counts,
+    has_states,
+    is_model,
+    require_model,
+    warn_of_spells_as_survival,
+)
 from icsurv._estimators.one_event import OneEvent, risks_at_entry
 from icsurv._estimators.protocol import Model
 from icsurv._predictions.curves import Curves
@@ -119,6 +125,7 @@ class _Scorer:
             )
         if name in _OF_COUNTS:
             return float(_OF_COUNTS[name](model, X, y, sample_weight))
+        warn_of_spells_as_survival(model, "the score")
         event = OneEvent.of(model, X, y, sample_weight, self._endpoint)
         return _at_times(name, event, self._times, self._since_entry)
 

@@ -13,7 +13,13 @@ from sklearn.utils import _safe_indexing
 from icsurv import stats
 from icsurv._baselines.knots import time_span
 from icsurv._design.pooling import rank_groups
-from icsurv._estimators.gate import has_counts, has_states, require_model, warn_of_dropped_weights
+from icsurv._estimators.gate import (
+    has_counts,
+    has_states,
+    require_model,
+    warn_of_dropped_weights,
+    warn_of_spells_as_survival,
+)
 from icsurv._estimators.one_event import risks_at_entry
 from icsurv._estimators.protocol import Model
 from icsurv._support.parameters import check_count, check_number
@@ -83,6 +89,7 @@ def risk_groups(
     model, X = unwrap(model, X)
     fitted = require_model(model, "This picture")
     warn_of_dropped_weights(fitted, sample_weight, "the picture")
+    warn_of_spells_as_survival(fitted, "the picture")
     risk, grid = risks_at_entry(fitted, X, y), time_grid(fitted, None)
     check_lengths(X=risk, y=y)
     whole = None if has_counts(fitted) else Agreement.of(fitted, X, y, sample_weight, endpoint)
@@ -290,6 +297,7 @@ def calibration(
     fitted = require_model(model, "This picture")
     check_number("time", time)
     warn_of_dropped_weights(fitted, sample_weight, "the picture")
+    warn_of_spells_as_survival(fitted, "the picture")
     whole, when = Agreement.of(fitted, X, y, sample_weight, endpoint), np.array([float(time)])
     whole = whole.take(np.flatnonzero(whole.event.y["entry"] < time))
     event = whole.event

@@ -90,7 +90,8 @@ class Agreement:
 
     def forecast(self, fitted: Model | None = None) -> Forecast:
         fitted = fitted or self.fitted
-        return forecast_of(fitted, None, fitted._graph().checked if has_states(fitted) else None)
+        found = forecast_of(fitted, None, fitted._graph().checked if has_states(fitted) else None)
+        return replace(found, repeats=False)  # the check itself says what they mean
 
     def at(self, times: Floats) -> Floats:
         """In columns: the nonparametric curve, its masses spread, and the model's."""

@@ -11,7 +11,13 @@ from scipy.special import exprel
 from sklearn.base import BaseEstimator
 
 from icsurv._design.regression import follow_up
-from icsurv._estimators.gate import has_counts, has_states, require_model, warn_of_dropped_weights
+from icsurv._estimators.gate import (
+    has_counts,
+    has_states,
+    require_model,
+    warn_of_dropped_weights,
+    warn_of_spells_as_survival,
+)
 from icsurv._estimators.one_event import OneEvent
 from icsurv._estimators.protocol import Can, Model
 from icsurv._estimators.solving import Solved
@@ -188,6 +194,7 @@ def observed_expected(
     when = np.unique(read_times(times))
     index = pd.Index(when, name="time")
     warn_of_dropped_weights(fitted, sample_weight, "the check")
+    warn_of_spells_as_survival(fitted, "the check")
     if has_counts(fitted):
         found = _mean_counts(fitted, X, y, when, sample_weight)
     elif has_states(fitted):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from icsurv._baselines.generators import Generators
+from icsurv._design.schedules import acts_as_step
 from icsurv._estimators.gate import has_states
 from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Model
@@ -18,7 +19,7 @@ from icsurv._inference.score_test import (
 from icsurv._models.cox.proportional_hazards import CoxPHIC
 from icsurv._models.illness_death.estimator import IllnessDeathSieve
 from icsurv._models.illness_death.graph import TRANSITIONS
-from icsurv._models.illness_death.nonparametric import tilt_rates
+from icsurv._models.illness_death.nonparametric import sieve_problem, tilt_rates
 from icsurv._models.panel.estimator import PanelCountMean
 from icsurv._models.panel.problem import PanelProblem
 from icsurv._problems.base import profile_at
@@ -51,6 +52,15 @@ class GroupScores:
     @property
     def has_states(self) -> bool:
         return "death" in fields_of(self.y)
+
+    @property
+    def rest_on_steps(self) -> bool:
+        """Whether the estimate behind `by_steps` may jump at every visit."""
+        if not self.has_states:
+            return True
+        sieves = sieve_problem(self.y, self.sample.weight, self.stratum).knots
+        of_progression = np.unique(np.concatenate([knots[0] for knots in sieves]))
+        return acts_as_step(self.y, self.sample.weight, of_progression)
 
     @property
     def least(self) -> float:

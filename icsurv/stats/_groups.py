@@ -124,7 +124,7 @@ def _test(scores: GroupScores, baseline: str) -> Result:
         total, variance = scores.by_smooth()
     else:
         total, variance = scores.by_steps()
-        if not scores.has_states:
+        if scores.rest_on_steps:
             _check_against_smooth(scores, total, variance)
     return chi_square(quadratic_form(total, variance, scores.least), len(total))
 
@@ -135,6 +135,11 @@ def _check_against_smooth(scores: GroupScores, total: Floats, variance: Floats) 
     uneven = screen_visits(visits, scores.sample.weight, scores.stratum, scores.z)
     if not uneven.suspect.any():
         return
+    if not np.linalg.eigvalsh(variance)[0] > scores.least:
+        raise ValueError(
+            "The times of the visits depend on the groups, so much that a step estimate leaves "
+            "nothing to compare. Pass baseline='smooth'."
+        )
     chosen = uneven.plain
     with suppress(ValueError), np.errstate(all="ignore"):
         chosen = uneven.misled(_standardised(total, variance), _standardised(*scores.by_smooth()))

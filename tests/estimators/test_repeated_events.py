@@ -5,11 +5,21 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import gammaln
 
-from icsurv import AdditiveHazardsIC, CoxPHIC, IntervalSurv, ParametricIC, Turnbull, stats
+from icsurv import (
+    AdditiveHazardsIC,
+    CoxPHIC,
+    IntervalSurv,
+    ParametricIC,
+    Turnbull,
+    metrics,
+    plot,
+    stats,
+)
 from icsurv.exceptions import DataWarning, InferenceWarning
 from tests.helpers.mixtures import spells
 
@@ -71,6 +81,20 @@ def test_each_subject_counts_once(stored, pause):
     table = stats.subgroup_effects(model, X, y, "arm", (X["z"] > 0).rename("high"))
     assert table["subjects"].tolist() == [500, (z <= 0).sum(), (z > 0).sum()]
     assert table["events"].iloc[0] == np.isfinite(y["right"]).sum()
+
+
+def test_checks_of_survival_say_once_what_it_means():
+    X, y, _ = spells(np.random.default_rng(2), 100)
+    model = CoxPHIC(cluster="id", baseline="sieve").fit(X, y)
+    for check in [
+        lambda: stats.observed_expected(model, X, y, [1]),
+        lambda: plot.calibration(model, X, y, 1, n_groups=2, ax=Figure().subplots()),
+        lambda: plot.risk_groups(model, X, y, ax=Figure().subplots()),
+        lambda: metrics.get_scorer("neg_brier_score", times=[1])(model, X, y),
+    ]:
+        with pytest.warns(UserWarning, match="survival_of_repeats") as caught:
+            check()
+        assert len(caught) == 1
 
 
 def test_clusters_that_group_subjects():

@@ -19,8 +19,11 @@ from icsurv import (
     IllnessDeathSieve,
     IllnessDeathSurv,
     IntervalSurv,
+    MultiStateIC,
+    MultiStateSurv,
     PanelCountMean,
     PanelCounts,
+    Trajectory,
     TransformationIC,
     datasets,
     plot,
@@ -98,7 +101,17 @@ def test_tests_tables_and_pictures_warn():
     stats.group_table(y, X["age"] > 0)
 
 
-@pytest.mark.parametrize("model", [CoxPHIC(), TransformationIC(), PanelCountMean()], ids=repr)
+@pytest.mark.parametrize(
+    "model",
+    [
+        CoxPHIC(),
+        TransformationIC(),
+        PanelCountMean(),
+        CoxPHIC(baseline="sieve", sieve_const=2),
+        PanelCountMean(baseline="sieve", sieve_const=2),
+    ],
+    ids=repr,
+)
 def test_visits_that_never_meet_are_named_as_the_cause(model):
     target = "counts" if isinstance(model, PanelCountMean) else "event"
     for seed in range(4):
@@ -107,6 +120,39 @@ def test_visits_that_never_meet_are_named_as_the_cause(model):
         (text,) = (str(warning.message) for warning in caught)
         assert "times of the visits depend on" in text
         assert "baseline='smooth'" in text
+
+
+def test_a_sieve_of_states_with_a_knot_at_each_visit_warns():
+    X, y = trial(0, window=0, target="states")
+    moves = MultiStateIC([(0, 1), (0, 2), (1, 2)], baseline={(0, 1): "sieve"}, sieve_const=2)
+    for call in [
+        lambda: IllnessDeathSieve().fit(X, y),
+        lambda: moves.fit(X, MultiStateSurv.from_illness_death(y)),
+        lambda: stats.logrank_test(y, X["arm"]),
+    ]:
+        with pytest.warns(AssumptionWarning, match=REMEDY):
+            call()
+    assert not IllnessDeathSieve(baseline="smooth").fit(X, y).warnings_
+    assert not IllnessDeathSieve().fit(*trial(0, target="states")).warnings_
+
+
+def test_a_rare_arm_and_the_tests_name_that_cause_too():
+    for seed in range(8):
+        X, y = trial(seed, 2000, window=0)
+        rows = (X["arm"] == 0) | (X.index < 80)
+        with pytest.warns(UserWarning, match=REMEDY.replace("on '?(arm|groups)", "on")):
+            CoxPHIC().fit(X[rows], y[rows])
+    with pytest.raises(ValueError, match="visits depend on the groups.*baseline='smooth'"):
+        stats.panel_count_test(trial(0, window=0, target="counts")[1], np.arange(1000) % 2)
+
+
+def test_a_covariate_counts_as_it_is_at_each_visit():
+    X, y = trial(0)
+    X["arm"] = [Trajectory([0, 2], [0, arm]) for arm in X["arm"]]
+    with pytest.warns(AssumptionWarning, match=REMEDY):
+        CoxPHIC().fit(X, y)
+    X, y = trial(0, lead=0, effect=0.5)
+    assert not CoxPHIC(time_effects={"arm": [7, 13, 19]}).fit(X, y).warnings_
 
 
 def test_strata_are_screened_one_by_one():

@@ -81,7 +81,7 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
             **settings.control,
         )
         problem = self._adapted(problem, design)
-        uneven = design.screen_visits(y, weight) if knots is None else None
+        uneven = None if smoother else design.screen_visits(y, weight, knots)
         solved = solve(settings, problem, whitening, design, uneven=uneven)
         self._keep(
             **solved.attributes,

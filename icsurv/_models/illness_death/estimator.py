@@ -230,7 +230,9 @@ class IllnessDeathSieve(TransitionRegression):
             **settings.control,
         )
         refuse_effects_without_events(problem, effects, self.alpha)
-        solved = solve(settings, problem, whitening, design)
+        of_visits = {} if smoother else {0: knots["01"]}  # the deaths have exact times
+        uneven = design.screen_transitions(y, weight, of_visits, effects)
+        solved = solve(settings, problem, whitening, design, uneven=uneven)
         ill_from = np.where(np.isfinite(y["right"]), y["left"], y["time"].max())
         spans = state_spans(y, weight, stratum, reset)
         if smoother is None and whitening.names:

@@ -6,7 +6,7 @@ import numpy as np
 
 from icsurv._baselines.knots import automatic_knots
 from icsurv._design.regression import Design, Sample
-from icsurv._design.schedules import screen_visits, warn_of_visits
+from icsurv._design.schedules import acts_as_step, screen_visits, warn_of_visits
 from icsurv._estimators.baseline import WithBaseline, interval_baseline
 from icsurv._estimators.solving import SMOOTH_REMEDY, STEP_HARM, smoothing_state
 from icsurv._estimators.survival import SurvivalEstimator
@@ -38,9 +38,12 @@ class BaselinePlan:
 
     def check_visits(self, values: Any, names: list[str], used: Bools) -> None:
         """Warn if a step may have led the model to use a column. `values` may be missing."""
-        if self._kind != "step" or not used.any():
+        cohort = self.cohort
+        if self._smoother or not (
+            used.any() and acts_as_step(cohort.y, cohort.weight, self._knots)
+        ):
             return
-        cohort, values = self.cohort, values[:, np.flatnonzero(used)]
+        values = values[:, np.flatnonzero(used)]
         if isinstance(values, np.ndarray):
             values = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
         uneven = screen_visits(cohort.y, cohort.weight, cohort.stratum, values)

@@ -286,7 +286,13 @@ class MultiStateIC(StatePredictions):
             **settings.control,
         )
         shared = self._sharing(problem, design)
-        solved = solve(settings, shared, whitening, design)
+        sieves = {
+            h: baselines.knots[h] for h, kind in enumerate(baselines.kinds) if kind == "sieve"
+        }
+        uneven = (
+            design.screen_transitions(rows.visits(), weight, sieves, numbers) if sieves else None
+        )
+        solved = solve(settings, shared, whitening, design, uneven=uneven)
         warn_of_absent_moves(problem, solved.fit)
         warn_of_other_start(problem)
         warn_of_unequal_starts(problem, solved.fit, list(names), settings.method.is_sampled)

@@ -215,7 +215,7 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
                 smoother=smoother,
                 **settings.control,
             )
-            uneven = design.screen_visits(panel, weight) if knots is None else None
+            uneven = None if smoother else design.screen_visits(panel, weight, knots)
             solved = solve(
                 settings, self._sharing(problem, design), whitening, design, None, uneven
             )
