@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypedDict, TypeVar
+from typing import Any, NotRequired, TypedDict, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -43,13 +43,15 @@ _Problem = TypeVar("_Problem", bound=Problem)
 class FittedFrailty(TypedDict):
     """σ and its standard error, and the likelihood ratio against 0. Part of the pickle format.
 
-    The `ratio` is NaN where a sandwich is needed.
+    The `ratio` is NaN where a sandwich is needed. `log_bias` is how far few clusters make the
+    logarithm of σ² fall short.
     """
 
     kind: str
     sigma: float
     error: float
     ratio: float
+    log_bias: NotRequired[float]
 
 
 class WithFrailty(Regression):
@@ -83,11 +85,18 @@ class WithFrailty(Regression):
             return {}
         estimates, covariance = solved.extras()
         sigma, error = FIRST_SIGMA + float(estimates[-1]), float(np.sqrt(covariance[-1, -1]))
+        variance = solved.variance
+        if variance.is_sandwich and variance.is_known and variance.between_clusters is None:
+            error = max(error, _error_at_zero(solved))
         return {
             "frailty_variance_": sigma**2,
             "frailty_variance_error_": 2 * abs(sigma) * error,
             "_frailty_": FittedFrailty(
-                kind=self.frailty, sigma=sigma, error=error, ratio=_ratio(solved)
+                kind=self.frailty,
+                sigma=sigma,
+                error=error,
+                ratio=_ratio(solved),
+                log_bias=_log_bias(solved),
             ),
         }
 
@@ -153,9 +162,8 @@ class WithFrailty(Regression):
             root = np.sqrt(ratio) if np.isfinite(ratio) else np.divide(sigma, 2 * error)
             # Wald's limits for the logarithm of σ, shifted so as to stay finite at 0.
             shifted = sigma + 2 * error
-            lower, upper = (shifted * np.exp(np.array([-z, z]) * error / shifted) - 2 * error).clip(
-                0
-            ) ** 2
+            ends = (shifted * np.exp(np.array([-z, z]) * error / shifted) - 2 * error).clip(0)
+            lower, upper = ends**2 * np.exp(self._frailty_.get("log_bias", 0))
             lower = np.minimum(lower, sigma**2 * np.maximum(1 - np.divide(z, root), 0))
         values = sigma**2, 2 * sigma * error, lower, upper, ndtr(-root)
         return pd.Series(values, ["variance", "standard_error", "lower", "upper", "p_value"], float)
@@ -192,6 +200,18 @@ class WithFrailty(Regression):
         return pd.DataFrame(
             np.transpose(posterior.summary(level)), index, ["estimate", "lower", "upper"]
         )
+
+
+def _error_at_zero(solved: Solved) -> float:
+    """The model-based error of σ. At 0 all its scores vanish, and so would a sandwich."""
+    weight, copies = solved.problem.term_weight, solved.variance.units.copies
+    scale = (weight**2 / copies).sum() / weight.sum()
+    return float(np.sqrt(max(scale * np.linalg.inv(solved.fit.information)[-1, -1], 0)))
+
+
+def _log_bias(solved: Solved) -> float:
+    between = solved.variance.between_clusters if solved.variance.is_known else None
+    return 0.0 if between is None else between.clusters.log_bias
 
 
 def _ratio(solved: Solved) -> float:

@@ -82,16 +82,20 @@ class Solved:
 
     def uncertainty(self, layout: Layout, knots: Floats | None) -> dict[str, Any]:
         """The attributes that the limits of a sieve's curves need, if the fit has any."""
-        positive = self.fit.plain.increments > 0
+        uncertain = self.fit.plain.increments > 0
         most = MAX_SMOOTH_INCREMENTS if self.fit.smooth else MAX_INCREMENTS
-        if knots is None or not self.variance.is_known or positive.sum() > most:
+        if knots is None or not self.variance.is_known or uncertain.sum() > most:
             return {"_joint_covariance_": None, "_uncertainty_": None}
+        if self.fit.smooth is None:
+            uncertain |= self.variance.zero_rates
         return {
-            "_joint_covariance_": self.variance.of_increments(self.basis, np.flatnonzero(positive)),
+            "_joint_covariance_": self.variance.of_increments(
+                self.basis, np.flatnonzero(uncertain)
+            ),
             "_uncertainty_": Uncertainty(
-                curve=layout.curve[positive],
-                lower=layout.lower[positive],
-                upper=layout.upper[positive],
+                curve=layout.curve[uncertain],
+                lower=layout.lower[uncertain],
+                upper=layout.upper[uncertain],
             ),
         }
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import erfcx
 
 from icsurv._solvers.objective import Objective, Point, in_use
 from icsurv._typing import Bools, Floats
@@ -10,14 +11,15 @@ from icsurv._typing import Bools, Floats
 # The information below which a rate counts as undetermined. The unit is the rate itself, or the
 # rate that yields one event if that is larger, so a well-determined rate has about 1 or more.
 _LEAST_INFORMATION = 1e-5
+_STEP = 1e-6
 
 
 @dataclass(frozen=True)
 class RateUncertainty:
     """Given θ, the estimated rates have `covariance`, and move with θ by `slope`.
 
-    Rates of 0 are held fixed, and left out. `undetermined` marks, among all the rates, those along
-    which the likelihood is flat.
+    Rates of 0 are left to `zero_rate_covariance`. `undetermined` marks, among all the rates, those
+    along which the likelihood is flat.
     """
 
     covariance: Floats
@@ -48,3 +50,41 @@ class RateUncertainty:
         joint = moves @ coef_covariance @ moves.T
         joint[len(coef_covariance) :, len(coef_covariance) :] += self.covariance
         return joint
+
+
+def zero_rate_covariance(
+    objective: Objective, point: Point, zero: Bools, bread: Floats, dispersion: float
+) -> Floats:
+    """What the rates marked `zero` add to the covariance of θ, the positive rates, and themselves.
+
+    `bread` is the inverse information of the first two, and the log-likelihood is divided by the
+    `dispersion`. As a rate leaves 0 the others make up for it, and the likelihood falls like a
+    normal density that is cut at 0. The rate is given the variance of that density.
+    """
+    p, chosen = len(point.coef), zero | (point.increments > 0)
+    with np.errstate(all="ignore"):
+        curvature = point.curvature(chosen)
+    rows = np.hstack([curvature.cross, curvature.dense()])[zero[chosen]]
+    is_zero = np.append(np.zeros(p, dtype=bool), zero[chosen])
+    # The unit of each rate is the one that yields an event, whatever θ is. Otherwise the result
+    # would depend on how the covariates are centred.
+    cost = point.cost[zero]
+    unit, fall = dispersion / cost, np.maximum(1 - point.gain[zero] / cost, 0)
+    for j, step in enumerate(_STEP * np.eye(p)):
+        with np.errstate(all="ignore"):
+            moved = objective.at(point.coef + step, point.increments).cost[zero]
+        rows[:, j] -= fall * (moved - cost) / _STEP
+    follow = -bread @ rows[:, ~is_zero].T
+    bend = (rows[:, is_zero] + rows[:, ~is_zero] @ follow) * np.outer(unit, unit) / dispersion
+    values, vectors = np.linalg.eigh(bend)
+    bend = (vectors * np.maximum(values, _LEAST_INFORMATION)) @ vectors.T
+    np.fill_diagonal(bend, 1 / _variance_above_zero(fall, bend.diagonal()))
+    moves = np.vstack([follow, np.eye(len(unit))]) * unit
+    return moves @ np.linalg.solve(bend, moves.T)
+
+
+def _variance_above_zero(fall: Floats, bend: Floats) -> Floats:
+    """Of the density on x > 0 that is proportional to ``exp(-fall x - bend x² / 2)``."""
+    cut = fall / np.sqrt(bend)
+    hazard = np.sqrt(2 / np.pi) / erfcx(cut / np.sqrt(2))
+    return (1 - hazard * (hazard - cut)) / bend

@@ -88,8 +88,12 @@ class Units:
         """The standard deviation of Student's t, since few clusters estimate a variance poorly."""
         if self.cluster is None:
             return 1.0
-        df = max(self.cluster.max(), 3)
-        return float(np.sqrt(df / (df - 2)))
+        return float(np.sqrt(t_variance(self.cluster.max())))
+
+
+def t_variance(df: Floats | float) -> Floats:
+    """That of Student's t, on at least 3 degrees of freedom so that it is finite."""
+    return 1 + 2 / (np.maximum(df, 3) - 2)
 
 
 def inverse_root(matrix: Floats) -> Floats:

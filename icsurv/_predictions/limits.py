@@ -24,14 +24,19 @@ def rate_limits(
 def limits(
     estimate: Floats, error: Floats, level: float, most: Floats | float | None
 ) -> tuple[Floats, Floats]:
-    """Wald limits on the logit scale between 0 and `most`, or on the log scale if it has none."""
+    """Wald limits on the logit scale between 0 and `most`, or on the log scale if it has none.
+
+    An estimate at either end has an error only from rates of 0. Their likelihood falls about
+    exponentially, as that of a count of 0 does, which gives its other limit.
+    """
     bound = np.inf if most is None else most
     with np.errstate(all="ignore"):
-        share = estimate / bound
-        inside = (estimate > 0) & (share < 1)
+        share, error_or_0 = estimate / bound, np.nan_to_num(error, posinf=0)
+        # A probability can miss its end by rounding.
+        inside = (estimate > 1e-9 * error_or_0) & (share < 1 - 1e-9 * error_or_0 / bound)
         reach = ndtri((1 + level) / 2) * error / (estimate * (1 - share))
         lower, upper = (estimate / (share + (1 - share) * np.exp(side * reach)) for side in (1, -1))
-    return (
-        np.where(inside, np.minimum(lower, estimate), estimate),
-        np.where(inside, np.clip(upper, estimate, bound), estimate),
-    )
+        tail = -np.log((1 - level) / 2) * error_or_0
+        lower = np.where(inside, lower, np.maximum(estimate - tail, 0))
+        upper = np.where(inside, upper, estimate + tail)
+    return np.minimum(lower, estimate), np.maximum(np.minimum(upper, bound), estimate)

@@ -109,6 +109,8 @@ class Problem:
     working: ClassVar[bool] = False
     # Whether the baseline has so few parameters that they are corrected for bias along with θ.
     corrects_baseline: ClassVar[bool] = False
+    # Whether it sums over unseen paths, so that θ leans on how the baselines share out the events.
+    hides_paths: ClassVar[bool] = False
 
     weight: Floats
     Z: Floats
@@ -125,6 +127,11 @@ class Problem:
     @property
     def is_penalised(self) -> bool:
         return self.price is not None or bool(self.penalty.any())
+
+    @property
+    def has_pieces(self) -> bool:
+        """Whether the increments belong to pieces of time that were fixed before the fit."""
+        return getattr(self, "knots", None) is not None
 
     def solve(self, verbose: bool = False) -> Fit:
         raise NotImplementedError

@@ -104,10 +104,14 @@ class MixturePoint:
     def _points(self) -> Iterator[tuple[RowPoint, Floats]]:
         """With each node's posterior weights. They are not kept, for the sake of memory."""
         model = self._model
-        for u, chance in zip(self._u, self._posterior, strict=True):
-            if chance.max() > 1e-14:
-                factor = chance * np.sign(model.weight)
-                yield model.given(self.coef, self.increments, self._law.logs(u), factor), chance
+        for u, chance in zip(self._u[self._counts], self._posterior[self._counts], strict=True):
+            factor = chance * np.sign(model.weight)
+            yield model.given(self.coef, self.increments, self._law.logs(u), factor), chance
+
+    @cached_property
+    def _counts(self) -> Bools:
+        """Mark the nodes that have any weight."""
+        return self._posterior.max(axis=1) > 1e-14
 
     @cached_property
     def _own(self) -> Ints:
@@ -146,13 +150,30 @@ class MixturePoint:
 
     def scores(self) -> Scores:
         """One row per unit."""
+        return self._mean_scores(np.ones(self._u.shape))
+
+    def frailty_information(self) -> tuple[Floats, Scores]:
+        """For each unit: its data's share in what is known of u, and the covariance of u and score.
+
+        u is the standard normal variable behind the frailty. But for signs, these are the second
+        derivatives of the log-likelihood: in the mean of u, and across that and the parameters.
+        """
+        model = self._model
+        centred = self._u - (self._posterior * self._u).sum(axis=0)
+        known = np.sign(model.weight) * (1 - (self._posterior * centred**2).sum(axis=0))
+        return np.bincount(model.unit, known).clip(0), self._mean_scores(centred)
+
+    def _mean_scores(self, factors: Floats) -> Scores:
+        """The posterior mean of the scores times `factors`, which are by node and integral."""
         model, total = self._model, None
-        for point, _ in self._points():
-            own = point.scores().pooled(model.unit[model.integral], model.unit.max() + 1)
+        for (point, _), factor in zip(self._points(), factors[self._counts], strict=True):
+            part = point.scores().pooled(
+                model.unit[model.integral], model.unit.max() + 1, factor[model.integral]
+            )
             total = (
-                own
+                part
                 if total is None
-                else replace(own, coef=total.coef + own.coef, terms=total.terms + own.terms)
+                else replace(part, coef=total.coef + part.coef, terms=total.terms + part.terms)
             )
         assert total is not None
         return replace(total, coef=total.coef[:, self._own])

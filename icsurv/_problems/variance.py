@@ -10,18 +10,21 @@ from sklearn.utils.validation import check_random_state
 
 from icsurv._design.whitening import Whitening
 from icsurv._inference.factored_covariance import Factors
-from icsurv._inference.joint_covariance import RateUncertainty
+from icsurv._inference.joint_covariance import RateUncertainty, zero_rate_covariance
 from icsurv._inference.refits import VarianceError, bootstrap_estimates, profile_covariance
-from icsurv._inference.sandwich import Units
+from icsurv._inference.sandwich import Units, inverse_root
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.scores import Scores, selection
 from icsurv._likelihoods.smooth import SmoothedPoint
 from icsurv._problems.base import Fit, Problem
+from icsurv._problems.between_clusters import BetweenClusters
 from icsurv._solvers.objective import in_use
 from icsurv._support.alerts import ridge_advice, warn
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Bools, Floats, Ints
 
 METHODS = ("analytic", "robust", "profile", "bootstrap", None)
+# Past this many increments, the coefficients' covariance does without the dense one of the rates.
+_MOST_RATES = 600
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,18 @@ class Variance:
     @cached_property
     def coef(self) -> Floats:
         """The covariance of θ, or NaN."""
+        covariance, p = self._coef_as_fitted, len(self.fit.information)
+        if not p or self.method.variance == "bootstrap" or not np.isfinite(covariance).all():
+            return covariance
+        if self.zero_rates.any():
+            covariance = covariance + self._from_zeros[:p, :p]
+        if self._leans_on_curves:
+            covariance = covariance + self._from_penalties[:p, :p]
+        return covariance
+
+    @cached_property
+    def _coef_as_fitted(self) -> Floats:
+        """With the rates of 0, and the penalties of smooth curves, taken as known."""
         method, unknown = self.method.variance, np.full_like(self.fit.information, np.nan)
         if (
             method is None
@@ -112,7 +127,7 @@ class Variance:
             return unknown
         try:
             if method == "bootstrap":
-                return self._bootstrap()
+                return self._for_few_clusters(self._bootstrap())
             bread = self._profile() if method == "profile" else np.linalg.inv(self.fit.information)
         except VarianceError as error:
             warn(
@@ -120,32 +135,131 @@ class Variance:
                 f"The standard errors are NaN, because {error}. Use variance='analytic'.",
             )
             return unknown
-        return bread @ self.meat(self.efficient_scores) @ bread if self.is_sandwich else bread
+        if self.is_sandwich:
+            return bread @ self.meat(self.efficient_scores) @ bread
+        if self._leans_on_curves and self.problem.frailty is None:
+            return bread + self._from_fitted_curves(bread)
+        return self._for_few_clusters(bread)
+
+    @property
+    def _leans_on_curves(self) -> bool:
+        smooth = self.fit.smooth
+        return self.problem.hides_paths and smooth is not None and bool((smooth.rough >= 0).any())
+
+    def _from_fitted_curves(self, bread: Floats) -> Floats:
+        """The terms of the sandwich that lie across θ and the curves' shapes, if they add.
+
+        Flexible curves fit noise, and pass it on to θ. The curvature across the two then holds the
+        same noise, which the products of their scores do not. Otherwise the two agree.
+        """
+        fit, scores, levels = self.fit, self.scores, self.fit.objective.usable
+        curvature = fit.point.curvature(self._in_use)
+        # The curves' levels move with θ, or else the centring of the covariates would matter.
+        block, in_levels = curvature.dense(), np.zeros_like(fit.slope)
+        in_levels[levels] = -np.linalg.lstsq(
+            block[levels][:, levels], curvature.cross[levels], rcond=None
+        )[0]
+        in_shapes, axes = fit.slope - in_levels, np.eye(len(bread))
+        of_coef = self.units.pool(scores.along(axes, in_levels))
+        across = of_coef.T @ self.units.pool(scores.along(0 * axes, in_shapes))
+        across -= (curvature.cross + block @ in_levels).T @ in_shapes
+        root = bread @ inverse_root(bread)
+        values, vectors = np.linalg.eigh(root.T @ (across + across.T) @ root)
+        return (root @ vectors * values.clip(0)) @ (root @ vectors).T
+
+    @cached_property
+    def _from_penalties(self) -> Floats:
+        fit = self.fit
+        assert fit.smooth is not None
+        assert isinstance(fit.point, SmoothedPoint)
+        return fit.smooth.extra_covariance(fit.point)
+
+    def _for_few_clusters(self, covariance: Floats) -> Floats:
+        """A sandwich needs none of this, since its correction for leverage does as much."""
+        between = self.between_clusters
+        if between is None or self.is_sandwich:
+            return covariance
+        return between.clusters.widen_coef(covariance, between.coef)
+
+    @cached_property
+    def between_clusters(self) -> BetweenClusters | None:
+        """For a fit with a frailty, whose information is known."""
+        fit, problem = self.fit, self.problem
+        if problem.frailty is None or not np.isfinite(fit.information).all():
+            return None
+        rates = self.rates.covariance if self._in_use.sum() <= _MOST_RATES else None
+        with np.errstate(all="ignore"):
+            return BetweenClusters.at(fit, problem.term_weight, self.units.copies, rates)
 
     @cached_property
     def rates(self) -> RateUncertainty:
         return RateUncertainty.at(self.fit.objective, self.fit.point)
 
+    @cached_property
+    def zero_rates(self) -> Bools:
+        """Mark the pieces of a sieve whose rate is 0, although an event may lie in them."""
+        objective, point = self.fit.objective, self.fit.point
+        if not (
+            self.problem.has_pieces
+            and self.method.variance is not None
+            and self.problem.price is None
+            and self.fit.converged
+            and np.isfinite(self._coef_as_fitted).all()
+            and objective.usable.sum() <= _MOST_RATES
+        ):
+            return np.zeros_like(self._in_use)
+        return objective.usable & ~self._in_use & (point.gain > 0) & (point.cost > 0)
+
+    @cached_property
+    def _in_use(self) -> Bools:
+        return in_use(self.fit.objective, self.fit.point)
+
+    @cached_property
+    def _bread(self) -> Floats:
+        return self.rates.joint_covariance(np.linalg.inv(self.fit.information))
+
+    @cached_property
+    def _joint_meat(self) -> Floats:
+        corrected = self.units.pool_scores(self.scores, self._correction)
+        meat, p = corrected.squares(selection(self._in_use)), len(self.fit.information)
+        if self.fit.smooth is not None:  # the penalty stands for the bias that it brings
+            meat[p:, p:] += np.diag(self.fit.smooth.objective.precision)
+        return meat
+
+    @cached_property
+    def _from_zeros(self) -> Floats:
+        """Under a sandwich, the likelihood is scaled by the mean design effect."""
+        bread, dispersion = self._bread, 1.0
+        if self.is_sandwich and len(bread):
+            dispersion = max(float((bread * self._joint_meat).sum()) / len(bread), 1e-100)
+        return zero_rate_covariance(
+            self.fit.objective, self.fit.point, self.zero_rates, bread, dispersion
+        )
+
     def joint(self) -> Floats:
-        """Of θ and then the solver's increments in use. A sandwich is always the analytic one."""
-        fit, p = self.fit, len(self.fit.information)
+        """Of θ, the solver's increments in use, and then its `zero_rates`.
+
+        A sandwich is always the analytic one.
+        """
         joint: Floats
         if self.is_sandwich:
-            bread = self.rates.joint_covariance(np.linalg.inv(fit.information))
-            corrected = self.units.pool_scores(self.scores, self._correction)
-            meat = corrected.squares(selection(in_use(fit.objective, fit.point)))
-            if fit.smooth is not None:  # the penalty stands for the bias that it brings
-                meat[p:, p:] += np.diag(fit.smooth.objective.precision)
-            joint = bread @ meat @ bread
+            joint = self._bread @ self._joint_meat @ self._bread
         else:
-            joint = self.rates.joint_covariance(self.coef)
-        if fit.smooth is not None and isinstance(fit.point, SmoothedPoint):
-            joint += fit.smooth.extra_covariance(fit.point)
+            rates, between = self.rates, self.between_clusters
+            if between is not None and between.rates.size:
+                widened = between.clusters.widen(rates.covariance, between.rates)
+                rates = replace(rates, covariance=widened)
+            joint = rates.joint_covariance(self._coef_as_fitted)
+        if self.fit.smooth is not None:
+            joint += self._from_penalties
+        if self.zero_rates.any():
+            joint = np.pad(joint, (0, self.zero_rates.sum())) + self._from_zeros
         return joint
 
     def of_increments(self, to_coef: Floats, chosen: Ints) -> Any:
         """The covariance of ``to_coef @ θ`` and then the chosen increments of the baseline."""
-        each: Floats = self.fit.to_increments(selection(in_use(self.fit.objective, self.fit.point)))
+        moves = np.hstack([selection(self._in_use), selection(self.zero_rates)])
+        each: Floats = self.fit.to_increments(moves)
         return self.of_curves(block_diag(to_coef, each[chosen]))
 
     def of_curves(self, moves: Floats, tail: Floats | None = None) -> Floats | Factors:

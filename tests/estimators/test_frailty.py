@@ -26,6 +26,7 @@ from icsurv import (
 )
 from icsurv._likelihoods import curvature
 from tests.helpers import plain_states
+from tests.helpers.corrections import as_if_many_clusters
 from tests.helpers.mixtures import clustered
 
 KINDS = ["gamma", "lognormal"]
@@ -62,6 +63,7 @@ def weibull(X, coef, intercept, scale):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("delayed", [False, True])
+@as_if_many_clusters
 def test_a_parametric_fit_is_the_maximum_of_the_plain_integral(kind, delayed):
     X, y, _ = clustered(250, 3, kind, delayed=delayed, exact=0.3)
     model = ParametricIC(frailty=kind, **SHARED).fit(X, y)
@@ -143,6 +145,7 @@ def test_one_piece_of_a_sieve_is_the_exponential(kind, delayed):
     assert cox.score(X, y) == pytest.approx(formula.score(X, y), abs=1e-6)
 
 
+@as_if_many_clusters
 def test_a_gamma_frailty_on_counts_has_a_closed_form():
     rng, n = np.random.default_rng(0), 300
     X, times = pd.DataFrame({"x": rng.normal(size=n)}), np.tile([1.0, 2.5], (n, 1))

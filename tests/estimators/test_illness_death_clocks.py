@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
+from sklearn.base import clone
 
 from icsurv import IllnessDeathSieve, IllnessDeathSurv, Trajectory
 from icsurv.datasets import make_illness_death
+from tests.helpers.corrections import as_if_zero_rates_were_known
 from tests.helpers.plain_illness_death import simulate
 
 KNOTS = {"01": [0.6], "02": [], "12": [0.45]}
@@ -76,6 +78,8 @@ def case(request):
 
 def test_the_fit_is_the_maximum_of_the_plain_likelihood(case):
     model, z, y, best = case
+    with as_if_zero_rates_were_known:
+        model = clone(model).fit(pd.DataFrame({"z": z}), y)
 
     def log_likelihood(p):
         return sum(

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 from icsurv import CoxPHIC, IntervalSurv, ParametricIC
+from tests.helpers.corrections import as_if_many_clusters
 from tests.helpers.designs import shared
 
 DOSES = ["low", "medium", "high"]
@@ -45,6 +46,7 @@ def assert_same_curves(model, entry, columns):
         ("frailtypack_areds_weibull_gamma", "weibull", "gamma"),
     ],
 )
+@as_if_many_clusters
 def test_parametric_frailties(name, distribution, frailty):
     _, best, table = read(name)
     model = ParametricIC(distribution, cluster="id", frailty=frailty).fit(
@@ -65,6 +67,7 @@ def test_parametric_frailties(name, distribution, frailty):
         assert model.log_scale_error_ == pytest.approx(error["log_shape"], rel=1e-3)
 
 
+@as_if_many_clusters
 def test_a_step_baseline_with_a_frailty_matches_lme4():
     _, best, table = read("lme4_rats_grouped")
     model = CoxPHIC(cluster="litter", frailty="lognormal").fit(

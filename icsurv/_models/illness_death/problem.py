@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class IllnessDeathProblem(TimeProblem):
     `knots` holds the three sieves of each stratum, and `crude` three rates to start from. With
     `reset`, the last sieve runs on the time since progression.
     """
+
+    hides_paths: ClassVar[bool] = True
 
     stratum: Ints
     knots: list[list[Floats]]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -75,6 +75,8 @@ class MultiStateProblem(Problem):
     `piece` is the solver's rate for each stratum and each piece between the `knots`, and `crude`
     has a rate to start from for each transition. `whitening` names the parameters.
     """
+
+    hides_paths: ClassVar[bool] = True
 
     rows: StateRows
     graph: Graph

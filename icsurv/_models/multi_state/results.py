@@ -71,15 +71,15 @@ def findings_table(findings: Findings, states: Sequence[Hashable], level: float)
 
 
 def warn_of_absent_moves(problem: MultiStateProblem, fit: Fit) -> None:
-    """A rate of 0 is a true maximum, but its limits are 0 too."""
+    """A rate of 0 is a true maximum, but a sign that the graph is wrong."""
     absent = np.bincount(problem.transition, fit.plain.increments) == 0
     if fit.converged and absent.any():
         warn(
             "zero_rate",
             "The estimated rate of "
             f"{listing(problem.graph.transitions[h] for h in np.flatnonzero(absent))} is 0: the "
-            "data need no such move. Predictions and their limits take it to be impossible, "
-            "which is the same as removing it from graph.",
+            "data need no such move. Predictions take it to be impossible, though their limits "
+            "allow for a small rate. If it is impossible, remove it from graph.",
         )
 
 
