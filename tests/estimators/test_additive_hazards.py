@@ -1,5 +1,6 @@
 """The additive hazards model."""
 
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -15,6 +16,7 @@ from icsurv import AdditiveHazardsIC, CoxPHIC, IntervalSurv, Turnbull
 from icsurv.datasets import make_additive_hazards
 from tests.helpers import awkward
 from tests.helpers.designs import in_other_units, simulate
+from tests.helpers.mixtures import between_visits
 from tests.helpers.verdicts import attempt
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted hazard is negative")
@@ -184,7 +186,9 @@ def test_survival_is_the_largest_falling_curve_below_the_raw_one(baseline):
     model = AdditiveHazardsIC(baseline=baseline).fit(X, y)
     new = pd.DataFrame({"z1": [0, -0.4, -3, 2], "z2": 0})
     times = np.union1d(model.unique_times_, np.linspace(0, 5, 50))
-    with pytest.warns(UserWarning, match="negative at some times for rows 1, 2\\."):
+    # Row 1 has a true hazard of 0, and only a sieve has the standard errors to see that.
+    rows = "2" if baseline == "sieve" else "1, 2"
+    with pytest.warns(UserWarning, match=f"negative at some times for rows {rows}\\."):
         hazard = model.predict_cumulative_hazard_function(new, times=times)
     raw = hazard[0] + model.coef_[0] * new[["z1"]].to_numpy() * times
     assert_allclose(hazard, np.maximum.accumulate(raw, axis=1), atol=1e-12)
@@ -199,6 +203,37 @@ def test_fit_warns_only_if_a_training_hazard_is_negative():
     assert attempt(AdditiveHazardsIC(), X, y, None) == ""
     X["z1"] = np.where(np.isinf(y["right"]) & (np.arange(2000) < 9), -2, X["z1"])
     assert "hazard is negative" in attempt(AdditiveHazardsIC(), X, y, None)
+
+
+def one_visit(seed, n, hazard):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"z": rng.uniform(-1, 1, n)})
+    time, visit = rng.exponential(size=n) / hazard(X["z"]), rng.uniform(0.1, 5, n)
+    seen = time < visit
+    return X, IntervalSurv.from_arrays(np.where(seen, 0, visit), np.where(seen, visit, np.inf))
+
+
+def test_a_fall_that_could_be_chance_brings_no_warning():
+    """The true hazard is 0.1 at the least, but pieces of the sieve are often estimated as 0."""
+    by_size_alone = 0
+    for seed in range(20):
+        X, y = one_visit(seed, 400, lambda z: 0.3 + 0.2 * z)
+        by_size_alone += "is negative" in attempt(AdditiveHazardsIC(variance=None), X, y, None)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "The fitted hazard is negative")
+            AdditiveHazardsIC().fit(X, y).predict_survival_function(X, times=[1.0])
+    assert by_size_alone >= 10
+
+
+def test_a_plainly_wrong_model_warns_at_the_fit_and_in_predictions():
+    """A line through hazards that grow twentyfold goes below 0."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"z": rng.normal(size=2000)})
+    y = between_visits(rng, rng.exponential(size=2000) / (0.3 * np.exp(0.75 * X["z"].to_numpy())))
+    with pytest.warns(UserWarning, match="hazard is negative"):
+        model = AdditiveHazardsIC().fit(X, y)
+    with pytest.warns(UserWarning, match="negative at some times for rows 0\\."):
+        model.predict_survival_function(pd.DataFrame({"z": [-4, 0]}), times=[1.0])
 
 
 def test_score_is_comparable_with_the_other_models():

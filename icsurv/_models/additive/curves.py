@@ -16,12 +16,15 @@ from icsurv._baselines.curves import (
 from icsurv._models.additive.integrated_covariates import Integrated
 from icsurv._predictions.curves import Curves, own_times
 from icsurv._predictions.increments import Uncertainty, ramps, rate_ramps
+from icsurv._predictions.limits import standard_errors
 from icsurv._typing import Bools, Floats, Ints
 
 # Where a curve is not linear between its change points, its maximum is sought on this many more.
 _EXTRA_POINTS = 200
 # Noise alone makes a curve dip where the baseline is level, but seldom by this share of its growth.
 _NOTABLE_FALL = 0.02
+# In standard errors. The deepest of many falls is tested, and a rate of 0 has a long upper tail.
+_BEYOND_CHANCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,13 @@ class AdditiveHazards(Curves):
         highest = self._highest(np.column_stack([start, stop]), linear, smoothed=True)
         return np.maximum(highest[:, 1] - highest[:, 0], 0)
 
-    def negative(self, start: Floats, stop: Floats, share: float = _NOTABLE_FALL) -> Bools:
-        """Mark the subjects whose cumulative hazard falls by a `share`, between their times."""
+    def negative(
+        self, start: Floats, stop: Floats, covariance: Floats | None, share: float = _NOTABLE_FALL
+    ) -> Bools:
+        """Mark the subjects whose cumulative hazard falls by a `share`, between their times.
+
+        If there is a `covariance`, the fall must also be more than chance.
+        """
         grid = self._grid(self._linear, stop, _EXTRA_POINTS // 10)
         grid = np.union1d(grid, [self.baseline["start"], stop.max(initial=0)])
         found, suspects = np.zeros(len(self), dtype=bool), np.arange(len(self))
@@ -107,8 +115,24 @@ class AdditiveHazards(Curves):
             growth = np.diff(raw) * (some._each(curve_is_infinite, (grid[1:] + grid[:-1]) / 2) == 0)
             within = (grid[:-1] < stop[rows, None]) & (grid[1:] > start[rows, None])
             fall = -(growth.clip(max=0) * within).sum(axis=1)
-            found[rows] = fall > share * growth.clip(0).sum(axis=1) + 1e-9
+            falls = np.flatnonzero(fall > share * growth.clip(0).sum(axis=1) + 1e-9)
+            if covariance is not None and len(falls):
+                steps = (growth * within)[falls]
+                falls = falls[some.take(falls)._is_beyond_chance(grid, steps, covariance)]
+            found[rows[falls]] = True
         return found
+
+    def _is_beyond_chance(self, grid: Floats, steps: Floats, covariance: Floats) -> Bools:
+        """Test the deepest fall, from peak to trough, of curves that take `steps` over a grid."""
+        height = np.pad(steps, [(0, 0), (1, 0)]).cumsum(axis=1)
+        depth = np.maximum.accumulate(height, axis=1) - height
+        trough, places = depth.argmax(axis=1), np.arange(len(grid))
+        peak = np.where((depth == 0) & (places <= trough[:, None]), places, 0).max(axis=1)
+        ends, errors = grid[np.column_stack([peak, trough])], np.empty(len(self))
+        for rows, some in self.batches(2 * len(covariance)):
+            gradients = np.diff(some.gradients(ends[rows]), axis=1)[:, 0]
+            errors[rows] = standard_errors(gradients, covariance)
+        return depth.max(axis=1) > _BEYOND_CHANCE * errors
 
     @property
     def _linear(self) -> bool:

@@ -24,6 +24,7 @@ from icsurv._estimators.regression import Regression
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._inference.factored_covariance import as_matrix
 from icsurv._models.additive.curves import AdditiveHazards
 from icsurv._models.additive.integrated_covariates import Integrated, integrate
 from icsurv._models.additive.problem import AdditiveProblem
@@ -49,7 +50,7 @@ class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
     where Z is the integral of the covariates z [1]_. A coefficient is a difference in events per
     unit of time. Only the hazard at `reference_` is constrained to be nonnegative, so that of
     other subjects may not be. Predicted cumulative hazards then stay level instead of falling, and
-    there is a warning unless the fall is slight.
+    there is a warning unless the fall is slight, or could be chance.
 
     Parameters
     ----------
@@ -203,10 +204,10 @@ class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
         )
         if self.converged_:
             last = np.where(np.isfinite(y["right"]), y["right"], y["left"])
-            curves = self._curves(covariates, stratum)
-            negative = curves.negative(y["entry"], last)
+            curves, covariance = self._curves(covariates, stratum), self._known_covariance()
+            negative = curves.negative(y["entry"], last, covariance)
             if negative.mean() < 0.01:  # chance alone gives the most extreme rows a slight fall
-                negative = curves.negative(y["entry"], last, share=0.2)
+                negative = curves.negative(y["entry"], last, covariance, share=0.2)
             _warn_of_negative(negative, sample.rows)
         return solved
 
@@ -221,6 +222,9 @@ class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
             uncertainty=self._uncertainty_,
             smooth=self.baseline_ == "smooth",
         )
+
+    def _known_covariance(self) -> Floats | None:
+        return None if self._joint_covariance_ is None else as_matrix(self._joint_covariance_)
 
     def _integrate(
         self, X: Any, n_rows: int, window: Window | None
@@ -237,9 +241,8 @@ class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
         curves = self._curves(covariates, found.stratum)
         spans = self._spans_[found.stratum]
         if alert:
-            _warn_of_negative(
-                curves.negative(0 * spans["last"], spans["last"]), np.arange(len(curves))
-            )
+            negative = curves.negative(0 * spans["last"], spans["last"], self._known_covariance())
+            _warn_of_negative(negative, np.arange(len(curves)))
         return self._forecast_of(curves, spans, found.begins)
 
     def _effect(self) -> str:
