@@ -6,7 +6,7 @@
 Each case depends only on its seed. Finished blocks are added to the log, and a run that finds one
 goes on from there. The exit status is 1 if there is a fault. To look into one, call
 `draw` with its seed, from `awkward`, `awkward_states`, `awkward_mixtures` or `untidy` in
-`tests.helpers`.
+`oracles`.
 """
 
 import argparse
@@ -16,8 +16,8 @@ from pathlib import Path
 
 from benchmarks.resuming import resume
 from benchmarks.tables import row
-from tests.helpers import awkward, awkward_mixtures, awkward_states, untidy
-from tests.helpers.verdicts import judge
+from oracles import awkward, awkward_mixtures, awkward_states, untidy
+from oracles.verdicts import judge
 
 BLOCK = 250
 

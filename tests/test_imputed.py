@@ -12,7 +12,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from icsurv import CoxPHIC, IntervalSurv, impute
 from icsurv.impute import Imputed
 from icsurv.metrics import get_scorer
-from tests.helpers.wide import wide
+from oracles.wide import wide
 
 NAMES = ["log_likelihood", "concordance_index", "neg_integrated_brier_score"]
 PEERS = [

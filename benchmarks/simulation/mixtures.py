@@ -14,7 +14,7 @@ from scipy.special import expit, ndtri
 
 from benchmarks.tables import row, run_quietly
 from icsurv import CoxPHIC, IntervalSurv, ParametricIC
-from tests.helpers.mixtures import between_visits, clustered, marginal_survival
+from oracles.mixtures import between_visits, clustered, marginal_survival
 
 TIMES, SHARES = np.array([0.5, 1.0, 2.0]), np.array([0.05, 0.5, 0.95])
 ARMS = pd.DataFrame({"arm": [0, 1]})

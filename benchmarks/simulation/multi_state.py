@@ -22,7 +22,7 @@ from benchmarks.truths.graphs import (
     prompted_visits,
 )
 from icsurv import MultiStateIC, MultiStateSurv, stats
-from tests.helpers.plain_states import visit_table
+from oracles.plain_states import visit_table
 
 TIMES = [1.0, 2.0, 4.0]
 NAMES = {"subject": "id", "time": "time", "state": "state"}

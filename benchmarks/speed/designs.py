@@ -7,7 +7,7 @@ import pandas as pd
 
 from icsurv import IntervalSurv, PanelCounts, datasets  # an older checkout lacks some loaders
 from icsurv.datasets._simulate import bracket, event_times
-from tests.helpers import mixtures, plain_states
+from oracles import mixtures, plain_states
 
 
 def intervals(n, n_additive=0, exact=0.0, seed=0):

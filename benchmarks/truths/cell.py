@@ -12,7 +12,7 @@ from benchmarks.truths.designs import DESIGNS
 from benchmarks.truths.graphs import ONE_EVENT, RECOVERY, imperfect_tests, prompted_visits
 from benchmarks.truths.laws import Law, MixedLaw, draw_frailties
 from benchmarks.truths.models import MODELS
-from tests.helpers.plain_states import state_at, visit_table
+from oracles.plain_states import state_at, visit_table
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import expm
 
-from tests.helpers.plain_states import generator, paths, state_at, visit_table
+from oracles.plain_states import generator, paths, state_at, visit_table
 
 # The chances that the well test positive and the ill negative, and their rates of prompted visits.
 ERRORS, VISIT_RATES = np.array([0.05, 0.1]), np.array([0.3, 3.0])

@@ -10,7 +10,7 @@ from benchmarks.truths.answers import QUESTIONS
 from benchmarks.truths.cell import Disguise, make_cell
 from benchmarks.truths.designs import DESIGNS
 from benchmarks.truths.models import MODELS
-from tests.helpers.verdicts import is_ours
+from oracles.verdicts import is_ours
 
 for _module in ("predictions", "inference", "checks", "states", "mixtures"):
     import_module(f"benchmarks.truths.{_module}")  # which registers its questions

@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import expit, gammaincc, ndtr
 
 from benchmarks.truths.designs import DESIGNS
-from tests.helpers.mixtures import draw_frailty
+from oracles.mixtures import draw_frailty
 
 EFFECTS = {"arm": -0.5, "z": 0.8, "noise": 0.0, "dose": 0.7}
 # The share of those who leave state 0 that progress, and a panel's mean count over its hazard.

@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.truths.answers import LEVEL, Answer, question
 from benchmarks.truths.laws import SCALE, SHAPES, VARIANCE
 from benchmarks.truths.predictions import first_row
-from tests.helpers.mixtures import frailty_nodes
+from oracles.mixtures import frailty_nodes
 
 
 def has_frailty(cell):

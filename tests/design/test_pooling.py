@@ -15,7 +15,7 @@ from icsurv import (
     stats,
 )
 from icsurv._design import pooling
-from tests.helpers.cohorts import cohort, curves
+from oracles.cohorts import cohort, curves
 
 
 def repeated(name):

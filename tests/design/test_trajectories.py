@@ -28,8 +28,8 @@ from icsurv import (
     stats,
 )
 from icsurv._inference.sandwich import Units
-from tests.helpers.cohorts import cohort
-from tests.helpers.designs import extension, simulate
+from oracles.cohorts import cohort
+from oracles.designs import extension, simulate
 
 
 def assert_matches_msm(model, peer):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull
-from tests.helpers.designs import simulate
+from oracles.designs import simulate
 
 X, y = simulate(120, n_additive=1)
 SITES = np.array(["a", "b", "c"])[X["site"]]

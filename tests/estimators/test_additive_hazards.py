@@ -14,10 +14,10 @@ from sklearn.model_selection import cross_val_score
 
 from icsurv import AdditiveHazardsIC, CoxPHIC, IntervalSurv, Turnbull
 from icsurv.datasets import make_additive_hazards
-from tests.helpers import awkward
-from tests.helpers.designs import in_other_units, simulate
-from tests.helpers.mixtures import between_visits
-from tests.helpers.verdicts import attempt
+from oracles import awkward
+from oracles.designs import in_other_units, simulate
+from oracles.mixtures import between_visits
+from oracles.verdicts import attempt
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted hazard is negative")
 

@@ -10,9 +10,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.inspection import partial_dependence
 
 from icsurv import CoxPHIC, GradientBoostingIC, IllnessDeathSieve, IntervalSurv, ParametricIC
-from tests.helpers.cohorts import cohort
-from tests.helpers.designs import simulate
-from tests.helpers.wide import visit
+from oracles.cohorts import cohort
+from oracles.designs import simulate
+from oracles.wide import visit
 
 
 def curved(n, seed=0):

@@ -19,7 +19,7 @@ from icsurv import Trajectory, stats
 from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Outcome
 from icsurv._inference.sandwich import Units
-from tests.helpers.cohorts import build, cohort, curves, default
+from oracles.cohorts import build, cohort, curves, default
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted hazard is negative")
 

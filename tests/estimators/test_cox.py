@@ -11,7 +11,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.nonparametric import kaplan_meier_estimator
 
 from icsurv import CoxPHIC, IntervalSurv, Turnbull
-from tests.helpers.designs import shared
+from oracles.designs import shared
 
 COVARIATE = {"cosmesis": "chemo", "mice": "germ_free", "hemophilia": "heavy", "diabetes": "male"}
 

@@ -13,7 +13,7 @@ from sksurv.linear_model import CoxnetSurvivalAnalysis
 from sksurv.util import Surv
 
 from icsurv import CoxnetIC, CoxPHIC, IntervalSurv, plot, stats
-from tests.helpers.wide import assert_optimal, visit, wide
+from oracles.wide import assert_optimal, visit, wide
 
 
 @pytest.mark.parametrize("baseline", ["step", "sieve"])

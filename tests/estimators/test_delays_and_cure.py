@@ -11,7 +11,7 @@ from scipy.optimize import approx_fprime, brentq, minimize_scalar
 from icsurv import CoxPHIC, IntervalSurv, ParametricIC, Turnbull, impute, metrics, plot, stats
 from icsurv._models.parametric.distributions import generalised_gamma
 from icsurv.exceptions import ExtrapolationWarning
-from tests.helpers.mixtures import between_visits, clustered
+from oracles.mixtures import between_visits, clustered
 
 
 def prentice(location, scale, shape):

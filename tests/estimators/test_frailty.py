@@ -25,9 +25,9 @@ from icsurv import (
     stats,
 )
 from icsurv._likelihoods import curvature
-from tests.helpers import plain_states
-from tests.helpers.corrections import as_if_many_clusters
-from tests.helpers.mixtures import clustered
+from oracles import plain_states
+from oracles.corrections import as_if_many_clusters
+from oracles.mixtures import clustered
 
 KINDS = ["gamma", "lognormal"]
 SHARED = {"cluster": "family"}

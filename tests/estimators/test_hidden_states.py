@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 from icsurv import IntervalSurv, MultiStateIC, MultiStateSurv, plot, stats
-from tests.helpers import plain_states as plain
+from oracles import plain_states as plain
 
 NAMES = {"subject": "id", "time": "time", "state": "state"}
 ILL, STATES = [(0, 1), (0, 2), (1, 2)], [0, 1, 2]

@@ -15,9 +15,9 @@ from icsurv._models.illness_death.likelihood import subject_terms
 from icsurv._models.illness_death.problem import IllnessDeathProblem
 from icsurv._targets.illness_death import as_illness_death_target
 from icsurv.datasets import make_illness_death
-from tests.helpers import plain_illness_death as plain
-from tests.helpers.designs import shared
-from tests.helpers.plain_illness_death import simulate
+from oracles import plain_illness_death as plain
+from oracles.designs import shared
+from oracles.plain_illness_death import simulate
 
 KEYS = ("01", "02", "12")
 KNOTS = [np.array(own) for own in ([0, 0.5, 1.2, 4], [0, 0.8, 4], [0, 0.5, 0.9, 2, 4])]

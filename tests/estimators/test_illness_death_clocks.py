@@ -9,8 +9,8 @@ from sklearn.base import clone
 
 from icsurv import IllnessDeathSieve, IllnessDeathSurv, Trajectory
 from icsurv.datasets import make_illness_death
-from tests.helpers.corrections import as_if_zero_rates_were_known
-from tests.helpers.plain_illness_death import simulate
+from oracles.corrections import as_if_zero_rates_were_known
+from oracles.plain_illness_death import simulate
 
 KNOTS = {"01": [0.6], "02": [], "12": [0.45]}
 POINTS, WEIGHTS = np.polynomial.legendre.leggauss(6)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from icsurv import CoxPHIC, IntervalSurv, ParametricIC
-from tests.helpers import awkward_mixtures
+from oracles import awkward_mixtures
 
 MODELS = [ParametricIC, lambda **options: CoxPHIC(baseline="sieve", **options)]
 

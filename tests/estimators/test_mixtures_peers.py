@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 from icsurv import CoxPHIC, IntervalSurv, ParametricIC
-from tests.helpers.corrections import as_if_many_clusters
-from tests.helpers.designs import shared
+from oracles.corrections import as_if_many_clusters
+from oracles.designs import shared
 
 DOSES = ["low", "medium", "high"]
 

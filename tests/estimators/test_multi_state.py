@@ -24,8 +24,8 @@ from icsurv._models.multi_state import segments
 from icsurv._models.multi_state.exponential import Moves
 from icsurv.datasets import load_heart_transplant
 from icsurv.metrics import get_scorer
-from tests.helpers import plain_states as plain
-from tests.helpers.plain_states import CAV, four_states
+from oracles import plain_states as plain
+from oracles.plain_states import CAV, four_states
 
 STATES, KNOTS = [1, 2, 3, 4], {(1, 2): [1.5, 4], (2, 3): [3], (3, 4): [4.5]}
 SIEVES = {"baseline": dict.fromkeys(KNOTS, "sieve"), "knots": KNOTS}

@@ -8,9 +8,9 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from icsurv import MultiStateIC, MultiStateSurv
-from tests.helpers import awkward_states
-from tests.helpers.audit_states import PlainFit
-from tests.helpers.plain_states import paths, visit_table
+from oracles import awkward_states
+from oracles.audit_states import PlainFit
+from oracles.plain_states import paths, visit_table
 
 THREE = [(0, 1), (0, 2), (1, 2)]
 

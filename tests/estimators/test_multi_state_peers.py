@@ -11,9 +11,9 @@ from sklearn.exceptions import ConvergenceWarning
 from icsurv import CoxPHIC, IllnessDeathSieve, MultiStateIC, MultiStateSurv, stats
 from icsurv.datasets import load_heart_transplant_visits
 from icsurv.metrics import get_scorer
-from tests.helpers import plain_illness_death
-from tests.helpers.designs import shared, simulate
-from tests.helpers.plain_states import CAV
+from oracles import plain_illness_death
+from oracles.designs import shared, simulate
+from oracles.plain_states import CAV
 
 ONWARD = [(1, 2), (1, 4), (2, 3), (2, 4), (3, 4)]
 CHAIN, PSOR = [(1, 2), (2, 3), (3, 4)], {"time_varying": ["ollwsdrt", "hieffusn"]}

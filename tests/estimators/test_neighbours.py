@@ -34,7 +34,7 @@ from icsurv.datasets import (
     make_additive_hazards,
 )
 from icsurv.metrics import get_scorer
-from tests.helpers.designs import simulate
+from oracles.designs import simulate
 
 X, y = simulate(200)
 

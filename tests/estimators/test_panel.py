@@ -13,9 +13,9 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 
 from icsurv import PanelCountMean, PanelCounts
 from icsurv.datasets import load_bladder_tumors, make_panel_counts
-from tests.helpers import plain_panel as plain
-from tests.helpers.designs import shared
-from tests.helpers.verdicts import attempt
+from oracles import plain_panel as plain
+from oracles.designs import shared
+from oracles.verdicts import attempt
 
 METHODS = ["likelihood", "pseudo"]
 COLUMNS = {

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from icsurv import CoxPHIC, IntervalSurv, ParametricIC
 from icsurv._inference.sandwich import Units
-from tests.helpers.designs import extension, simulate
+from oracles.designs import extension, simulate
 
 LAWS = {"weibull": stats.gumbel_l, "loglogistic": stats.logistic, "lognormal": stats.norm}
 

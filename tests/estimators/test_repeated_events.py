@@ -21,7 +21,7 @@ from icsurv import (
     stats,
 )
 from icsurv.exceptions import DataWarning, InferenceWarning
-from tests.helpers.mixtures import spells
+from oracles.mixtures import spells
 
 
 def without_subjects(y):

@@ -32,7 +32,7 @@ from icsurv import (
     Turnbull,
 )
 from icsurv.impute import Imputed
-from tests.helpers.designs import simulate
+from oracles.designs import simulate
 
 
 class NumericTarget:

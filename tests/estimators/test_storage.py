@@ -36,10 +36,10 @@ from icsurv import (
 from icsurv._estimators.storage import FORMAT
 from icsurv.datasets import make_additive_hazards, make_panel_counts
 from icsurv.impute import Imputed
-from tests.helpers import plain_illness_death, plain_states
-from tests.helpers.designs import simulate
-from tests.helpers.mixtures import clustered, spells
-from tests.helpers.wide import wide
+from oracles import plain_illness_death, plain_states
+from oracles.designs import simulate
+from oracles.mixtures import clustered, spells
+from oracles.wide import wide
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The table has estimates only", "ignore:The fit is of repeated", "ignore:smoothing is"

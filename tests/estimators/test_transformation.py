@@ -8,8 +8,8 @@ from sklearn.model_selection import GridSearchCV
 
 from icsurv import CoxPHIC, IntervalSurv, Trajectory, TransformationIC
 from icsurv._likelihoods import curvature
-from tests.helpers.cohorts import cohort
-from tests.helpers.designs import extension, simulate
+from oracles.cohorts import cohort
+from oracles.designs import extension, simulate
 
 
 @pytest.mark.parametrize("name", ["cosmesis", "hemophilia", "areds"])

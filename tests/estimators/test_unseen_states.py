@@ -12,7 +12,7 @@ from icsurv import MultiStateIC, MultiStateSurv, metrics
 from icsurv._targets.state_rows import ENTERED
 from icsurv.exceptions import DataWarning
 from icsurv.stats import transition_counts
-from tests.helpers.plain_states import CAV, four_states, generator, paths, state_at, visit_table
+from oracles.plain_states import CAV, four_states, generator, paths, state_at, visit_table
 
 STATES, RATES = [1, 2, 3, 4], np.array([0.3, 0.05, 0.2, 0.3, 0.1, 0.15, 0.3])
 ALIVE, ELSEWHERE = 9, 8

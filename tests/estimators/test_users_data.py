@@ -25,9 +25,9 @@ from icsurv import (
     Turnbull,
 )
 from icsurv.datasets import make_panel_counts
-from tests.helpers import plain_illness_death, plain_panel
-from tests.helpers.designs import shared, simulate
-from tests.helpers.verdicts import attempt
+from oracles import plain_illness_death, plain_panel
+from oracles.designs import shared, simulate
+from oracles.verdicts import attempt
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted hazard is negative")
 

@@ -24,8 +24,8 @@ from icsurv import (
 )
 from icsurv.datasets import make_panel_counts
 from icsurv.metrics import get_scorer
-from tests.helpers import plain_panel
-from tests.helpers.designs import simulate
+from oracles import plain_panel
+from oracles.designs import simulate
 
 TIMES = np.array([0.4, 0.8, 1.5])
 FOR_INTERVALS = [

@@ -9,7 +9,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 from icsurv import CoxAalenIC, CoxnetIC, CoxPHIC, MultiStateIC, MultiStateSurv, plot, stats
-from tests.helpers.designs import simulate
+from oracles.designs import simulate
 
 LOW, HIGH = LABELS = "$0-$10k", "_high"
 X, y = simulate(300, n_additive=1)

@@ -21,8 +21,8 @@ from icsurv import (
     plot,
 )
 from icsurv.datasets import make_illness_death, make_panel_counts
-from tests.helpers.cohorts import build, cohort
-from tests.helpers.designs import simulate
+from oracles.cohorts import build, cohort
+from oracles.designs import simulate
 
 plt.switch_backend("agg")
 X, y = simulate(200, n_additive=1)

@@ -13,10 +13,10 @@ from icsurv import IntervalSurv, PanelCountMean, Turnbull
 from icsurv._pointwise.limit_laws import critical_values, local_regularity
 from icsurv.datasets import make_panel_counts
 from icsurv.stats import D, chernoff, mean_function_test
-from tests.helpers import awkward
-from tests.helpers import plain_panel as plain
-from tests.helpers.designs import simulate
-from tests.helpers.verdicts import attempt
+from oracles import awkward
+from oracles import plain_panel as plain
+from oracles.designs import simulate
+from oracles.verdicts import attempt
 
 
 def pseudo(n=500, scenario="mixed_case", frailty=0, **options):

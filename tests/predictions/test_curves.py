@@ -10,7 +10,7 @@ from sksurv.functions import StepFunction
 
 from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull, plot
 from icsurv.datasets import make_cox_aalen
-from tests.helpers.designs import simulate
+from oracles.designs import simulate
 
 MODELS = [
     Turnbull(),

@@ -11,7 +11,7 @@ from scipy.stats import gamma
 import icsurv
 from icsurv import MultiStateIC, MultiStateSurv
 from icsurv.datasets import make_illness_death, make_panel_counts
-from tests.helpers.designs import simulate
+from oracles.designs import simulate
 
 
 def chain(n_moves, rival):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from icsurv import AdditiveHazardsIC, CoxAalenIC, CoxPHIC, PanelCountMean, Turnbull
 from icsurv.datasets import make_panel_counts
-from tests.helpers.designs import simulate
+from oracles.designs import simulate
 
 KNOTS, TIMES, Z95 = np.array([0, 0.6, 1.2, np.inf]), np.array([1.7, 0.3, 9]), 1.959964
 X, y = simulate(500, n_additive=1, delayed=0.2)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logit
 
 from icsurv import IllnessDeathSieve, IllnessDeathSurv
-from tests.helpers import plain_illness_death as plain
+from oracles import plain_illness_death as plain
 
 X, y = plain.simulate(300, delayed=0.3)
 TIMES = np.array([1.7, 0.6, 9, 0.6, 0.9])  # in no order, and beyond the last knot

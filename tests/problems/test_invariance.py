@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv, Turnbull
-from tests.helpers.designs import in_other_units, simulate
+from oracles.designs import in_other_units, simulate
 
 TIMES = np.array([0.2, 0.55, 0.9, 1.3])
 CASES = {

@@ -20,12 +20,12 @@ from icsurv._models.illness_death.paths import truncated_mean, truncated_varianc
 from icsurv._problems import base
 from icsurv._solvers import quadratic
 from icsurv.datasets import make_cox_aalen
-from tests.helpers import awkward
-from tests.helpers.audit import audit
-from tests.helpers.cohorts import cohort
-from tests.helpers.designs import simulate
-from tests.helpers.plain import paper_algorithm
-from tests.helpers.verdicts import attempt, judge
+from oracles import awkward
+from oracles.audit import audit
+from oracles.cohorts import cohort
+from oracles.designs import simulate
+from oracles.plain import paper_algorithm
+from oracles.verdicts import attempt, judge
 
 
 @pytest.mark.parametrize("multiplicative", [["z1", "z2"], []])

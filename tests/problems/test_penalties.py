@@ -11,8 +11,8 @@ from sksurv.util import Surv
 
 from icsurv import CoxPHIC, PanelCountMean, ParametricIC, TransformationIC, stats
 from icsurv._design import whitening
-from tests.helpers.cohorts import cohort, curves
-from tests.helpers.wide import assert_optimal, wide
+from oracles.cohorts import cohort, curves
+from oracles.wide import assert_optimal, wide
 
 
 @pytest.mark.parametrize("baseline", ["step", "sieve", "smooth"])

@@ -11,8 +11,8 @@ from sksurv.datasets import load_whas500
 from icsurv import CoxPHIC, IllnessDeathSieve, IntervalSurv, stats
 from icsurv._inference.sandwich import Units
 from icsurv.datasets import load_breast_cosmesis
-from tests.helpers.cohorts import cohort
-from tests.helpers.designs import shared, simulate
+from oracles.cohorts import cohort
+from oracles.designs import shared, simulate
 
 
 def test_eyes_clustered_by_person_match_the_jackknife():

@@ -9,8 +9,8 @@ from scipy.optimize import minimize_scalar
 
 from icsurv import CoxPHIC, IntervalSurv, MultiStateIC, MultiStateSurv, PanelCountMean, PanelCounts
 from icsurv._problems.variance import Variance
-from tests.helpers.corrections import as_if_many_clusters
-from tests.helpers.plain_states import paths, visit_table
+from oracles.corrections import as_if_many_clusters
+from oracles.plain_states import paths, visit_table
 
 
 def large_clusters(n_clusters):

@@ -15,7 +15,7 @@ from icsurv import (
     TransformationIC,
     Turnbull,
 )
-from tests.helpers.designs import extension, in_other_units, shared, simulate
+from oracles.designs import extension, in_other_units, shared, simulate
 
 SMOOTH = CoxPHIC(baseline="smooth")
 

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from icsurv import CoxAalenIC, CoxPHIC, IntervalSurv
 from icsurv.datasets import make_cox_aalen
-from tests.helpers.designs import simulate
+from oracles.designs import simulate
 
 
 @pytest.mark.parametrize(("coef_typ", "coef_max"), [(1, 10), (0.1, 0.3), (6, 7)])

@@ -31,7 +31,7 @@ from icsurv import (
 from icsurv._design import naming
 from icsurv.datasets import load_breast_cosmesis, make_panel_counts
 from icsurv.exceptions import AssumptionWarning
-from tests.helpers.mixtures import spells
+from oracles.mixtures import spells
 from tests.test_documentation import PUBLIC
 
 

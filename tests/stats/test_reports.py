@@ -23,8 +23,8 @@ from icsurv import (
     metrics,
     stats,
 )
-from tests.helpers.cohorts import cohort
-from tests.helpers.designs import simulate
+from oracles.cohorts import cohort
+from oracles.designs import simulate
 
 X, y = load_whas500()
 

@@ -25,7 +25,7 @@ from icsurv.datasets import (
     make_illness_death,
     make_panel_counts,
 )
-from tests.helpers.designs import in_other_units, simulate
+from oracles.designs import in_other_units, simulate
 
 
 def score_statistic(value, estimate, tested):

@@ -25,7 +25,7 @@ from icsurv import (
     Turnbull,
     metrics,
 )
-from tests.helpers.designs import shared
+from oracles.designs import shared
 
 NAMES = {"subject": "id", "time": "t"}
 BUILDERS = {

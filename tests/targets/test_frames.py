@@ -13,7 +13,7 @@ import pytest
 from icsurv import CoxPHIC, IllnessDeathSurv, IntervalSurv, MultiStateSurv, PanelCounts
 from icsurv.exceptions import DataWarning
 from icsurv.stats import logrank_test
-from tests.helpers.awkward import pick
+from oracles.awkward import pick
 
 LONG = 202401010000000001
 BUILDERS = {

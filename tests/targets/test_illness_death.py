@@ -8,8 +8,8 @@ from numpy.testing import assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
 from icsurv import CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv
-from tests.helpers.designs import shared
-from tests.helpers.plain_illness_death import simulate
+from oracles.designs import shared
+from oracles.plain_illness_death import simulate
 
 INF = np.inf
 

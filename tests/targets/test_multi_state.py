@@ -23,8 +23,8 @@ from icsurv import (
 )
 from icsurv._targets.state_rows import CERTAIN, ENTERED, PROMPTED, StateRows
 from icsurv.stats import logrank_test, transition_counts
-from tests.helpers import untidy
-from tests.helpers.awkward import pick
+from oracles import untidy
+from oracles.awkward import pick
 
 pytestmark = pytest.mark.filterwarnings("error")
 FREE = "event-free"

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from benchmarks import reliability
-from tests.helpers import untidy
+from oracles import untidy
 
 
 def test_random_tables():

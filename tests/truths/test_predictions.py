@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.special import gamma
 
-from benchmarks.simulation.reports import bracket, trial
 from icsurv import (
     CoxAalenIC,
     CoxPHIC,
@@ -21,7 +20,8 @@ from icsurv import (
     plot,
     stats,
 )
-from tests.helpers.cohorts import build, cohort, curves
+from oracles.cohorts import build, cohort, curves
+from oracles.trials import bracket, trial
 
 strict = pytest.mark.filterwarnings("error:times reaches")
 

@@ -6,9 +6,9 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from benchmarks.simulation.reports import HORIZON, MEANS, trial
 from icsurv import CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv, Turnbull, plot, stats
 from icsurv.datasets import load_breast_cosmesis
+from oracles.trials import HORIZON, MEANS, trial
 
 
 def ends(T, visits, entry=0):

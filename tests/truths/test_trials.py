@@ -6,7 +6,6 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from benchmarks.simulation.reports import HORIZON, MEANS, bracket, current_status, trial
 from icsurv import (
     CoxPHIC,
     IllnessDeathSieve,
@@ -19,6 +18,7 @@ from icsurv import (
     stats,
 )
 from icsurv.datasets import load_heart_transplant
+from oracles.trials import HORIZON, MEANS, bracket, trial
 
 
 @pytest.mark.parametrize("dropout", ["None", "In the control arm"])
@@ -157,6 +157,22 @@ def test_a_strong_effect_on_current_status_data_is_found():
         group = rng.integers(2, size=2000)
         ends = bracket(rng.uniform(1, 40, (2000, 1)), rng.exponential(25 / 8.0**group))
         assert stats.logrank_test(IntervalSurv.from_arrays(*ends), group).pvalue < 1e-20
+
+
+def current_status(seed):
+    rng = np.random.default_rng(seed)
+    X, visit = (
+        np.column_stack([rng.integers(2, size=200), rng.normal(size=200)]),
+        rng.uniform(1, 40, (200, 1)),
+    )
+    null, y = (
+        IntervalSurv.from_arrays(*bracket(visit, rng.exponential(20 * np.exp(-X @ effects))))
+        for effects in ([0, 0], [0.5, 0.7])
+    )
+    found = [
+        stats.logrank_test(null, X[:, 0], **own).pvalue for own in ({}, {"rho": 1}, {"gamma": 1})
+    ]
+    return np.append(found, stats.proportional_hazards_test(CoxPHIC(), X, y)["pvalue"]) < 0.05
 
 
 def test_score_tests_keep_their_size_on_current_status_data():

@@ -9,7 +9,7 @@ import pytest
 
 from icsurv import IntervalSurv
 
-SHARED = Path(__file__).resolve().parents[3] / "shared"
+SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 def shared(name):

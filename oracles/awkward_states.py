@@ -10,11 +10,11 @@ import pytest
 from sklearn.base import clone
 
 from icsurv import MultiStateIC, MultiStateSurv
-from tests.helpers.audit import FAINT
-from tests.helpers.audit_states import PlainFit
-from tests.helpers.awkward import pick
-from tests.helpers.plain_states import paths, visit_table
-from tests.helpers.verdicts import attempt, is_ours
+from oracles.audit import FAINT
+from oracles.audit_states import PlainFit
+from oracles.awkward import pick
+from oracles.plain_states import paths, visit_table
+from oracles.verdicts import attempt, is_ours
 
 # The code for "1 or 2".
 EITHER = 12

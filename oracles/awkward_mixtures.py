@@ -12,9 +12,9 @@ from scipy.optimize import minimize
 from scipy.special import expit, gammainc, gammaincc, log_ndtr, logsumexp, xlogy
 
 from icsurv import CoxPHIC, IntervalSurv, PanelCountMean, ParametricIC
-from tests.helpers.awkward import counts, intervals, pick
-from tests.helpers.mixtures import draw_frailty, frailty_nodes
-from tests.helpers.verdicts import WARNED, attempt, check_predictions
+from oracles.awkward import counts, intervals, pick
+from oracles.mixtures import draw_frailty, frailty_nodes
+from oracles.verdicts import WARNED, attempt, check_predictions
 
 NAMES = ["gammas", "cure", "delays", "Parametric frailty", "Cox frailty", "Panel frailty"]
 FAMILIES = ["weibull", "loglogistic", "lognormal", "gamma", "gengamma"]

@@ -9,8 +9,8 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 import icsurv
-from tests.helpers.audit import audit
-from tests.helpers.cohorts import curves
+from oracles.audit import audit
+from oracles.cohorts import curves
 
 # What a warning says, and the verdict that it gives.
 WARNED = {

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp, xlogy
 
 from icsurv import Trajectory, Turnbull
-from tests.helpers.plain_illness_death import fitted_rates
+from oracles.plain_illness_death import fitted_rates
 
 # A smooth curve's log level has a prior of precision 1e-4, and no float has a logarithm over 745.
 FAINT = 1e-4 * 745

@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from icsurv import IllnessDeathSurv, IntervalSurv, PanelCounts
 from icsurv.exceptions import IcsurvWarning
-from tests.helpers.awkward import pick
-from tests.helpers.verdicts import is_ours
+from oracles.awkward import pick
+from oracles.verdicts import is_ours
 
 GAPS = [None, np.nan, pd.NA, pd.NaT]
 JUNK = ["n/a", "1,5", "3 days", "<2", date(2020, 1, 1), [1], (1, 2), {"a": 1}, 1j, b"x", -np.inf]

@@ -7,7 +7,7 @@ import pandas as pd
 
 import icsurv
 from icsurv import IllnessDeathSurv, IntervalSurv, PanelCounts, Trajectory
-from tests.helpers import plain_illness_death
+from oracles import plain_illness_death
 
 # The share of the seeds that each estimator gets.
 SHARES = {

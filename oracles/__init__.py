@@ -1,0 +1,1 @@
+"""Simulators with known truths, and plain likelihoods. The tests and the benchmarks share them."""
