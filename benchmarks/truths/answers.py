@@ -45,26 +45,16 @@ class Answer:
     def is_right(self):
         return bool((self.distance <= ERRORS).all())
 
-    @property
-    def covers(self):
-        if self.limits is None:
-            return np.empty(0, dtype=bool)
-        return (self.limits[0] <= self.truth) & (self.truth <= self.limits[1])
-
 
 @dataclass(frozen=True)
 class PValues:
-    """Of tests whose null hypotheses are true. To cover is not to reject."""
+    """Of tests whose null hypotheses are true."""
 
     estimate: np.ndarray
 
     @property
     def is_right(self):
         return bool((self.estimate > 6e-5).all())
-
-    @property
-    def covers(self):
-        return self.estimate > 1 - LEVEL
 
 
 @dataclass(frozen=True)
@@ -85,7 +75,7 @@ QUESTIONS = {}
 
 
 def question(*names, applies, may_speak=lambda cell: False, repeated=False, of_graphs=False):
-    """Add a function to the grid. One that is `repeated` has its coverage or size measured too.
+    """Add a function to the grid. One that is `repeated` must be in the check of coverage too.
 
     It is put either to the cells `of_graphs`, whose laws are `Markov`, or to the others.
     """

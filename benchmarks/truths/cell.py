@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import clone
 
 import icsurv as ic
-from benchmarks.truths.designs import DESIGNS
+from benchmarks.truths.designs import ALL_DESIGNS
 from benchmarks.truths.graphs import ONE_EVENT, RECOVERY, imperfect_tests, prompted_visits
 from benchmarks.truths.laws import Law, MixedLaw, draw_frailties
 from benchmarks.truths.models import MODELS
@@ -35,9 +35,9 @@ class Cell:
     """
 
     def __init__(self, design, model, n, seed, disguise=PLAIN):
-        self.design, self.model, self.disguise = DESIGNS[design], MODELS[model], disguise
+        self.design, self.model, self.disguise = ALL_DESIGNS[design], model, disguise
         self.unit = disguise.unit
-        self._draw(np.random.default_rng([seed, list(DESIGNS).index(design)]), design, n)
+        self._draw(np.random.default_rng([seed, list(ALL_DESIGNS).index(design)]), design, n)
         self.X = self.table(self.people)
         self.weight = self.people["weight"] * disguise.scale if self.design.is_survey else None
         self.times = np.array(self.design.times)
@@ -221,5 +221,7 @@ class DelayCell(Cell):
 
 
 def make_cell(design, model, n, seed, disguise=PLAIN):
-    kind = GraphCell if MODELS[model].has_graph else DelayCell if MODELS[model].delays else Cell
+    """The model is one of `MODELS`, or its name."""
+    model = MODELS[model] if isinstance(model, str) else model
+    kind = GraphCell if model.has_graph else DelayCell if model.delays else Cell
     return kind(design, model, n, seed, disguise)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import ndtr
 
 
 def weibull(t):
@@ -26,6 +27,12 @@ def staggered(rng, people):
     """The same, but two weeks sooner in one arm, and a month in one group of the null tests."""
     sooner = 0.04 * people["arm"] + 0.08 * people["noise"]
     return scheduled(rng, people) - sooner.to_numpy()[:, None]
+
+
+def overlapping(rng, people):
+    """Yearly within two months, in windows that are two months apart for the null tests' groups."""
+    sooner = people[["noise"]].to_numpy() / 6
+    return np.arange(1, 5) - sooner + rng.uniform(-1 / 6, 1 / 6, (len(people), 4))
 
 
 def once(low, high):
@@ -72,6 +79,7 @@ class Design:
     hidden : what hides the event, if anything: tests that are "misread", or "prompted" visits.
     uneven : whether the times of the visits depend on the covariates, which misleads a step.
     for_mixtures : whether the other models are spared it. They meet late entry on the age scale.
+    villages : how many there are, if whole villages are randomised to the arms.
     """
 
     visits: Callable = scattered
@@ -91,6 +99,7 @@ class Design:
     hidden: str = ""
     uneven: bool = False
     for_mixtures: bool = False
+    villages: int = 0
 
     @property
     def origin(self):
@@ -103,7 +112,7 @@ class Design:
 
     @property
     def is_survey(self):
-        return "cluster" in self.options
+        return "weight_type" in self.options
 
 
 DESIGNS = {
@@ -161,4 +170,15 @@ DESIGNS = {
     "Visits that depend on a covariate": Design(
         staggered, spacing=0.5, times=(1.52, 3.02), uneven=True
     ),
+}
+# These strain limits and not estimates, so they serve only the check of coverage.
+ALL_DESIGNS = DESIGNS | {
+    "Twelve randomised villages": Design(villages=12, options={"cluster": "village"}),
+    "Twenty randomised villages": Design(villages=20, options={"cluster": "village"}),
+    "Overlapping visits": Design(overlapping, uneven=True),
+    # The hazard peaks at five times its usual rate.
+    "A bump": Design(
+        baseline=lambda t: 0.15 * t + 0.45 * (ndtr((t - 1.5) / 0.3) - ndtr(-5)), is_weibull=False
+    ),
+    "Falling rates": Design(baseline=lambda t: -2.2 * np.expm1(-0.3 * t), is_weibull=False),
 }

@@ -117,7 +117,11 @@ def pooled_effects(cell):
     yield Answer.of(on_the_scale_of_coef(cell, table), true_effects(cell, table.index))
 
 
-@question("profile_intervals", applies=both(has_ratios, lambda cell: cell.law.kind != "states"))
+@question(
+    "profile_intervals",
+    applies=both(has_ratios, lambda cell: cell.law.kind != "states"),
+    repeated=True,
+)
 def profile_limits(cell):
     table = stats.profile_intervals(cell.estimator, cell.X, cell.y)
     found = table[["coef", "lower", "upper"]].to_numpy().T * per_year(cell)
@@ -236,7 +240,9 @@ def contrasts(cell):
         )
 
 
-@question("marginal_contrast", applies=both(has_errors, lambda cell: cell.design.exposure))
+@question(
+    "marginal_contrast", applies=both(has_errors, lambda cell: cell.design.exposure), repeated=True
+)
 def contrasts_along_the_exposure(cell):
     people, horizon = cell.people[:200], cell.times[1]
     given = {"times": [horizon * cell.unit], "level": level_of(cell), "trajectories": "follow"}

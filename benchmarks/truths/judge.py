@@ -17,6 +17,8 @@ for _module in ("predictions", "inference", "checks", "states", "mixtures"):
 
 RIGHT, SPOKE, NEEDLESS, WRONG = "Right", "Spoke up", "Needless warning", "Silently wrong"
 SAME, DIFFERENT = "Invariant", "Not invariant"
+CHANCE = "Missed once"
+USUAL_N = 600
 FAULTS = (NEEDLESS, WRONG, DIFFERENT)
 CELLS = [
     (design, model)
@@ -39,12 +41,12 @@ def listen(function):
     return found, [str(warning.message) for warning in caught]
 
 
-def interview(cell, only_repeated=False):
+def interview(cell):
     """Each question's answers, and what was said on the way to them."""
     heard = {}
     at_fit = [] if cell.model.estimator is None else listen(lambda: cell.fitted)[1]
     for name, question in QUESTIONS.items():
-        if question.applies(cell) and (question.repeated or not only_repeated):
+        if question.applies(cell):
             heard[name] = (
                 (None, at_fit) if at_fit else listen(lambda ask=question.ask: list(ask(cell)))
             )
@@ -97,12 +99,18 @@ def _numbers(answer):
     return answer.estimate if limits is None else np.append(answer.estimate, limits)
 
 
-def coverage(design, model, n, seeds):
-    """For each question, the share of its limits that cover in each sample that drew no warning."""
-    shares = {}
-    for seed in seeds:
-        for name, (answers, said) in interview(make_cell(design, model, n, seed), True).items():
-            covers = [] if said else np.concatenate([answer.covers for answer in answers])
-            if len(covers):
-                shares.setdefault(name, []).append(float(np.mean(covers)))
-    return shares
+def run_cell(design, model, n, seed):
+    """Each question's verdict at large n, and in disguise.
+
+    Among thousands of answers a few miss by chance, so a fault must show in a second sample too.
+    """
+    verdicts = []
+    for ask, size in [(at_large_n, n), (in_disguise, USUAL_N)]:
+        found = ask(design, model, size, seed)
+        if any(verdict in FAULTS for verdict, _ in found.values()):
+            again = ask(design, model, size, seed + 1)
+            for name, (verdict, reason) in found.items():
+                if verdict in FAULTS and again[name][0] not in FAULTS:
+                    found[name] = CHANCE, reason
+        verdicts += found.items()
+    return verdicts

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import expit, gammaincc, ndtr
 
-from benchmarks.truths.designs import DESIGNS
+from benchmarks.truths.designs import ALL_DESIGNS
 from oracles.mixtures import draw_frailty
 
 EFFECTS = {"arm": -0.5, "z": 0.8, "noise": 0.0, "dose": 0.7}
@@ -31,7 +31,7 @@ class Law:
 
     @property
     def design(self):
-        return DESIGNS[self.design_name]
+        return ALL_DESIGNS[self.design_name]
 
     @property
     def effects(self):
@@ -45,7 +45,7 @@ class Law:
     def cumulative(self, people, times):
         """The cumulative hazard or mean count, at common times or at each person's own."""
         design, effects = self.design, self.effects
-        arm, z, change = (people[name].to_numpy()[:, None] for name in ("arm", "z", "change"))
+        arm, z, change = (np.asarray(people[name])[:, None] for name in ("arm", "z", "change"))
         times = np.maximum(times, design.origin) + 0 * z
         z = z + (self.kind == "additive")
         before = effects["arm"] * arm + effects["z"] * z
@@ -90,8 +90,9 @@ class Law:
         design = self.design
         people = self.covariates(rng, 6 * n if design.entry[1] or design.is_survey else n)
         score = rng.normal(size=len(people))
-        if design.is_survey:  # a copula ties the villagers together, and leaves each one's law
+        if design.is_survey:
             people["village"] = np.arange(len(people)) // 36
+        if "village" in people:  # a copula ties the villagers together, and leaves each one's law
             score = 0.5 * rng.normal(size=len(people))[people["village"]] + 0.75**0.5 * score
         people["level"] = -np.log(ndtr(score))
         people["event"] = self._invert(people)
@@ -106,17 +107,21 @@ class Law:
         return people[at_risk & (rng.random(len(people)) < chance)][:n].reset_index(drop=True)
 
     def covariates(self, rng, n):
-        people = pd.DataFrame({name: rng.integers(2, size=n) for name in ("arm", "noise")})
+        people = {name: rng.integers(2, size=n) for name in ("arm", "noise")}
         people["z"], people["site"] = rng.uniform(-1, 1, n), rng.choice(["long", "short"], n)
         people["change"] = (
             rng.uniform(0, 4, n) if self.design.exposure else self.design.cut or np.inf
         )
-        return people
+        if self.design.villages:
+            people["village"] = np.arange(n) * self.design.villages // n
+            people["arm"] = people["village"] % 2
+        return pd.DataFrame(people)
 
     def _invert(self, people):
         low, high = np.zeros((len(people), 1)), np.full((len(people), 1), 256.0)
+        columns = {name: column.to_numpy() for name, column in people.items()}
         for _ in range(40):
-            reached = self.cumulative(people, (low + high) / 2) >= people[["level"]].to_numpy()
+            reached = self.cumulative(columns, (low + high) / 2) >= columns["level"][:, None]
             low, high = np.where(reached, [low, (low + high) / 2], [(low + high) / 2, high])
         return high[:, 0]
 
@@ -126,7 +131,8 @@ class Law:
 
 
 def draw_frailties(rng, kind, people):
-    people["village"] = np.arange(len(people)) // VILLAGE
+    if "village" not in people:
+        people["village"] = np.arange(len(people)) // VILLAGE
     people["frailty"] = draw_frailty(rng, kind, VARIANCE, len(people))[people["village"]]
 
 
@@ -137,7 +143,9 @@ class MixedLaw(Law):
     mixture: str
 
     def cured(self, people):
-        return expit(CURE + people[list(CURE_EFFECTS)].to_numpy() @ list(CURE_EFFECTS.values()))
+        return expit(
+            CURE + sum(np.asarray(people[name]) * own for name, own in CURE_EFFECTS.items())
+        )
 
     def cumulative(self, people, times):
         hazard = super().cumulative(people, times)
@@ -158,7 +166,8 @@ class MixedLaw(Law):
             return super().draw(rng, n)
         given, size = Law(self.kind, self.design_name), 6 * n if self.design.entry[1] else n
         people = given.draw(rng, size)
-        if self.design.entry[1]:  # it is whole villages that must reach their entry, not people
+        # Whole villages must reach their entry, not people; and only the frailty ties them.
+        if self.design.entry[1] or self.design.villages:
             people["level"] = rng.exponential(size=size)
         draw_frailties(rng, self.mixture, people)
         people["event"] = given._invert(people.assign(level=people["level"] / people["frailty"]))

@@ -133,6 +133,7 @@ def restricted_mean_past_the_data(cell):
             and not (cell.design.exact and isinstance(cell.model.estimator, ic.CoxnetIC))
         ),
     ),
+    repeated=True,
 )
 def hazards(cell):
     time, kind = cell.times[:1] - 0.1, cell.law.kind

@@ -1,0 +1,26 @@
+"""What is known to fall short in the grid or in the check of coverage. Anything else is new.
+
+A pattern is matched against the line that describes a fault. Mend a fault before you list it here.
+"""
+
+import re
+from typing import NamedTuple
+
+
+class Shortfall(NamedTuple):
+    pattern: str
+    reason: str
+    manual: str
+
+
+KNOWN = []
+
+
+def report(faults):
+    """Print the faults, and return the exit status: 1 if any is new."""
+    is_new = False
+    for fault in faults:
+        known = next((entry for entry in KNOWN if re.search(entry.pattern, fault)), None)
+        print(f"New: {fault}" if known is None else f"Known, see docs/{known.manual}: {fault}")
+        is_new |= known is None
+    return int(is_new)
