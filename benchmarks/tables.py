@@ -3,8 +3,6 @@
 import argparse
 import warnings
 
-import numpy as np
-
 
 def replicates(description, default=1000):
     """The seeds that the command line asks for."""
@@ -22,10 +20,3 @@ def run_quietly(model, X, y, weight=None):
 
 def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def wald_cells(coef, error, truth):
-    """Bias, SD, mean standard error and coverage. A missing standard error counts as a miss."""
-    covered = np.abs(coef - truth) <= 1.959964 * error
-    columns = coef.mean(0) - truth, coef.std(0, ddof=1), np.nanmean(error, 0), covered.mean(0)
-    return [", ".join(f"{value:.3f}" for value in column) for column in columns]

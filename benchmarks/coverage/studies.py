@@ -86,7 +86,7 @@ STUDIES = [
     sandwich(USUAL, "Cox, sieve", 200, 600, CURVES, {"variance": "robust"}),
     sandwich(SURVEY, "Cox, smooth", 600, 400, (*CURVES, "contrasts")),
     sandwich(SURVEY, "Additive hazards", 600, 400, CURVES),
-    sandwich(SURVEY, "Illness-death, sieve", 600, 250, STATES),
+    sandwich(SURVEY, "Illness-death, sieve", 2000, 150, STATES),
     sandwich(TWELVE, "Cox, sieve", 300, 800, CURVES, expects=FEW_CLUSTERS),
     sandwich(TWELVE, "Panel, smooth", 300, 400, COUNTS, expects=FEW_CLUSTERS),
     sandwich(TWENTY, "Illness-death, sieve", 400, 300, STATES),

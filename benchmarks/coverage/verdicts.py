@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logit, ndtr
 from scipy.stats import binom
+from scipy.stats import t as student
 
 from benchmarks.truths.answers import LEVEL, Z
+from benchmarks.truths.designs import ALL_DESIGNS
 
 COVERAGE, SIZE = (0.93, 0.98), (0.02, 0.07)
 # The mean standard error over the estimates' spread, and the bias over that spread. At the ends of
@@ -70,7 +72,7 @@ def judge(study, replicates):
             if rows.shape[1] == 1:
                 figures.append(_size(where, rows[:, 0], excused[given], study.warns_instead))
             elif np.ptp(rows, axis=1).max() != 0:  # a number that the model fixes has no error
-                figures += _of_limits(where, rows, study.has_errors)
+                figures += _of_limits(where, rows, study)
                 covered.append(np.full(len(given), np.nan))
                 covered[-1][given] = _covers(rows)
     if len(covered) > 1:  # a small shortfall that they all share shows only in their mean
@@ -91,9 +93,9 @@ def _covers(rows):
     return (lower <= truth) & (truth <= upper)
 
 
-def _of_limits(where, rows, has_errors):
+def _of_limits(where, rows, study):
     figures = [Figure.of_share("coverage", where, _covers(rows), COVERAGE)]
-    if not has_errors:
+    if not study.has_errors:
         return figures
     estimate, lower, upper, truth = _on_their_own_scale(rows).T
     error, deviation = (upper - lower) / (2 * Z), estimate - truth
@@ -104,9 +106,15 @@ def _of_limits(where, rows, has_errors):
     influence = ratio * (error / error.mean() - standardised**2 / 2)
     return [
         *figures,
-        Figure.of_mean("standard error", where, ratio, influence, RATIO),
+        Figure.of_mean("standard error", where, ratio, influence, _right_ratios(study)),
         Figure.of_mean("bias", where, deviation.mean() / spread, standardised, BIAS),
     ]
+
+
+def _right_ratios(study):
+    """With few clusters the limits are Student's, which normal ones reach only by a wider error."""
+    villages = ALL_DESIGNS[study.design].villages
+    return RATIO[0], RATIO[1] * (student.ppf((1 + LEVEL) / 2, villages - 2) / Z if villages else 1)
 
 
 @np.errstate(all="ignore")

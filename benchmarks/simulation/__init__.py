@@ -1,1 +1,1 @@
-"""Bias, coverage and the size of tests."""
+"""Comparisons between methods, which the check of coverage does not make."""

@@ -1,4 +1,4 @@
-"""Measure the bias correction: with many covariates, and with many small strata.
+"""Measure the bias from many covariates or many small strata, and its correction.
 
 python -m benchmarks.simulation.bias [--replicates 500]
 """
@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from benchmarks.tables import replicates, row, run_quietly
 from icsurv import CoxPHIC, IntervalSurv, ParametricIC
+from icsurv.datasets import make_cox_aalen
 
 TRUTH = np.log(2)
 DESIGNS = [
@@ -47,6 +48,14 @@ def main():
         )
         cells = [f"{bias:.3f}, {square**0.5:.3f}, {covered:.3f}" for bias, square, covered in found]
         row(name, *sizes[:2], sizes[2] or "", *cells)
+    print()
+    row("Subjects per stratum", "A step's estimate over the truth")
+    row("--:", "--:")
+    X, y = make_cox_aalen(20_000, random_state=0)
+    for size in (3, 10, 30, 100, 1000):
+        model = CoxPHIC(strata="group")
+        run_quietly(model, X.assign(group=np.arange(len(y)) // size), y)
+        row(size, f"{model.coef_[1] / TRUTH:.2f}")
 
 
 if __name__ == "__main__":

@@ -109,7 +109,7 @@ def normal_replicates(n=1000, bias=0.0, p=lambda u: u, warned=0.0, refused=0.0):
     ],
 )
 def test_each_kind_of_fault_is_found(change, kinds):
-    study = Study("", "", "", 0, 1000, ("limits", "test"))
+    study = Study("", "Exact times", "", 0, 1000, ("limits", "test"))
     figures = judge(study, normal_replicates(**change))
     assert {figure.kind for figure in figures if figure.is_fault} == kinds
 

@@ -1,6 +1,6 @@
-"""Measure fits with covariates that change, and the choice of the illness-death clock.
+"""Check that a trajectory of noise gains nothing in cross-validation, and that it finds the clock.
 
-python -m benchmarks.simulation.changing [--replicates 1000]
+python -m benchmarks.simulation.leaks [--replicates 50]
 """
 
 import numpy as np
@@ -8,9 +8,10 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.model_selection import cross_val_score, cross_validate
 
-from benchmarks.tables import replicates, row, run_quietly, wald_cells
+from benchmarks.tables import replicates, row
 from icsurv import CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv, Trajectory
 from icsurv.metrics import get_scorer
+from oracles.trials import bracket
 
 METRICS = [
     "log_likelihood",
@@ -20,35 +21,17 @@ METRICS = [
 ]
 
 
-def draw(rng, design, effect, n=300):
-    """Four visits each. A history ends with the visit that finds the event."""
+def draw(rng, n=300):
+    """Noise is measured at four visits. Its history ends with the visit that finds the event."""
     visits = rng.uniform(0.2, 0.8, (n, 4)).cumsum(axis=1)
-    if design == "Remeasured at visits":
-        times, values = np.column_stack([np.zeros(n), visits]), rng.normal(size=(n, 5))
-    else:
-        times, values = (
-            np.column_stack([np.zeros(n), rng.uniform(0, 2.5, n)]),
-            np.tile([0, 1], (n, 1)),
-        )
-    edges = np.column_stack([times, np.full(n, 1e3)])
-    grown = np.pad(
-        (0.6 * np.exp(effect * values) * np.diff(edges)).cumsum(axis=1), [(0, 0), (1, 0)]
-    )
-    time = np.array(list(map(np.interp, rng.exponential(size=n), grown, edges)))[:, None]
-    left = np.where(visits < time, visits, 0).max(axis=1)
-    right = np.where(visits >= time, visits, np.inf).min(axis=1)
+    times, values = np.column_stack([np.zeros(n), visits]), rng.normal(size=(n, 5))
+    left, right = bracket(visits, rng.exponential(size=n) / 0.6)
     z = [Trajectory(*own).until(end) for *own, end in zip(times, values, right, strict=True)]
     return pd.DataFrame({"z": z}), IntervalSurv.from_arrays(left, right)
 
 
-def estimate(design, baseline, seed):
-    model = CoxPHIC(baseline=baseline)
-    run_quietly(model, *draw(np.random.default_rng(seed), design, 0.5))
-    return model.coef_, model.standard_errors_
-
-
 def noise(seed):
-    X, y = draw(np.random.default_rng(seed), "Remeasured at visits", 0)
+    X, y = draw(np.random.default_rng(seed))
     scoring = {name: get_scorer(name) for name in METRICS}
     found = [
         cross_validate(CoxPHIC(baseline="sieve"), own, y, scoring=scoring, cv=3)
@@ -82,24 +65,14 @@ def each(function, seeds, *arguments):
 
 
 def main():
-    seeds = replicates(__doc__)
-    row("Covariate", "Baseline", "Bias", "SD", "Mean SE", "Coverage")
-    row("---", "---", *["--:"] * 4)
-    for design in ("Remeasured at visits", "Starts between visits"):
-        for baseline in ("step", "smooth"):
-            coef, error = map(np.array, zip(*each(estimate, seeds, design, baseline), strict=True))
-            row(design, baseline, *wald_cells(coef, error, 0.5))
-    print()
+    seeds = replicates(__doc__, 50)
     row("Metric", "With a noise trajectory", "With no covariate")
     row("---", "--:", "--:")
-    for name, found in zip(METRICS, np.mean(each(noise, seeds[:50]), axis=0), strict=True):
+    for name, found in zip(METRICS, np.mean(each(noise, seeds), axis=0), strict=True):
         row(f"`{name}`", *(f"{value:.3f}" for value in found))
     print()
     for truth in ("forward", "reset"):
-        print(
-            f"The {truth} clock is chosen in "
-            f"{np.mean(each(picks_the_clock, seeds[:50], truth)):.0%}."
-        )
+        print(f"The {truth} clock is chosen in {np.mean(each(picks_the_clock, seeds, truth)):.0%}.")
 
 
 if __name__ == "__main__":

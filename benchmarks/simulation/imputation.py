@@ -1,55 +1,25 @@
-"""Measure a spline's limits, the test of interaction, and the manual's multiple imputation.
+"""Measure the manual's multiple imputation of a confounder.
 
-python -m benchmarks.simulation.effects [--replicates 1000]
+python -m benchmarks.simulation.imputation [--replicates 200]
 """
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from sklearn.compose import make_column_transformer
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import SplineTransformer
 
-from benchmarks.simulation.reports import bracket
 from benchmarks.tables import replicates, row
 from icsurv import CoxPHIC, IntervalSurv, stats
+from oracles.trials import bracket
 
-N, AGES = 500, np.array([45, 55, 75])
+N = 500
 
 
 def between_visits(rng, risk):
     """Weibull times, seen at six irregular visits. About 60% have the event."""
     time = (rng.exponential(size=N) * np.exp(-np.asarray(risk))) ** (1 / 1.5)
     return IntervalSurv.from_arrays(*bracket(rng.uniform(0.05, 0.3, (N, 6)).cumsum(axis=1), time))
-
-
-def age_effect(age):
-    return np.exp((age - 60) / 25) + ((age - 60) / 25) ** 2 - 1
-
-
-def spline(seed):
-    rng = np.random.default_rng(seed)
-    X = pd.DataFrame({"age": rng.uniform(40, 80, N), "arm": np.arange(N) % 2})
-    y = between_visits(rng, age_effect(X["age"]) - 0.5 * X["arm"])
-    basis = SplineTransformer(n_knots=3, include_bias=False)
-    steps = make_column_transformer((basis, ["age"]), remainder="passthrough")
-    model = make_pipeline(steps, CoxPHIC(baseline="smooth")).fit(X, y)
-    table = np.log(stats.compare_rows(model, X[:3].assign(age=AGES), {"age": 65}))
-    truth = age_effect(AGES) - age_effect(65)
-    return (table["lower"] <= truth) & (truth <= table["upper"])
-
-
-def interaction(seed):
-    rng = np.random.default_rng(seed)
-    X = pd.DataFrame({"arm": np.arange(N) % 2})
-    groups = pd.DataFrame({"sex": rng.integers(2, size=N), "stage": rng.integers(4, size=N)})
-    y = between_visits(rng, 0.2 * groups["stage"] - 0.5 * X["arm"])
-    table = stats.subgroup_effects(
-        CoxPHIC(), X.join(groups[["stage"]].astype(str)), y, "arm", groups
-    )
-    return table.xs(0, level="level")["interaction_pvalue"] < 0.05
 
 
 def impute(X, y, with_outcome):
@@ -82,17 +52,15 @@ def imputation(seed, with_outcome):
 
 
 def main():
-    count = len(replicates(__doc__, 1000))
+    count = len(replicates(__doc__, 200))
 
     def means(function, n, *given):
         found = Parallel(-1)(delayed(function)(seed, *given) for seed in range(n))
         return [f"{own:.3f}" for own in np.mean(found, axis=0)]
 
-    row("Coverage of a spline at three ages", *means(spline, count))
-    row("Size of the test, with two and four subgroups", *means(interaction, 2 * count))
     row("Imputation", "Bias: exposure", "Marker", "Coverage: exposure", "Marker", "Missing")
-    row("The recipe", *means(imputation, count * 2 // 5, True))
-    row("Without the outcome", *means(imputation, count // 10, False))
+    row("The recipe", *means(imputation, count, True))
+    row("Without the outcome", *means(imputation, count // 4, False))
 
 
 if __name__ == "__main__":
