@@ -20,6 +20,7 @@ USUAL, SCHEDULE, ONCE = "Continuous visits", "A jittered schedule", "Current sta
 AGE, DROPOUT = "Age scale, short follow-up", "Dropout that differs by arm"
 SURVEY, UNEVEN = "A clustered, weighted survey", "Visits that depend on a covariate"
 TWELVE, TWENTY = "Twelve randomised villages", "Twenty randomised villages"
+ON_BOTH_EXITS = {name: ["01", "02"] for name in ("arm", "z", "noise")}
 FEW_CLUSTERS = ("few_clusters",)
 ONLY_SILENT = {"expects": ("visits_differ",), "warns_instead": True}
 
@@ -94,10 +95,11 @@ STUDIES = [
     counts(USUAL, "Panel, step", 200, 400, ("effects",), {"method": "pseudo"}),
     counts(UNEVEN, "Panel, smooth", 200, 400, (*COUNTS, "contrasts")),
     ill(USUAL, "Illness-death, sieve", 300, 400, STATES),
-    ill(AGE, "Illness-death, sieve", 600, 250, STATES),
+    # So few die here without progression that effects of their own often have no estimate.
+    ill(AGE, "Illness-death, sieve", 1000, 200, STATES, {"shared": ON_BOTH_EXITS}),
     ill("Deaths after the scans stop", "Illness-death, smooth", 400, 250, STATES),
-    ill(SCHEDULE, "Illness-death, reset", 300, 250, STATES),
-    ill(DROPOUT, "Illness-death, sieve", 300, 150, DERIVED),
+    ill(SCHEDULE, "Illness-death, reset", 500, 200, STATES),
+    ill(DROPOUT, "Illness-death, sieve", 600, 125, DERIVED),
     ill("Deaths after the scans stop", "Groups, states", 400, 75, ("table_of_arms",)),
     moves(DROPOUT, "Multi-state, recovery", 500, 400, (*MOVES, "sojourns")),
     moves(SCHEDULE, "Multi-state, recovery", 300, 60, ("endpoints", "contrasts_of_states")),
