@@ -145,7 +145,7 @@ def additive_effect_test(
     >>> from icsurv.stats import additive_effect_test
     >>> additive_effect_test(CoxAalenIC(additive="w"), *make_cox_aalen(random_state=0)).round(3)
        statistic  df  pvalue
-    w     27.466   2     0.0
+    w     27.309   2     0.0
     """
     model, X = unwrap(model, X)
     check_option("null", null, ("zero", "constant"))

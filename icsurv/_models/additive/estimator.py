@@ -14,7 +14,7 @@ from icsurv._baselines.knots import sieve_piece, time_span
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import terms
 from icsurv._design.regression import Design, Sample
-from icsurv._design.schedules import screen_visits
+from icsurv._design.schedules import acts_as_step, screen_visits
 from icsurv._design.small_strata import warn_of_small_strata
 from icsurv._design.trajectories import Window
 from icsurv._design.whitening import Penalty, Whitening
@@ -185,7 +185,8 @@ class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
             **settings.control,
         )
         uneven = None
-        if knots is None:  # each term counts by its mean over the subject's follow-up
+        if not smoother and acts_as_step(y, weight, knots):
+            # Each term counts by its mean over the subject's follow-up.
             uneven = screen_visits(
                 y, weight, stratum, growth.sum(1) / spans.sum(1).clip(1e-300)[:, None]
             )
