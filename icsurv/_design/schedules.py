@@ -107,6 +107,9 @@ def screen_visits(
     time, owner = time[order], owner[order]
     bounds = np.flatnonzero(np.diff(stratum[owner], prepend=-1, append=-1))
     copies = weight[owner]
+    if np.count_nonzero(np.diff(time)) > 0.6 * len(time):
+        # A time that only one row has is one sighting of the schedule, whatever its weight.
+        copies = copies * (copies.sum() / (copies @ copies))
     large = np.flatnonzero(np.add.reduceat(copies, bounds[:-1]) >= _FEWEST_VISITS)
     values, rows = (Z, owner) if episodes is None else (episodes.Z, episodes.find(owner, time))
     parts = [

@@ -167,7 +167,11 @@ def test_strata_are_screened_one_by_one():
 
 
 def test_the_screen_reads_weights_as_copies():
+    """Unless each row has times of its own, which its copies would only repeat."""
+    X, y = trial(3, 200, lead=0)
+    assert not screen_visits(y, np.full(200, 1e6), np.zeros(200, int), X.to_numpy()).suspect.any()
     X, y = trial(3, 200)
+    y["left"], y["right"] = y["left"].round(1), y["right"].round(1)
     copies, Z = np.arange(200) % 3 + 1, X.to_numpy(float)
     rows = np.arange(200).repeat(copies)
     weighted = screen_visits(y, 1.0 * copies, np.zeros(200, int), Z)

@@ -422,7 +422,7 @@ def test_a_contrast_holds_late_histories_at_their_first_values(start):
     X = X[["arm", "age"]]
     model = ic.CoxPHIC(baseline="smooth").fit(X.assign(age=histories), y)
     found, fixed = (
-        stats.marginal_contrast(model, own, "arm", times=[1], start=start)
+        stats.marginal_contrast(model, own, "arm", times=[1], start=start, trajectories="hold")
         for own in (X.assign(age=histories), X)
     )
     assert_allclose(found, fixed)
