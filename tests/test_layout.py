@@ -97,3 +97,12 @@ def test_no_estimator_is_typed_any():
 def test_shared_code_names_no_transition():
     for layer in set(LAYERS) - {"_typing", "_targets", "_models", "datasets"}:
         assert not {node.value for node in nodes(layer, ast.Constant)} & {"01", "02", "12"}, layer
+
+
+@pytest.mark.parametrize(
+    ("folder", "barred"), [("oracles", "tests|benchmarks"), ("benchmarks", "tests")]
+)
+def test_the_tests_and_the_benchmarks_import_one_way(folder, barred):
+    text = source(f"../{folder}")
+    assert "from oracles" in text
+    assert not re.findall(rf"^\s*(?:from|import) (?:{barred})\b", text, re.M)

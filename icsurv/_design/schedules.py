@@ -22,7 +22,8 @@ from icsurv._targets.columns import listing
 from icsurv._targets.panel_rows import Panel
 from icsurv._typing import Bools, Floats, Ints, Target
 
-_SIGNIFICANCE, _FEW, _FEWEST_VISITS, _MOST_VISITS = 1e-4, 3.0, 40, 20_000
+_SIGNIFICANCE, _FEW, _MOST_ROUNDS = 1e-4, 3.0, 60
+_FEWEST_VISITS, _MOST_VISITS = 40, 20_000
 # Shares of a column's variance that go with the times of visits. Below the first, a step's bias is
 # under 0.3 standard errors. From the second on it shows in a picture. With one visit each, even a
 # smooth trend biases a step once it reaches the third.
@@ -150,21 +151,25 @@ def _visits(y: Target | Panel, weight: Floats) -> tuple[Floats, Ints, bool]:
 class _Bins:
     """One stratum's visits in bins of time: their weights, and the centred columns' means.
 
-    `squares` holds the columns' sums of squares over all its visits.
+    `squares` holds the columns' sums of squares over all its visits, and `within` the part that
+    lies between the distinct times of a bin, on `spare` degrees of freedom.
     """
 
     size: Floats
     mean: Floats
     squares: Floats
+    within: Floats
+    spare: int
 
     @classmethod
     def cut(cls, time: Floats, weight: Floats, Z: Any, thinning: float) -> "_Bins":
         """Into about as many as a step has jumps. Times are in order, and ties stay together."""
         passed = weight.cumsum()
         total, n_bins = passed[-1], int(2 * min(passed[-1] * thinning, 1e9) ** (1 / 3))
-        starts: Ints = np.flatnonzero(np.diff(time, prepend=-1))
-        least = _FEW
-        if len(starts) > n_bins:  # with fewer times, a rare arm's must not be lost among another's
+        distinct: Ints = np.flatnonzero(np.diff(time, prepend=-1))
+        starts, least = distinct, _FEW
+        # The times of a fixed schedule each get a bin, or the arms' rounds could cancel in one.
+        if len(distinct) > max(n_bins, min(_MOST_ROUNDS, total / 10)):
             cuts = time[passed.searchsorted(np.arange(n_bins) * (total / n_bins), "right")]
             starts = np.union1d(time.searchsorted(cuts), time.searchsorted(cuts[1:], "right"))
             starts, least = starts[starts < len(time)], total / n_bins / 4
@@ -174,7 +179,12 @@ class _Bins:
         Z = Z - weight @ Z / total
         weighted, size = Z * weight[:, None], np.add.reduceat(weight, starts)
         mean = np.add.reduceat(weighted, starts) / size[:, None]
-        return cls(size, mean, np.einsum("ij,ij->j", weighted, Z))
+        squares = by_time = np.einsum("ij,ij->j", weighted, Z)
+        if len(distinct) < len(time):
+            by_time = (
+                1 / np.add.reduceat(weight, distinct) @ np.add.reduceat(weighted, distinct) ** 2
+            )
+        return cls(size, mean, squares, by_time - size @ mean**2, len(distinct) - len(starts))
 
     @property
     def degree(self) -> int:
@@ -208,9 +218,13 @@ def _share(parts: list[_Bins], between: Any, df: int) -> Floats:
     """Of each column's variance, less what chance gives; or 0 if chance explains it all."""
     total = sum(bins.size.sum() for bins in parts)
     variance = np.sum([bins.squares for bins in parts], axis=0) / total
-    statistic = np.divide(between, variance, out=np.zeros(len(variance)), where=variance > 0)
-    is_real = chdtrc(max(df, 1), statistic) < _SIGNIFICANCE / len(variance)
-    return np.where(is_real, (statistic - df) / total, 0.0)
+    # Copies of a row, or a cluster with dates of its own, make the distinct times differ by chance.
+    noise, spare = variance, sum(bins.spare for bins in parts)
+    if spare >= max(df, 1):
+        noise = np.maximum(noise, np.sum([bins.within for bins in parts], axis=0) / spare)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        is_real = chdtrc(max(df, 1), between / noise) < _SIGNIFICANCE / len(variance)
+        return np.where(is_real & (variance > 0), (between - df * noise) / (total * variance), 0.0)
 
 
 def warn_of_visits(names: Sequence[str], chosen: Bools, harm: str, remedy: str) -> None:

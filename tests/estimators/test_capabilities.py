@@ -20,6 +20,7 @@ from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Outcome
 from icsurv._inference.sandwich import Units
 from oracles.cohorts import build, cohort, curves, default
+from oracles.corrections import as_if_many_clusters
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted hazard is negative")
 
@@ -96,6 +97,7 @@ def clusters(name):
         build(name, cluster="ward").fit(X.assign(ward=X["ward"] % 5), y)
 
 
+@as_if_many_clusters
 def frailty(name):
     """Families share one with a variance of 1 / 4. A copy of every family halves the variances."""
     X, y = cohort(name, 400)

@@ -34,6 +34,7 @@ from icsurv.datasets import (
     load_heart_transplant_visits,
     load_psoriatic_arthritis,
 )
+from oracles.corrections import as_if_many_clusters
 
 # ic_sp(cbind(left, right) ~ ., B = c(0, 1)). Its odds are those of survival, so they are negated.
 COX = -310.10102728, [0.75785907, -0.47493527, -0.72088626]
@@ -183,6 +184,7 @@ def test_misclassified_states_match_msm():
         ("lognormal", [0.44936888, -1.01465682], [0.11625142, 0.46184003], 3.45013278),
     ],
 )
+@as_if_many_clusters
 def test_frailties_match_mixed_poisson_models(frailty, coef, errors, variance):
     """glm.nb, and glmer(nAGQ = 60), of total ~ number + thiotepa + offset(log(time))"""
     X, y = load_bladder_tumors()

@@ -202,6 +202,22 @@ def test_one_visit_each_at_very_different_ages():
     assert sum(warned) >= 5
 
 
+def test_copies_and_clusters_with_their_own_dates_are_no_schedule():
+    for seed in range(5):
+        rng, (X, y) = np.random.default_rng(seed), trial(seed, 200, lead=0, window=2)
+        rows = np.arange(200).repeat(6)
+        assert not screen_visits(y[rows], np.ones(1200), 0 * rows, X.to_numpy()[rows]).suspect.any()
+        site = np.arange(1200) // 20
+        y = between(rng.uniform(2, 9, (60, 4)).cumsum(axis=1)[site], 12 * rng.weibull(1.3, 1200))
+        assert not screen_visits(y, np.ones(1200), 0 * site, site[:, None] % 2.0).suspect.any()
+
+
+def test_many_fixed_rounds_that_interleave_are_found():
+    rng, arm = np.random.default_rng(0), np.arange(300) % 2
+    y = between(np.arange(3, 37, 3) - arm[:, None], 20 * rng.weibull(1.3, 300))
+    assert screen_visits(y, np.ones(300), 0 * arm, arm[:, None]).plain.all()
+
+
 def test_harmless_designs_are_quiet():
     for seed, effect in enumerate([0, 1, 3, -4]):
         X, y = trial(seed, 4000, lead=0, effect=effect)

@@ -136,6 +136,8 @@ def test_estimator_checks(estimator, check):
         warnings.filterwarnings("ignore", "The fitted hazard is negative")
         warnings.filterwarnings("ignore", "The lightest penalty scored best")
         warnings.filterwarnings("ignore", "No tree grew")
+        # Here the intervals' ends are made from the iris species, which the columns tell apart.
+        warnings.filterwarnings("ignore", "The times of the visits depend")
         check(estimator)
 
 
