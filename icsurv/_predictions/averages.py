@@ -22,12 +22,16 @@ class Averaging:
 
 @dataclass(frozen=True)
 class Average:
-    """The `mean` at each time, its `gradient`, the `most` that it can be, and the covariance."""
+    """The `mean` at each time, its `gradient`, the `most` that it can be, and the covariance.
+
+    If the curves are `smooth`, its limits keep within the `farthest_reach`.
+    """
 
     mean: Floats
     gradient: Floats
     most: Floats | float | None
     covariance: Floats
+    smooth: bool = False
 
 
 def average_curves(forecast: Forecast, asked: Averaging, counts: bool) -> Average:
@@ -53,4 +57,4 @@ def average_curves(forecast: Forecast, asked: Averaging, counts: bool) -> Averag
         totals = totals if rule is None else rule.areas(totals, 0)
         mean, gradient = mean + totals[:, 0], gradient + totals[:, 1:]
     most = np.maximum(when - forecast.first, 0)[:, None] if area else None if counts else 1.0
-    return Average(mean, gradient, most, covariance)
+    return Average(mean, gradient, most, covariance, forecast.smooth)

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from icsurv._baselines.spans import thin_times
 from icsurv._predictions.cautions import Covariance, refuse_unknown_history, require_covariance
@@ -21,7 +20,7 @@ from icsurv._predictions.functions import (
     read_start,
     read_times,
 )
-from icsurv._predictions.limits import limits, rate_limits, standard_errors
+from icsurv._predictions.limits import farthest_reach, limits, rate_limits, standard_errors
 from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
 from icsurv._predictions.quantities import Quadrature, first_time, quantile_limits
 from icsurv._support.alerts import warn
@@ -331,7 +330,5 @@ class Forecast:
         else:
             lower, upper = limits(estimate, error, level, None)
         if self.smooth:
-            # Where a spline's rate starts near 0, so does the curve, and a limit on the log scale
-            # runs away. Twice the plain reach is about the exact limit for one or two events.
-            upper = np.fmin(upper, estimate + 2 * ndtri((1 + level) / 2) * error)
+            upper = np.fmin(upper, estimate + farthest_reach(error, level))
         return estimate, lower, upper

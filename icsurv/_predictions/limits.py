@@ -13,6 +13,15 @@ def standard_errors(gradients: Floats, covariance: Floats) -> Floats:
     return np.sqrt(np.maximum(variance, 0)).reshape(gradients.shape[:-1])
 
 
+def farthest_reach(error: Floats, level: float) -> Floats:
+    """How far from its estimate a smooth curve's limit may lie, on the side of more events.
+
+    Where a spline's rate starts near 0, so does the curve, and a limit on the log scale runs away.
+    Twice the plain reach is about the exact limit for one or two events.
+    """
+    return 2 * ndtri((1 + level) / 2) * error
+
+
 def rate_limits(
     estimate: Floats, error: Floats, level: float, is_followed: Bools
 ) -> tuple[Floats, Floats]:

@@ -18,6 +18,7 @@ from icsurv._likelihoods.scores import Scores, selection
 from icsurv._likelihoods.smooth import SmoothedPoint
 from icsurv._problems.base import Fit, Problem
 from icsurv._problems.between_clusters import BetweenClusters
+from icsurv._problems.mixture import FIRST_SIGMA
 from icsurv._solvers.objective import in_use
 from icsurv._support.alerts import ridge_advice, warn
 from icsurv._typing import Bools, Floats, Ints
@@ -331,6 +332,9 @@ class Variance:
         refit = _Refit(problem, unit, each)
         estimates = bootstrap_estimates(refit, rows, copies, seeds, self.method.workers())
         kept = estimates[~np.isnan(estimates).any(axis=1)]
+        if problem.frailty is not None:  # σ and -σ are one law, and a refit may end at either
+            side = np.sign(FIRST_SIGMA + self.fit.point.coef[-1]) or 1
+            kept[:, -1] = side * np.abs(FIRST_SIGMA + kept[:, -1]) - FIRST_SIGMA
         failures = f"{len(estimates) - len(kept)} of {len(estimates)} resamples have no maximum"
         if len(kept) <= len(estimates) / 2:
             raise VarianceError(failures)

@@ -18,7 +18,7 @@ from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Model
 from icsurv._predictions.averages import Average, Averaging, average_curves
 from icsurv._predictions.functions import read_horizons, read_times
-from icsurv._predictions.limits import limits, standard_errors
+from icsurv._predictions.limits import farthest_reach, limits, standard_errors
 from icsurv._support.alerts import warn
 from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number, check_option
@@ -236,9 +236,12 @@ def _tabulate(found: list[Average], level: float | None) -> pd.DataFrame:
     difference = estimate - estimate[:, :1]
     lower = upper = reach = np.full_like(estimate, np.nan)
     if level is not None:
-        lower, upper = limits(
-            estimate, standard_errors(gradients, covariance), level, found[0].most
-        )
+        errors = standard_errors(gradients, covariance)
+        lower, upper = limits(estimate, errors, level, found[0].most)
+        if found[0].smooth and found[0].most is None:  # of counts
+            upper = np.fmin(upper, estimate + farthest_reach(errors, level))
+        elif found[0].smooth:
+            lower = np.fmax(lower, estimate - farthest_reach(errors, level))
         reach = ndtri((1 + level) / 2) * standard_errors(gradients - gradients[:, :1], covariance)
     columns = {"estimate": estimate, "lower": lower, "upper": upper, "difference": difference}
     columns |= {"difference_lower": difference - reach, "difference_upper": difference + reach}

@@ -7,9 +7,21 @@ from numpy.testing import assert_allclose
 from scipy import stats as laws
 from scipy.optimize import minimize_scalar
 
-from icsurv import CoxPHIC, IntervalSurv, MultiStateIC, MultiStateSurv, PanelCountMean, PanelCounts
+from icsurv import (
+    CoxPHIC,
+    IntervalSurv,
+    MultiStateIC,
+    MultiStateSurv,
+    PanelCountMean,
+    PanelCounts,
+    ParametricIC,
+    stats,
+)
+from icsurv._problems.base import Problem
+from icsurv._problems.mixture import FIRST_SIGMA
 from icsurv._problems.variance import Variance
 from oracles.corrections import as_if_many_clusters
+from oracles.mixtures import between_visits, clustered
 from oracles.plain_states import paths, visit_table
 
 
@@ -147,3 +159,32 @@ def test_effects_allow_for_the_noise_of_smooth_rates(monkeypatch):
     expected = np.linalg.eigvals(np.linalg.solve(fit.information, across + across.T)).clip(0)
     assert expected.max() > 0.01
     assert_allclose(np.sort(found), np.sort(expected), atol=1e-3)
+
+
+def test_the_bootstrap_folds_the_two_signs_of_a_frailtys_sigma(monkeypatch):
+    """A refit may end at -σ, which is the same law."""
+    X, y, _ = clustered(20, 10, "lognormal", 0.5)
+    model = ParametricIC(
+        frailty="lognormal", cluster="family", variance="bootstrap", n_bootstrap=6, random_state=0
+    )
+    expected, refit, calls = model.fit(X, y).frailty_variance_error_, Problem.refit, []
+
+    def mirrored(problem, weight):
+        coef = refit(problem, weight).copy()
+        calls.append(coef)
+        if len(calls) % 2:
+            coef[-1] = -coef[-1] - 2 * FIRST_SIGMA
+        return coef
+
+    monkeypatch.setattr(Problem, "refit", mirrored)
+    assert_allclose(model.fit(X, y).frailty_variance_error_, expected)
+    assert len(calls) == 6
+
+
+def test_smooth_limits_do_not_run_away_where_the_rate_is_tiny():
+    rng = np.random.default_rng(0)
+    X, y = pd.DataFrame({"arm": np.arange(300) % 2}), between_visits(rng, 1.5 * rng.weibull(3, 300))
+    model, times = CoxPHIC(baseline="smooth").fit(X, y), np.linspace(0.02, 0.6, 30)
+    # Under 7% have the event by then.
+    assert model.predict_survival_function(X[:1], times=times, level=0.95)[1].min() > 0.7
+    assert stats.marginal_contrast(model, X, "arm", times=times)["lower"].min() > 0.7
