@@ -13,7 +13,18 @@ class Shortfall(NamedTuple):
     manual: str
 
 
-KNOWN = []
+KNOWN = [
+    Shortfall(
+        r"(gamma frailty .* frailty_variance 1|^Current status . Additive .* curves \d) . bias",
+        "Maximum likelihood is biased in small samples. The limits cover all the same.",
+        "validation.md#known-shortfalls",
+    ),
+    Shortfall(
+        r"survey \| Illness-death, sieve \| .* (effects \d \| coverage|all \| mean coverage)",
+        "With one visit each, a sieve's many free rates pass their noise on to the effects.",
+        "validation.md#known-shortfalls",
+    ),
+]
 
 
 def report(faults):
