@@ -14,7 +14,7 @@ from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients
 from icsurv._predictions.cautions import Covariance
 from icsurv._support.levels import notes_level
-from icsurv._typing import Floats
+from icsurv._typing import Floats, Ints
 
 
 class Regression(Estimator):
@@ -95,8 +95,12 @@ class TransitionRegression(Regression):
     """For a model of states. `_effects_` numbers its coefficients by transition and term.
 
     `_follow_up_` holds each stratum's weighted person-time in the piece of each of its rates. For
-    a rate of visits, that is the time spent in its state.
+    a rate of visits, that is the time spent in its state. `_undetermined_` holds the numbers of
+    the coefficients that the data do not determine.
     """
+
+    # For the stored fits that lack it.
+    _undetermined_: Ints = np.empty(0, dtype=np.intp)
 
     def _baseline_kind(self) -> str:
         return self.baseline_
@@ -118,13 +122,14 @@ class TransitionRegression(Regression):
             pd.MultiIndex.from_product([transitions, own], names=["transition", "covariate"])[used]
             for own in (names, [self._encoding_["names"][j] for j in source])
         )
+        places = self._effects_.ravel()[used]
         return Coefficients(
             effect=self._effect(),
             labels=labels,
             groups=groups,
-            places=self._effects_.ravel()[used],
+            places=places,
             entries=np.flatnonzero(used),
-            values=self.coef_.ravel()[used],
+            values=np.where(np.isin(places, self._undetermined_), np.nan, self.coef_.ravel()[used]),
             errors=self.standard_errors_.ravel()[used],
             transition=np.nonzero(self._effects_ >= 0)[0],
             parts=self._graph().transitions,

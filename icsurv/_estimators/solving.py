@@ -112,7 +112,7 @@ class Solved:
         covariance[np.ix_(used, used)] = self.attributes["covariance_"][
             np.ix_(numbers[used], numbers[used])
         ]
-        joint = None
+        joint, undetermined = None, self.fit.undetermined
         if self.variance.is_known:
             units = np.append(np.ones(len(expand)), np.full(len(piece), unit))
             joint = self.variance.of_increments(expand @ self.basis, piece)
@@ -125,6 +125,7 @@ class Solved:
             "_effects_": effects,
             "_rates_": self.fit.plain.increments[piece] / unit,
             "_joint_covariance_": joint,
+            "_undetermined_": np.flatnonzero([] if undetermined is None else undetermined),
         }
 
     def joint_covariance(self) -> Floats | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from icsurv._baselines.spans import person_time
 from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
 from icsurv._design.transition_effects import Effects, assign_effects
-from icsurv._estimators.coefficients import Coefficients
 from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
@@ -310,7 +308,6 @@ class MultiStateIC(StatePredictions):
         times = (
             baselines.knots if varies.any() else [np.linspace(rows.start.min(), rows.end.max(), 51)]
         )
-        undetermined = solved.fit.undetermined
         follow_up = np.hstack(
             [person_time(own, rows.start, rows.end, weight, stratum) for own in baselines.knots]
         )
@@ -334,17 +331,8 @@ class MultiStateIC(StatePredictions):
             _spans_=state_spans(
                 rows, graph, observation.left_open(rows, graph), varies, stratum, weight
             ),
-            _undetermined_=np.empty(0, np.intp)
-            if undetermined is None
-            else np.flatnonzero(undetermined),
         )
         return solved
-
-    def _coefficients(self) -> Coefficients:
-        table = super()._coefficients()
-        return replace(
-            table, values=np.where(np.isin(table.places, self._undetermined_), np.nan, table.values)
-        )
 
     @property
     def misclassification_(self) -> pd.DataFrame:
