@@ -17,7 +17,10 @@ from icsurv._models.multi_state.likelihood import (
     build_likelihood,
 )
 from icsurv._models.multi_state.observation import Observation
-from icsurv._models.multi_state.verdict import (
+from icsurv._problems.base import ROUGH_TOL, Fit, Problem
+from icsurv._problems.restarts import Restarts, Start
+from icsurv._problems.smoother import SmoothFit
+from icsurv._problems.verdict import (
     NEARLY,
     STALLED,
     Rates,
@@ -26,9 +29,6 @@ from icsurv._models.multi_state.verdict import (
     explain_flight,
     explain_labels,
 )
-from icsurv._problems.base import ROUGH_TOL, Fit, Problem
-from icsurv._problems.restarts import Restarts, Start
-from icsurv._problems.smoother import SmoothFit
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective, Point
 from icsurv._targets.state_rows import StateRows
