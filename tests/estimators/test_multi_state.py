@@ -20,8 +20,8 @@ from icsurv import (
     stats,
 )
 from icsurv._baselines.spans import person_time
+from icsurv._likelihoods.exponential import Moves
 from icsurv._models.multi_state import segments
-from icsurv._models.multi_state.exponential import Moves
 from icsurv.datasets import load_heart_transplant
 from icsurv.metrics import get_scorer
 from oracles import plain_states as plain

@@ -3,7 +3,7 @@
 import numpy as np
 
 from icsurv._baselines.graph import Graph
-from icsurv._models.multi_state.exponential import Moves
+from icsurv._likelihoods.exponential import Moves
 from icsurv._models.multi_state.graph import is_exact
 from icsurv._models.multi_state.observation import Observation, table_rows
 from icsurv._targets.columns import listing

@@ -9,17 +9,17 @@ from numpy.typing import ArrayLike
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.spans import Spans, last_time, plain_spans, span_of
-from icsurv._models.multi_state.state_probabilities import (
-    EntryOfSurvivors,
-    FirstEntry,
-    MarkovOccupancy,
-)
 from icsurv._predictions.averages import Average, Averaging
 from icsurv._predictions.course import Course
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.limits import limits
+from icsurv._predictions.markov import (
+    EntryOfSurvivors,
+    FirstEntry,
+    MarkovOccupancy,
+)
 from icsurv._predictions.observed import Observed
 from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._support.alerts import warn

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from icsurv._baselines.episodes import ranges
-from icsurv._models.multi_state.exponential import product
+from icsurv._likelihoods.exponential import product
 from icsurv._models.multi_state.likelihood import MultiStatePoint
 from icsurv._models.multi_state.observation import LAW
 from icsurv._targets.state_rows import CERTAIN, StateRows

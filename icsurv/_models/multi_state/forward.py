@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from icsurv._likelihoods.exponential import MOST_HAZARD, Moves, Slopes
 from icsurv._likelihoods.scores import pooling
-from icsurv._models.multi_state.exponential import MOST_HAZARD, Moves, Slopes
 from icsurv._models.multi_state.segments import STRETCH, VISIT, Block
 from icsurv._typing import Floats, Ints
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from icsurv._baselines.graph import Graph
 from icsurv._design.factors import built_in
-from icsurv._models.multi_state.exponential import Moves
+from icsurv._likelihoods.exponential import Moves
 from icsurv._targets.columns import listing
 from icsurv._targets.spaces import trim
 from icsurv._targets.state_rows import Key

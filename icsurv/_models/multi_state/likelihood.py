@@ -15,8 +15,8 @@ from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
 from icsurv._likelihoods.curvature import DenseCurvature
+from icsurv._likelihoods.exponential import Moves
 from icsurv._likelihoods.scores import Scores, pooling
-from icsurv._models.multi_state.exponential import Moves
 from icsurv._models.multi_state.forward import Passes
 from icsurv._models.multi_state.graph import moves_between_rows
 from icsurv._models.multi_state.observation import Observation

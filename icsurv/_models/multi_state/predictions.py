@@ -18,10 +18,10 @@ from icsurv._design.trajectories import Window
 from icsurv._estimators.frailty import WithFrailty
 from icsurv._estimators.regression import TransitionRegression
 from icsurv._models.multi_state.course import MarkovCourse
-from icsurv._models.multi_state.frailty import FrailOccupancy
 from icsurv._models.multi_state.graph import graph_of
-from icsurv._models.multi_state.state_probabilities import MarkovOccupancy
+from icsurv._predictions.frail_markov import FrailOccupancy
 from icsurv._predictions.functions import Prediction
+from icsurv._predictions.markov import MarkovOccupancy
 from icsurv._predictions.occupancy import Quantity
 from icsurv._support.resources import frugal
 from icsurv._targets.order import same_order

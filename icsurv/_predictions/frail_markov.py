@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from icsurv._likelihoods.frailty_laws import Law
-from icsurv._models.multi_state.state_probabilities import MarkovOccupancy
+from icsurv._predictions.markov import MarkovOccupancy
 from icsurv._predictions.occupancy import Quantity
 from icsurv._typing import Floats
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from icsurv._baselines.graph import Graph
-from icsurv._models.multi_state.exponential import MOST_HAZARD, Moves
+from icsurv._likelihoods.exponential import MOST_HAZARD, Moves
 from icsurv._predictions.curves import Curves, own_times
 from icsurv._predictions.occupancy import Quantity, Staying
 from icsurv._predictions.piecewise import PiecewiseOccupancy
