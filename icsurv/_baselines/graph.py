@@ -29,6 +29,8 @@ class Graph:
         are none, an endpoint is given as the labels of its states.
     default, checked
         The endpoint of a prediction, and that of a score or check, if none is asked for.
+    whereabouts : tuple of str
+        How messages say that somebody is in each state, if not by its label.
     """
 
     states: tuple[Hashable, ...]
@@ -39,6 +41,7 @@ class Graph:
     endpoints: Mapping[str, tuple[int, ...]]
     default: Hashable
     checked: Hashable
+    whereabouts: tuple[str, ...] = ()
 
     @cached_property
     def reachable(self) -> Bools:
@@ -50,6 +53,10 @@ class Graph:
     @cached_property
     def absorbing(self) -> Bools:
         return self.reachable.sum(axis=1) == 1
+
+    def seen_in(self, place: int) -> str:
+        where = self.whereabouts[place] if self.whereabouts else f"in state {self.states[place]!r}"
+        return f" {where}"
 
     def place(self, state: Hashable, parameter: str = "state") -> int:
         if np.ndim(cast(ArrayLike, state)) or state not in self.states:

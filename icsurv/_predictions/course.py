@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.graph import Graph
-from icsurv._baselines.spans import Spans
+from icsurv._baselines.spans import Spans, plain_spans
 from icsurv._predictions.averages import Average, Averaging
 from icsurv._predictions.cautions import Covariance, refuse_unknown_history, require_covariance
+from icsurv._predictions.competing import CompetingForecast
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import (
     Prediction,
@@ -24,7 +25,7 @@ from icsurv._predictions.limits import limits, rate_limits
 from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
 from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._support.resources import frugal
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Bools, Floats
 
 # A gradient costs a hundred times its value, and this many rows settle its mean.
 _MOST_GRADIENTS = 2000
@@ -35,6 +36,7 @@ class Course:
     """The course of some `subjects` through a `graph`. The rest is as in `Forecast`.
 
     `spans` has a column for each state. That of an absorbing one holds the whole follow-up.
+    If all rates are constant, `is_homogeneous`: a stretch of time is like any other as long.
     """
 
     graph: Graph
@@ -44,14 +46,12 @@ class Course:
     covariance: Covariance
     begins: Floats | None
     is_stratified: bool
+    is_homogeneous: bool = False
 
     def observed(self, state: int) -> Observed:
-        where = self._seen_in(state) + " in the stratum of some rows" * self.is_stratified
+        where = self.graph.seen_in(state) + " in the stratum of some rows" * self.is_stratified
         what = "" if self.graph.absorbing[state] else where
         return Observed(self.spans[:, state], self.changes[-1], what)
-
-    def _seen_in(self, state: int) -> str:
-        return f" in state {self.graph.states[state]!r}"
 
     def unwarned(self) -> Self:
         """As for a `Forecast`."""
@@ -60,7 +60,30 @@ class Course:
 
     def endpoint(self, endpoint: Hashable = None) -> Forecast:
         """First entering some states, as one event."""
-        return self._leaving(self.graph.staying(endpoint))
+        staying = self._staying(endpoint)
+        forecast = replace(self._leaving(staying), extends=self.is_homogeneous)
+        living = [k for k in staying if not self.graph.absorbing[k]]
+        if living == staying:
+            return forecast
+        return CompetingForecast(**vars(forecast), at_risk=self.subjects.leaving(living))
+
+    def endpoint_since(
+        self, endpoint: Hashable, start: ArrayLike | None, state: Hashable
+    ) -> Forecast:
+        """Given the `state` at `start`, or else given no endpoint or absorbing state yet."""
+        if state is None:
+            return self.endpoint(endpoint).given(start)
+        subjects = self.given(start, state, np.empty(0))
+        return replace(replace(self, subjects=subjects).endpoint(endpoint), start=subjects.start)
+
+    def _staying(self, endpoint: Hashable) -> list[int]:
+        staying = self.graph.staying(endpoint)
+        if self.subjects.state not in staying:
+            raise ValueError(
+                f"The subjects start in state {self.graph.states[int(self.subjects.state)]!r}, "
+                "which is in endpoint. Name other states there, or start from another with state."
+            )
+        return staying
 
     def _leaving(self, states: list[int]) -> Forecast:
         return Forecast(
@@ -75,6 +98,8 @@ class Course:
         )
 
     def _observed_until_leaving(self, states: list[int]) -> Observed:
+        if len(states) == 1:
+            return self.observed(int(self.subjects.state))
         return self.observed(int(self.graph.absorbing.argmax()) if self._is_death(states) else 0)
 
     def _is_death(self, staying: list[int]) -> bool:
@@ -82,25 +107,26 @@ class Course:
         return len(staying) > 1 and staying == np.flatnonzero(~self.graph.absorbing).tolist()
 
     @cached_property
-    def _first(self) -> Forecast:
+    def first(self) -> Forecast:
         """That of leaving the first state, which checks times and gives errors for all."""
         return replace(self._leaving([0]), begins=None)
 
-    def given(self, start: ArrayLike, state: Hashable, times: Floats) -> Occupancy:
-        """The subjects from a time and a state, checked against the times to be asked for."""
-        first, place = read_start(start, len(self.subjects)), self.graph.place(state)
+    def given(self, start: ArrayLike | None, state: Hashable, times: Floats) -> Occupancy:
+        """The subjects from a time and a state, checked against the times to be asked for.
+
+        By default those are the earliest entry and the first state.
+        """
+        first = read_start(self.subjects.origin if start is None else start, len(self.subjects))
+        place = 0 if state is None else self.graph.place(state)
         if first.ndim == 1 and (times < first).any():
             raise ValueError(
                 f"times holds {times.min():g}, which is before start={first[0]:g}. Both count from "
                 "the origin: add start to times that count from it."
             )
         refuse_unknown_history(self.begins, np.maximum(first, self.subjects.origin))
-        if not self.graph.absorbing[place]:
-            self._warn_of_start(place, first)
+        if not (self.graph.absorbing[place] or self.is_homogeneous):
+            self.observed(place).warn_of_early(first, "start")
         return self.subjects.since(first, place)
-
-    def _warn_of_start(self, state: int, start: Floats) -> None:
-        self.observed(state).warn_of_early(start, "start")
 
     def warn_of_unobserved(self, subjects: Occupancy, times: Floats, area: bool) -> None:
         """Warn if the subjects may be in some state at a time when nobody was seen in it."""
@@ -108,6 +134,8 @@ class Course:
         if first == 0:
             self.observed(0).warn_of_gap(subjects.start if area else times, times)
         for state in np.flatnonzero(self.graph.reachable[first] & ~self.graph.absorbing).tolist():
+            if state in subjects.closed:
+                continue
             observed, asked, at_tail = self._on_own_clock(subjects, state, times)
             slack = SLACK if state == first else STRATUM_SLACK  # only a few of them are there
             if observed.beyond(asked, slack).any():
@@ -120,17 +148,48 @@ class Course:
     ) -> tuple[Observed, Floats, Callable[[], Floats]]:
         """A state's data, the times on its clock, and the chances as those data run out."""
         observed = self.observed(state)
-        return observed, times, lambda: subjects.at(observed.tail)
-
-    def _on_common_clock(self) -> Ints:
-        """The states whose rates run on the time since the origin."""
-        return np.flatnonzero(~self.graph.absorbing)
+        if state in subjects.renewed:
+            observed = replace(observed, spans=plain_spans(0 * observed.entry, observed.last))
+            since = np.broadcast_to(times - subjects.start, (len(subjects), len(times)))
+            entered = subjects.since(subjects.start, state)
+            return observed, since, lambda: entered.at(observed.tail + subjects.start)
+        if not self.is_homogeneous:
+            return observed, times, lambda: subjects.at(observed.tail)
+        # A stretch that starts before the data is judged as if it started with them.
+        early = np.maximum(observed.entry[:, None] - subjects.start, 0)
+        what = " (counted as if start were the earliest entry, so pass a later start)"
+        return (
+            replace(observed, what=what if early.any() else ""),
+            times + early,
+            lambda: subjects.at(observed.tail - early),
+        )
 
     def far(self, subjects: Occupancy) -> Floats:
         """For each subject, a time by which its chances have settled, unless a last rate is 0."""
         stop = self.changes[-1]
         slowest = subjects.slowest(1e6 * stop).clip(1e-7 / stop)
         return (np.maximum(stop, subjects.start.ravel()) + 60 / slowest)[:, None]
+
+    def most(self, quantity: Quantity, elapsed: Floats) -> Floats | float | None:
+        """The most that a quantity can be after some time."""
+        if quantity is Quantity.TIME:
+            return elapsed[..., None]
+        if quantity is Quantity.MOVES:
+            source, target = np.transpose(self.graph.pairs)
+            return np.where(self.graph.reachable[target, source], np.inf, 1.0)
+        return None if quantity is Quantity.INTENSITIES else 1.0
+
+    def never_ends(self, subjects: Occupancy, quantity: Quantity, far: Floats) -> Bools:
+        """Whether each of a quantity's values still grows once the chances have settled."""
+        if quantity not in (Quantity.TIME, Quantity.MOVES):
+            return np.zeros((1, 1, 1), dtype=bool)
+        is_there = subjects.following(Quantity.CHANCES).at(far) > 1e-9
+        if quantity is Quantity.TIME:
+            return is_there
+        source, target = np.transpose(self.graph.pairs)
+        goes_on = subjects.intensities(1e6 * self.changes[-1:]) > 0
+        is_open = (source != target) & ~np.isin(source, subjects.closed)
+        return is_there[..., source] & goes_on & is_open
 
     @frugal()
     def predict(
@@ -143,32 +202,32 @@ class Course:
     ) -> Prediction:
         """The state probabilities, or what accrues along with them."""
         is_area = quantity is Quantity.TIME
-        asked = when = read_horizons(times) if is_area else read_times(times)
+        asked = when = (read_times if quantity is Quantity.INTENSITIES else read_horizons)(times)
         check_size(len(self.subjects), len(when), len(self.graph.states) * (3 if level else 1))
-        most: Floats | float | None = 1.0
         if quantity is Quantity.INTENSITIES:
             self._read_for_rates(when, level)
-            subjects, most = self.subjects, None
+            subjects = self.subjects
         else:
-            subjects = self.given(start, self.graph.states[0] if state is None else state, when)
+            subjects = self.given(start, state, when)
             self.warn_of_unobserved(subjects, when, is_area)
-        if is_area:
-            most = np.maximum(when - subjects.start, 0)[..., None]
+        most = self.most(quantity, np.maximum(when - subjects.start, 0))
         endless = np.zeros((1, 1, 1), dtype=bool)
         if np.isinf(asked).any():
-            when = np.where(asked == np.inf, self.far(subjects), asked)
-            endless = (asked == np.inf)[:, None] & (subjects.at(when) > 1e-9)
+            far = self.far(subjects)
+            when = np.where(asked == np.inf, far, asked)
+            endless = (asked == np.inf)[:, None] & self.never_ends(subjects, quantity, far)
         subjects = subjects.following(quantity)
         estimate = np.where(endless, np.inf, subjects.at(when).clip(0, most))
         if level is None:
             return estimate
-        errors = self._first.errors(subjects.gradients(when), level)
+        errors = self.first.errors(subjects.gradients(when), level)
         return estimate, *limits(estimate, errors, level, most)
 
     def _read_for_rates(self, times: ArrayLike | None, level: float | None) -> Floats:
-        when = self._first.read(times, values_each=len(self.graph.pairs) * (3 if level else 1))
+        when = self.first.read(times, values_each=len(self.graph.pairs) * (3 if level else 1))
         slack = STRATUM_SLACK if times is None else SLACK
-        late = [k for k in self._on_common_clock() if self.observed(k).beyond(when, slack).any()]
+        common = np.setdiff1d(np.flatnonzero(~self.graph.absorbing), self.subjects.renewed).tolist()
+        late = [k for k in common if self.observed(k).beyond(when, slack).any()]
         if late and late[0] > 0:  # the first state has had its warning
             self.observed(late[0]).warn_of_late(when, slack=slack)
         return when
@@ -183,14 +242,14 @@ class Course:
         size = estimate.size * len(require_covariance(self.covariance, level))
         rows = np.array_split(np.arange(len(subjects)), 1 + size // 10**6)
         gradients = (subjects.take(own).intensity_gradients(when) for own in rows)
-        errors = self._first.errors(gradients, level)
+        errors = self.first.errors(gradients, level)
         return estimate, *rate_limits(estimate, errors, level, when[:, None] > subjects.origin)
 
     def average(self, asked: Averaging, start: float | None, states: list[int]) -> Average:
         """The mean chance of some states, or the mean time in them, from the first state."""
         covariance = require_covariance(self.covariance) if asked.uncertain else np.empty((0, 0))
         times, weight = asked.times, asked.weight
-        subjects = self.given(start or 0.0, self.graph.states[0], times)
+        subjects = self.given(self.subjects.start[0] if start is None else start, None, times)
         most = (times - subjects.start)[:, None] if asked.area else 1.0
         if self._is_death(states):
             self._observed_until_leaving(states).warn_of_late(times)
@@ -210,7 +269,13 @@ class Course:
     def average_survival(
         self, asked: Averaging, start: float | None, endpoint: Hashable
     ) -> Average:
-        return self.average(asked, start, self.graph.staying(endpoint))
+        staying = self._staying(endpoint)
+        return self.until_leaving(staying).average(asked, start, staying)
+
+    def until_leaving(self, states: list[int]) -> Self:
+        """The same, with no way out of the other states."""
+        others = [k for k in range(len(self.graph.states)) if k not in states]
+        return replace(self, subjects=self.subjects.closing(others))
 
 
 def _mean_gradient(subjects: Occupancy, weight: Floats, times: Floats) -> Floats:

@@ -21,8 +21,7 @@ from icsurv._typing import Bools, Floats, Ints
 class PiecewiseOccupancy:
     """Subjects with the intensities ``rates[stratum] * exp(coef @ Z)``, in `state` at `start`.
 
-    If Z changes in time, `episodes` holds it. A family adds the matrices of the steps, and the rest
-    of an `Occupancy`.
+    If Z changes in time, `episodes` holds it. `Occupancy` adds the matrices of the steps.
     """
 
     grid: RateGrid
@@ -47,11 +46,11 @@ class PiecewiseOccupancy:
         raise NotImplementedError
 
     def _is_smooth(self, transition: int) -> bool:
-        return self.smooth
+        raise NotImplementedError
 
     def _depth(self, derivatives: bool) -> int:
         """The values that one step of one subject takes."""
-        return 10 + (2 * self.rates.size if derivatives else self.grid.size // len(self.coef))
+        raise NotImplementedError
 
     def __len__(self) -> int:
         return len(self.Z)
@@ -66,14 +65,11 @@ class PiecewiseOccupancy:
             state=self.state if isinstance(self.state, int) else self.state[rows],
         )
 
-    @property
-    def origin(self) -> float:
-        return float(self.grid.edges[0])
-
     def since(self, start: Floats, state: Ints | int) -> Self:
         return replace(self, start=start, state=state)
 
     def order(self) -> Ints:
+        """The subjects in an order of risk that does not depend on that of the rows."""
         return np.lexsort([*self.Z.T, *(self.coef @ self.Z.T), self.stratum])
 
     def at(self, times: Floats) -> Floats:

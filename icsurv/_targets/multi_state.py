@@ -19,7 +19,7 @@ from icsurv._targets.state_labels import Code, Coding, in_order, read_states, wa
 from icsurv._targets.state_rows import CERTAIN, ENTERED, PROMPTED, Key, StateRows
 from icsurv._targets.state_visits import Rows, StateVisits
 from icsurv._targets.tables import checked_table, find_names, label_column, named_column
-from icsurv._targets.times import merge_rounding
+from icsurv._targets.times import fields_of, merge_rounding
 from icsurv._targets.trajectory import subject_table
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Ints, Target
@@ -230,7 +230,8 @@ class MultiStateSurv:
     def from_illness_death(y: Target) -> Target:
         """Write progression and death as the states 0 (progression-free), 1 and 2 (dead).
 
-        Nothing is lost: on the graph ``[(0, 1), (0, 2), (1, 2)]`` the likelihood is the same.
+        Nothing is lost: on the graph ``[(0, 1), (0, 2), (1, 2)]``, which the target knows, the
+        likelihood is the same. `MultiStateIC` does this itself with an illness-death target.
 
         Parameters
         ----------
@@ -257,7 +258,12 @@ class MultiStateSurv:
             Rows.of(y["death"], end, 2, ENTERED),
             Rows.of(~y["death"] & (np.where(right < np.inf, right, left) < end), end, 3),
         )
-        key = Key(codes=[(0,), (1,), (2,), None], exact=(2,), graph=None, prompted=False)
+        key = Key(
+            codes=[(0,), (1,), (2,), None],
+            exact=(2,),
+            graph=[(0, 1), (0, 2), (1, 2)],
+            prompted=False,
+        )
         return StateRows(*rows.columns, key, np.arange(len(y))).as_target()
 
 
@@ -302,3 +308,8 @@ def _read_causes(cause: ArrayLike, happened: Bools) -> tuple[Ints, list[Code], S
     # A missing cause has the place -1. Its code is the last, which allows every cause.
     code = [1 + causes.index(label) if label in causes else 0 for label in labels]
     return np.array([*code, len(codes) - 1], dtype=np.intp)[places], codes, causes
+
+
+def read_histories(y: Target) -> StateRows:
+    """The rows of a target of states, which may be one of progression and death."""
+    return StateRows.read(MultiStateSurv.from_illness_death(y) if "death" in fields_of(y) else y)

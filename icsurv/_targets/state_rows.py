@@ -199,9 +199,10 @@ def _joined(keys: Sequence[Key]) -> tuple[Key, Ints]:
     places = np.zeros((len(keys), len(codes)), dtype=np.intp)
     for row, key in zip(places, keys, strict=True):
         row[: len(key["codes"])] = [codes.index(code) for code in key["codes"]]
-    # Only competing risks imply a graph, and one call of their builder would sort the causes.
-    sources: dict[Any, Hashable] = {b: a for key in ranked for a, b in key["graph"] or ()}
-    graph: list[tuple[Hashable, Hashable]] = [(sources[b], b) for b in in_order(sources)]
+    # One call of a builder that implies a graph would sort its moves by where they lead.
+    pairs = list(dict.fromkeys(pair for key in ranked for pair in key["graph"] or ()))
+    targets = in_order({target for _, target in pairs})
+    graph = [pair for target in targets for pair in pairs if pair[1] == target]
     return first | {"codes": codes, "graph": graph or None}, places
 
 

@@ -21,9 +21,10 @@ from icsurv._support.parameters import check_number
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.illness_death import enters_ill
+from icsurv._targets.multi_state import read_histories
 from icsurv._targets.order import check_order, same_order
 from icsurv._targets.spells import shares_of_subjects, stated_subjects
-from icsurv._targets.state_rows import StateRows, holds_states
+from icsurv._targets.state_rows import holds_states
 from icsurv._targets.tables import as_frame, is_table, named_column, read_labels
 from icsurv._targets.times import fields_of
 from icsurv._typing import Bools, Floats, Ints, Target
@@ -195,7 +196,7 @@ def _events(model: Model, y: Target) -> Floats:
         panel = model._read_target(y)
         return panel.total[panel.last].astype(float)
     if holds_states(y):
-        rows = StateRows.read(y)
+        rows = read_histories(y)
         codes = rows.key["codes"]
         differs = np.array([[bool(a and b and not {*a} & {*b}) for b in codes] for a in codes])
         moves = differs[rows.code[rows.first][rows.subject], rows.code]
@@ -210,7 +211,7 @@ def _in_first_state(fitted: Model, y: Target) -> Bools:
     """Whether each subject may have entered in it."""
     if not holds_states(y):
         return ~enters_ill(y)
-    rows, first = StateRows.read(y), fitted._graph().states[first_state(fitted)]
+    rows, first = read_histories(y), fitted._graph().states[first_state(fitted)]
     return np.array([not own or first in own for own in rows.key["codes"]])[rows.code[rows.first]]
 
 

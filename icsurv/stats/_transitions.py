@@ -7,11 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icsurv._targets.columns import as_weights
-from icsurv._targets.multi_state import MultiStateSurv
+from icsurv._targets.multi_state import read_histories
 from icsurv._targets.order import same_order
 from icsurv._targets.state_labels import Code
-from icsurv._targets.state_rows import StateRows
-from icsurv._targets.times import fields_of
 from icsurv._typing import Ints, Target
 
 
@@ -44,7 +42,7 @@ def transition_counts(y: Target, sample_weight: ArrayLike | None = None) -> pd.D
     >>> transition_counts(y).loc["mild"].to_dict()
     {'well': 46, 'mild': 134, 'severe': 54, 'dead': 48}
     """
-    rows = StateRows.read(MultiStateSurv.from_illness_death(y) if "death" in fields_of(y) else y)
+    rows = read_histories(y)
     weight, codes = as_weights(sample_weight, y), rows.key["codes"]
     before, after = rows.code[rows.later - 1], rows.code[rows.later]
     counts = np.zeros((len(codes), len(codes)))

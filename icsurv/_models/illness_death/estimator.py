@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
@@ -16,20 +14,18 @@ from icsurv._baselines.rates import RateGrid
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
-from icsurv._design.trajectories import Window
 from icsurv._design.transition_effects import Effects, assign_effects, check_effects
 from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
-from icsurv._estimators.regression import TransitionRegression
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
+from icsurv._estimators.states import StatePredictions, with_defaults
 from icsurv._models.illness_death.checks import (
     check_histories,
     refuse_effects_without_events,
     refuse_prevalent,
     warn_of_deaths_in_gap,
 )
-from icsurv._models.illness_death.course import IllnessDeathCourse
-from icsurv._models.illness_death.graph import GRAPH
+from icsurv._models.illness_death.graph import GRAPH, LIFETIME
 from icsurv._models.illness_death.likelihood import subject_terms
 from icsurv._models.illness_death.problem import IllnessDeathProblem, crude_rates
 from icsurv._models.illness_death.reset_clock import ResetOccupation, likelihood_point
@@ -37,23 +33,21 @@ from icsurv._models.illness_death.results import fitted_rates, state_spans, time
 from icsurv._models.illness_death.sieves import choose_sieves
 from icsurv._models.illness_death.state_probabilities import (
     Occupation,
-    time_in_states,
 )
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import mix, mixing_weight
+from icsurv._predictions.lifetimes import Total
 from icsurv._predictions.occupancy import Quantity
 from icsurv._problems.restarts import Restarts
-from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_option
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill
-from icsurv._targets.order import same_order
 from icsurv._typing import Columns, Floats, Target
 
 
 @shared_docs
-class IllnessDeathSieve(TransitionRegression):
+class IllnessDeathSieve(StatePredictions):
     r"""Illness-death regression, for progression that is seen only at visits.
 
     Subjects move from state 0 to progression (state 1) or death (state 2), and from 1 to 2,
@@ -104,6 +98,8 @@ class IllnessDeathSieve(TransitionRegression):
         one term for each level after its first, and strata and cluster columns have none.
     covariance_ : ndarray of shape (3 * n_terms, 3 * n_terms)
         The covariance of ``coef_.ravel()``.
+    states_, graph_ : list
+        The states 0, 1 and 2, and the pairs of them that the transitions join.
     knots_ : dict of ndarray
         The ends of each transition's pieces, from the earliest entry to the last time.
     baseline_ : str
@@ -259,18 +255,18 @@ class IllnessDeathSieve(TransitionRegression):
     def _graph(self) -> Graph:
         return GRAPH
 
-    def _course(self, X: Any, n_rows: int = 1, window: Window | None = None) -> IllnessDeathCourse:
+    def _totals(self) -> list[Total]:
+        return LIFETIME
+
+    @property
+    def states_(self) -> list[int]:
         check_is_fitted(self)
-        _, found = self._read_covariates(X, n_rows, window)
-        return IllnessDeathCourse(
-            graph=GRAPH,
-            subjects=self._occupation(found),
-            changes=self.unique_times_,
-            spans=self._spans_[found.stratum],
-            is_stratified=len(self._spans_) > 1,
-            covariance=self._curve_covariance(),
-            begins=found.begins,
-        )
+        return list(range(len(GRAPH.states)))
+
+    @property
+    def graph_(self) -> list[tuple[int, int]]:
+        check_is_fitted(self)
+        return list(GRAPH.pairs)
 
     def _event(
         self, X: Any, y: Target, endpoint: Hashable, hindsight: bool
@@ -284,24 +280,25 @@ class IllnessDeathSieve(TransitionRegression):
     def _residuals(self, X: Any, y: Target) -> Floats:
         return self._by_subject(X, self._read_target(y))[1:].T
 
-    def _occupation(self, found: Covariates) -> Occupation:
-        knots, stratum, episodes = list(self.knots_.values()), found.stratum, found.episodes
+    def _subjects(self, found: Covariates) -> Occupation:
+        knots = list(self.knots_.values())
         grid = RateGrid([*knots[:2], knots[2] + knots[0][0] * self._reset_])
-        if episodes is not None:
-            episodes = episodes.with_Z(episodes.Z - self._centre_[stratum[episodes.subject]])
         return (ResetOccupation if self._reset_ else Occupation)(
             grid,
             rates=self._rates_.reshape(-1, grid.size),
             coef=self.coef_,
-            Z=found.Z - self._centre_[stratum],
-            stratum=stratum,
+            Z=found.Z,
+            stratum=found.stratum,
             smooth=self.baseline_ == "smooth",
-            episodes=episodes,
+            episodes=found.episodes,
+            graph=GRAPH,
+            kinds=[self.baseline_] * len(knots),
+            first=float(grid.edges[0]),
         )
 
     def _by_subject(self, X: Any, y: Target) -> Floats:
         """Each subject's log-likelihood, and then its three residuals, in rows."""
-        subjects = self._occupation(self._read_covariates(X, len(y), follow_up(y))[1])
+        subjects = self._subjects(self._centred(self._read_covariates(X, len(y), follow_up(y))[1]))
         if self._reset_:
             refuse_prevalent(y, np.arange(len(y)))
         # The first rates reach back to 0, for subjects who enter before any in training.
@@ -327,258 +324,51 @@ class IllnessDeathSieve(TransitionRegression):
         constant = subject_terms(y, whole, np.zeros((3, len(y))), rule["rates"])[0]
         return mix(self._by_subject(X, y)[0], constant, rule["mixing"])
 
-    @same_order
-    def predict_state_probabilities(
+    predict_state_probabilities = with_defaults(
+        StatePredictions.predict_state_probabilities, state=0
+    )
+    predict_restricted_mean_times = with_defaults(
+        StatePredictions.predict_restricted_mean_times, state=0
+    )
+    predict_lifetime = with_defaults(StatePredictions.predict_lifetime, state=0)
+    predict_survival_function = with_defaults(
+        StatePredictions.predict_survival_function, endpoint="overall"
+    )
+    predict_cumulative_hazard_function = with_defaults(
+        StatePredictions.predict_cumulative_hazard_function, endpoint="overall"
+    )
+    predict_quantile = with_defaults(StatePredictions.predict_quantile, endpoint="overall")
+
+    def predict_cumulative_incidence(
         self,
         X: Any,
         times: ArrayLike,
         *,
         start: ArrayLike = 0.0,
-        state: int = 0,
+        state: Hashable = 0,
         level: float | None = None,
-    ) -> Prediction:
-        """Predict the probabilities of being progression-free, progressed and dead.
-
-        With `start` and `state`, these are the transition probabilities from that time and
-        state. Nothing is known of the time before the earliest entry in the training data, so an
-        earlier `start` draws a warning. Each intensity keeps its last value after the last knot.
-
-        Parameters
-        ----------
-        X : array-like or DataFrame of shape (n_samples, n_features), or None
-            Covariates. A model without any accepts None and returns one row.
-        times : array-like of shape (n_times,)
-            Times since the origin, in any order, and none before `start`.
-        start : float or array-like of shape (n_samples,), default=0
-            The time at which the subjects are in `state`. A row is there until its own start.
-        state : {0, 1, 2}, default=0
-            Progression-free, progressed or dead. On the reset clock, 1 means progressed at `start`.
-        level : float, optional
-            Also return pointwise confidence limits at this level, by the delta method.
-
-        Returns
-        -------
-        probabilities : ndarray of shape (n_samples, n_times, 3)
-            With `level`, three such arrays: the estimates, the lower limits and the upper.
-        """
-        return self._course(X).predict(times, level, Quantity.CHANCES, start, state)
-
-    def predict_cumulative_incidence(
-        self, X: Any, times: ArrayLike, *, start: ArrayLike = 0.0, level: float | None = None
     ) -> Prediction:
         """Predict the probabilities of having progressed, and of having died without that.
 
+        The last axis runs over these two, whereas that of `MultiStateIC` runs over the states.
+        `icsurv.stats.predict_table` gives the same table for both.
+
         Parameters
         ----------
-        X, times, start, level
-            As in `predict_state_probabilities`. Subjects are progression-free at `start`.
+        X, times, start, state, level
+            As in `predict_state_probabilities`. Only what happens after `start` counts.
 
         Returns
         -------
         incidence : ndarray of shape (n_samples, n_times, 2)
             With `level`, three such arrays: the estimates, the lower limits and the upper.
         """
-        return self._course(X).predict(times, level, Quantity.INCIDENCE, start)
-
-    def predict_cumulative_intensities(
-        self, X: Any, times: ArrayLike, *, level: float | None = None
-    ) -> Prediction:
-        """Predict the cumulative intensities of the transitions 01, 02 and 12.
-
-        On the reset clock, the last is at each time since a progression at the earliest entry.
-
-        Parameters
-        ----------
-        X, times, level
-            As in `predict_state_probabilities`. Covariates of 0 give the baselines Λ.
-
-        Returns
-        -------
-        intensities : ndarray of shape (n_samples, n_times, 3)
-            With `level`, three such arrays: the estimates, the lower limits and the upper.
-        """
-        return self._course(X).predict(times, level, Quantity.INTENSITIES)
-
-    @same_order
-    def predict_restricted_mean_times(
-        self,
-        X: Any,
-        times: ArrayLike,
-        *,
-        start: ArrayLike = 0.0,
-        state: int = 0,
-        level: float | None = None,
-    ) -> Prediction:
-        """Predict the mean time spent in each state between `start` and each of the times.
-
-        Parameters
-        ----------
-        X, times, start, state, level
-            As in `predict_state_probabilities`. A time may be ``inf``.
-
-        Returns
-        -------
-        durations : ndarray of shape (n_samples, n_times, 3)
-            They sum to ``times - start``. With `level`, three such arrays: the estimates, the
-            lower limits and the upper.
-        """
-        return self._course(X).predict(times, level, Quantity.TIME, start, state)
-
-    @same_order
-    def predict_survival_function(
-        self,
-        X: Any = None,
-        return_array: bool = False,
-        *,
-        times: ArrayLike | None = None,
-        endpoint: str = "overall",
-        start: ArrayLike | None = None,
-        level: float | None = None,
-    ) -> Prediction:
-        """Predict overall or progression-free survival.
-
-        Parameters
-        ----------
-        X : array-like or DataFrame of shape (n_samples, n_features), or None
-            Covariates. A model without any accepts None and returns one row.
-        return_array : bool, default=False
-            Return the values at `unique_times_` instead of functions.
-        times : array-like of shape (n_times,), optional
-            Return the values at these times, which may be in any order.
-        endpoint : {"overall", "progression_free"}, default="overall"
-            The probability of being alive, or of being alive and progression-free.
-        start : float or array-like of shape (n_samples,), optional
-            Condition on being free of the endpoint at this time. For overall survival that leaves
-            the state open; to fix it, use `predict_state_probabilities`.
-        level : float, optional
-            Also return pointwise confidence limits at this level. It implies `return_array`.
-
-        Returns
-        -------
-        survival : ndarray
-            Shape (n_samples, n_times) with `times` or `return_array`. Otherwise one
-            `sksurv.functions.StepFunction` per row, which is exact at any time from 0 on. With
-            `level`, three arrays: the estimates, the lower limits and the upper.
-        """
-        return (
-            self._course(X)
-            .endpoint(endpoint)
-            .given(start)
-            .predict(return_array, times, level, True)
+        found = (
+            self._course(X).until_leaving([0]).predict(times, level, Quantity.MOVES, start, state)
         )
-
-    @same_order
-    def predict_cumulative_hazard_function(
-        self,
-        X: Any = None,
-        return_array: bool = False,
-        *,
-        times: ArrayLike | None = None,
-        endpoint: str = "overall",
-        start: ArrayLike | None = None,
-        level: float | None = None,
-    ) -> Prediction:
-        """Predict minus the logarithm of overall or progression-free survival.
-
-        Parameters
-        ----------
-        X, return_array, times, endpoint, start, level
-            As in `predict_survival_function`.
-
-        Returns
-        -------
-        cumulative_hazard : ndarray
-            In the form that `predict_survival_function` returns.
-        """
-        return (
-            self._course(X)
-            .endpoint(endpoint)
-            .given(start)
-            .predict(return_array, times, level, False)
-        )
-
-    @same_order
-    def predict_quantile(
-        self,
-        X: Any = None,
-        q: ArrayLike = 0.5,
-        *,
-        endpoint: str = "overall",
-        start: ArrayLike | None = None,
-        level: float | None = None,
-    ) -> Prediction:
-        """Predict the time by which an endpoint has been reached with the chance `q`.
-
-        Parameters
-        ----------
-        X, endpoint, start, level
-            As in `predict_survival_function`. The result counts from the origin.
-        q : float or array-like of floats in [0, 1], default=0.5
-
-        Returns
-        -------
-        times : ndarray of shape (n_samples, n_quantiles)
-            ``inf`` where the curve does not get there by the last observed time. With `level`,
-            three such arrays: the estimates, the lower limits and the upper.
-        """
-        return self._course(X).endpoint(endpoint).given(start).quantiles(q, level)
-
-    def predict_hazard_function(
-        self,
-        X: Any = None,
-        *,
-        times: ArrayLike | None = None,
-        endpoint: str | None = None,
-        level: float | None = None,
-    ) -> Prediction:
-        """Predict the intensities of the transitions 01, 02 and 12.
-
-        On the reset clock, the last is at each time since a progression at the earliest entry.
-
-        Parameters
-        ----------
-        X, times, level
-            As in `predict_survival_function`. The times are by default `unique_times_`.
-        endpoint : {"overall", "progression_free"}, optional
-            Give the hazard of this endpoint instead, with no last axis.
-
-        Returns
-        -------
-        rates : ndarray of shape (n_samples, n_times, 3)
-            With `level`, three such arrays: the estimates, the lower limits and the upper.
-        """
-        states = self._course(X)
-        return (states if endpoint is None else states.endpoint(endpoint)).rates(times, level)
-
-    @notes_level
-    def predict_lifetime(
-        self, X: Any = None, *, start: ArrayLike = 0.0, state: int = 0, level: float | None = None
-    ) -> pd.DataFrame:
-        """Predict the lifetime risk of progression, and the life expectancy.
-
-        Past the data each intensity keeps its last value, which they cannot check. So each result
-        comes with the share of it that accrues after the last time at which someone in the row's
-        stratum was observed in the state concerned.
-
-        Parameters
-        ----------
-        X, start, state, level
-            As in `predict_state_probabilities`.
-
-        Returns
-        -------
-        table : DataFrame
-            Indexed by the row of X and the quantity: ``lifetime_risk``, and the remaining
-            ``life_expectancy`` with its parts ``time_progression_free`` and ``time_progressed``.
-            The columns are ``estimate``, ``extrapolated``, and with `level` ``lower`` and
-            ``upper``. A time is ``inf`` if some last rate of death is 0.
-        """
-        found = self._course(X).lifetime(start, state, level)
-        values = np.transpose(list(found.values()), (2, 0, 1))
-        rows = X.index if isinstance(X, pd.DataFrame) else range(len(values))
-        index = pd.MultiIndex.from_product([list(rows), list(found)], names=["row", "quantity"])
-        columns = ["estimate", "extrapolated", "lower", "upper"][: values.shape[2]]
-        return pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
+        if isinstance(found, np.ndarray):
+            return found[..., :2]
+        return found[0][..., :2], found[1][..., :2], found[2][..., :2]
 
     def predict(self, X: Any = None) -> Floats:
         """Return a risk score that reflects every transition: higher means earlier events.
@@ -597,11 +387,13 @@ class IllnessDeathSieve(TransitionRegression):
         """
         check_is_fitted(self)
         start, stop = self.knots_["01"][[0, -1]]
-        subjects = replace(self._occupation(self._covariates_at_entry(X)), start=np.array([start]))
+        subjects = self._subjects(self._centred(self._covariates_at_entry(X))).since(
+            np.array([start]), 0
+        )
         if self._reset_:  # its mean times are themselves sums over many more times
             points, weights = np.polynomial.legendre.leggauss(2)
             return (
                 subjects.at(start + (stop - start) * (1 + points) / 2) @ np.arange(3) @ weights / 2
             )
-        durations = replace(subjects, accrual=time_in_states).at(np.array([stop]))[:, 0]
+        durations = subjects.following(Quantity.TIME).at(np.array([stop]))[:, 0]
         return durations @ np.arange(3) / (stop - start)

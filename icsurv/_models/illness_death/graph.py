@@ -1,6 +1,8 @@
 """The three states, and their transitions and endpoints."""
 
 from icsurv._baselines.graph import Graph
+from icsurv._predictions.lifetimes import Total
+from icsurv._predictions.occupancy import Quantity
 
 TRANSITIONS = ("01", "02", "12")
 GRAPH = Graph(
@@ -12,4 +14,11 @@ GRAPH = Graph(
     endpoints={"overall": (2,), "progression_free": (1, 2)},
     default="overall",
     checked="progression_free",
+    whereabouts=("without progression", "after progression", "after death"),
 )
+LIFETIME = [
+    Total("lifetime_risk", Quantity.MOVES, columns=[0], rests_on=[0]),
+    Total("life_expectancy", Quantity.TIME, columns=[0, 1], rests_on=[2]),
+    Total("time_progression_free", Quantity.TIME, columns=[0], rests_on=[0]),
+    Total("time_progressed", Quantity.TIME, columns=[1], rests_on=[1]),
+]

@@ -4,7 +4,7 @@ Nothing about state 0 changes. The chance of state 1 is the likelihood of a subj
 there, so it and its gradient come from the code that fits the model.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +13,8 @@ import numpy as np
 from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
 from icsurv._models.illness_death.general_likelihood import GeneralLikelihood
-from icsurv._models.illness_death.state_probabilities import (
-    Occupation,
-    intensities,
-    progression_and_death,
-    time_in_states,
-)
+from icsurv._models.illness_death.state_probabilities import Occupation
+from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._targets.times import build_target
 from icsurv._typing import Floats, Ints, Target
 
@@ -26,12 +22,20 @@ _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _SHARES = np.append(0.5 ** np.arange(4, 14), np.arange(1, 12) / 12)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ResetOccupation(Occupation):
     """The last sieve of the `grid` is that of a subject who progresses at the grid's first time.
 
     A subject in state 1 at `start` has progressed just then.
     """
+
+    @property
+    def renewed(self) -> tuple[int, ...]:
+        return (1,)
+
+    def closing(self, states: Iterable[int]) -> Occupancy:
+        closed = super().closing(states)
+        return self.forward().closing(closed.closed) if 1 in closed.closed else closed
 
     def intensities(self, times: Floats) -> Floats:
         """The last is at each time since a progression at the origin, as its cumulative is."""
@@ -49,11 +53,16 @@ class ResetOccupation(Occupation):
         return np.maximum(times + self.origin, np.nextafter(self.origin, np.inf))
 
     def at(self, times: Floats) -> Floats:
+        if self.quantity is Quantity.INCIDENCE:
+            return super().at(times)
         return np.concatenate(
             [some._find(own, False)[..., 0] for some, own in self._batches(times, 300)]
         )
 
     def gradients(self, times: Floats) -> Iterator[Floats]:
+        if self.quantity is Quantity.INCIDENCE:
+            yield from super().gradients(times)
+            return
         for some, own in self._batches(times, 100 * self.rates.size):
             yield some._find(own, True)[..., 1:]
 
@@ -65,7 +74,7 @@ class ResetOccupation(Occupation):
 
     def _forward(self, times: Floats, derivatives: bool) -> Floats:
         """The quantities on the forward clock, and along one more axis any gradients."""
-        forward = Occupation(**vars(self))
+        forward = self.forward()
         parts = [forward.at(times)[..., None]]
         return np.concatenate(
             parts + [np.concatenate(list(forward.gradients(times)))] * derivatives, axis=-1
@@ -73,12 +82,15 @@ class ResetOccupation(Occupation):
 
     def _find(self, times: Floats, derivatives: bool) -> Floats:
         found = self._forward(times, derivatives)
-        if self.accrual is intensities:
+        if self.quantity is Quantity.INTENSITIES:
             found[:, :, 2] = self._forward(times + self.origin, derivatives)[:, :, 2]
-        elif self.accrual is not progression_and_death:
+        elif self.quantity is Quantity.MOVES:  # whoever has been ill, and is no longer
+            ill_forward = self.following(Quantity.CHANCES)._forward(times, derivatives)[:, :, 1]
+            found[:, :, 2] += ill_forward - self._ill(times, False, derivatives)
+        else:
             ill = (
                 self._time_ill(times, derivatives)
-                if self.accrual is time_in_states
+                if self.quantity is Quantity.TIME
                 else self._ill(times, False, derivatives)
             )
             found[:, :, 2] += found[:, :, 1] - ill
@@ -114,7 +126,7 @@ class ResetOccupation(Occupation):
             np.broadcast_to(np.reshape(self.state, (-1, 1)), shape),
         )
         found = np.zeros((*shape, 1 + (self.coef.size + self.rates.size) * derivatives))
-        possible = (state == 1) | ((state == 0) & (time > start))
+        possible = (state == 1) | ((state == 0) & (time > start) & (0 not in self.closed))
         for stratum in np.unique(self.stratum):
             chosen = possible & (self.stratum == stratum)[:, None]
             if not chosen.any():

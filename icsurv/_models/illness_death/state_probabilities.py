@@ -1,52 +1,40 @@
 """State probabilities, and what accrues along with them, by steps that have a closed form."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from dataclasses import dataclass, fields
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import exprel
 
-from icsurv._predictions.occupancy import Quantity, Staying
-from icsurv._predictions.piecewise import PiecewiseOccupancy
+from icsurv._predictions.occupancy import Occupancy, Quantity, Staying
 from icsurv._typing import Floats
 
-# From the hazards of a step, shape (3, ...), and its length, to one row per quantity and one
-# column per state at the start of the step.
-Accrual: TypeAlias = Callable[[Floats, Floats], list[list[Floats | float]]]
+Rows: TypeAlias = list[list[Floats | float]]
 
 
-def progression_and_death(hazard: Floats, length: Floats) -> list[list[Floats | float]]:
-    """The chances of leaving state 0 in each way."""
-    staying = exprel(-hazard[0] - hazard[1])
-    return [[hazard[0] * staying, 0, 0], [hazard[1] * staying, 0, 0]]
-
-
-def intensities(hazard: Floats, length: Floats) -> list[list[Floats | float]]:
-    """The cumulative intensities, which grow whatever the state."""
-    return [[own, own, own] for own in hazard]
-
-
-def time_in_states(hazard: Floats, length: Floats) -> list[list[Floats | float]]:
-    """The mean time spent in each state."""
-    leaving = hazard[0] + hazard[1]
-    well, ill = exprel(-leaving), exprel(-hazard[2])
-    fallen_ill = hazard[0] * _second_difference(leaving, hazard[2])
-    return [
-        [length * well, 0, 0],
-        [length * fallen_ill, length * ill, 0],
-        [length * (1 - well - fallen_ill), length * (1 - ill), length],
-    ]
-
-
-def _transitions(hazard: Floats) -> list[list[Floats | float]]:
+def _rows(hazard: Floats, length: Floats, quantity: Quantity) -> Rows:
+    """One row for each state and then for what accrues, and a column for each state before."""
     leaving, dying = hazard[0] + hazard[1], hazard[2]
-    dead = hazard[1] * exprel(-leaving) + hazard[0] * (dying * _second_difference(leaving, dying))
-    return [
+    # The shares of the step that a subject who starts it well spends well and ill.
+    well, fallen_ill = exprel(-leaving), hazard[0] * _second_difference(leaving, dying)
+    died_well, died_ill, died = hazard[1] * well, dying * fallen_ill, -np.expm1(-dying)
+    rows: Rows = [
         [np.exp(-leaving), 0, 0],
         [hazard[0] * _first_difference(leaving, dying), np.exp(-dying), 0],
-        [dead, -np.expm1(-dying), 1],
+        [died_well + died_ill, died, 1],
     ]
+    if quantity is Quantity.MOVES:
+        rows += [[hazard[0] * well, 0, 0], [died_well, 0, 0], [died_ill, died, 0]]
+    elif quantity is Quantity.INTENSITIES:
+        rows += [[own, own, own] for own in hazard]
+    elif quantity is Quantity.TIME:
+        ill = exprel(-dying)
+        rows += [
+            [length * well, 0, 0],
+            [length * fallen_ill, length * ill, 0],
+            [length * (1 - well - fallen_ill), length * (1 - ill), length],
+        ]
+    return rows
 
 
 def _first_difference(x: Floats, y: Floats) -> Floats:
@@ -63,23 +51,17 @@ def _second_difference(x: Floats, y: Floats) -> Floats:
     return np.where(high < 1e-3, series, direct)
 
 
-@dataclass(frozen=True)
-class Occupation(PiecewiseOccupancy):
-    """The quantities are those of `accrual`, or the state probabilities if there is none."""
+@dataclass(frozen=True, kw_only=True)
+class Occupation(Occupancy):
+    """On the illness-death graph, whose steps are far cheaper than those of any graph."""
 
-    accrual: Accrual | None = None
-
-    def following(self, quantity: Quantity) -> Self:
-        accruals = {
-            Quantity.INCIDENCE: progression_and_death,
-            Quantity.TIME: time_in_states,
-            Quantity.INTENSITIES: intensities,
-        }
-        return replace(self, accrual=accruals.get(quantity))
+    def forward(self) -> "Occupation":
+        """The same rates on the forward clock."""
+        return Occupation(**{field.name: getattr(self, field.name) for field in fields(self)})
 
     def leaving(self, states: list[int]) -> "EndpointHazards":
         # State 0 is the same on either clock, and far cheaper on the forward one.
-        return EndpointHazards(self if len(states) > 1 else Occupation(**vars(self)), states)
+        return EndpointHazards(self if len(states) > 1 else self.forward(), states)
 
     def slowest(self, time: float) -> Floats:
         rates = self.intensities(np.array([time]))[:, 0]
@@ -95,8 +77,13 @@ class Occupation(PiecewiseOccupancy):
         )
         return in_chance + self.at(times)[..., 1:2] * self.intensity_gradients(times)[:, :, 2]
 
+    def _depth(self, derivatives: bool) -> int:
+        return 10 + (2 * self.rates.size if derivatives else self.grid.size // len(self.coef))
+
     def _steps(self, hazard: Floats, length: Floats) -> Floats:
-        rows = _transitions(hazard) + (self.accrual(hazard, length) if self.accrual else [])
+        if self.closed:
+            hazard = np.where(self._moves.leaves[:, None, None], hazard, 0)
+        rows = _rows(hazard, length, self.quantity)
         steps = np.empty((*hazard.shape[1:], len(rows), 3))
         for i, row in enumerate(rows):
             for j, entry in enumerate(row):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,17 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.graph import Graph
+from icsurv._baselines.rates import RateGrid
 from icsurv._baselines.spans import person_time
+from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
 from icsurv._design.transition_effects import Effects, assign_effects
+from icsurv._estimators.frailty import WithFrailty
 from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
+from icsurv._estimators.states import StatePredictions
 from icsurv._models.multi_state.baselines import TREND, Baselines, Changes
 from icsurv._models.multi_state.checks import (
     check_frailty,
@@ -27,7 +32,6 @@ from icsurv._models.multi_state.checks import (
     check_slots,
     require_changes,
 )
-from icsurv._models.multi_state.course import state_spans
 from icsurv._models.multi_state.decoding import likeliest_path, posteriors
 from icsurv._models.multi_state.endpoints import endpoint_of
 from icsurv._models.multi_state.first_states import warn_of_other_start, warn_of_unequal_starts
@@ -40,7 +44,6 @@ from icsurv._models.multi_state.graph import (
 )
 from icsurv._models.multi_state.histories import Histories, shares_of_entered
 from icsurv._models.multi_state.observation import Observation
-from icsurv._models.multi_state.predictions import StatePredictions
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._models.multi_state.results import (
     findings_table,
@@ -48,8 +51,11 @@ from icsurv._models.multi_state.results import (
     fitted_trends,
     warn_of_absent_moves,
 )
+from icsurv._models.multi_state.spans import state_spans
 from icsurv._predictions.curves import Curves
+from icsurv._predictions.frail_occupancy import FrailOccupancy
 from icsurv._predictions.held_out import mix, mixing_weight
+from icsurv._predictions.occupancy import Occupancy
 from icsurv._problems.restarts import Restarts
 from icsurv._support.alerts import recording
 from icsurv._support.levels import notes_level
@@ -57,13 +63,14 @@ from icsurv._support.parameters import check_flag
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import listing
 from icsurv._targets.endpoints import Endpoint
+from icsurv._targets.multi_state import read_histories
 from icsurv._targets.order import same_order
 from icsurv._targets.state_rows import Key, StateRows
 from icsurv._typing import Columns, Floats, Target
 
 
 @shared_docs
-class MultiStateIC(StatePredictions):
+class MultiStateIC(WithFrailty, StatePredictions):
     r"""Markov regression for any states that are seen at visits.
 
     Subjects move along the arrows of `graph`, with the intensities
@@ -229,7 +236,7 @@ class MultiStateIC(StatePredictions):
         self.verbose = verbose
 
     def _read_target(self, y: Any) -> StateRows:
-        return StateRows.read(y)
+        return read_histories(y)
 
     def _read_graph(self, key: Key) -> Graph:
         check_flag("informative_visits", self.informative_visits)
@@ -334,6 +341,35 @@ class MultiStateIC(StatePredictions):
         )
         return solved
 
+    def _graph(self) -> Graph:
+        return graph_of(self.graph_)
+
+    def _baseline_kind(self) -> str:
+        return "smooth" if "smooth" in self.baseline_.values() else "sieve"
+
+    def _is_homogeneous(self) -> bool:
+        return all(len(own) == 2 for own in self.knots_.values())
+
+    def _subjects(self, found: Covariates) -> Occupancy:
+        knots, first = list(self.knots_.values()), float(self._entry_.min())
+        grid = RateGrid(
+            [np.append(0, own[1:]) for own in knots] if self._is_homogeneous() else knots
+        )
+        kind = Occupancy if self._frailty_ is None else partial(FrailOccupancy, law=self._law())
+        return kind(
+            grid,
+            rates=self._rates_.reshape(-1, grid.size),
+            coef=self.coef_,
+            Z=found.Z,
+            stratum=found.stratum,
+            smooth=self._baseline_kind() == "smooth",
+            episodes=found.episodes,
+            start=np.array([first]),
+            graph=self._graph(),
+            kinds=list(self.baseline_.values()),
+            first=first,
+        )
+
     @property
     def misclassification_(self) -> pd.DataFrame:
         index, columns = (pd.Index(self.states_, name=name) for name in ("true", "seen"))
@@ -361,7 +397,7 @@ class MultiStateIC(StatePredictions):
     def _histories(self, X: Any, y: Any) -> Histories:
         """New subjects and their rows, under the fitted model."""
         check_is_fitted(self)
-        rows = y if isinstance(y, StateRows) else StateRows.read(y)
+        rows = y if isinstance(y, StateRows) else read_histories(y)
         found = self._read_covariates(X, len(rows), follow_up(rows))[1]
         values, free = self._findings_["values"].copy(), self._findings_["free"]
         values[*free] = values[*free].clip(1e-12)  # what was estimated stays possible
@@ -420,7 +456,7 @@ class MultiStateIC(StatePredictions):
                 solved = flexible.set_params(alpha=1e-3, l1_ratio=0.0)._fit_in_place(X, y, weight)
         if not solved.fit.is_level:
             raise ValueError("The fit with smooth rates did not converge. Raise max_iter.")
-        rows = StateRows.read(y)
+        rows = read_histories(y)
         observed = flexible._histories(X, rows).given_data(times)
         expected = self._histories(X, rows).given_start(times)
         return shares_of_entered(rows, times, weight, [observed, expected])
@@ -431,7 +467,7 @@ class MultiStateIC(StatePredictions):
     def _trends(
         self, X: Any, y: Target, sample_weight: ArrayLike | None
     ) -> dict[Hashable, tuple[Floats, Floats]]:
-        graph, found = self._read_graph(StateRows.read(y).key), {}
+        graph, found = self._read_graph(read_histories(y).key), {}
         kinds = dict(
             zip(graph.transitions, graph.each("baseline", self.baseline, "constant"), strict=True)
         )

@@ -7,7 +7,6 @@ import numpy as np
 
 from icsurv._baselines.rates import RateGrid
 from icsurv._models.multi_state.checks import check_histories
-from icsurv._models.multi_state.course import MarkovCourse
 from icsurv._models.multi_state.decoding import posteriors, with_blank_rows
 from icsurv._models.multi_state.graph import moves_between_rows
 from icsurv._models.multi_state.likelihood import (
@@ -20,6 +19,7 @@ from icsurv._models.multi_state.observation import (
     Probabilities,
     allowed_states,
 )
+from icsurv._predictions.course import Course
 from icsurv._predictions.observed import Observed
 from icsurv._targets.columns import listing
 from icsurv._targets.state_rows import StateRows
@@ -31,11 +31,11 @@ class Histories:
     """The `rows` of the subjects of a `course`."""
 
     rows: StateRows
-    course: MarkovCourse
+    course: Course
     observation: Observation
 
     @classmethod
-    def read(cls, rows: StateRows, course: MarkovCourse, findings: Floats) -> "Histories":
+    def read(cls, rows: StateRows, course: Course, findings: Floats) -> "Histories":
         """`findings` holds the chances of errors and then the law, as in `Probabilities`."""
         graph = course.graph
         observation = Observation(

@@ -1,76 +1,78 @@
-"""The methods by which a multi-state model predicts."""
+"""The methods by which a model of several states predicts."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import wraps
+from inspect import signature
+from typing import Any, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from icsurv._baselines.graph import Graph
-from icsurv._baselines.rates import RateGrid
 from icsurv._design.covariates import Covariates
 from icsurv._design.trajectories import Window
-from icsurv._estimators.frailty import WithFrailty
 from icsurv._estimators.regression import TransitionRegression
-from icsurv._models.multi_state.course import MarkovCourse
-from icsurv._models.multi_state.graph import graph_of
-from icsurv._predictions.frail_markov import FrailOccupancy
+from icsurv._predictions.course import Course
 from icsurv._predictions.functions import Prediction
-from icsurv._predictions.markov import MarkovOccupancy
-from icsurv._predictions.occupancy import Quantity
+from icsurv._predictions.lifetimes import Total, lifetime, sojourns, totals_of
+from icsurv._predictions.occupancy import Occupancy, Quantity
+from icsurv._support.levels import notes_level
 from icsurv._support.resources import frugal
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats
 
+_Method = TypeVar("_Method", bound=Callable[..., Prediction | pd.DataFrame])
 
-class StatePredictions(WithFrailty, TransitionRegression):
+
+def with_defaults(method: _Method, **defaults: Hashable) -> _Method:
+    """A method of `StatePredictions`, for a model that names its first state or its endpoint."""
+
+    @wraps(method)
+    def filled(*arguments: object, **keywords: object) -> Prediction | pd.DataFrame:
+        return method(*arguments, **(defaults | keywords))
+
+    shape = signature(method)
+    parameters = [
+        own.replace(default=defaults.get(name, own.default))
+        for name, own in shape.parameters.items()
+    ]
+    vars(filled)["__signature__"] = shape.replace(parameters=parameters)
+    return cast(_Method, filled)
+
+
+class StatePredictions(TransitionRegression):
     """Its fit keeps rates by `Solved.by_transition`, on the pieces between `knots_`."""
 
-    def _graph(self) -> Graph:
-        return graph_of(self.graph_)
+    def _subjects(self, found: Covariates) -> Occupancy:
+        """Those with some centred covariates, in the first state."""
+        raise NotImplementedError
 
-    def _baseline_kind(self) -> str:
-        return "smooth" if "smooth" in self.baseline_.values() else "sieve"
+    def _is_homogeneous(self) -> bool:
+        """Whether the rates are constant, and hold at all times."""
+        return False
 
-    def _course(self, X: Any, n_rows: int = 1, window: Window | None = None) -> MarkovCourse:
+    def _totals(self) -> list[Total]:
+        """What `predict_lifetime` tabulates."""
+        return totals_of(self._graph())
+
+    def _course(self, X: Any, n_rows: int = 1, window: Window | None = None) -> Course:
         check_is_fitted(self)
         return self._course_of(self._read_covariates(X, n_rows, window)[1])
 
-    def _course_of(self, found: Covariates) -> MarkovCourse:
-        knots, first = list(self.knots_.values()), float(self._entry_.min())
-        is_homogeneous = all(len(own) == 2 for own in knots)
-        grid = RateGrid([np.append(0, own[1:]) for own in knots] if is_homogeneous else knots)
-        found = self._centred(found)
-        kind = (
-            MarkovOccupancy if self._frailty_ is None else partial(FrailOccupancy, law=self._law())
-        )
-        subjects = kind(
-            grid,
-            rates=self._rates_.reshape(-1, grid.size),
-            coef=self.coef_,
-            Z=found.Z,
-            stratum=found.stratum,
-            smooth=self._baseline_kind() == "smooth",
-            episodes=found.episodes,
-            start=np.array([first]),
+    def _course_of(self, found: Covariates) -> Course:
+        return Course(
             graph=self._graph(),
-            kinds=list(self.baseline_.values()),
-            first=first,
-        )
-        return MarkovCourse(
-            graph=subjects.graph,
-            subjects=subjects,
+            subjects=self._subjects(self._centred(found)),
             changes=self.unique_times_,
             spans=self._spans_[found.stratum],
             is_stratified=len(self._spans_) > 1,
             covariance=self._curve_covariance(),
             begins=found.begins,
-            is_homogeneous=is_homogeneous,
+            is_homogeneous=self._is_homogeneous(),
         )
 
     def _centred(self, found: Covariates) -> Covariates:
@@ -90,19 +92,20 @@ class StatePredictions(WithFrailty, TransitionRegression):
     ) -> Prediction:
         """Predict the probability of each true state, for subjects who are in `state` at `start`.
 
-        Constant rates hold at all times. Other rates are known from the earliest entry on, so an
-        earlier `start` draws a warning, and they keep their last values after the last knot.
+        Rates are known from the earliest entry on, so an earlier `start` draws a warning, and they
+        keep their last values after the last knot. The constant rates of `MultiStateIC` hold at all
+        times.
 
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_samples, n_features), or None
             Covariates. A model without any accepts None and returns one row.
         times : array-like of shape (n_times,)
-            Times since the origin, in any order, and none before `start`.
+            Times since the origin, in any order, and none before `start`. One may be ``inf``.
         start : float or array-like of shape (n_samples,), default=0
             The time at which the subjects are in `state`. A row is there until its own start.
         state : label, optional
-            By default the first of `states_`.
+            By default the first of `states_`. On the reset clock, it was entered at `start`.
         level : float, optional
             Also return pointwise confidence limits at this level, by the delta method.
 
@@ -128,6 +131,9 @@ class StatePredictions(WithFrailty, TransitionRegression):
 
         It is 1 for the `state` at `start`. For competing risks, these are the causes' cumulative
         incidences. The parameters and the result are as in `predict_state_probabilities`.
+
+        The last axis runs over the states, whereas that of `IllnessDeathSieve` runs over the two
+        ways of leaving the first. `icsurv.stats.predict_table` gives the same table for both.
         """
         return self._course(X).predict(times, level, Quantity.INCIDENCE, start, state)
 
@@ -143,8 +149,7 @@ class StatePredictions(WithFrailty, TransitionRegression):
     ) -> Prediction:
         """Predict the mean time spent in each state between `start` and each of the times.
 
-        A time may be ``inf``. The parameters and the result are as in
-        `predict_state_probabilities`.
+        The parameters and the result are as in `predict_state_probabilities`.
         """
         return self._course(X).predict(times, level, Quantity.TIME, start, state)
 
@@ -167,7 +172,7 @@ class StatePredictions(WithFrailty, TransitionRegression):
         times : ndarray of shape (n_samples, n_states)
             ``inf`` for an absorbing state. With `level`, also the lower limits and the upper.
         """
-        return self._course(X).sojourns(start, level)
+        return sojourns(self._course(X), start, level)
 
     def predict_hazard_function(
         self,
@@ -179,6 +184,8 @@ class StatePredictions(WithFrailty, TransitionRegression):
     ) -> Prediction:
         """Predict the intensity of each transition, per unit of time.
 
+        On the reset clock, the last is at each time since a progression at the earliest entry.
+
         Parameters
         ----------
         X, level
@@ -186,7 +193,7 @@ class StatePredictions(WithFrailty, TransitionRegression):
         times : array-like of shape (n_times,), optional
             By default `unique_times_`.
         endpoint : label or list of them, optional
-            Give instead the hazard of first entering one of these states.
+            Give instead the hazard of this endpoint, as in `predict_survival_function`.
 
         Returns
         -------
@@ -231,7 +238,8 @@ class StatePredictions(WithFrailty, TransitionRegression):
         times : array-like of shape (n_times,), optional
             Return the values at these times.
         endpoint : label or list of them, optional
-            By default the absorbing states.
+            By default the absorbing states. `IllnessDeathSieve` takes "overall" for being alive,
+            and "progression_free" for being alive and progression-free.
         start : float or array-like of shape (n_samples,), optional
             Condition on having reached neither the endpoint nor an absorbing state by this time.
         state : label, optional
@@ -288,6 +296,43 @@ class StatePredictions(WithFrailty, TransitionRegression):
             limits and the upper.
         """
         return self._course(X).endpoint_since(endpoint, start, state).quantiles(q, level)
+
+    @notes_level
+    def predict_lifetime(
+        self,
+        X: Any = None,
+        *,
+        start: ArrayLike = 0.0,
+        state: Hashable = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Predict the remaining life expectancy, its parts, and the lifetime risks.
+
+        Past the data each intensity keeps its last value, which they cannot check. So each result
+        comes with the share of it that accrues after the last time at which someone in the row's
+        stratum was observed in the state concerned.
+
+        Parameters
+        ----------
+        X, start, state, level
+            As in `predict_state_probabilities`.
+
+        Returns
+        -------
+        table : DataFrame
+            Indexed by the row of X and the quantity. Those of `MultiStateIC` are
+            ``life_expectancy``, ``time_in_<state>`` and ``lifetime_risk_of_<state>``. Those of
+            `IllnessDeathSieve` are the ``lifetime_risk`` of progression, ``life_expectancy``,
+            ``time_progression_free`` and ``time_progressed``. The columns are ``estimate``,
+            ``extrapolated``, and with `level` ``lower`` and ``upper``.
+            A time is ``inf`` if some last rate of death is 0.
+        """
+        found = lifetime(self._course(X), self._totals(), start, state, level)
+        values = np.transpose(list(found.values()), (2, 0, 1))
+        rows = X.index if isinstance(X, pd.DataFrame) else range(len(values))
+        index = pd.MultiIndex.from_product([list(rows), list(found)], names=["row", "quantity"])
+        columns = ["estimate", "extrapolated", "lower", "upper"][: values.shape[2]]
+        return pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
 
     def predict(self, X: Any = None) -> Floats:
         """Return a risk score that reflects every transition: higher means earlier events.

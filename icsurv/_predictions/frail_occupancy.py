@@ -7,15 +7,14 @@ from typing import Any, Self
 import numpy as np
 
 from icsurv._likelihoods.frailty_laws import Law
-from icsurv._predictions.markov import MarkovOccupancy
-from icsurv._predictions.occupancy import Quantity
+from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._typing import Floats
 
 _NODES = np.linspace(-5.6, 5.6, 33)
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrailOccupancy(MarkovOccupancy):
+class FrailOccupancy(Occupancy):
     """The frailty has its `law` in the first state at the origin. The last parameter is σ.
 
     Being in `state` at a later `start` tells of it, and so does being at risk of a transition.
@@ -36,12 +35,12 @@ class FrailOccupancy(MarkovOccupancy):
             "infinite. Use predict_restricted_mean_times with a finite horizon."
         )
 
-    def _given(self, factor: float) -> MarkovOccupancy:
-        own = {field.name: getattr(self, field.name) for field in fields(MarkovOccupancy)}
-        return replace(MarkovOccupancy(**own), rates=self.rates * factor)
+    def _given(self, factor: float) -> Occupancy:
+        own = {field.name: getattr(self, field.name) for field in fields(Occupancy)}
+        return replace(Occupancy(**own), rates=self.rates * factor)
 
     def _with_slopes(
-        self, given: MarkovOccupancy, times: Floats, logs: Floats, derivatives: bool
+        self, given: Occupancy, times: Floats, logs: Floats, derivatives: bool
     ) -> Floats:
         """The values at one frailty, and along one more axis any derivatives."""
         values = given.at(times)[..., None]

@@ -1,0 +1,42 @@
+"""The times at which a multi-state model's data speak of each state."""
+
+import numpy as np
+
+from icsurv._baselines.generators import Generators
+from icsurv._baselines.graph import Graph
+from icsurv._baselines.spans import Spans, last_time, plain_spans, span_of
+from icsurv._targets.state_rows import StateRows
+from icsurv._targets.times import build_target
+from icsurv._typing import Bools, Floats, Ints
+
+
+def state_spans(
+    rows: StateRows, graph: Graph, possible: Bools, varies: Bools, stratum: Ints, weight: Floats
+) -> Spans:
+    """For each stratum and state, the time on which the rates of leaving it have data.
+
+    `possible` holds the states of each row. A state none of whose rates `varies` has all the time.
+    """
+    spans, later = plain_spans(np.zeros((stratum.max() + 1, len(graph.states))), 0), rows.later
+    source = np.transpose(graph.pairs)[0]
+    for k, subjects, _ in Generators.of_strata(stratum, len(spans)).members():
+        ends = build_target(
+            left=rows.end[subjects],
+            right=np.full(len(subjects), np.inf),
+            entry=rows.start[subjects],
+        )
+        spans[k] = plain_spans(
+            np.full(spans.shape[1], ends["entry"].min()), last_time(ends, weight[subjects])
+        )
+        own = later[stratum[rows.subject[later]] == k]
+        for state in np.unique(source[varies]):
+            gaps = own[possible[own - 1, state] | possible[own, state]]
+            if len(gaps):
+                left = ~possible[gaps, state]
+                y = build_target(
+                    left=np.where(left, rows.time[gaps - 1], rows.time[gaps]),
+                    right=np.where(left, rows.time[gaps], np.inf),
+                    entry=np.full(len(gaps), rows.time[gaps - 1].min()),
+                )
+                spans[k, state] = span_of(y, weight[rows.subject[gaps]])
+    return spans

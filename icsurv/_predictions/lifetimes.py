@@ -1,0 +1,111 @@
+"""What accrues until the end: mean stays, life expectancies and lifetime risks."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from icsurv._baselines.graph import Graph
+from icsurv._predictions.course import Course
+from icsurv._predictions.functions import Prediction
+from icsurv._predictions.limits import limits
+from icsurv._predictions.occupancy import Occupancy, Quantity
+from icsurv._support.alerts import warn
+from icsurv._support.resources import frugal
+from icsurv._typing import Floats
+
+# The share of a mean stay that may lie past the data without a warning.
+_LITTLE = 0.1
+
+
+@dataclass(frozen=True)
+class Total:
+    """The sum of some `columns` of a `quantity`, which `rests_on` the data of some states."""
+
+    name: str
+    quantity: Quantity
+    columns: list[int]
+    rests_on: list[int]
+
+
+def totals_of(graph: Graph) -> list[Total]:
+    """The life expectancy, its parts, and the chance of ever being in each state."""
+    living, (source, target) = np.flatnonzero(~graph.absorbing).tolist(), np.transpose(graph.pairs)
+    totals = [Total("life_expectancy", Quantity.TIME, living, [int(graph.absorbing.argmax())])]
+    totals += [Total(f"time_in_{graph.states[k]}", Quantity.TIME, [k], [k]) for k in living]
+    for k, label in enumerate(graph.states):
+        if ways_in := source[(target == k) & (source != k)].tolist():
+            totals.append(Total(f"lifetime_risk_of_{label}", Quantity.INCIDENCE, [k], ways_in))
+    return totals
+
+
+@frugal()
+def lifetime(
+    course: Course,
+    totals: Sequence[Total],
+    start: ArrayLike,
+    state: Hashable,
+    level: float | None,
+) -> dict[str, list[Floats]]:
+    """For each total: its estimate, the share of it past the data, and any limits."""
+    subjects = course.given(start, state, np.empty(0))
+    far, found = course.far(subjects), {}
+    endless = course.never_ends(subjects, Quantity.TIME, far)[:, 0]
+    seen = {k: _share_of_stay_seen(course, subjects, k, far) for k in subjects.renewed}
+    for own in totals:
+        some = subjects.following(own.quantity)
+        # A state with its own clock has data on the common one for as long as anybody has.
+        common = [int(course.graph.absorbing.argmax()) if k in seen else k for k in own.rests_on]
+        last = np.max([course.observed(k).last for k in common], axis=0)
+        inside, total = some.at(np.column_stack([last, far])).transpose(1, 0, 2)
+        if own.quantity is Quantity.TIME:
+            for k, share in seen.items():
+                inside[:, k] = np.minimum(inside[:, k], total[:, k] * share)
+            total[endless] = np.inf
+        inside, total = inside[:, own.columns].sum(axis=1), total[:, own.columns].sum(axis=1)
+        share = np.divide(inside, total, out=np.ones(len(far)), where=total > 0)
+        found[own.name] = [total, (1 - share).clip(0)]
+        if level is not None:
+            gradients = (part[:, 0, own.columns].sum(axis=1) for part in some.gradients(far))
+            most = None if own.quantity is Quantity.TIME else 1.0
+            found[own.name] += limits(total, course.first.errors(gradients, level), level, most)
+    return found
+
+
+def _share_of_stay_seen(course: Course, subjects: Occupancy, state: int, far: Floats) -> Floats:
+    """Of a stay in a state with its own clock, the share that is no longer than any seen."""
+    longest = np.minimum(subjects.start + course.observed(state).last[:, None], far)
+    entered = subjects.since(subjects.start, state).following(Quantity.TIME)
+    inside, total = entered.at(np.hstack([longest, far]))[..., state].T
+    return inside / total
+
+
+@frugal()
+def sojourns(course: Course, start: ArrayLike | None, level: float | None) -> Prediction:
+    """The mean time until each state is first left, for a subject who is in it at `start`."""
+    graph, found = course.graph, []
+    for k, label in enumerate(graph.states):
+        subjects = course.until_leaving([k]).given(start, label, np.empty(0))
+        far, timed = course.far(subjects), subjects.following(Quantity.TIME)
+        last = course.observed(k).last + subjects.start.ravel() * (k in subjects.renewed)
+        inside, total = timed.at(np.column_stack([last, far]))[..., k].T
+        total = np.where(subjects.at(far)[:, 0, k] > 1e-9, np.inf, total)
+        if not (course.is_homogeneous or graph.absorbing[k]):
+            _warn_of_long_stays(label, inside, total)
+        found.append([total])
+        if level is not None:
+            errors = course.first.errors((part[:, 0, k] for part in timed.gradients(far)), level)
+            found[-1] += limits(total, errors, level, None)
+    estimate, *bounds = np.transpose(found, (1, 2, 0))
+    return (estimate, bounds[0], bounds[1]) if bounds else estimate
+
+
+def _warn_of_long_stays(state: Hashable, inside: Floats, total: Floats) -> None:
+    if (inside < (1 - _LITTLE) * total).any():
+        warn(
+            "stay_past_data",
+            f"Up to {(1 - inside / total).max():.0%} of the mean stay in state {state!r} lies past "
+            "the last observed time, where the rates keep their last values. That part is an "
+            "extrapolation that the data cannot check.",
+        )
