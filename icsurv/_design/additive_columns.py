@@ -83,3 +83,13 @@ def _generators(box: Box, covariates: Covariates) -> Generators:
     scaled = (covariates.W.clip(low, high) - low) / np.where(high > low, high - low, 1)
     additive = np.where(np.array(box["n_levels"], dtype=bool), covariates.W, scaled)
     return Generators.build(covariates.stratum, len(box["low"]), additive, box["n_levels"])
+
+
+def curve_names(box: Box, encoding: Encoding) -> list[str]:
+    """What each curve of a stratum stands for: an additive column at a level, or at an end."""
+    names = [
+        f"{name}={level}"
+        for name, j in zip(box["names"], encoding["additive"], strict=True)
+        for level in encoding["levels"].get(j, ["lowest", "highest"])
+    ]
+    return names or [""]

@@ -223,3 +223,12 @@ def stratum_labels(encoding: Encoding) -> list[tuple[Any, ...]]:
         tuple(known[code] for known, code in zip(levels, codes, strict=True))
         for codes in encoding["combinations"]
     ]
+
+
+def stratum_names(encoding: Encoding) -> list[str]:
+    """As ``column=category``. That of the only stratum of a fit without any is empty."""
+    columns = [encoding["names"][j] for j in encoding["strata"]]
+    return [
+        ", ".join(f"{column}={category}" for column, category in zip(columns, labels, strict=True))
+        for labels in stratum_labels(encoding)
+    ]

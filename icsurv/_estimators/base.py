@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from html import escape
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +28,7 @@ from icsurv._estimators.settings import check_parameters
 from icsurv._estimators.solving import Solved
 from icsurv._estimators.storage import FORMAT, migrate
 from icsurv._inference.factored_covariance import Factors, as_matrix
+from icsurv._inference.record import Attributes, Part, Record
 from icsurv._predictions.cautions import SELECTED, Covariance
 from icsurv._support.alerts import recording
 from icsurv._support.resources import frugal
@@ -47,6 +49,16 @@ class _Covariance:
         return as_matrix(model._covariance_factors_)
 
 
+class Assumed(TypedDict):
+    """Parameter `values` that a user chose, and the attributes that were `fitted` in their place.
+
+    Part of the pickle format.
+    """
+
+    values: Floats
+    fitted: Attributes
+
+
 class Estimator(TableReader):
     """Base class. Fitted attributes end in an underscore and hold only arrays and built-ins."""
 
@@ -59,6 +71,7 @@ class Estimator(TableReader):
     # For the fits that do not set them.
     _lasso_ = False
     _joint_covariance_: Floats | Factors | None = None
+    _assumed_: Assumed | None = None
 
     def _keep(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
@@ -166,6 +179,39 @@ class Estimator(TableReader):
         if not np.isfinite(self.standard_errors_).all():
             return "its standard errors are NaN. Fit it again with variance='analytic'"
         return self._why_none_was_kept()
+
+    def _parts(self) -> list[Part]:
+        """The estimates that the joint covariance is of."""
+        raise NotImplementedError
+
+    def _curve_parts(self) -> list[Part]:
+        """Those of them that follow the coefficients, and give the baseline."""
+        raise NotImplementedError
+
+    def _record(self) -> Record | str:
+        if self._assumed_ is not None:
+            record = self._copy_with(self._assumed_["fitted"] | {"_assumed_": None})._record()
+            assert isinstance(record, Record)
+            return replace(record, assumed=self._assumed_["values"])
+        covariance = self._covariance_of_parts()
+        if isinstance(covariance, str):
+            return covariance
+        return Record(self._parts(), as_matrix(covariance))
+
+    def _covariance_of_parts(self) -> Covariance:
+        return self._curve_covariance()
+
+    def _at(self, record: Record, values: Floats) -> Self:
+        changed = record.attributes(values) | {"log_likelihood_": np.nan}
+        fitted = {name: vars(self)[name] for name in changed}
+        if self._assumed_ is not None:
+            fitted = self._assumed_["fitted"]
+        return self._copy_with(changed | {"_assumed_": Assumed(values=values, fitted=fitted)})
+
+    def _copy_with(self, attributes: Attributes) -> Self:
+        copy = object.__new__(type(self))
+        copy._keep(**vars(self) | attributes)
+        return copy
 
     def _why_none_was_kept(self) -> str:
         return "it was saved by icsurv 0.1, which kept no covariance for curves. Fit it again"

@@ -12,10 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from icsurv._baselines.curves import change_points
 from icsurv._baselines.spans import own_spans, spans_of
 from icsurv._baselines.spreading import spread_jumps
-from icsurv._design.additive_columns import place_in_box
+from icsurv._design.additive_columns import curve_names, place_in_box
 from icsurv._design.covariates import Covariates
+from icsurv._design.encoding import stratum_names
 from icsurv._design.trajectories import Window
+from icsurv._estimators.baseline_parameters import increments_part
 from icsurv._estimators.survival import CurveEstimator
+from icsurv._inference.record import Part
 from icsurv._predictions.episodes import AlongEpisodes
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.increments import MAX_INCREMENTS
@@ -66,6 +69,18 @@ class WithBaseline(CurveEstimator):
     def _sieve(self, transition: int = 0) -> Floats:
         return self.knots_
 
+    def _increments(self, curves: list[str], centre: Floats, n_levels: list[int]) -> Part:
+        """`curves` names those of one stratum."""
+        places = [
+            ", ".join(filter(None, [stratum, curve]))
+            for stratum in stratum_names(self._encoding_)
+            for curve in curves
+        ]
+        is_smooth = self.baseline_ == "smooth"
+        return increments_part(
+            self._baseline_, self._uncertainty_, places, centre, n_levels, is_smooth
+        )
+
     def _why_none_was_kept(self) -> str:
         sizes = (np.count_nonzero(table["size"]) for table in self._baseline_["strata"])
         if sum(sizes) > MAX_INCREMENTS:
@@ -75,6 +90,10 @@ class WithBaseline(CurveEstimator):
 
 class Multiplicative(WithBaseline):
     """For a model of the curves W'Λ(t) exp(Z'θ)."""
+
+    def _curve_parts(self) -> list[Part]:
+        names = curve_names(self._box_, self._encoding_)
+        return [self._increments(names, self._centre_, self._box_["n_levels"])]
 
     def _hazards(self, found: Covariates, alert: bool = True) -> Hazards:
         """One curve for each episode."""

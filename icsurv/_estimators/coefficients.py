@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from icsurv._inference.record import Plain
 from icsurv._predictions.cautions import SELECTED
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number
@@ -80,6 +81,18 @@ class Coefficients:
         if not chosen:
             raise ValueError("coefficients is empty. Name at least one.")
         return np.array(sorted(chosen.values()))
+
+    def as_parameters(self) -> Plain:
+        """An effect on some transitions is named by its term and those."""
+        _, first, number = np.unique(self.places, return_index=True, return_inverse=True)
+        names = [str(self.labels[row]) for row in first]
+        if isinstance(self.labels, pd.MultiIndex):
+            transitions, term = (self.labels.get_level_values(k) for k in range(2))
+            names = [
+                f"{term[row]}: {', '.join(map(str, transitions[number == k]))}"
+                for k, row in enumerate(first)
+            ]
+        return Plain(names, self.entries, number, unknown=np.isnan(self.errors[first]))
 
     def table(self, level: float) -> pd.DataFrame:
         check_number("level", level, below=1)

@@ -21,6 +21,7 @@ from icsurv._estimators.protocol import Outcome
 from icsurv._estimators.regression import Regression
 from icsurv._estimators.solving import Solved
 from icsurv._estimators.survival import CurveEstimator
+from icsurv._inference.record import Attributes, Part, Plain
 from icsurv._likelihoods.frailty_laws import Law
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
@@ -111,6 +112,19 @@ class WithFrailty(Regression):
         return (
             table if self._frailty_ is None else replace(table, note="conditional on the frailty")
         )
+
+    def _parts(self) -> list[Part]:
+        if (fitted := self._frailty_) is None:
+            return super()._parts()
+
+        def attributes(sigma: Floats) -> Attributes:
+            return {
+                "_frailty_": fitted | {"sigma": float(sigma[0])},
+                "frailty_variance_": float(sigma[0] ** 2),
+            }
+
+        block = Plain(["root of frailty variance"], np.arange(1))
+        return [*super()._parts(), Part(np.array([fitted["sigma"]]), [block], attributes)]
 
     def _given_frailty(
         self, X: Any, y: Any, held_out: bool

@@ -18,6 +18,7 @@ from icsurv._design.trajectories import Window
 from icsurv._estimators.coefficients import Coefficients
 from icsurv._estimators.settings import Settings
 from icsurv._estimators.solving import Solved
+from icsurv._inference.record import Record
 from icsurv._predictions.cautions import Covariance
 from icsurv._predictions.course import Course
 from icsurv._predictions.curves import Curves
@@ -128,6 +129,12 @@ class Model(Protocol):
         """A copy with those of the parameters that it has, and its maximum."""
 
     def _facts(self) -> Facts: ...
+
+    def _record(self) -> Record | str:
+        """Its parameters, or else why it has no covariance of them all."""
+
+    def _at(self, record: Record, values: Floats) -> Self:
+        """A copy with other values of the parameters. It shares all that stays the same."""
 
     def _read_target(self, y: Any) -> Any:
         """Check y, and return it in normal form. The caller's array must not change."""

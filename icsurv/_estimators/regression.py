@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._baselines.rates import RateGrid
 from icsurv._design.covariates import Covariates
-from icsurv._design.encoding import terms
+from icsurv._design.encoding import stratum_names, terms
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients
+from icsurv._inference.record import Part, RateCurve
 from icsurv._predictions.cautions import Covariance
 from icsurv._support.levels import notes_level
 from icsurv._typing import Floats, Ints
@@ -40,6 +42,11 @@ class Regression(Estimator):
             covariance=lambda: self.covariance_,
             is_lasso=self._lasso_,
         )
+
+    def _parts(self) -> list[Part]:
+        shape, block = self.coef_.shape, self._coefficients().as_parameters()
+        coef = Part(self.coef_.ravel(), [block], lambda coef: {"coef_": coef.reshape(shape)})
+        return [coef, *self._curve_parts()]
 
     def _terms(self, X: Any) -> Covariates:
         return self._covariates_at_entry(X)
@@ -107,6 +114,25 @@ class TransitionRegression(Regression):
 
     def _sieve(self, transition: int = 0) -> Floats:
         return list(self.knots_.values())[transition]
+
+    def _is_smooth(self, transition: int) -> bool:
+        return self._baseline_kind() == "smooth"
+
+    def _curve_parts(self) -> list[Part]:
+        grid, labels = RateGrid(list(self.knots_.values())), self._graph().transitions
+        entries, curves = np.arange(self._rates_.size).reshape(-1, grid.size), []
+        for k, stratum in enumerate(stratum_names(self._encoding_)):
+            for h, knots in enumerate(grid.knots):
+                curve = RateCurve(
+                    place=", ".join(filter(None, [str(labels[h]), stratum])),
+                    entries=entries[k, grid.blocks[h]],
+                    pieces=np.array([knots[:-1], knots[1:]]),
+                    widths=np.ones(len(knots) - 1),
+                    centre=np.outer(np.eye(len(labels))[h], self._centre_[k]).ravel(),
+                    is_smooth=self._is_smooth(h),
+                )
+                curves.append(curve)
+        return [Part(self._rates_, curves, lambda rates: {"_rates_": rates})]
 
     def _piece_rates(self) -> tuple[Floats, Floats, Covariance]:
         covariance = self._curve_covariance()

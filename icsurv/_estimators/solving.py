@@ -112,21 +112,29 @@ class Solved:
         covariance[np.ix_(used, used)] = self.attributes["covariance_"][
             np.ix_(numbers[used], numbers[used])
         ]
-        joint, undetermined = None, self.fit.undetermined
-        if self.variance.is_known:
-            units = np.append(np.ones(len(expand)), np.full(len(piece), unit))
-            joint = self.variance.of_increments(expand @ self.basis, piece)
-            units = np.append(units, np.ones(len(joint) - len(units)))
-            joint /= np.outer(units, units)
+        undetermined = self.fit.undetermined
         return {
             "coef_": (expand @ self.attributes["coef_"]).reshape(effects.shape),
             "covariance_": covariance,
             "standard_errors_": np.sqrt(covariance.diagonal().clip(0)).reshape(effects.shape),
             "_effects_": effects,
             "_rates_": self.fit.plain.increments[piece] / unit,
-            "_joint_covariance_": joint,
+            "_joint_covariance_": self.joint_by_transition(effects, piece, unit),
             "_undetermined_": np.flatnonzero([] if undetermined is None else undetermined),
         }
+
+    def joint_by_transition(
+        self, effects: Ints, piece: Ints, unit: float, n_extras: int = 0
+    ) -> Floats | None:
+        """The covariance of some extra parameters, the coefficients, the rates and any σ."""
+        if not self.variance.is_known:
+            return None
+        expand = expansion(effects).reshape(effects.size, len(self.basis))
+        extras = self.variance.whitening.basis[len(self.basis) :][:n_extras]
+        joint = self.variance.of_increments(np.vstack([extras, expand @ self.basis]), piece)
+        units, first = np.ones(len(joint)), n_extras + len(expand)
+        units[first : first + len(piece)] = unit
+        return joint / np.outer(units, units)
 
     def joint_covariance(self) -> Floats | None:
         """Of the coefficients, any extra parameters, and then the increments, if it is known."""

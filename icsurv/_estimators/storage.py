@@ -95,6 +95,12 @@ def _to_12(state: State) -> None:
         state["_spells_"] = {"n_subjects": n_rows, "are_clusters": True}
 
 
+def _to_13(state: State) -> None:
+    """Which states were entered at exact times was not kept."""
+    if "_findings_" in state:
+        state["_exact_"] = None
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _to_2,
@@ -108,6 +114,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _to_10,
     _to_11,
     _to_12,
+    _to_13,
 ]
 FORMAT = len(_MIGRATIONS) + 1
 

@@ -38,3 +38,15 @@ def as_matrix(covariance: Floats | Factors) -> Floats:
     matrix[p:] += floor * np.hstack([tail, tail @ tail.T])
     matrix[:p, p:] += floor * tail.T
     return matrix
+
+
+def root_of(covariance: Floats) -> Floats:
+    """Columns whose sum, with standard normal weights, has the covariance."""
+    errors = np.sqrt(covariance.diagonal().clip(0))
+    varies = errors > 0
+    correlation = covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies])
+    sizes, directions = np.linalg.eigh(correlation)
+    kept = sizes > 1e-11 * sizes.max(initial=0)
+    axes = np.zeros((len(errors), kept.sum()))
+    axes[varies] = errors[varies, None] * directions[:, kept] * np.sqrt(sizes[kept])
+    return axes

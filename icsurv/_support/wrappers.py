@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -68,6 +69,24 @@ def unwrap(estimator: BaseEstimator, X: Any = None) -> tuple[BaseEstimator, Any]
             estimator = estimator.best_estimator_
         else:
             return estimator, X
+
+
+def rewrap(estimator: BaseEstimator, model: BaseEstimator) -> BaseEstimator:
+    """Copies of the wrappers that `unwrap` takes off, around another model."""
+    if isinstance(estimator, Pipeline):
+        pipeline, (name, last) = copy(estimator), estimator.steps[-1]
+        pipeline.steps = [*estimator.steps[:-1], (name, rewrap(last, model))]
+        return pipeline
+    inside = "best_estimator_"
+    if isinstance(estimator, FrozenEstimator):
+        return FrozenEstimator(rewrap(estimator.estimator, model))
+    if isinstance(estimator, RFE):
+        inside = "estimator_"
+    if not hasattr(estimator, inside):
+        return model
+    wrapper = copy(estimator)
+    setattr(wrapper, inside, rewrap(getattr(estimator, inside), model))
+    return wrapper
 
 
 def last_and_steps(estimator: BaseEstimator) -> tuple[BaseEstimator, list[BaseEstimator]]:

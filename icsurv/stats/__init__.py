@@ -7,6 +7,7 @@ from icsurv.stats._contrast import marginal_contrast
 from icsurv.stats._group_table import group_table
 from icsurv.stats._groups import logrank_test, panel_count_test
 from icsurv.stats._mean import mean_function_test
+from icsurv.stats._parameters import draw, limits, parameters, with_parameters
 from icsurv.stats._pool import pool
 from icsurv.stats._rows import compare_rows
 from icsurv.stats._subgroups import subgroup_effects
@@ -24,15 +25,18 @@ __all__ = [
     "chernoff",
     "compare_rows",
     "constant_rate_test",
+    "draw",
     "group_table",
     "influence",
     "likelihood_ratio_test",
+    "limits",
     "logrank_test",
     "marginal_contrast",
     "martingale_residuals",
     "mean_function_test",
     "observed_expected",
     "panel_count_test",
+    "parameters",
     "pool",
     "profile_intervals",
     "proportional_hazards_test",
@@ -40,4 +44,5 @@ __all__ = [
     "transition_counts",
     "visit_rate_test",
     "wald_test",
+    "with_parameters",
 ]

@@ -248,6 +248,9 @@ def snapshot(family):
         nonparametric = model.get_params() == PanelCountMean(method="pseudo").get_params()
         model.fit(None if nonparametric else X, y)
         fitted.append((model, outputs(model, X[:10], y[:10])))
+    if family == "multi-state":
+        (drawn,) = stats.draw(model, 1, random_state=0)
+        fitted.append((drawn, outputs(drawn, X[:10], y[:10])))
     return pickle.dumps({"X": X[:10].to_dict("list"), "y": y[:10], "fitted": fitted}, protocol=4)
 
 
@@ -313,6 +316,15 @@ def test_stored_fits_keep_their_warnings_and_their_repeated_events():
         )
         assert X["id"].duplicated().any()
         assert_allclose(by_spell, by_subject)
+
+
+def test_a_stored_draw_finds_its_way_back_to_the_fit():
+    saved = pickle.loads((STORED / "multi-state-13.pkl").read_bytes())
+    (model, expected), (drawn, _) = saved["fitted"][-2:]
+    back = stats.with_parameters(drawn, stats.parameters(model)[0])
+    found = outputs(back, pd.DataFrame(saved["X"]), saved["y"])
+    for name in ("chances", "decoded"):
+        assert_allclose(found[name], expected[name], rtol=1e-8, atol=1e-12)
 
 
 def test_a_later_format_is_refused():

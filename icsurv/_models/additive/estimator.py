@@ -25,6 +25,7 @@ from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._inference.factored_covariance import as_matrix
+from icsurv._inference.record import Part
 from icsurv._models.additive.curves import AdditiveHazards
 from icsurv._models.additive.integrated_covariates import Integrated, integrate
 from icsurv._models.additive.problem import AdditiveProblem
@@ -223,6 +224,9 @@ class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
             uncertainty=self._uncertainty_,
             smooth=self.baseline_ == "smooth",
         )
+
+    def _curve_parts(self) -> list[Part]:
+        return [self._increments([""], np.zeros((len(self._spans_), len(self.coef_))), [])]
 
     def _known_covariance(self) -> Floats | None:
         return None if self._joint_covariance_ is None else as_matrix(self._joint_covariance_)

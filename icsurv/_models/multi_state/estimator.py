@@ -24,6 +24,8 @@ from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.states import StatePredictions
+from icsurv._inference.factored_covariance import as_matrix
+from icsurv._inference.record import Part
 from icsurv._models.multi_state.baselines import TREND, Baselines, Changes
 from icsurv._models.multi_state.checks import (
     check_frailty,
@@ -37,6 +39,7 @@ from icsurv._models.multi_state.endpoints import endpoint_of
 from icsurv._models.multi_state.first_states import warn_of_other_start, warn_of_unequal_starts
 from icsurv._models.multi_state.graph import (
     Pair,
+    exact_states,
     graph_of,
     moves_between_rows,
     read_pairs,
@@ -46,12 +49,15 @@ from icsurv._models.multi_state.histories import Histories, shares_of_entered
 from icsurv._models.multi_state.observation import Observation
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._models.multi_state.results import (
+    findings_part,
     findings_table,
     fitted_findings,
     fitted_trends,
     warn_of_absent_moves,
+    with_findings,
 )
 from icsurv._models.multi_state.spans import state_spans
+from icsurv._predictions.cautions import Covariance
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.frail_occupancy import FrailOccupancy
 from icsurv._predictions.held_out import mix, mixing_weight
@@ -310,7 +316,9 @@ class MultiStateIC(WithFrailty, StatePredictions):
             attributes[name] = {
                 key: own for key, own in attributes[name].items() if kinds[key] == "smooth"
             }
-        findings = fitted_findings(observation.probabilities, solved)
+        n_odds = len(observation.probabilities.start)
+        joint = solved.joint_by_transition(numbers, baselines.piece.ravel(), problem.unit, n_odds)
+        findings = fitted_findings(observation.probabilities, solved, joint)
         varies = np.array([len(own) > 2 for own in baselines.knots])
         times = (
             baselines.knots if varies.any() else [np.linspace(rows.start.min(), rows.end.max(), 51)]
@@ -332,6 +340,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
             unique_times_=np.unique(np.concatenate([[0], *times])),
             _centre_=effects.centre,
             _entry_=design.earliest(rows.start),
+            _exact_=exact_states(graph, rows.key),
             _findings_=findings,
             _follow_up_=follow_up,
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
@@ -346,6 +355,25 @@ class MultiStateIC(WithFrailty, StatePredictions):
 
     def _baseline_kind(self) -> str:
         return "smooth" if "smooth" in self.baseline_.values() else "sieve"
+
+    def _is_smooth(self, transition: int) -> bool:
+        return list(self.baseline_.values())[transition] == "smooth"
+
+    def _parts(self) -> list[Part]:
+        if not self._findings_["free"].size:
+            return super()._parts()
+        return [*super()._parts(), findings_part(self._findings_, self._graph())]
+
+    def _covariance_of_parts(self) -> Covariance:
+        covariance = self._curve_covariance()
+        if isinstance(covariance, str) or not self._findings_["free"].size:
+            return covariance
+        if "odds" not in self._findings_:
+            return (
+                "it was saved by an earlier icsurv, which kept no covariance for its error rates "
+                "and first states. Fit it again"
+            )
+        return with_findings(as_matrix(covariance), self._findings_)
 
     def _is_homogeneous(self) -> bool:
         return all(len(own) == 2 for own in self.knots_.values())

@@ -24,6 +24,7 @@ from icsurv._estimators.regression import Regression
 from icsurv._estimators.shared_docs import same_docs, shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._inference.record import Part
 from icsurv._models.parametric.alternatives import log_likelihoods
 from icsurv._models.parametric.cure import cure_terms, warn_of_short_follow_up, whiten_parts
 from icsurv._models.parametric.curves import ParametricHazards
@@ -31,7 +32,7 @@ from icsurv._models.parametric.distributions import DISTRIBUTIONS, WITH_SHAPE, F
 from icsurv._models.parametric.general_curves import GeneralParametricHazards
 from icsurv._models.parametric.jets import Jet
 from icsurv._models.parametric.problem import ParametricProblem
-from icsurv._models.parametric.results import fitted_variables, own_parameters
+from icsurv._models.parametric.results import fitted_variables, own_parameters, variables_part
 from icsurv._predictions.cautions import require_covariance
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
@@ -277,6 +278,19 @@ class ParametricIC(FrailCurves, SurvivalEstimator):
             log_likelihoods(y, Family("exponential", 1.0, False), constant),
         )
         return mix(*terms, rule["mixing"])
+
+    def _parts(self) -> list[Part]:
+        parts = super()._parts()
+        if self._cure_ is not None:
+            parts[0] = Part(
+                np.append(self.coef_, self.cure_coef_),
+                parts[0].blocks,
+                lambda both: dict(zip(["coef_", "cure_coef_"], np.split(both, 2), strict=True)),
+            )
+        return parts
+
+    def _curve_parts(self) -> list[Part]:
+        return [variables_part(vars(self), self._fitted_family(), self._encoding_)]
 
     def _coefficients(self) -> Coefficients:
         if self._cure_ is None:

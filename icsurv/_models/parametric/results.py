@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._design.encoding import Encoding, stratum_labels
+from icsurv._design.encoding import Encoding, stratum_labels, stratum_names
 from icsurv._estimators.coefficients import Coefficients
 from icsurv._estimators.solving import Solved
 from icsurv._inference.factored_covariance import variances
+from icsurv._inference.record import Attributes, Part, Plain
 from icsurv._models.parametric.distributions import Family
 from icsurv._typing import Bools, Floats
 
@@ -76,6 +77,29 @@ def _cure_coefficients(solved: Solved, chosen: Bools) -> dict[str, Any]:
         "covariance_": covariance[:p, :p],
         "_cure_": {"chosen": chosen, "covariance": covariance},
     }
+
+
+def variables_part(fitted: Mapping[str, ArrayLike], family: Family, encoding: Encoding) -> Part:
+    """Each variable's level in each stratum, as parameters."""
+    kept = [_ATTRIBUTES[variable][0] for variable in family.variables]
+    levels = np.array([np.atleast_1d(fitted[name]) for name in kept], dtype=float)
+    is_scale = np.array(kept) == "scale_"
+    levels[is_scale] = np.log(levels[is_scale])
+
+    def attributes(changed: Floats) -> Attributes:
+        rows = changed.reshape(levels.shape).copy()
+        rows[is_scale] = np.exp(rows[is_scale])
+        return {
+            name: row if encoding["strata"] else row.item()
+            for name, row in zip(kept, rows, strict=True)
+        }
+
+    names = [
+        ": ".join(filter(None, ["log_scale" if name == "scale_" else name[:-1], stratum]))
+        for name in kept
+        for stratum in stratum_names(encoding)
+    ]
+    return Part(levels.ravel(), [Plain(names, np.arange(levels.size))], attributes)
 
 
 def own_parameters(

@@ -1,0 +1,49 @@
+"""Limits that hold at all times at once."""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from icsurv._typing import Floats
+
+_N_POINTS = 2**12
+
+
+@cache
+def _normal_points(dimension: int) -> Floats:
+    """Evenly spread and always the same, so that a band is a function of the fit."""
+    return ndtri(qmc.Sobol(dimension, seed=0).random(_N_POINTS).clip(1e-12)).T
+
+
+def widening(deviations: Floats, level: float) -> Floats:
+    """The factor by which standard errors must grow for their limits to hold all at once.
+
+    The error of each estimate is the sum along the last axis of its `deviations`, with standard
+    normal weights. The axis before that runs over the estimates of one band. The band reaches as
+    many standard errors as the largest of their errors stays within, with the chance `level`.
+    """
+    n_estimates, pointwise = deviations.shape[-2], ndtri((1 + level) / 2)
+    factors = np.ones(deviations.shape[:-2])
+    # Estimates that are independent need the most.
+    most = ndtri((1 + level ** (1 / max(n_estimates, 1))) / 2) / pointwise
+    for band in np.ndindex(factors.shape):
+        with np.errstate(all="ignore"):
+            units = deviations[band] / np.linalg.norm(deviations[band], axis=1, keepdims=True)
+        units = units[np.isfinite(units).all(axis=1)]
+        if units.size:
+            axes, sizes, _ = np.linalg.svd(units, full_matrices=False)
+            kept = sizes > 1e-3
+            if kept.sum() > 1:
+                largest = np.abs(axes[:, kept] * sizes[kept] @ _normal_points(kept.sum())).max(
+                    axis=0
+                )
+                factors[band] = np.quantile(largest, level) / pointwise
+    return factors.clip(1, most)
+
+
+def band_errors(deviations: Floats, level: float) -> Floats:
+    """Standard errors, widened to hold at all the times along the second axis."""
+    by_band = np.moveaxis(deviations, 1, -2)
+    return np.linalg.norm(deviations, axis=-1) * widening(by_band, level)[:, None]
