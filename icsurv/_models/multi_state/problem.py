@@ -2,40 +2,27 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self, cast
+from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
-from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
-from icsurv._design.whitening import Whitening
-from icsurv._likelihoods.smooth import Smoothed, SmoothedPoint
 from icsurv._models.multi_state.likelihood import (
     MultiStateLikelihood,
     MultiStatePoint,
     build_likelihood,
 )
 from icsurv._models.multi_state.observation import Observation
-from icsurv._problems.base import ROUGH_TOL, Fit, Problem
+from icsurv._problems.base import ROUGH_TOL, Fit
 from icsurv._problems.restarts import Restarts, Start
 from icsurv._problems.smoother import SmoothFit
-from icsurv._problems.verdict import (
-    NEARLY,
-    STALLED,
-    Rates,
-    Verdict,
-    explain,
-    explain_flight,
-    explain_labels,
-)
+from icsurv._problems.states import LEAST_RISE, StatesProblem
+from icsurv._problems.verdict import Verdict, explain_labels
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective, Point
 from icsurv._targets.state_rows import StateRows
 from icsurv._typing import Floats, Ints
 
-# A maximum is seldom more than a first leg away. Later legs that gain this little have stalled.
-_FIRST_LEG, _LEG, _LEAST_RISE = 15, 4, 1e-4
 # A state with a margin below this has run up against the swap of its label.
 _FENCE = 1e-2
 # Hidden states leave several maxima mostly in small data, where further starts are cheap too.
@@ -61,32 +48,20 @@ def margins(observation: Observation, coef: Floats) -> Floats:
     return errors.diagonal() - (errors - np.diag(errors.diagonal())).max(axis=1)
 
 
-def _in_logarithms(objective: Objective, increments: Floats) -> Smoothed:
-    """Of the positive increments, over their present values."""
-    loading = sparse.eye_array(len(increments), format="csr")[:, np.flatnonzero(increments)]
-    n = loading.shape[1]
-    return Smoothed(objective, increments, loading, np.zeros(n), np.empty((0, n)), np.ones(n, bool))
-
-
 @dataclass(frozen=True, kw_only=True)
-class MultiStateProblem(Problem):
+class MultiStateProblem(StatesProblem):
     """`Z` holds the centred terms, and `loading` turns θ into their coefficients by transition.
 
     `piece` is the solver's rate for each stratum and each piece between the `knots`, and `crude`
-    has a rate to start from for each transition. `whitening` names the parameters.
+    has a rate to start from for each transition.
     """
 
-    hides_paths: ClassVar[bool] = True
-
     rows: StateRows
-    graph: Graph
     observation: Observation
-    stratum: Ints
     loading: Floats
     knots: list[Floats]
     piece: Ints
     crude: Floats
-    whitening: Whitening
 
     @cached_property
     def grid(self) -> RateGrid:
@@ -163,7 +138,7 @@ class MultiStateProblem(Problem):
         short = replace(self, max_iter=min(_SCOUT_STEPS, self.max_iter))
         for coef, increments in self._starts(objective, _OWN_SEEDS):
             near = short.climb(objective, increments, verbose, coef, _SCOUT_TOL)
-            if near.value > best.value + _LEAST_RISE * self.weight.mean():
+            if near.value > best.value + LEAST_RISE * self.weight.mean():
                 best = self.climb(objective, near.point.increments, verbose, near.point.coef)
         return best
 
@@ -190,39 +165,6 @@ class MultiStateProblem(Problem):
         for coef, _ in starts:  # error rates start near where they usually are
             coef[self.loading.shape[2] :] *= 0.4
         return [(self._unswapped(coef), increments) for coef, increments in starts]
-
-    def climb(
-        self,
-        objective: Objective,
-        increments: Floats,
-        verbose: bool = False,
-        coef: Floats | None = None,
-        tol: float = 0.0,
-        least: int = 0,
-    ) -> Solution:
-        """In legs, so as to stop where rounding error leaves nothing to gain.
-
-        The way to a bound at infinity curves in the rates, but is straight in their logarithms. So
-        those are tried after each leg that does not reach a maximum.
-        """
-
-        def leg(own: Objective, increments: Floats, coef: Floats | None, done: int) -> Solution:
-            short = replace(self, max_iter=min(_LEG if done else _FIRST_LEG, self.max_iter - done))
-            found = Problem.climb(short, own, increments, verbose, coef, tol, least * (not done))
-            return replace(found, n_iter=done + found.n_iter)
-
-        best = leg(objective, increments, coef, 0)
-        while not best.converged and np.isfinite(best.gap) and best.n_iter < self.max_iter:
-            before, increments = best, best.point.increments
-            if objective.bounded and increments.any():
-                logs = _in_logarithms(objective, increments)
-                best = leg(logs, np.zeros(len(logs.usable)), best.point.coef, best.n_iter)
-                increments = cast(SmoothedPoint, best.point).whole.increments
-            best = leg(objective, increments, best.point.coef, best.n_iter)
-            # The value falls only if the leg has added nodes, and then there is more to gain.
-            if not abs(best.value - before.value) > _LEAST_RISE * self.weight.mean():
-                break
-        return best
 
     def _climb_from(self, likelihood: Objective, verbose: bool) -> Solution:
         start = (self.crude * self.unit)[self.transition] * likelihood.usable
@@ -256,61 +198,28 @@ class MultiStateProblem(Problem):
     ) -> Solution:
         return self.climb(objective, increments, coef=first if coef is None else coef, **options)
 
-    def conclude(
-        self, objective: Objective, solution: Solution, smooth: SmoothFit | None = None
-    ) -> Fit:
-        solution = self.settled(objective, solution)
-        point, gave_up = solution.point, solution.n_iter < self.max_iter
-        fenced = np.flatnonzero(margins(self.observation, point.coef) < _FENCE)
-        is_level = solution.gap < (STALLED if gave_up else NEARLY)
-        verdict = Verdict.at(self, objective, solution, smooth, self.whitening, is_level)
-        untested, own = (
-            np.zeros(len(verdict.parameters), dtype=bool),
-            self.observation.untested(self.rows),
-        )
-        untested[len(untested) - len(own) :] = own
-        verdict, doubt = replace(verdict, parameters=verdict.parameters | untested), ""
-        rates = self._rates(point, verdict, smooth)
-        if solution.converged or is_level:
-            doubt = explain(verdict, rates, self.whitening, self.graph)
-        undetermined = verdict.parameters if doubt and not verdict.is_saddle else None
-        if undetermined is None and not solution.converged:
-            if len(fenced):
-                doubt = explain_labels([self.graph.states[state] for state in fenced])
-            elif gave_up or solution.n_iter >= 100:
-                doubt = explain_flight(point.coef, rates, self.whitening, self.graph) or doubt
-        return Fit(
-            objective,
-            solution,
-            log_likelihood=self.log_likelihood(solution.point),
-            information=verdict.information,
-            slope=verdict.slope,
-            flat=np.empty((len(solution.point.coef), 0)),
-            smooth=smooth,
-            doubt=doubt,
-            undetermined=undetermined,
-        )
+    def judge(
+        self, objective: Objective, solution: Solution, smooth: SmoothFit | None, is_level: bool
+    ) -> Verdict:
+        """An error rate that no visit tests is undetermined too, whatever its curvature."""
+        verdict = super().judge(objective, solution, smooth, is_level)
+        untested = self.observation.untested(self.rows)
+        untested = np.pad(untested, (len(verdict.parameters) - len(untested), 0))
+        return replace(verdict, parameters=verdict.parameters | untested.astype(bool))
 
-    def _rates(self, point: Point, verdict: Verdict, smooth: SmoothFit | None) -> Rates:
-        plain = getattr(point, "whole", point)
-        unknown = verdict.increments
-        if smooth is not None:
-            unknown = np.isin(self.transition, smooth.owner[unknown])
-        gaps = np.diff(self.rows.time)[self.rows.later - 1] / self.unit
-        stops = np.zeros(len(unknown))
+    def obstacle(self, point: Point) -> str:
+        fenced = np.flatnonzero(margins(self.observation, point.coef) < _FENCE)
+        return explain_labels([self.graph.states[state] for state in fenced]) if len(fenced) else ""
+
+    def piece_ends(self) -> tuple[Floats, Floats]:
+        stops = np.zeros(len(self.transition))
         np.maximum.at(
             stops, self.piece, np.broadcast_to(self.grid.lower + self.grid.width, self.piece.shape)
         )
-        return Rates(
-            transition=self.transition,
-            start=self._by_rate(self.grid.lower),
-            stop=stops,
-            undetermined=unknown,
-            moves=plain.increments * plain.cost / self.weight.min(),
-            hazard=plain.increments * np.median(gaps[gaps > 0]),
-            exposure=plain.cost / self.weight.mean(),
-            is_stratified=len(self.piece) > 1,
-        )
+        return self._by_rate(self.grid.lower), stops
+
+    def gaps(self) -> Floats:
+        return np.diff(self.rows.time)[self.rows.later - 1]
 
     def time_at_risk(self, point: Point) -> Floats:
         """As expected given the rows, times each subject's relative rate; by stratum and piece."""

@@ -1,0 +1,141 @@
+"""What every model of states does with its likelihood, which often has no maximum."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, cast
+
+import numpy as np
+from scipy import sparse
+
+from icsurv._baselines.graph import Graph
+from icsurv._design.whitening import Whitening
+from icsurv._likelihoods.smooth import Smoothed, SmoothedPoint
+from icsurv._problems.base import Fit, Problem
+from icsurv._problems.smoother import SmoothFit
+from icsurv._problems.verdict import NEARLY, STALLED, Rates, Verdict, explain, explain_flight
+from icsurv._solvers.newton import Solution
+from icsurv._solvers.objective import Objective, Point
+from icsurv._typing import Floats, Ints
+
+# A maximum is seldom more than a first leg away. Later legs that gain this little have stalled.
+_FIRST_LEG, _LEG, LEAST_RISE = 15, 4, 1e-4
+
+
+def _in_logarithms(objective: Objective, increments: Floats) -> Smoothed:
+    """Of the positive increments, over their present values."""
+    loading = sparse.eye_array(len(increments), format="csr")[:, np.flatnonzero(increments)]
+    n = loading.shape[1]
+    return Smoothed(objective, increments, loading, np.zeros(n), np.empty((0, n)), np.ones(n, bool))
+
+
+@dataclass(frozen=True, kw_only=True)
+class StatesProblem(Problem):
+    """Its increments are the rates of a `graph`'s transitions. `whitening` names the parameters.
+
+    A model brings its own likelihood and `solve`, and says where its rates lie.
+    """
+
+    hides_paths: ClassVar[bool] = True
+
+    graph: Graph
+    whitening: Whitening
+    stratum: Ints
+
+    @property
+    def unit(self) -> float:
+        """The solver's unit of time."""
+        raise NotImplementedError
+
+    def piece_ends(self) -> tuple[Floats, Floats]:
+        """When each of the solver's rates starts and stops, in the data's unit of time."""
+        raise NotImplementedError
+
+    def gaps(self) -> Floats:
+        """The times from each observation of a subject to the next, in the data's unit."""
+        raise NotImplementedError
+
+    def obstacle(self, point: Point) -> str:
+        """What bound of the model's own has stopped the search, if any."""
+        return ""
+
+    def climb(
+        self,
+        objective: Objective,
+        increments: Floats,
+        verbose: bool = False,
+        coef: Floats | None = None,
+        tol: float = 0.0,
+        least: int = 0,
+    ) -> Solution:
+        """In legs, so as to stop where rounding error leaves nothing to gain.
+
+        The way to a bound at infinity curves in the rates, but is straight in their logarithms. So
+        those are tried after each leg that does not reach a maximum.
+        """
+
+        def leg(own: Objective, increments: Floats, coef: Floats | None, done: int) -> Solution:
+            short = replace(self, max_iter=min(_LEG if done else _FIRST_LEG, self.max_iter - done))
+            found = Problem.climb(short, own, increments, verbose, coef, tol, least * (not done))
+            return replace(found, n_iter=done + found.n_iter)
+
+        best = leg(objective, increments, coef, 0)
+        while not best.converged and np.isfinite(best.gap) and best.n_iter < self.max_iter:
+            before, increments = best, best.point.increments
+            if objective.bounded and increments.any():
+                logs = _in_logarithms(objective, increments)
+                best = leg(logs, np.zeros(len(logs.usable)), best.point.coef, best.n_iter)
+                increments = cast(SmoothedPoint, best.point).whole.increments
+            best = leg(objective, increments, best.point.coef, best.n_iter)
+            # The value falls only if the leg has added nodes, and then there is more to gain.
+            if not abs(best.value - before.value) > LEAST_RISE * self.weight.mean():
+                break
+        return best
+
+    def judge(
+        self, objective: Objective, solution: Solution, smooth: SmoothFit | None, is_level: bool
+    ) -> Verdict:
+        return Verdict.at(self, objective, solution, smooth, self.whitening, is_level)
+
+    def conclude(
+        self, objective: Objective, solution: Solution, smooth: SmoothFit | None = None
+    ) -> Fit:
+        solution = self.settled(objective, solution)
+        point, gave_up = solution.point, solution.n_iter < self.max_iter
+        is_level = solution.gap < (STALLED if gave_up else NEARLY)
+        verdict, doubt = self.judge(objective, solution, smooth, is_level), ""
+        rates = self._rates(point, verdict, smooth)
+        if solution.converged or is_level:
+            doubt = explain(verdict, rates, self.whitening, self.graph)
+        undetermined = verdict.parameters if doubt and not verdict.is_saddle else None
+        if undetermined is None and not solution.converged:
+            if obstacle := self.obstacle(point):
+                doubt = obstacle
+            elif gave_up or solution.n_iter >= 100:
+                doubt = explain_flight(point.coef, rates, self.whitening, self.graph) or doubt
+        return Fit(
+            objective,
+            solution,
+            log_likelihood=self.log_likelihood(point),
+            information=verdict.information,
+            slope=verdict.slope,
+            flat=np.empty((len(point.coef), 0)),
+            smooth=smooth,
+            doubt=doubt,
+            undetermined=undetermined,
+        )
+
+    def _rates(self, point: Point, verdict: Verdict, smooth: SmoothFit | None) -> Rates:
+        plain, transition = getattr(point, "whole", point), self.cells()[1]
+        unknown = verdict.increments
+        if smooth is not None:
+            unknown = np.isin(transition, smooth.owner[unknown])
+        (start, stop), gaps = self.piece_ends(), self.gaps() / self.unit
+        return Rates(
+            transition=transition,
+            start=start,
+            stop=stop,
+            undetermined=unknown,
+            moves=plain.increments * plain.cost / self.weight.min(),
+            hazard=plain.increments * np.median(gaps[gaps > 0]),
+            exposure=plain.cost / self.weight.mean(),
+            is_stratified=bool(self.stratum.any()),
+        )
