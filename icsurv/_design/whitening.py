@@ -109,6 +109,12 @@ class Whitening:
         basis = (vectors / np.sqrt(values)) @ vectors.T / spread[:, None]
         return cls(centre, spread, basis, penalty, names)
 
+    @classmethod
+    def identity(cls, names: list[str], penalty: Penalty) -> "Whitening":
+        """For columns that the solver sees as they are."""
+        p = len(names)
+        return cls(np.zeros((1, p)), np.ones(p), np.eye(p), penalty, names)
+
     @property
     def is_by_rows(self) -> bool:
         return self.basis.shape[1] < len(self.basis)

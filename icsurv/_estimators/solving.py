@@ -36,6 +36,8 @@ def solver_state(
 ) -> dict[str, Any]:
     """The attributes that describe the solver's end. Warn unless it reached a maximum."""
     n_iter, gap = fit.solution.n_iter, fit.solution.gap
+    if fit.caveat:
+        warn("undetermined_rate", fit.caveat)
     if fit.doubt:
         warn("no_single_maximum", fit.doubt)
     elif unidentified:

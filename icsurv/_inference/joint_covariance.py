@@ -8,7 +8,7 @@ from scipy.special import erfcx
 from icsurv._solvers.objective import Objective, Point, in_use
 from icsurv._typing import Bools, Floats
 
-# The information below which a rate counts as undetermined. The unit is the rate itself, or the
+# The information that stands in for none on a rate. The unit is the rate itself, or the
 # rate that yields one event if that is larger, so a well-determined rate has about 1 or more.
 _LEAST_INFORMATION = 1e-5
 _STEP = 1e-6
@@ -18,17 +18,15 @@ _STEP = 1e-6
 class RateUncertainty:
     """Given θ, the estimated rates have `covariance`, and move with θ by `slope`.
 
-    Rates of 0 are left to `zero_rate_covariance`. `undetermined` marks, among all the rates, those
-    along which the likelihood is flat.
+    Rates of 0 are left to `zero_rate_covariance`.
     """
 
     covariance: Floats
     slope: Floats
-    undetermined: Bools
 
     @classmethod
     def at(cls, objective: Objective, point: Point) -> "RateUncertainty":
-        positive, size = in_use(objective, point), len(point.increments)
+        positive = in_use(objective, point)
         with np.errstate(all="ignore"):
             curvature = point.curvature(positive)
         block, unit = (
@@ -38,11 +36,9 @@ class RateUncertainty:
         if not objective.bounded:
             unit = 1e3 / np.sqrt(np.abs(block.diagonal()) + 1e-300)
         values, vectors = np.linalg.eigh(block * np.outer(unit, unit))
-        undetermined = np.zeros(size, dtype=bool)
-        undetermined[positive] = (vectors[:, values < _LEAST_INFORMATION] ** 2).sum(axis=1) > 0.01
         root = unit[:, None] * vectors / np.sqrt(np.maximum(values, _LEAST_INFORMATION))
         covariance = root @ root.T
-        return cls(covariance, -covariance @ curvature.cross, undetermined)
+        return cls(covariance, -covariance @ curvature.cross)
 
     def joint_covariance(self, coef_covariance: Floats) -> Floats:
         """The covariance of θ and then the rates."""

@@ -48,7 +48,8 @@ class Fit:
     increments with each coefficient. The columns of `flat` span the unidentified directions of θ,
     and `doubt` says what else is wrong with the maximum. A fit that has reached the likelihood's
     upper bound, though at no single point, may mark the parameters that are `undetermined`. The
-    others then have standard errors.
+    others then have standard errors. A maximum in θ may leave some rates loose, and its `caveat`
+    then says which.
     """
 
     objective: Objective
@@ -60,6 +61,7 @@ class Fit:
     smooth: SmoothFit | None = None
     doubt: str = ""
     undetermined: Bools | None = None
+    caveat: str = ""
 
     @property
     def point(self) -> Point:
@@ -343,7 +345,10 @@ class Problem:
     def conclude(
         self, objective: Objective, solution: Solution, smooth: SmoothFit | None = None
     ) -> Fit:
-        solution = self.settled(objective, solution)
+        return self.profiled(objective, self.settled(objective, solution), smooth)
+
+    def profiled(self, objective: Objective, solution: Solution, smooth: SmoothFit | None) -> Fit:
+        """Judged by the profile likelihood of θ alone."""
         information, slope = profile_at(
             objective, solution.point, solution.converged and self.price is None
         )

@@ -10,13 +10,23 @@ from icsurv._baselines.graph import Graph
 from icsurv._design.whitening import Whitening
 from icsurv._likelihoods.smooth import Smoothed, SmoothedPoint
 from icsurv._problems.base import Fit, Problem
+from icsurv._problems.restarts import starts_around
 from icsurv._problems.smoother import SmoothFit
-from icsurv._problems.verdict import NEARLY, STALLED, Rates, Verdict, explain, explain_flight
+from icsurv._problems.verdict import (
+    NEARLY,
+    STALLED,
+    Rates,
+    Remedies,
+    Verdict,
+    explain,
+    explain_flight,
+)
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective, Point
 from icsurv._typing import Floats, Ints
 
-# A maximum is seldom more than a first leg away. Later legs that gain this little have stalled.
+# A maximum is seldom more than a first leg away. Later legs that gain this little have stalled,
+# unless they still close the gap.
 _FIRST_LEG, _LEG, LEAST_RISE = 15, 4, 1e-4
 
 
@@ -35,6 +45,9 @@ class StatesProblem(Problem):
     """
 
     hides_paths: ClassVar[bool] = True
+    # Whether a fit that determines θ, but leaves a rate loose, has failed to converge.
+    needs_every_rate: ClassVar[bool] = True
+    remedies: ClassVar[Remedies] = Remedies()
 
     graph: Graph
     whitening: Whitening
@@ -86,7 +99,8 @@ class StatesProblem(Problem):
                 increments = cast(SmoothedPoint, best.point).whole.increments
             best = leg(objective, increments, best.point.coef, best.n_iter)
             # The value falls only if the leg has added nodes, and then there is more to gain.
-            if not abs(best.value - before.value) > LEAST_RISE * self.weight.mean():
+            has_moved = abs(best.value - before.value) > LEAST_RISE * self.weight.mean()
+            if not (has_moved or best.gap < before.gap / 2):
                 break
         return best
 
@@ -104,13 +118,22 @@ class StatesProblem(Problem):
         verdict, doubt = self.judge(objective, solution, smooth, is_level), ""
         rates = self._rates(point, verdict, smooth)
         if solution.converged or is_level:
-            doubt = explain(verdict, rates, self.whitening, self.graph)
+            doubt = explain(verdict, rates, self.whitening, self.graph, self.remedies)
+        if doubt and (higher := self._off_plateau(objective, solution, verdict, rates)):
+            return self.conclude(objective, higher, smooth)
+        if doubt and not (self.needs_every_rate or verdict.is_saddle or verdict.parameters.any()):
+            fit = self.profiled(objective, solution, smooth)
+            if fit.converged:
+                return replace(fit, caveat=doubt)
         undetermined = verdict.parameters if doubt and not verdict.is_saddle else None
         if undetermined is None and not solution.converged:
             if obstacle := self.obstacle(point):
                 doubt = obstacle
             elif gave_up or solution.n_iter >= 100:
-                doubt = explain_flight(point.coef, rates, self.whitening, self.graph) or doubt
+                flight = explain_flight(
+                    point.coef, rates, self.whitening, self.graph, self.remedies
+                )
+                doubt = flight or doubt
         return Fit(
             objective,
             solution,
@@ -122,6 +145,23 @@ class StatesProblem(Problem):
             doubt=doubt,
             undetermined=undetermined,
         )
+
+    def _off_plateau(
+        self, objective: Objective, solution: Solution, verdict: Verdict, rates: Rates
+    ) -> Solution | None:
+        """A higher point, if other effects on a rate of 0 would let that rate rise.
+
+        At 0 those effects have no slope, so the search cannot see this. Where nothing is to gain,
+        each further climb ends at once.
+        """
+        is_stuck = objective.bounded and rates.absent().any() and verdict.parameters.any()
+        if not (is_stuck and np.isfinite(verdict.information).all()):
+            return None
+        point = solution.point
+        starts = starts_around(point.coef, verdict.information, point.increments)
+        best = self.climb_again(objective, solution, starts)
+        is_higher = best.value > solution.value + LEAST_RISE * self.weight.mean()
+        return best if is_higher and not self.obstacle(best.point) else None
 
     def _rates(self, point: Point, verdict: Verdict, smooth: SmoothFit | None) -> Rates:
         plain, transition = getattr(point, "whole", point), self.cells()[1]

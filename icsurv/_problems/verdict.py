@@ -155,7 +155,26 @@ class Rates:
         return (np.bincount(self.transition, self.exposure) < 1e-6)[self.transition]
 
 
-def explain(verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph) -> str:
+@dataclass(frozen=True)
+class Remedies:
+    """What a user can do about each kind of loose rate. By default, they can change the graph.
+
+    `shortcut` is for an `endless` rate that may stand in for the absent `{moves}`.
+    """
+
+    unmade: str = "Remove it from graph."
+    idle: str = "Remove that state from graph."
+    tangled: str = "Remove a move from graph, merge states, or use fewer pieces."
+    endless: str = "Merge it with the next state, or give the rate fewer pieces."
+    shortcut: str = (
+        "That can stand in for a direct move that graph lacks, such as {moves}. Add that move, "
+        "merge the state with the next state, or give the rate fewer pieces."
+    )
+
+
+def explain(
+    verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph, remedies: Remedies
+) -> str:
     """What is wrong with a point at which the likelihood is level, if anything."""
     if verdict.is_saddle:
         return "The fit stopped at a point that is level, but no maximum. Raise n_init."
@@ -168,7 +187,7 @@ def explain(verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph) 
     if (unmade := absent & ~idle & ~is_visit).any() and is_flat:
         found.append(
             f"The rate of {rates.describe(graph, unmade)} runs to 0: the data need no such move, "
-            "and say nothing of effects on it. Remove it from graph."
+            f"and say nothing of effects on it. {remedies.unmade}"
         )
     if (unprompted := absent & ~idle & is_visit).any() and is_flat:
         found.append(
@@ -178,15 +197,14 @@ def explain(verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph) 
     if idle.any() and is_flat:
         found.append(
             f"The data do not determine the rate of {rates.describe(graph, idle)}: nobody seems "
-            "to spend time in the state that it starts from. Remove that state from graph."
+            f"to spend time in the state that it starts from. {remedies.idle}"
         )
     if endless.any():
-        found.append(_endless(rates, graph, endless))
+        found.append(_endless(rates, graph, endless, remedies))
     if tangled.any():
         found.append(
             f"The data do not determine the rate of {rates.describe(graph, tangled)}: other "
-            "values fit as well, alone or in exchange for another rate. Remove a move from "
-            "graph, merge states, or use fewer pieces."
+            f"values fit as well, alone or in exchange for another rate. {remedies.tangled}"
         )
     names = np.array(whitening.names, dtype=object)
     effects, extras = np.split(verdict.parameters, [whitening.n_coef])
@@ -203,13 +221,15 @@ def explain(verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph) 
     return " ".join([*found, "What the data do determine is still reported."]) if found else ""
 
 
-def explain_flight(coef: Floats, rates: Rates, whitening: Whitening, graph: Graph) -> str:
+def explain_flight(
+    coef: Floats, rates: Rates, whitening: Whitening, graph: Graph, remedies: Remedies
+) -> str:
     """What has run away, if anything, in a long search that did not level off."""
     effects = np.abs(whitening.spread * (whitening.basis @ coef))[: whitening.n_coef] > _WILD_EFFECT
     endless = (rates.hazard > _WILD_HAZARD) & ~rates.absent()
     found = [_separated(effects, whitening)] if effects.any() else []
     if endless.any():
-        found.append(_endless(rates, graph, endless))
+        found.append(_endless(rates, graph, endless, remedies))
     return (
         " ".join([*found, "The search did not level off, so trust no estimate."]) if found else ""
     )
@@ -223,18 +243,13 @@ def explain_labels(states: list[Hashable]) -> str:
     )
 
 
-def _endless(rates: Rates, graph: Graph, endless: Bools) -> str:
-    shortcuts = _shortcuts(graph, np.unique(rates.transition[endless]))
+def _endless(rates: Rates, graph: Graph, endless: Bools, remedies: Remedies) -> str:
+    shortcuts = _shortcuts(graph, np.unique(rates.transition[endless]))[:_MOST_SHORTCUTS]
+    moves = " or ".join(map(repr, shortcuts))
     return (
         f"The rate of {rates.describe(graph, endless)} runs to infinity: the state is left too "
         "fast for these visits to see. "
-        + (
-            "That can stand in for a direct move that graph lacks, such as "
-            f"{' or '.join(map(repr, shortcuts[:_MOST_SHORTCUTS]))}. Add that move, merge the state"
-            if shortcuts
-            else "Merge it"
-        )
-        + " with the next state, or give the rate fewer pieces."
+        + (remedies.shortcut.format(moves=moves) if shortcuts else remedies.endless)
     )
 
 

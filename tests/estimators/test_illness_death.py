@@ -11,6 +11,7 @@ from sklearn.model_selection import GridSearchCV
 
 from icsurv import CoxPHIC, IllnessDeathSieve, IllnessDeathSurv, IntervalSurv
 from icsurv._baselines.rates import RateGrid
+from icsurv._design.whitening import Penalty, Whitening
 from icsurv._models.illness_death.likelihood import subject_terms
 from icsurv._models.illness_death.problem import IllnessDeathProblem
 from icsurv._targets.illness_death import as_illness_death_target
@@ -98,6 +99,7 @@ def test_derivatives_agree_with_finite_differences(zeros):
         weight=rng.uniform(0.5, 2, len(y)),
         Z=rng.normal(size=(len(y), 3, 2)),
         penalty=np.eye(2),
+        whitening=Whitening.identity(["a", "b"], Penalty(alpha=1)),
         stratum=np.zeros(len(y), dtype=int),
         knots=[KNOTS],
         crude=np.ones(3),
@@ -284,6 +286,6 @@ def test_extra_starts_keep_a_sound_fit_and_expose_a_local_maximum():
     # Here the likelihood has a finite local maximum, and rises above it towards infinity.
     X, y = simulate(40, delayed=0.3, seed=30)
     local = IllnessDeathSieve().fit(X, y)
-    with pytest.warns(ConvergenceWarning, match="do not determine the coefficient"):
+    with pytest.warns(ConvergenceWarning, match="has no finite estimate"):
         best = IllnessDeathSieve(n_init=8, random_state=0).fit(X, y)
     assert best.log_likelihood_ > local.log_likelihood_ + 1

@@ -163,8 +163,9 @@ def test_a_rate_that_the_data_cannot_bound_is_named():
     y = IllnessDeathSurv.from_arrays(
         [0, 1, 1, 1, 0.5], [1, 3, 3, 3, None], [4, 4, 5, 6, 0.5], [1, 0, 1, 1, 1]
     )
-    with pytest.warns(UserWarning, match="rate of transition '01' between times 1 and 6"):
-        IllnessDeathSieve(knots={"01": [1], "02": [], "12": []}).fit(None, y)
+    with pytest.warns(UserWarning, match="rate of '01' between times 1 and 6.*undetermined_rate"):
+        model = IllnessDeathSieve(knots={"01": [1], "02": [], "12": []}).fit(None, y)
+    assert model.converged_
 
 
 def test_separation_on_one_transition_is_named():
@@ -172,6 +173,6 @@ def test_separation_on_one_transition_is_named():
     survivor = np.isfinite(y["right"]) & ~y["death"] & (np.arange(200) % 2 == 0)
     X = pd.DataFrame({"a": X[:, 0], "spared": survivor})
     options = {"transitions": {"01": "a", "02": "a"}}
-    with pytest.warns(ConvergenceWarning, match="coefficient of 'spared on 12'"):
+    with pytest.warns(ConvergenceWarning, match="effect of 'spared on 12' has no finite"):
         assert not IllnessDeathSieve(**options).fit(X, y).converged_
     assert IllnessDeathSieve(**options, alpha=1).fit(X, y).converged_

@@ -9,7 +9,7 @@ from icsurv._models.illness_death.problem import IllnessDeathProblem
 from icsurv._support.alerts import warn
 from icsurv._targets.columns import refuse_rows
 from icsurv._targets.illness_death import enters_ill, progressions
-from icsurv._typing import Bools, Floats, Ints, Target
+from icsurv._typing import Floats, Ints, Target
 
 _MEANING = {"02": "death without progression", "12": "death after progression"}
 
@@ -77,26 +77,13 @@ def refuse_effects_without_events(
             )
 
 
-def warn_of_weak_rates(
-    rates: Floats, undetermined: Bools, knots: dict[str, Floats], explained: bool
-) -> None:
+def warn_of_zero_rates(rates: Floats, knots: dict[str, Floats], explained: bool) -> None:
     transition = np.repeat(TRANSITIONS, [len(ends) - 1 for ends in knots.values()])
-    rates, undetermined = (
-        rates.reshape(-1, len(transition)),
-        undetermined.reshape(-1, len(transition)),
-    )
+    rates = rates.reshape(-1, len(transition))
     where = " in some stratum" * (len(rates) > 1)
-    for key, ends in knots.items():
-        pieces = np.flatnonzero(undetermined[:, transition == key].any(axis=0))
+    for key in _MEANING:
         absent = ~rates[:, transition == key].any(axis=1)
-        if len(pieces):
-            warn(
-                "undetermined_rate",
-                f"The data do not determine the rate of transition '{key}'{where} between times "
-                f"{ends[pieces[0]]:g} and {ends[pieces[-1] + 1]:g}, so predictions that involve it "
-                "are unreliable. Give it fewer knots, or a lower sieve_const.",
-            )
-        elif key in _MEANING and absent.any() and not (explained and key == "02"):
+        if absent.any() and not (explained and key == "02"):
             remedy = (
                 f"Effects on it cannot be estimated, so set transitions={{'{key}': []}} if there "
                 "are any."

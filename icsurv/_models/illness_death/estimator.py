@@ -217,6 +217,7 @@ class IllnessDeathSieve(StatePredictions):
             weight=weight,
             **covariates,
             **whitening.penalties,
+            whitening=whitening,
             stratum=stratum,
             knots=by_stratum,
             reset=reset,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from icsurv._baselines.rates import RateGrid
+from icsurv._design.whitening import Penalty, Whitening
 from icsurv._inference.score_test import require_converged
 from icsurv._models.illness_death.graph import TRANSITIONS
 from icsurv._models.illness_death.knots import transition_knots
@@ -34,11 +35,14 @@ def sieve_problem(
         own, copies = y[stratum == k], weight[stratum == k]
         size = min(max(copies.sum(), 1) ** (1 / 3), _MOST_PLAIN_PIECES)
         knots.append([transition_knots(own, copies, key, size) for key in TRANSITIONS])
+    names = [f"column {j}" for j in range(z.shape[1])]
+    whitening = Whitening.identity(names, Penalty(alpha=0.01))
     return IllnessDeathProblem(
         y=y,
         weight=weight,
         Z=np.stack([0 * z, 0 * z, z], axis=1),
-        penalty=0.01 * np.eye(z.shape[1]),
+        **whitening.penalties,
+        whitening=whitening,
         stratum=stratum,
         knots=knots,
         crude=crude_rates(y, weight),

@@ -7,12 +7,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from icsurv._baselines.episodes import Episodes
+from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
 from icsurv._models.illness_death.general_likelihood import GeneralLikelihood
+from icsurv._models.illness_death.graph import GRAPH
 from icsurv._models.illness_death.histories import Histories
 from icsurv._models.illness_death.likelihood import IllnessDeathLikelihood
 from icsurv._models.illness_death.stratified import Stratified
 from icsurv._problems.base import Fit, TimeProblem
+from icsurv._problems.states import StatesProblem
+from icsurv._problems.verdict import Remedies
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective
 from icsurv._targets.illness_death import progressions
@@ -20,19 +24,27 @@ from icsurv._typing import Floats, Ints, Target
 
 # With fewer, a Hessian is cheap anyway, and another start could lead to another maximum.
 _MANY_SUBJECTS = 5000
+_FEWER_PIECES = "Give it fewer knots, or a lower sieve_const."
 
 
 @dataclass(frozen=True, kw_only=True)
-class IllnessDeathProblem(TimeProblem):
+class IllnessDeathProblem(StatesProblem, TimeProblem):
     """`Z` has shape (n, 3, n_coef).
 
     `knots` holds the three sieves of each stratum, and `crude` three rates to start from. With
     `reset`, the last sieve runs on the time since progression.
     """
 
-    hides_paths: ClassVar[bool] = True
+    needs_every_rate: ClassVar[bool] = False
+    remedies: ClassVar[Remedies] = Remedies(
+        unmade="Leave every column off it in transitions.",
+        idle="Model death alone, with CoxPHIC.",
+        tangled=_FEWER_PIECES,
+        endless=_FEWER_PIECES,
+        shortcut=_FEWER_PIECES,
+    )
 
-    stratum: Ints
+    graph: Graph = GRAPH
     knots: list[list[Floats]]
     crude: Floats
     reset: bool = False
@@ -114,6 +126,15 @@ class IllnessDeathProblem(TimeProblem):
     def cells(self) -> tuple[Floats, Ints]:
         middle = np.concatenate([grid.lower + grid.width / 2 for grid in self.grids])
         return middle * self.unit, self.transition
+
+    def piece_ends(self) -> tuple[Floats, Floats]:
+        start = np.concatenate([grid.lower for grid in self.grids]) * self.unit
+        return start, np.concatenate([grid.lower + grid.width for grid in self.grids]) * self.unit
+
+    def gaps(self) -> Floats:
+        y = self.y
+        seen = [y["entry"], y["left"], np.minimum(y["right"], y["time"]), y["time"]]
+        return np.diff(np.maximum(seen, y["entry"]), axis=0).ravel()
 
     def constant(self) -> float:
         exact = progressions(self.y) & (self.y["left"] == self.y["right"])

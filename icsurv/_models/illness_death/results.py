@@ -7,7 +7,7 @@ import numpy as np
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.spans import Spans, person_time, plain_spans, span_of
 from icsurv._estimators.solving import Solved
-from icsurv._models.illness_death.checks import looks_flag_coded, warn_of_weak_rates
+from icsurv._models.illness_death.checks import looks_flag_coded, warn_of_zero_rates
 from icsurv._models.illness_death.problem import IllnessDeathProblem
 from icsurv._targets.illness_death import enters_ill
 from icsurv._targets.times import build_target
@@ -53,11 +53,9 @@ def fitted_rates(
     problem: IllnessDeathProblem, solved: Solved, effects: Ints, knots: dict[str, Floats]
 ) -> dict[str, Any]:
     """The attributes that hold the coefficients by transition, and each stratum's rates."""
-    increments, piece = solved.fit.plain.increments, _solver_pieces(problem.knots, knots)
-    undetermined = increments * np.concatenate([grid.width for grid in problem.grids]) > 1e4
-    if solved.fit.converged and problem.smoother is None:
-        undetermined = solved.variance.rates.undetermined
-    warn_of_weak_rates(increments[piece], undetermined[piece], knots, looks_flag_coded(problem.y))
+    fit, piece = solved.fit, _solver_pieces(problem.knots, knots)
+    if fit.undetermined is None:  # or else the verdict has named any rate of 0
+        warn_of_zero_rates(fit.plain.increments[piece], knots, looks_flag_coded(problem.y))
     return solved.by_transition(effects, piece, problem.unit)
 
 
