@@ -23,9 +23,9 @@ from icsurv._estimators.solving import Solved
 from icsurv._estimators.survival import CurveEstimator
 from icsurv._inference.record import Attributes, Part, Plain
 from icsurv._likelihoods.frailty_laws import Law
-from icsurv._predictions.curves import Curves
+from icsurv._predictions.curves import Conditional, Curves
 from icsurv._predictions.forecast import Forecast
-from icsurv._predictions.frailty import Marginal, Posterior
+from icsurv._predictions.frailty import Marginal, Mixed, Posterior
 from icsurv._predictions.held_out import held_out_given
 from icsurv._problems.base import Problem
 from icsurv._problems.frailty import FRAILTY, read_units, without_frailty
@@ -249,6 +249,14 @@ class FrailCurves(WithFrailty, CurveEstimator):
                 curves, self._law(), counts, origin=extends * float(self._entry_.min())
             )
         return super()._forecast_of(curves, spans, begins, extends)
+
+    def _knowing(self, curves: Curves, X: Any, y: Any, counts: bool) -> Curves:
+        if self._frailty_ is None:
+            return curves
+        assert isinstance(curves, Conditional)
+        assert isinstance(curves.inner, Marginal)
+        posterior = self._posterior(X, y, np.ones(len(y)), held_out=False)
+        return Mixed(replace(curves, inner=curves.inner.inner), *posterior.of_rows(), counts)
 
     def _conditional(self, X: Any, y: Any) -> Curves:
         curves = self._forecast(X, len(y), False, follow_up(y)).curves

@@ -9,7 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.protocol import NOTHING, Can, Model, Outcome
+from icsurv._predictions.bands import Band
 from icsurv._support.alerts import warn
+from icsurv._support.parameters import check_flag, check_number
 
 
 class UnsuitableError(TypeError, ValueError):
@@ -94,3 +96,17 @@ def warn_of_spells_as_survival(model: Model, use: str) -> None:
             "survival is exp(-mean count), not the share without an event. Check the mean counts "
             "by martingale_residuals and compare models by score, or fit the first events alone.",
         )
+
+
+def read_level(model: Model, level: float | None, simultaneous: bool) -> float | None:
+    """The level of limits, as a `Band` if they are to be `simultaneous`."""
+    check_flag("simultaneous", simultaneous)
+    if level is not None:
+        check_number("level", level, below=1)
+    if not simultaneous:
+        return level
+    if level is None:
+        raise ValueError("A simultaneous band needs a level, such as level=0.95.")
+    if isinstance(reason := model._curve_covariance(), str):
+        raise ValueError(f"This fit has no simultaneous bands, because {reason}.")
+    return Band(level)

@@ -23,6 +23,7 @@ from icsurv._predictions.cautions import Covariance
 from icsurv._predictions.course import Course
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.outlook import Outlook
 from icsurv._predictions.regression_functions import RegressionFunctions
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.panel_rows import Panel
@@ -130,6 +131,8 @@ class Model(Protocol):
 
     def _facts(self) -> Facts: ...
 
+    def _curve_covariance(self) -> Covariance: ...
+
     def _record(self) -> Record | str:
         """Its parameters, or else why it has no covariance of them all."""
 
@@ -154,6 +157,10 @@ class Model(Protocol):
         self, X: Any, y: Target, endpoint: Hashable, hindsight: bool
     ) -> tuple[Endpoint, Curves]:
         """For one event or states: an event of y, and each subject's hazards of it since entry."""
+        raise NotImplementedError
+
+    def _after(self, X: Any, y: Target) -> Outlook:
+        """What lies ahead of each subject, from the end of its history and given all of that."""
         raise NotImplementedError
 
     def _graph(self) -> Graph:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 from icsurv._baselines.spans import Spans
 from icsurv._design.regression import follow_up, seen_window
 from icsurv._estimators.base import Estimator
+from icsurv._estimators.protocol import Outcome
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import held_out_log_likelihood
 from icsurv._predictions.observed import Observed
+from icsurv._predictions.outlook import CurveOutlook
 from icsurv._targets.columns import check_lengths
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.interval import as_interval_target
 from icsurv._targets.order import same_order
+from icsurv._targets.times import last_seen
 from icsurv._typing import Floats, Target
 
 
@@ -43,6 +47,22 @@ class CurveEstimator(Estimator):
             begins=begins,
             repeats=self._repeats,
         )
+
+    def _after(self, X: Any, y: Target) -> CurveOutlook:
+        target, counts = self._read_target(y), self._traits.outcome is Outcome.COUNTS
+        end = target.time[target.last] if counts else last_seen(target)
+        counts |= self._repeats
+        at_risk = np.ones(len(end), dtype=bool) if counts else np.isinf(target["right"])
+        forecast = self._forecast(X, len(end))
+        check_lengths(X=forecast.curves, history=end)
+        # Those who have had the event get a curve that is never used.
+        forecast = forecast.given(np.where(at_risk, end, forecast.observed.entry))
+        curves = self._knowing(forecast.curves, X, target, counts)
+        return CurveOutlook(replace(forecast, curves=curves), 1.0 * at_risk, end[:, None], counts)
+
+    def _knowing(self, curves: Curves, X: Any, y: Any, counts: bool) -> Curves:
+        """The curves since the end of y, given whatever else y tells of their subjects."""
+        return curves
 
     def predict_hazard_function(
         self, X: Any = None, *, times: ArrayLike | None = None, level: float | None = None

@@ -242,7 +242,7 @@ class Record:
     def draws(self, n: int, random: np.random.RandomState) -> Floats:
         """One set of values in each row."""
         draws = self.values + random.standard_normal((n, self.axes.shape[1])) @ self.axes.T
-        limiting = self._marks(lambda scale: scale.floored & np.bool_(scale.limiting))
+        limiting = self._marks(lambda scale: scale.limiting and scale.floored)
         limiting &= self.axes.any(axis=1)
         for draw in draws:
             if (draw[limiting] < 0).any():

@@ -6,9 +6,15 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from icsurv._inference.factored_covariance import root_of
+from icsurv._predictions.limits import standard_errors
 from icsurv._typing import Floats
 
 _N_POINTS = 2**12
+
+
+class Band(float):
+    """A confidence level that is to hold at all the times of a curve at once."""
 
 
 @cache
@@ -43,7 +49,16 @@ def widening(deviations: Floats, level: float) -> Floats:
     return factors.clip(1, most)
 
 
-def band_errors(deviations: Floats, level: float) -> Floats:
-    """Standard errors, widened to hold at all the times along the second axis."""
-    by_band = np.moveaxis(deviations, 1, -2)
-    return np.linalg.norm(deviations, axis=-1) * widening(by_band, level)[:, None]
+def errors_of(deviations: Floats, level: float) -> Floats:
+    """Standard errors. For a `Band` they are widened, to hold all along the second axis."""
+    errors = np.linalg.norm(deviations, axis=-1)
+    if not isinstance(level, Band):
+        return errors
+    return errors * widening(np.moveaxis(deviations, 1, -2), level)[:, None]
+
+
+def delta_errors(gradients: Floats, covariance: Floats, level: float) -> Floats:
+    """The same, from gradients along the last axis."""
+    if isinstance(level, Band):
+        return errors_of(gradients @ root_of(covariance), level)
+    return standard_errors(gradients, covariance)

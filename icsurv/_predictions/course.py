@@ -25,10 +25,12 @@ from icsurv._predictions.limits import limits, rate_limits
 from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
 from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._support.resources import frugal
-from icsurv._typing import Bools, Floats
+from icsurv._typing import Bools, Floats, Ints
 
 # A gradient costs a hundred times its value, and this many rows settle its mean.
 _MOST_GRADIENTS = 2000
+# The logarithm of a discount under which nothing counts any more.
+WORTHLESS = 36
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,12 @@ class Course:
         where = self.graph.seen_in(state) + " in the stratum of some rows" * self.is_stratified
         what = "" if self.graph.absorbing[state] else where
         return Observed(self.spans[:, state], self.changes[-1], what)
+
+    def take(self, rows: Ints) -> Self:
+        begins = None if self.begins is None else self.begins[rows]
+        return replace(
+            self, subjects=self.subjects.take(rows), spans=self.spans[rows], begins=begins
+        )
 
     def unwarned(self) -> Self:
         """As for a `Forecast`."""
@@ -150,7 +158,7 @@ class Course:
         observed = self.observed(state)
         if state in subjects.renewed:
             observed = replace(observed, spans=plain_spans(0 * observed.entry, observed.last))
-            since = np.broadcast_to(times - subjects.start, (len(subjects), len(times)))
+            since = np.broadcast_to(times - subjects.start, (len(subjects), times.shape[-1]))
             entered = subjects.since(subjects.start, state)
             return observed, since, lambda: entered.at(observed.tail + subjects.start)
         if not self.is_homogeneous:
@@ -169,6 +177,20 @@ class Course:
         stop = self.changes[-1]
         slowest = subjects.slowest(1e6 * stop).clip(1e-7 / stop)
         return (np.maximum(stop, subjects.start.ravel()) + 60 / slowest)[:, None]
+
+    def accrued(self, subjects: Occupancy, times: Floats) -> tuple[Floats, Floats]:
+        """The quantity that the subjects follow, and finite times that stand for the `times`."""
+        endless, when = np.zeros((1, 1, 1), dtype=bool), times
+        if subjects.discount:
+            when = np.minimum(times, subjects.start + WORTHLESS / subjects.discount)
+        elif np.isinf(times).any():
+            far = self.far(subjects.following(Quantity.CHANCES))
+            when = np.where(times == np.inf, far, times)
+            endless = (times == np.inf)[..., None] & self.never_ends(
+                subjects, subjects.quantity, far
+            )
+        most = self.most(subjects.quantity, np.maximum(times - subjects.start, 0))
+        return np.where(endless, np.inf, subjects.at(when).clip(0, most)), when
 
     def most(self, quantity: Quantity, elapsed: Floats) -> Floats | float | None:
         """The most that a quantity can be after some time."""
@@ -197,12 +219,12 @@ class Course:
         times: ArrayLike,
         level: float | None,
         quantity: Quantity = Quantity.CHANCES,
-        start: ArrayLike = 0.0,
+        start: ArrayLike | None = 0.0,
         state: Hashable = None,
     ) -> Prediction:
         """The state probabilities, or what accrues along with them."""
         is_area = quantity is Quantity.TIME
-        asked = when = (read_times if quantity is Quantity.INTENSITIES else read_horizons)(times)
+        when = (read_times if quantity is Quantity.INTENSITIES else read_horizons)(times)
         check_size(len(self.subjects), len(when), len(self.graph.states) * (3 if level else 1))
         if quantity is Quantity.INTENSITIES:
             self._read_for_rates(when, level)
@@ -211,13 +233,8 @@ class Course:
             subjects = self.given(start, state, when)
             self.warn_of_unobserved(subjects, when, is_area)
         most = self.most(quantity, np.maximum(when - subjects.start, 0))
-        endless = np.zeros((1, 1, 1), dtype=bool)
-        if np.isinf(asked).any():
-            far = self.far(subjects)
-            when = np.where(asked == np.inf, far, asked)
-            endless = (asked == np.inf)[:, None] & self.never_ends(subjects, quantity, far)
         subjects = subjects.following(quantity)
-        estimate = np.where(endless, np.inf, subjects.at(when).clip(0, most))
+        estimate, when = self.accrued(subjects, when)
         if level is None:
             return estimate
         errors = self.first.errors(subjects.gradients(when), level)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.spans import thin_times
+from icsurv._predictions.bands import delta_errors
 from icsurv._predictions.cautions import Covariance, refuse_unknown_history, require_covariance
 from icsurv._predictions.curves import Conditional, Curves, own_times
 from icsurv._predictions.functions import (
@@ -20,7 +21,7 @@ from icsurv._predictions.functions import (
     read_start,
     read_times,
 )
-from icsurv._predictions.limits import farthest_reach, limits, rate_limits, standard_errors
+from icsurv._predictions.limits import farthest_reach, limits, rate_limits
 from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
 from icsurv._predictions.quantities import Quadrature, first_time, quantile_limits
 from icsurv._support.alerts import warn
@@ -150,7 +151,7 @@ class Forecast:
             estimate = self._unless_thin(tie_to(estimate, self.changes))
         reached = np.where(estimate < np.inf, estimate, 0)
         self.observed.warn_of_late(reached, "A quantile", self.extends or self.step)
-        self._warn_of_gap(reached, reached)
+        self.warn_of_gap(reached, reached)
         if level is None:
             return estimate
         if self.is_proper:
@@ -181,7 +182,7 @@ class Forecast:
             if level is not None:
                 with np.errstate(all="ignore"):
                     gradients = np.nan_to_num(terms[..., None] * some.gradients(rule.nodes))
-                    errors[rows] = standard_errors(rule.areas(gradients), covariance)
+                    errors[rows] = delta_errors(rule.areas(gradients), covariance, level)
         if level is None:
             return estimate
         return estimate, *limits(estimate, errors, level, np.maximum(when - self.first, 0))
@@ -202,8 +203,8 @@ class Forecast:
         check_size(len(self.curves), len(when), values_each)
         self.check_start(when)
         self._warn_of_repeats()
-        self._warn_of_late(when, True, SLACK, area=True)
-        self._warn_of_gap(self.first, when)
+        self.warn_of_late(when, True, SLACK, area=True)
+        self.warn_of_gap(self.first, when)
         if self.start is None and self.origin > SLACK * (stop - self.origin):
             warn(
                 "mean_from_entry",
@@ -223,11 +224,11 @@ class Forecast:
             self._warn_of_repeats()
         if times is None:
             self.check_start(np.empty(0))
-            self._warn_of_late(when, survival, STRATUM_SLACK)
+            self.warn_of_late(when, survival, STRATUM_SLACK)
         else:
             self.check_start(when)
-            self._warn_of_late(when, survival, SLACK)
-            self._warn_of_gap(when, when)
+            self.warn_of_late(when, survival, SLACK)
+            self.warn_of_gap(when, when)
         return when
 
     def check_start(self, times: Floats) -> None:
@@ -252,9 +253,7 @@ class Forecast:
         spans["gap_start"] = spans["gap_stop"] = 0
         return replace(self, observed=replace(self.observed, spans=spans))
 
-    def _warn_of_late(
-        self, times: Floats, survival: bool, slack: float, area: bool = False
-    ) -> None:
+    def warn_of_late(self, times: Floats, survival: bool, slack: float, area: bool = False) -> None:
         if self.observed.beyond(times, slack).any():
             remaining = np.exp(-self.curves.at(self.observed.tail))[:, 0]
             matters = (remaining > self.observed.negligible(times, area)) | (not survival)
@@ -281,7 +280,7 @@ class Forecast:
             )
         return np.where(quantiles >= thin_from, np.inf, quantiles)
 
-    def _warn_of_gap(self, first: Floats, last: Floats) -> None:
+    def warn_of_gap(self, first: Floats, last: Floats) -> None:
         if not self.extends:
             self.observed.warn_of_gap(first, last)
 
@@ -289,7 +288,7 @@ class Forecast:
         """Standard errors, from gradients that come a few subjects at a time."""
         covariance = require_covariance(self.covariance, level)
         with np.errstate(all="ignore"):
-            return np.concatenate([standard_errors(part, covariance) for part in gradients])
+            return np.concatenate([delta_errors(part, covariance, level) for part in gradients])
 
     def _errors(
         self, gradients: Callable[[slice, Curves], Floats], n_times: int, level: float

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from icsurv._likelihoods.frailty_laws import Law
+from icsurv._predictions.curves import own_times
 from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._typing import Floats
 
@@ -35,51 +36,59 @@ class FrailOccupancy(Occupancy):
             "infinite. Use predict_restricted_mean_times with a finite horizon."
         )
 
-    def _given(self, factor: float) -> Occupancy:
-        own = {field.name: getattr(self, field.name) for field in fields(Occupancy)}
-        return replace(Occupancy(**own), rates=self.rates * factor)
+    def conditional(self, frailty: Floats | None = None) -> Occupancy:
+        """Given each subject's own frailty, as one more covariate. By default it is 1."""
+        plain = Occupancy(**{field.name: getattr(self, field.name) for field in fields(Occupancy)})
+        if frailty is None:
+            return plain
+        logs, episodes = np.log(frailty.clip(1e-300)), self.episodes
+        if episodes is not None:
+            episodes = episodes.with_Z(np.column_stack([episodes.Z, logs[episodes.subject]]))
+        return replace(
+            plain,
+            Z=np.column_stack([self.Z, logs]),
+            coef=np.column_stack([self.coef, np.ones(len(self.coef))]),
+            episodes=episodes,
+        )
 
-    def _with_slopes(
-        self, given: Occupancy, times: Floats, logs: Floats, derivatives: bool
-    ) -> Floats:
-        """The values at one frailty, and along one more axis any derivatives."""
-        values = given.at(times)[..., None]
-        if not derivatives:
-            return values
-        slopes = np.concatenate(list(given.gradients(times)))
-        slopes[..., self.coef.size :] *= np.exp(logs[0])
-        in_sigma = slopes[..., self.coef.size :] @ self.rates.ravel() * logs[1]
-        return np.concatenate([values, slopes, in_sigma[..., None]], axis=-1)
+    def _with_slopes(self, given: Occupancy, times: Floats, derivatives: bool) -> Floats:
+        """By node and subject, the values and along one more axis any derivatives."""
+        found = given.at(times)[..., None]
+        if derivatives:
+            slopes = np.concatenate(list(given.gradients(times)))
+            in_coef, in_rates = np.split(slopes, [given.coef.size], axis=-1)
+            is_fitted = np.arange(given.coef.size) % given.coef.shape[1] < self.coef.shape[1]
+            # A frailty acts as a factor on all the rates does.
+            in_logs = self.law.logs(_NODES)[:, 1].repeat(len(self))[:, None, None]
+            in_sigma = in_rates @ self.rates.ravel() * in_logs
+            parts = [found, in_coef[..., is_fitted], in_rates, in_sigma[..., None]]
+            found = np.concatenate(parts, axis=-1)
+        return found.reshape(len(_NODES), len(self), *found.shape[1:])
 
     def _sums(self, times: Floats, derivatives: bool) -> tuple[Floats, Floats, Floats]:
         """The means of the start's chance, of that times the values, and times the frailty."""
-        sums: list[Any] = [0, 0, 0]
-        state = np.broadcast_to(self.state, len(self))
-        for u, logs in zip(_NODES, self.law.logs(_NODES), strict=True):
-            given = self._given(np.exp(logs[0]))
-            first = replace(given, quantity=Quantity.CHANCES, closed=()).since(
-                np.array([self.first]), 0
-            )
-            chance = self._with_slopes(first, self.start, logs, derivatives)[
-                np.arange(len(self)), 0, state
-            ]
-            # A state that cannot be reached by then leaves the law as it is.
-            chance[:, 0] += 1e-200
-            chance = chance[:, None, None] * np.exp(-(u**2) / 2)
-            both, frailty = (
-                _product(chance, self._with_slopes(given, times, logs, derivatives)),
-                np.zeros(chance.shape[-1]),
-            )
-            frailty[-1], frailty[0] = np.exp(logs[0]) * logs[1], np.exp(logs[0])
-            sums = [
-                total + own
-                for total, own in zip(sums, (chance, both, _product(frailty, both)), strict=True)
-            ]
-        return sums[0], sums[1], sums[2]
+        logs, rows = self.law.logs(_NODES), np.tile(np.arange(len(self)), len(_NODES))
+        given = self.take(rows).conditional(np.exp(logs[:, 0]).repeat(len(self)))
+        first = replace(given, quantity=Quantity.CHANCES, closed=(), discount=0.0)
+        chances = self._with_slopes(
+            first.since(np.array([self.first]), 0), given.start, derivatives
+        )
+        chance = chances[:, :, 0][:, np.arange(len(self)), np.broadcast_to(self.state, len(self))]
+        # A state that cannot be reached by then leaves the law as it is.
+        chance[..., 0] += 1e-200
+        chance = (chance * np.exp(-(_NODES**2) / 2)[:, None, None])[:, :, None, None]
+        both = _product(chance, self._with_slopes(given, own_times(times, rows), derivatives))
+        frailty = np.zeros((len(_NODES), 1, 1, 1, chance.shape[-1]))
+        frailty[:, 0, 0, 0, -1] = np.exp(logs[:, 0]) * logs[:, 1]
+        frailty[:, 0, 0, 0, 0] = np.exp(logs[:, 0])
+        return chance.sum(axis=0), both.sum(axis=0), _product(frailty, both).sum(axis=0)
+
+    def _depth(self, derivatives: bool) -> int:
+        return super()._depth(derivatives) * len(_NODES) // 4
 
     def at(self, times: Floats) -> Floats:
-        start, values, _ = self._sums(times, False)
-        return _ratio(values, start)[..., 0]
+        sums = (some._sums(own, False) for some, own in self._batches(times, self._depth(False)))
+        return np.concatenate([_ratio(values, start)[..., 0] for start, values, _ in sums])
 
     def gradients(self, times: Floats) -> Iterator[Floats]:
         for some, own in self._batches(times, self._depth(True)):
@@ -88,14 +97,16 @@ class FrailOccupancy(Occupancy):
 
     def _intensities(self, times: Floats, derivatives: bool) -> Floats:
         """The conditional ones, times the mean frailty of those who are at risk."""
-        given, source = self._given(1.0), np.transpose(self.graph.pairs)[0]
+        given, source = self.conditional(), np.transpose(self.graph.pairs)[0]
         rates = given.intensities(times)[..., None]
         if derivatives:
             rates = np.concatenate([rates, given.intensity_gradients(times), 0 * rates], axis=-1)
         # At the very start nobody is in the later states yet.
         when = np.maximum(times, self.start + 1e-6 * np.ptp(self.grid.knots[0]))
-        _, values, weighted = self.following(Quantity.CHANCES)._sums(when, derivatives)
-        return _product(rates, np.nan_to_num(_ratio(weighted, values))[:, :, source])
+        batches = self.following(Quantity.CHANCES)._batches(when, self._depth(derivatives))
+        sums = (some._sums(own, derivatives) for some, own in batches)
+        means = np.concatenate([_ratio(weighted, values) for _, values, weighted in sums])
+        return _product(rates, np.nan_to_num(means)[:, :, source])
 
     def intensities(self, times: Floats) -> Floats:
         return self._intensities(times, False)[..., 0]

@@ -95,6 +95,41 @@ class Marginal(Curves):
 
 
 @dataclass(frozen=True)
+class Mixed(Curves):
+    """As `Marginal`, where each subject has its own `chances` of each `frailty`, by node."""
+
+    inner: Curves
+    frailty: Floats
+    chances: Floats
+    counts: bool
+
+    def __len__(self) -> int:
+        return len(self.inner)
+
+    def take(self, rows: Ints) -> "Mixed":
+        return Mixed(
+            self.inner.take(rows), self.frailty[:, rows], self.chances[:, rows], self.counts
+        )
+
+    def at(self, times: Floats) -> Floats:
+        values = self.inner.at(times)
+        if self.counts:
+            return (self.frailty * self.chances).sum(axis=0)[:, None] * values
+        risk = np.zeros(values.shape)
+        for frailty, chance in zip(self.frailty.clip(1e-300), self.chances, strict=True):
+            risk -= chance[:, None] * np.expm1(-frailty[:, None] * values)
+        with np.errstate(divide="ignore"):
+            return -np.log1p(-np.where(risk < 1 - 1e-14, risk, 1))
+
+    def spread(self) -> tuple[Curves, Floats]:
+        inner, starts = self.inner.spread()
+        return replace(self, inner=inner), starts
+
+    def bends(self) -> Floats:
+        return self.inner.bends()
+
+
+@dataclass(frozen=True)
 class Posterior:
     """Some rows in units. `given` turns each row's frailty into its log-likelihood.
 
@@ -127,12 +162,24 @@ class Posterior:
         with np.errstate(all="ignore"):
             return self._nodes.logs(self._integrand) + self.law.marginal(self._exposure)[0]
 
+    def _on_grid(self, size: int) -> tuple[Floats, Floats]:
+        """By node and unit: the normal variable behind the frailty, and its chance."""
+        with np.errstate(all="ignore"):
+            reach = np.linspace(-3, 3, size)[:, None]
+            u = self._nodes.centre + self._nodes.spread * np.sinh(reach)
+            logs = self._integrand(u) - u**2 / 2 + np.log(np.cosh(reach))
+            return u, np.exp(logs - log_sums(logs))
+
+    def of_rows(self) -> tuple[Floats, Floats]:
+        """By node and row: a frailty, and its chance."""
+        u, chances = self._on_grid(25)
+        with np.errstate(all="ignore"):
+            frailty = np.exp(self.law.logs(u)[..., 0])
+        return np.where(chances > 0, frailty, 1)[:, self.owner], chances[:, self.owner]
+
     def summary(self, level: float) -> tuple[Floats, Floats, Floats]:
         """Each unit's mean frailty, and the limits that leave equal chances on each side."""
-        with np.errstate(all="ignore"):
-            u = self._nodes.centre + self._nodes.spread * np.sinh(np.linspace(-3, 3, 121))[:, None]
-            logs = self._integrand(u) - u**2 / 2 + np.log(np.gradient(u, axis=0))
-            chances = np.exp(logs - log_sums(logs))
+        u, chances = self._on_grid(121)
         passed, units, bounds = chances.cumsum(axis=0) - chances / 2, np.arange(u.shape[1]), []
         for share in ((1 - level) / 2, (1 + level) / 2):
             above = (passed < share).sum(axis=0).clip(1, len(u) - 1)

@@ -31,7 +31,8 @@ class Occupancy(PiecewiseOccupancy):
 
     Values have the shape (n_subjects, n_times, n_values). Gradients have one more axis, for the
     parameters of the fit's covariance. Times are as for `Curves`. Nobody leaves the `closed`
-    states. `first` is the earliest entry in the training data.
+    states. `first` is the earliest entry in the training data. Under a `discount`, all that happens
+    counts for less by that continuous rate since `start`.
     """
 
     graph: Graph
@@ -39,6 +40,7 @@ class Occupancy(PiecewiseOccupancy):
     first: float
     quantity: Quantity = Quantity.CHANCES
     closed: tuple[int, ...] = ()
+    discount: float = 0.0
 
     @property
     def origin(self) -> float:
@@ -113,26 +115,43 @@ class Occupancy(PiecewiseOccupancy):
             leaves=np.append(moves.leaves, states < 0),
         )
 
-    def _flat(self, hazard: Floats) -> tuple[Moves, Floats, Floats]:
+    @cached_property
+    def _all_moves(self) -> Moves:
+        """With any clocks, and under a discount a leak from each state."""
+        moves = self._timed if self.quantity in (Quantity.TIME, Quantity.MOVES) else self._moves
+        if not self.discount:
+            return moves
+        states = np.arange(len(self.graph.states))
+        return Moves(
+            moves.n_states,
+            source=np.append(moves.source, states),
+            target=np.append(moves.target, states),
+            enters=np.append(moves.enters, states < 0),
+            leaves=np.append(moves.leaves, states >= 0),
+        )
+
+    def _flat(self, hazard: Floats, length: Floats) -> tuple[Floats, Floats]:
         """The hazards of all steps in one row each, and the factors that shrink endless ones."""
         flat = (
             np.nan_to_num(hazard.reshape(len(hazard), -1), posinf=1e300)
             * self._moves.leaves[:, None]
         )
         shrink = MOST_HAZARD / np.maximum(flat.max(axis=0), MOST_HAZARD)
-        flat *= shrink
-        if self.quantity not in (Quantity.TIME, Quantity.MOVES):
-            return self._moves, flat, shrink
-        clocks = np.ones((len(self.graph.states), flat.shape[1]))
-        return self._timed, np.vstack([flat, clocks]), shrink
+        rows, k = [flat * shrink], len(self.graph.states)
+        if self.quantity in (Quantity.TIME, Quantity.MOVES):
+            rows.append(np.ones((k, len(shrink))))
+        if self.discount:
+            leak = np.broadcast_to(self.discount * length, hazard.shape[1:]).ravel()
+            rows.append(np.tile(leak, (k, 1)))
+        return np.vstack(rows), shrink
 
     def _steps(self, hazard: Floats, length: Floats) -> Floats:
-        (moves, flat, _), k = self._flat(hazard), len(self.graph.states)
-        matrices = moves.matrices(flat)[:k]
-        matrices[:, :k] /= matrices[:, :k].sum(axis=1, keepdims=True)  # rounding error
+        moves, flat, k = self._all_moves, self._flat(hazard, length)[0], len(self.graph.states)
+        matrices, kept = moves.matrices(flat)[:k], np.exp(-flat[-1]) if self.discount else 1
+        matrices[:, :k] *= kept / matrices[:, :k].sum(axis=1, keepdims=True)  # rounding error
         steps = matrices.T.reshape(*hazard.shape[1:], moves.n_states, k)
         if self.quantity is Quantity.MOVES:  # a hazard times the share of the step that is at risk
-            felt = flat[: len(hazard)].T.reshape(*hazard.shape[1:], -1, 1)
+            felt = flat[: len(hazard)].T.reshape(*hazard.shape[1:], len(hazard), 1)
             return np.concatenate([steps[:, :, :k], felt * steps[:, :, k + self._moves.source]], 2)
         steps[:, :, k:] *= length[..., None, None]
         if self.quantity is Quantity.INTENSITIES:
@@ -142,7 +161,8 @@ class Occupancy(PiecewiseOccupancy):
         return steps
 
     def _slopes(self, hazard: Floats, length: Floats, chances: Floats) -> Floats:
-        (moves, flat, shrink), k = self._flat(hazard), len(self.graph.states)
+        (flat, shrink), k = self._flat(hazard, length), len(self.graph.states)
+        moves = self._all_moves
         before = np.zeros((moves.n_states, flat.shape[1]))
         before[:k] = chances.reshape(-1, k).T
         ahead = moves.slopes(flat, before, 0 * before, second=True).ahead[: len(hazard)]

@@ -14,10 +14,11 @@ from icsurv._baselines.generators import curve_groups
 from icsurv._baselines.spans import Spans
 from icsurv._design.additive_columns import Box
 from icsurv._design.encoding import Encoding, period_cuts, stratum_labels, term_names, terms_at_zero
+from icsurv._predictions.bands import delta_errors
 from icsurv._predictions.cautions import Covariance, require_covariance
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.increments import Uncertainty, ramps
-from icsurv._predictions.limits import limits, standard_errors
+from icsurv._predictions.limits import limits
 from icsurv._predictions.observed import STRATUM_SLACK, Observed
 from icsurv._support.parameters import check_number
 from icsurv._typing import Floats
@@ -121,7 +122,7 @@ class RegressionFunctions:
             slopes = np.array([self.gradients(stratum, own)[1] for own in ends])
             gradients = np.tensordot(risk, np.diff(slopes, axis=0, prepend=0), 1)
             gradients[..., :p] = np.tensordot(growth, Z, (0, 0))
-            errors = standard_errors(gradients, require_covariance(self.covariance))
+            errors = delta_errors(gradients, require_covariance(self.covariance), level)
             reach = ndtri((1 + level) / 2) * np.where(np.isfinite(functions), errors, 0)
         bounds = functions - reach, functions + reach
         if len(functions) == 1:  # a lone baseline is positive

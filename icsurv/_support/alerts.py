@@ -57,6 +57,15 @@ def recording(*, withhold: bool = False) -> Iterator[list[Finding]]:
         _LISTENERS.reset(token)
 
 
+@contextmanager
+def once_each() -> Iterator[None]:
+    """Of the warnings that have one code, let only the first through."""
+    with recording(withhold=True) as findings:
+        yield
+    for code, text in dict(reversed(findings)).items():
+        warn(code, text.removesuffix(f" [{code}]"))
+
+
 def ridge_advice(alpha: float) -> str:
     return (
         f"replace the ridge penalty (alpha is {alpha:g}) by a larger one"

@@ -200,7 +200,9 @@ def _joined(keys: Sequence[Key]) -> tuple[Key, Ints]:
     for row, key in zip(places, keys, strict=True):
         row[: len(key["codes"])] = [codes.index(code) for code in key["codes"]]
     # One call of a builder that implies a graph would sort its moves by where they lead.
-    pairs = list(dict.fromkeys(pair for key in ranked for pair in key["graph"] or ()))
+    pairs: list[tuple[Hashable, Any]] = list(
+        dict.fromkeys(pair for key in ranked for pair in key["graph"] or ())
+    )
     targets = in_order({target for _, target in pairs})
     graph = [pair for target in targets for pair in pairs if pair[1] == target]
     return first | {"codes": codes, "graph": graph or None}, places

@@ -27,6 +27,7 @@ from icsurv._models.illness_death.checks import (
 )
 from icsurv._models.illness_death.graph import GRAPH, LIFETIME
 from icsurv._models.illness_death.likelihood import subject_terms
+from icsurv._models.illness_death.outlook import outlook_after
 from icsurv._models.illness_death.problem import IllnessDeathProblem, crude_rates
 from icsurv._models.illness_death.reset_clock import ResetOccupation, likelihood_point
 from icsurv._models.illness_death.results import fitted_rates, state_spans, time_in_pieces
@@ -39,6 +40,7 @@ from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import mix, mixing_weight
 from icsurv._predictions.lifetimes import Total
 from icsurv._predictions.occupancy import Quantity
+from icsurv._predictions.outlook import StateOutlook
 from icsurv._problems.restarts import Restarts
 from icsurv._support.parameters import check_option
 from icsurv._targets.endpoints import Endpoint
@@ -277,6 +279,10 @@ class IllnessDeathSieve(StatePredictions):
         subjects = subjects.since(y["entry"][:, None], enters_ill(y).astype(np.intp))
         curves = subjects.leaving(GRAPH.staying(name))
         return Endpoint.read(y, str(name)), curves
+
+    def _after(self, X: Any, y: Target) -> StateOutlook:
+        y = as_illness_death_target(y)
+        return outlook_after(self._course(X, len(y)), y, lambda told: self._by_subject(X, told)[0])
 
     def _residuals(self, X: Any, y: Target) -> Floats:
         return self._by_subject(X, self._read_target(y))[1:].T

@@ -5,8 +5,8 @@ there, so it and its gradient come from the code that fits the model.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,8 +26,15 @@ _SHARES = np.append(0.5 ** np.arange(4, 14), np.arange(1, 12) / 12)
 class ResetOccupation(Occupation):
     """The last sieve of the `grid` is that of a subject who progresses at the grid's first time.
 
-    A subject in state 1 at `start` has progressed just then.
+    A subject in state 1 at `start` has progressed just then, unless each has `entered` it at a
+    time of its own. Such subjects have no gradients.
     """
+
+    entered: Floats | None = None
+
+    def take(self, rows: Ints | slice) -> Self:
+        entered = None if self.entered is None else self.entered[rows]
+        return replace(super().take(rows), entered=entered)
 
     @property
     def renewed(self) -> tuple[int, ...]:
@@ -85,17 +92,36 @@ class ResetOccupation(Occupation):
         if self.quantity is Quantity.INTENSITIES:
             found[:, :, 2] = self._forward(times + self.origin, derivatives)[:, :, 2]
         elif self.quantity is Quantity.MOVES:  # whoever has been ill, and is no longer
-            ill_forward = self.following(Quantity.CHANCES)._forward(times, derivatives)[:, :, 1]
-            found[:, :, 2] += ill_forward - self._ill(times, False, derivatives)
+            found[:, :, 2] += self._surplus(Quantity.CHANCES, times, derivatives)
+            if self.discount:
+                found[:, :, 2] += self.discount * self._surplus(Quantity.TIME, times, derivatives)
         else:
-            ill = (
-                self._time_ill(times, derivatives)
-                if self.quantity is Quantity.TIME
-                else self._ill(times, False, derivatives)
-            )
+            ill = self._in_state_1(times, derivatives)
             found[:, :, 2] += found[:, :, 1] - ill
             found[:, :, 1] = ill
         return found
+
+    def _surplus(self, quantity: Quantity, times: Floats, derivatives: bool) -> Floats:
+        """How much more of state 1 the forward clock has."""
+        same = self.following(quantity)
+        return same._forward(times, derivatives)[:, :, 1] - same._in_state_1(times, derivatives)
+
+    def _in_state_1(self, times: Floats, derivatives: bool) -> Floats:
+        if self.quantity is Quantity.TIME:
+            return self._time_ill(times, derivatives)
+        return self._worth_ill(times, derivatives)
+
+    def _worth_ill(self, times: Floats, derivatives: bool) -> Floats:
+        """The chance of state 1, under any discount."""
+        if self.entered is None:
+            chances = self._ill(times, False, derivatives)
+        else:
+            anew = replace(self, start=self.entered, entered=None)
+            chances = anew._ill(np.maximum(times, self.start), False, False)
+            chances /= anew._ill(self.start, False, False).clip(1e-300)
+        if not self.discount:
+            return chances
+        return chances * np.exp(-self.discount * (times - self.start).clip(0))[..., None]
 
     def _time_ill(self, times: Floats, derivatives: bool) -> Floats:
         """Integrate the chance of state 1 between the times at which it bends."""
@@ -110,10 +136,13 @@ class ResetOccupation(Occupation):
             [self.grid.knots[2][1:-1] - self.origin, scale * _SHARES, scale * later]
         )
         extra = np.minimum(steps[steps < span.max(initial=0)], span)
+        if self.entered is not None:
+            bends = self.entered + self.own_knots()[2][1:-1] - start
+            extra = np.hstack([extra, bends.clip(0, span)])
         stops, places = self._stops(np.hstack([times, start + extra]))
         half = np.diff(stops.T)[..., None] / 2
         nodes = (stops.T[:, :-1, None] + half * (1 + _POINTS)).reshape(len(self), -1)
-        values = self._ill(nodes, False, derivatives).reshape(*half.shape[:2], len(_POINTS), -1)
+        values = self._worth_ill(nodes, derivatives).reshape(*half.shape[:2], len(_POINTS), -1)
         areas = np.pad(half * (_WEIGHTS @ values), [(0, 0), (1, 0), (0, 0)]).cumsum(axis=1)
         return areas[np.arange(len(self))[:, None], places[:, : times.shape[1]]]
 

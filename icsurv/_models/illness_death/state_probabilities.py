@@ -57,7 +57,7 @@ class Occupation(Occupancy):
 
     def forward(self) -> "Occupation":
         """The same rates on the forward clock."""
-        return Occupation(**{field.name: getattr(self, field.name) for field in fields(self)})
+        return Occupation(**{field.name: getattr(self, field.name) for field in fields(Occupation)})
 
     def leaving(self, states: list[int]) -> "EndpointHazards":
         # State 0 is the same on either clock, and far cheaper on the forward one.
@@ -78,9 +78,13 @@ class Occupation(Occupancy):
         return in_chance + self.at(times)[..., 1:2] * self.intensity_gradients(times)[:, :, 2]
 
     def _depth(self, derivatives: bool) -> int:
+        if self.discount:
+            return super()._depth(derivatives)
         return 10 + (2 * self.rates.size if derivatives else self.grid.size // len(self.coef))
 
     def _steps(self, hazard: Floats, length: Floats) -> Floats:
+        if self.discount:
+            return super()._steps(hazard, length)
         if self.closed:
             hazard = np.where(self._moves.leaves[:, None, None], hazard, 0)
         rows = _rows(hazard, length, self.quantity)

@@ -62,6 +62,7 @@ from icsurv._predictions.curves import Curves
 from icsurv._predictions.frail_occupancy import FrailOccupancy
 from icsurv._predictions.held_out import mix, mixing_weight
 from icsurv._predictions.occupancy import Occupancy
+from icsurv._predictions.outlook import StateOutlook
 from icsurv._problems.restarts import Restarts
 from icsurv._support.alerts import recording
 from icsurv._support.levels import notes_level
@@ -430,6 +431,14 @@ class MultiStateIC(WithFrailty, StatePredictions):
         values, free = self._findings_["values"].copy(), self._findings_["free"]
         values[*free] = values[*free].clip(1e-12)  # what was estimated stays possible
         return Histories.read(rows, self._course_of(found), values)
+
+    def _after(self, X: Any, y: Target) -> StateOutlook:
+        rows = read_histories(y)
+        histories, course = self._histories(X, rows), self._course(X, len(rows))
+        if self._frailty_ is None:
+            return histories.outlook(course)
+        posterior = self._posterior(X, rows, np.ones(len(rows)), held_out=False)
+        return histories.outlook(course, posterior.of_rows())
 
     def _held_out_terms(self, X: Any, y: StateRows) -> Floats:
         return self._terms_given(X, y, held_out=True)(None)

@@ -20,7 +20,9 @@ from icsurv._models.multi_state.observation import (
     allowed_states,
 )
 from icsurv._predictions.course import Course
+from icsurv._predictions.frail_occupancy import FrailOccupancy
 from icsurv._predictions.observed import Observed
+from icsurv._predictions.outlook import Share, StateOutlook, shares_of
 from icsurv._targets.columns import listing
 from icsurv._targets.state_rows import StateRows
 from icsurv._typing import Bools, Floats, Ints
@@ -121,6 +123,31 @@ class Histories:
             subjects = self.course.subjects.take(own).since(start[own, None], int(state))
             found[own] += chances[own, state, None, None] * subjects.at(times)
         return found
+
+    def outlook(
+        self, course: Course, frailties: tuple[Floats, Floats] | None = None
+    ) -> StateOutlook:
+        """From each subject's last row on. `frailties` holds values and chances, by node."""
+        # A rate that was estimated as 0 must not make a new subject's history impossible.
+        subjects = self.course.subjects
+        subjects = replace(subjects, rates=subjects.rates.clip(1e-10 * subjects.rates.max()))
+        lenient = replace(self, course=replace(self.course, subjects=subjects))
+        start, shares = self.rows.end[:, None], list[Share]()
+        for frailty, chance in zip(*frailties, strict=True) if frailties else [(None, 1.0)]:
+            with np.errstate(all="ignore"):
+                now = posteriors(lenient.point(frailty), self.possible)[self.rows.last]
+            ahead = course.subjects
+            ahead = ahead.conditional(frailty) if isinstance(ahead, FrailOccupancy) else ahead
+            shares += shares_of(ahead, start, np.nan_to_num(now) * np.reshape(chance, (-1, 1)))
+        total = np.zeros(len(start))
+        for share in shares:
+            total[share.rows] += share.chance
+        if (lost := np.abs(total - 1) > 1e-6).any():
+            raise ValueError(
+                f"The histories of subjects {listing(self.rows.ids[lost])} have no chance under "
+                "the fit. Look for errors in them, or fit them too."
+            )
+        return StateOutlook(course, shares, start)
 
     def given_start(self, times: Floats) -> Floats:
         """The chances of the states by subject and time, from each one's entry alone."""

@@ -1,0 +1,123 @@
+"""The quantities of a table, each defined once from an `Outlook`."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from icsurv._predictions.limits import limits
+from icsurv._predictions.occupancy import Quantity
+from icsurv._predictions.outlook import Outlook
+from icsurv._predictions.quantities import first_time
+from icsurv._typing import Bools, Floats
+
+FOLLOWED = {
+    "state": Quantity.CHANCES,
+    "incidence": Quantity.INCIDENCE,
+    "restricted_mean": Quantity.TIME,
+    "mean": Quantity.MOVES,
+}
+OF_SURVIVAL = ("survival", "risk", "cumulative_hazard", "quantile")
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """What a unit of time in each state is worth, and each move, and the rate of discount."""
+
+    in_states: Floats
+    of_moves: Floats
+    discount: float
+
+
+@dataclass(frozen=True)
+class Question:
+    """A `quantity`, for each subject, or under any `weight` for them all together.
+
+    If it is `of_endpoint`, all the states before the `endpoint` count as one.
+    """
+
+    quantity: str
+    of_endpoint: bool
+    endpoint: Hashable
+    amounts: Amounts | None
+    weight: Floats | None
+
+    def linear(self, outlook: Outlook, times: Floats) -> Floats:
+        """The quantity itself, or else the risk from which it follows, by row, time and label."""
+        if self.amounts is not None:
+            return self._mean(_worth(outlook, times, self.amounts))
+        if not self.of_endpoint:
+            return self._mean(outlook.at(FOLLOWED[self.quantity], times))
+        outlook, staying = outlook.until(self.endpoint)
+        if self.quantity == "restricted_mean":
+            chosen = outlook.at(Quantity.TIME, times)[..., staying]
+        else:
+            chosen = np.delete(outlook.at(Quantity.CHANCES, times), staying, axis=2)
+        return self._mean(chosen.sum(axis=2, keepdims=True))
+
+    def _mean(self, values: Floats) -> Floats:
+        if self.weight is None:
+            return values
+        counted = self.weight > 0
+        return np.tensordot(self.weight[counted], values[counted], 1)[None]
+
+    def warn_of_unobserved(self, outlook: Outlook, times: Floats) -> None:
+        outlook = outlook.until(self.endpoint)[0] if self.of_endpoint else outlook
+        if self.amounts is not None and self.amounts.discount:
+            # What is discounted to a hundredth is no extrapolation worth a warning.
+            times = np.minimum(times, outlook.start + np.log(100) / self.amounts.discount)
+        outlook.warn_of_unobserved(times, self.quantity in ("restricted_mean", "value"))
+
+    def bounds(
+        self, outlook: Outlook, times: Floats, estimate: Floats, error: Floats, level: float
+    ) -> tuple[Floats, Floats]:
+        """The limits of the `linear` quantity, on a scale that keeps them within its range."""
+        if self.amounts is not None:
+            signs = np.sign(np.append(self.amounts.in_states, self.amounts.of_moves))
+            if signs.min() < 0 < signs.max():
+                reach = ndtri((1 + level) / 2) * error
+                return estimate - reach, estimate + reach
+            sign = -1 if signs.min() < 0 else 1
+            lower, upper = np.sort(sign * np.array(limits(sign * estimate, error, level, None)), 0)
+            return lower, upper
+        if self.quantity == "restricted_mean":
+            elapsed = self._mean(np.maximum(times - outlook.start, 0)[..., None])
+            return limits(estimate, error, level, elapsed)
+        return limits(
+            estimate, error, level, outlook.most_moves if self.quantity == "mean" else 1.0
+        )
+
+    def finished(self, found: list[Floats]) -> list[Floats]:
+        """From the `linear` quantity and any limits of it."""
+        if self.quantity == "survival":
+            return [1 - own for own in found[:1] + found[:0:-1]]
+        if self.quantity == "cumulative_hazard":
+            with np.errstate(divide="ignore"):
+                return [-np.log1p(-own.clip(0, 1)) for own in found]
+        return found
+
+    def quantiles(self, outlook: Outlook, shares: Floats) -> Floats:
+        """When the risk reaches each share, by subject and share."""
+        low = outlook.start if self.weight is None else outlook.start.min(keepdims=True)
+        low = low + np.zeros(len(shares))
+
+        def reached(times: Floats) -> Bools:
+            return self.linear(outlook, self.own_times(times))[..., 0] >= shares
+
+        return first_time(reached, low, np.maximum(low, outlook.last))
+
+    def own_times(self, times: Floats) -> Floats:
+        """Times that have a row for each row of the answer, as an `Outlook` takes them."""
+        return times if self.weight is None else times[0]
+
+
+def _worth(outlook: Outlook, times: Floats, amounts: Amounts) -> Floats:
+    worth = np.zeros((len(outlook.start), times.shape[-1]))
+    for quantity, each in [(Quantity.TIME, amounts.in_states), (Quantity.MOVES, amounts.of_moves)]:
+        if each.any():  # and what is worth nothing may be endless
+            with np.errstate(invalid="ignore"):
+                worth += (
+                    outlook.at(quantity, times, amounts.discount)[..., each != 0] @ each[each != 0]
+                )
+    return worth[..., None]
