@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from icsurv._estimators.gate import has_states, require_model, warn_of_dropped_weights
+from icsurv._estimators.gate import has_states, read_level, require_model, warn_of_dropped_weights
 from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Model, Outcome
 from icsurv._predictions.forecast import Forecast
@@ -46,6 +46,7 @@ def survival_curves(
     X: Any = None,
     *,
     level: float | None = None,
+    simultaneous: bool = False,
     labels: Sequence[str] | None = None,
     times: ArrayLike | None = None,
     endpoint: str | None = None,
@@ -66,6 +67,8 @@ def survival_curves(
     level : float, optional
         Shade pointwise confidence limits at this level. Of the step baselines, only `Turnbull`
         has any.
+    simultaneous : bool, default=False
+        Shade instead a band that holds for the whole of each curve at once.
     labels : sequence of str, optional
         One for each curve. By default, up to ten rows are named by the index of X.
     times : array-like, optional
@@ -92,6 +95,7 @@ def survival_curves(
     """
     given, (model, X) = X, unwrap(model, X)
     fitted = require_model(model, "This picture", outcomes=(Outcome.EVENT, Outcome.STATES))
+    level = read_level(fitted, level, simultaneous)
     if Can.COVARIATES not in fitted._traits.can:
         given = X = None
     names, forecast = _names(labels, given), forecast_of(fitted, X, endpoint)
@@ -121,6 +125,7 @@ def hazard_curves(
     X: Any = None,
     *,
     level: float | None = None,
+    simultaneous: bool = False,
     labels: Sequence[str] | None = None,
     times: ArrayLike | None = None,
     endpoint: str | None = None,
@@ -132,7 +137,7 @@ def hazard_curves(
     ----------
     model : fitted estimator
         Any whose baseline is not a step. A smooth one suits best.
-    X, level, labels, times, ax
+    X, level, simultaneous, labels, times, ax
         As in `survival_curves`.
     endpoint : label or list of them, optional
         As in `survival_curves`. Without it, a model of several states has a curve per transition.
@@ -150,6 +155,7 @@ def hazard_curves(
     """
     names, (model, X) = _names(labels, X), unwrap(model, X)
     fitted = require_model(model, "This picture", Can.RATES)
+    level = read_level(fitted, level, simultaneous)
     grid = np.linspace(*time_range(fitted), 401)[1:] if times is None else time_grid(fitted, times)
     if has_states(fitted) and endpoint is None:
         states = fitted._course(X)
@@ -189,6 +195,7 @@ def mean_curves(
     X: Any = None,
     *,
     level: float | None = None,
+    simultaneous: bool = False,
     labels: Sequence[str] | None = None,
     times: ArrayLike | None = None,
     ax: Axes | None = None,
@@ -200,7 +207,7 @@ def mean_curves(
     model : PanelCountMean, or a Cox model of repeated events
         Fitted. For `level` it needs a sieve or smooth baseline, or ``method="pseudo"`` and no
         covariates.
-    X, level, labels, times, ax
+    X, level, simultaneous, labels, times, ax
         As in `survival_curves`.
 
     Returns
@@ -218,6 +225,7 @@ def mean_curves(
     fitted = require_model(model, "This picture")
     if not fitted._facts().repeats:
         require_model(fitted, "This picture", outcomes=[Outcome.COUNTS])
+    level = read_level(fitted, level, simultaneous)
     ax = axes(ax, "Time", "Mean number of events")
     draw_curves(ax, fitted, fitted._forecast(X), _mean, level, names, times)
     fit_height(ax)
@@ -306,6 +314,7 @@ def regression_functions(
     columns: Sequence[str] | None = None,
     *,
     level: float | None = None,
+    simultaneous: bool = False,
     times: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -317,7 +326,7 @@ def regression_functions(
         Any that has ``cumulative_regression_functions``.
     columns : sequence of str, optional
         The columns of that table to draw. By default all, for every stratum.
-    level, times, ax
+    level, simultaneous, times, ax
         As in `survival_curves`.
 
     Returns
@@ -332,6 +341,7 @@ def regression_functions(
     >>> ax = plot.regression_functions(model, ["w"], level=0.95)
     """
     fitted = require_model(unwrap(model)[0], "This picture", Can.REGRESSION_FUNCTIONS)
+    level = read_level(fitted, level, simultaneous)
     grid, functions = time_grid(fitted, times), fitted._regression_functions()
     found = functions.tabulate(grid if times is None else functions.read(grid), level)
     last = functions.last_times()
