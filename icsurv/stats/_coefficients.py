@@ -24,7 +24,7 @@ from icsurv._support.wrappers import unwrap
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 from icsurv.stats._refit import refit, refuse_penalty
-from icsurv.stats._result import Result, chi_square, wald
+from icsurv.stats._result import Result, ResultTable, chi_square, wald
 
 
 def wald_test(model: BaseEstimator, coefficients: Any) -> Result:
@@ -151,7 +151,7 @@ def profile_intervals(
     with fitted._settings().method.workers() as workers:
         rows = np.reshape(workers.run("profile intervals", jobs), (-1, 4))
     table = fitted._coefficients()
-    return pd.DataFrame(rows[table.places], table.labels, ["coef", "lower", "upper", "pvalue"])
+    return ResultTable(rows[table.places], table.labels, ["coef", "lower", "upper", "pvalue"])
 
 
 def _refit(

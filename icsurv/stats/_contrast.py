@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,8 @@ def marginal_contrast(
         A name, or a position.
     times : array-like of shape (n_times,)
         One past the last observed time draws a warning. A restricted mean may run to ``inf``.
-    measure : {"survival", "restricted_mean", "mean"}, default="survival"
+    measure : {"survival", "risk", "restricted_mean", "mean"}, default="survival"
+        The risk is 1 less the survival; with `state`, it is that of having entered the state.
         Panel counts have only their ``"mean"``, which is then the default.
     level : float or None, default=0.95
         Confidence level. With None the limits are NaN.
@@ -95,7 +96,8 @@ def marginal_contrast(
     -------
     table : DataFrame
         One row per time and value, in that order: ``estimate``, ``lower``, ``upper``, and against
-        the first value ``difference``, ``difference_lower`` and ``difference_upper``.
+        the first value ``difference``, ``difference_lower``, ``difference_upper``, ``ratio``,
+        ``ratio_lower`` and ``ratio_upper``. The limits of a ratio are Wald's for its logarithm.
 
     Examples
     --------
@@ -151,7 +153,7 @@ def marginal_contrast(
     found = [measured.average(rows, asked) for rows in populations]
     labels = [repr(value) if isinstance(value, Trajectory) else value for value in chosen]
     index = pd.MultiIndex.from_product([when, labels], names=["time", name])
-    return _tabulate(found, level).set_axis(index)
+    return _tabulate(found, level, measured.counts or measured.is_risk).set_axis(index)
 
 
 @dataclass(frozen=True)
@@ -160,6 +162,7 @@ class _Measure:
 
     model: Model
     counts: bool
+    is_risk: bool
     start: float | None
     endpoint: Hashable
     state: int | None
@@ -169,23 +172,35 @@ class _Measure:
         cls, model: Model, measure: str, start: float | None, endpoint: Hashable, state: Hashable
     ) -> _Measure:
         counts = has_counts(model) or (model._facts().repeats and measure == "mean")
-        check_option("measure", measure, ("survival", "mean" if counts else "restricted_mean"))
+        others = ["mean"] if counts else ["risk", "restricted_mean"]
+        check_option("measure", measure, ["survival", *others])
         if state is not None and (not has_states(model) or endpoint is not None):
             raise ValueError("state must be one of a multi-state model's, in place of endpoint.")
         if start is not None:
             check_number("start", start, allow_zero=True)
         return cls(
-            model, counts, start, endpoint, None if state is None else model._graph().place(state)
+            model,
+            counts,
+            measure == "risk",
+            start,
+            endpoint,
+            None if state is None else model._graph().place(state),
         )
 
     def average(self, X: Any, asked: Averaging) -> Average:
-        if not has_states(self.model):
-            forecast = forecast_of(self.model, X, self.endpoint).given(self.start)
-            return average_curves(forecast, asked, self.counts)
-        course, start = self.model._course(X), self.start
         if self.state is not None:
-            return course.average(asked, start, [self.state])
-        return course.average_survival(asked, start, self.endpoint)
+            course = self.model._course(X)
+            if self.is_risk:
+                course = replace(course, subjects=course.subjects.closing([self.state]))
+            return course.average(asked, self.start, [self.state])
+        if has_states(self.model):
+            found = self.model._course(X).average_survival(asked, self.start, self.endpoint)
+        else:
+            forecast = forecast_of(self.model, X, self.endpoint).given(self.start)
+            found = average_curves(forecast, asked, self.counts)
+        return (
+            replace(found, mean=1 - found.mean, gradient=-found.gradient) if self.is_risk else found
+        )
 
 
 def _read_trajectories(
@@ -228,23 +243,28 @@ def _held(history: Trajectory, time: float) -> Trajectory:
     return history.until(time) if history.times[0] <= time else begun_at(history, time)
 
 
-@np.errstate(invalid="ignore")  # two infinite means, as with a cured share, have no difference
-def _tabulate(found: list[Average], level: float | None) -> pd.DataFrame:
-    """One row for each time and value."""
+@np.errstate(all="ignore")  # two infinite means, as with a cured share, have no difference
+def _tabulate(found: list[Average], level: float | None, of_events: bool) -> pd.DataFrame:
+    """One row for each time and value. The measure grows with the events if it is `of_events`."""
     estimate = np.stack([own.mean for own in found], axis=1)
     gradients, covariance = np.stack([own.gradient for own in found], axis=1), found[0].covariance
-    difference = estimate - estimate[:, :1]
-    lower = upper = reach = np.full_like(estimate, np.nan)
+    difference, ratio = estimate - estimate[:, :1], estimate / estimate[:, :1]
+    lower = upper = reach = factor = np.full_like(estimate, np.nan)
     if level is not None:
         errors = standard_errors(gradients, covariance)
         lower, upper = limits(estimate, errors, level, found[0].most)
-        if found[0].smooth and found[0].most is None:  # of counts
+        if found[0].smooth and of_events:
             upper = np.fmin(upper, estimate + farthest_reach(errors, level))
         elif found[0].smooth:
             lower = np.fmax(lower, estimate - farthest_reach(errors, level))
         reach = ndtri((1 + level) / 2) * standard_errors(gradients - gradients[:, :1], covariance)
+        in_logs = gradients / estimate[..., None]
+        factor = np.exp(
+            ndtri((1 + level) / 2) * standard_errors(in_logs - in_logs[:, :1], covariance)
+        )
     columns = {"estimate": estimate, "lower": lower, "upper": upper, "difference": difference}
     columns |= {"difference_lower": difference - reach, "difference_upper": difference + reach}
+    columns |= {"ratio": ratio, "ratio_lower": ratio / factor, "ratio_upper": ratio * factor}
     return pd.DataFrame({key: own.ravel() for key, own in columns.items()})
 
 

@@ -24,6 +24,7 @@ from icsurv._targets.columns import refuse_rows
 from icsurv._targets.order import check_order
 from icsurv._targets.tables import as_frame, is_table
 from icsurv._typing import Floats
+from icsurv.stats._result import ResultTable
 
 
 @notes_level
@@ -161,7 +162,7 @@ class Contrasts:
         errors = standard_errors(*self.loadings())
         own = replace(self.coefficients, labels=self.labels, values=self.values(), errors=errors)
         names = pd.Index(["estimate", "lower", "upper", "pvalue"], name=own.caption)
-        return own.table(level).iloc[:, [2, 3, 4, 6]].set_axis(names, axis=1)
+        return ResultTable(own.table(level).iloc[:, [2, 3, 4, 6]].set_axis(names, axis=1))
 
 
 def _differences(model: Model, own: Covariates, other: Covariates) -> dict[str, Floats]:

@@ -28,7 +28,7 @@ from icsurv._targets.state_rows import holds_states
 from icsurv._targets.tables import as_frame, is_table, named_column, read_labels
 from icsurv._targets.times import fields_of
 from icsurv._typing import Bools, Floats, Ints, Target
-from icsurv.stats._result import wald
+from icsurv.stats._result import ResultTable, wald
 from icsurv.stats._rows import Contrasts
 from icsurv.stats._treatment import Treatment, first_exits, first_state
 
@@ -131,7 +131,7 @@ def subgroup_effects(
         if endpoint is not None:
             effects = _on_transition(effects, first_exits(whole.fitted)[0])
         found.append(_tabulate(effects, own, counts, level))
-    result = _ordered(found)
+    result = ResultTable(_ordered(found))
     first, *others = treatment.arms
     result.attrs["comparison"] = f"{others[0] if len(others) == 1 else 'each'} against {first}"
     return result
