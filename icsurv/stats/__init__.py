@@ -11,6 +11,7 @@ from icsurv.stats._parameters import draw, limits, parameters, with_parameters
 from icsurv.stats._pool import pool
 from icsurv.stats._rows import compare_rows
 from icsurv.stats._subgroups import subgroup_effects
+from icsurv.stats._table import predict_table
 from icsurv.stats._time_effects import (
     additive_effect_test,
     constant_rate_test,
@@ -38,6 +39,7 @@ __all__ = [
     "panel_count_test",
     "parameters",
     "pool",
+    "predict_table",
     "profile_intervals",
     "proportional_hazards_test",
     "subgroup_effects",

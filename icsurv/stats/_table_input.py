@@ -1,0 +1,114 @@
+"""Read what `predict_table` is asked: the states to start from, the times and the amounts."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from icsurv._estimators.gate import has_counts, has_states
+from icsurv._estimators.protocol import Model
+from icsurv._predictions.functions import read_horizons, read_times
+from icsurv._predictions.questions import Amounts
+from icsurv._support.parameters import check_number
+from icsurv._targets.columns import listing, refuse_rows
+from icsurv._targets.multi_state import EVENT_FREE
+from icsurv._typing import Floats, Ints
+
+State: TypeAlias = Hashable | ArrayLike | Mapping[Hashable, ArrayLike] | pd.DataFrame
+EVENT = "event"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A model's `states`, and its `moves` as pairs of them. Counts have no states."""
+
+    states: Sequence[Hashable]
+    moves: Sequence[tuple[Hashable, Hashable]]
+
+    @classmethod
+    def of(cls, model: Model) -> "Labels":
+        if has_states(model):
+            states, pairs = model._graph().states, model._graph().pairs
+            return cls(states, [(states[source], states[target]) for source, target in pairs])
+        counts = has_counts(model) or model._facts().repeats
+        return cls([] if counts else [EVENT_FREE, EVENT], [(EVENT_FREE, EVENT)])
+
+    def places(self, labels: Iterable[Hashable]) -> Ints:
+        given = pd.Index(labels, dtype=object, tupleize_cols=False)
+        places = pd.Index(self.states, dtype=object, tupleize_cols=False).get_indexer(given)
+        if (places < 0).any():
+            raise ValueError(
+                f"state holds {listing(given[places < 0].unique())}, but the states are "
+                f"{listing(self.states)}. For their probabilities, give a dictionary by state."
+            )
+        return places
+
+    def chances(self, state: State, n_rows: int) -> Floats:
+        """Of each state for each row, from a label, one for each row, or their probabilities."""
+        if isinstance(state, Mapping | pd.DataFrame):
+            chances = np.zeros((n_rows, len(self.states)))
+            for place, (label, chance) in zip(self.places(list(state)), state.items(), strict=True):
+                chances[:, place] = _each_row(np.asarray(chance, dtype=float), n_rows, repr(label))
+        elif np.ndim(cast(ArrayLike, state)) == 2:
+            chances = np.asarray(state, dtype=float)
+            if chances.shape != (n_rows, len(self.states)):
+                raise ValueError(
+                    f"state has the shape {chances.shape}. Probabilities need one row for each of "
+                    f"the {n_rows} of X, and one column for each of {listing(self.states)}."
+                )
+        else:
+            labels = _each_row(np.asarray(state, dtype=object), n_rows, "labels")
+            chances = np.eye(len(self.states))[self.places(labels)]
+        refuse_rows(
+            ~((chances >= 0).all(axis=1) & (np.abs(chances.sum(axis=1) - 1) < 1e-6)),
+            "The probabilities in state are negative, or do not add up to 1,",
+            "Give the chance of every state that a row may be in.",
+        )
+        return chances / chances.sum(axis=1, keepdims=True)
+
+    def amounts(self, values: Mapping[Hashable, float] | None, discount: float) -> Amounts:
+        check_number("discount", discount, allow_zero=True)
+        moves = [move for move in self.moves if move[0] != move[1]]
+        choices = f"states {listing(self.states)} and the " * bool(self.states)
+        choices = f"The model has the {choices}moves {listing(moves)}."
+        if not isinstance(values, Mapping) or not values:
+            raise ValueError(
+                "quantity='value' needs values: a dictionary of the amount per unit of time in "
+                f"each state, and of the amount per move for each (from, to) pair. {choices}"
+            )
+        for key, amount in values.items():
+            if key not in self.states and key not in moves:
+                raise ValueError(f"values has the key {key!r}. {choices}")
+            if not (isinstance(amount, Real) and np.isfinite(float(amount))):
+                raise ValueError(f"values[{key!r}] must be a finite number, not {amount!r}.")
+        in_states, of_moves = (
+            np.array([values.get(key, 0) for key in keys], dtype=float)
+            for keys in (self.states, self.moves)
+        )
+        return Amounts(in_states, of_moves, float(discount))
+
+
+def _each_row(values: np.ndarray, n_rows: int, what: str) -> np.ndarray:
+    if values.ndim and len(values) != n_rows:
+        raise ValueError(
+            f"state has {len(values)} values for {what}, but X has {n_rows} rows. Give one, or one "
+            "for each row."
+        )
+    return np.broadcast_to(values, n_rows)
+
+
+def read_own_times(times: ArrayLike, n_rows: int, may_be_endless: bool) -> Floats:
+    """Common times, or a row of them for each subject."""
+    read = read_horizons if may_be_endless else read_times
+    if np.ndim(times) < 2:
+        return read(times)
+    if np.ndim(times) > 2 or len(np.asarray(times)) != n_rows:
+        raise ValueError(
+            f"times has the shape {np.shape(times)}. Give a list of common times, or one row of "
+            f"times for each of the {n_rows} rows."
+        )
+    return read(np.ravel(times)).reshape(np.shape(times))
