@@ -257,7 +257,11 @@ def test_a_separating_column_is_named_and_never_converges(name):
     model = clone(MODELS[name])
     assert "'spared" in attempt(model, X, y, None)
     assert not model.converged_
-    assert np.isnan(model.standard_errors_).all()
+    unknown = np.isnan(model.standard_errors_)
+    if name == "illness-death":  # the spared never progress, so only their 02 says anything
+        assert np.argwhere(unknown).tolist() == [[0, 2], [2, 2]]
+    else:
+        assert unknown.all()
 
 
 def test_all_but_perfect_separation_does_not_pass_for_convergence():
