@@ -21,7 +21,7 @@ from icsurv._predictions.functions import read_horizons, read_times
 from icsurv._predictions.limits import farthest_reach, limits, standard_errors
 from icsurv._support.alerts import warn
 from icsurv._support.levels import notes_level
-from icsurv._support.parameters import check_number, check_option
+from icsurv._support.parameters import check_flag, check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, listing, refuse_rows
@@ -50,6 +50,7 @@ def marginal_contrast(
     state: Hashable = None,
     sample_weight: ArrayLike | None = None,
     trajectories: str | None = None,
+    ratio: bool | None = None,
 ) -> pd.DataFrame:
     """Set a column to each of its values for everyone in X, and average the predictions.
 
@@ -91,13 +92,15 @@ def marginal_contrast(
         at the start, or at its first value if it begins later. That suits a measurement, whose
         later values exist only for those who survived. The default holds them, and warns if one
         changes before the last of the `times`.
+    ratio : bool, optional
+        Whether to give the ratios to the first value too. By default only risks have them.
 
     Returns
     -------
     table : DataFrame
         One row per time and value, in that order: ``estimate``, ``lower``, ``upper``, and against
-        the first value ``difference``, ``difference_lower``, ``difference_upper``, ``ratio``,
-        ``ratio_lower`` and ``ratio_upper``. The limits of a ratio are Wald's for its logarithm.
+        the first value ``difference``, ``difference_lower`` and ``difference_upper``. Any
+        ``ratio``, ``ratio_lower`` and ``ratio_upper`` follow, with Wald's limits for the logarithm.
 
     Examples
     --------
@@ -117,6 +120,8 @@ def marginal_contrast(
     measured = _Measure.read(fitted, measure, start, endpoint, state)
     if level is not None:
         check_number("level", level, below=1)
+    ratio = measured.is_risk if ratio is None else ratio
+    check_flag("ratio", ratio)
     check_option("trajectories", trajectories, ("hold", "follow", None))
     table, facts = as_table(X), fitted._facts()
     name = column_label(table, column)
@@ -153,7 +158,8 @@ def marginal_contrast(
     found = [measured.average(rows, asked) for rows in populations]
     labels = [repr(value) if isinstance(value, Trajectory) else value for value in chosen]
     index = pd.MultiIndex.from_product([when, labels], names=["time", name])
-    return _tabulate(found, level, measured.counts or measured.is_risk).set_axis(index)
+    result = _tabulate(found, level, measured.counts or measured.is_risk).set_axis(index)
+    return result if ratio else result.drop(columns=["ratio", "ratio_lower", "ratio_upper"])
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,14 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._estimators.gate import has_states
 from icsurv._estimators.protocol import Model
+from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._predictions.bands import errors_of
 from icsurv._predictions.cautions import require_covariance
 from icsurv._predictions.functions import Prediction, read_start
@@ -130,7 +131,7 @@ def _of_states(
 
 
 def _of_one_curve(
-    model: Any, subjects: Subjects, question: Question, points: Floats, level: float | None
+    model: Model, subjects: Subjects, question: Question, points: Floats, level: float | None
 ) -> Prediction | None:
     """By the public methods, because `Turnbull` has limits of its own."""
     X, quantity, start = subjects.X, question.quantity, subjects.start
@@ -142,12 +143,13 @@ def _of_one_curve(
         return model._forecast(X).given(start).predict(True, points, level, survival=False)
     if subjects.label not in (None, subjects.labels.states[0]):
         return None
+    public = cast(SurvivalEstimator, model)
     if quantity == "quantile":
-        return model.predict_quantile(X, points, start=start, level=level)
+        return public.predict_quantile(X, points, start=start, level=level)
     if quantity in ("restricted_mean", "sojourn"):
-        return model.predict_restricted_mean_times(X, points, start=start, level=level)
+        return public.predict_restricted_mean_times(X, points, start=start, level=level)
     if quantity in OF_SURVIVAL:
-        return model.predict_cumulative_hazard_function(X, times=points, start=start, level=level)
+        return public.predict_cumulative_hazard_function(X, times=points, start=start, level=level)
     return None
 
 
