@@ -37,6 +37,8 @@ smooth_moves = partial(Study, "Multi-state, smooth rates")
 hidden = partial(Study, "Hidden states")
 frailty = partial(Study, "Frailty")
 pointwise = partial(Study, "Steps without covariates", has_errors=False)
+bands = partial(Study, "Simultaneous bands", has_errors=False)
+derived = partial(Study, "Values, histories and functions")
 tests = partial(Study, "Tests")
 
 # So quick that the tests can run it in full.
@@ -118,6 +120,20 @@ STUDIES = [
         60,
         ("effects_on_moves", "frailty_of_moves"),
     ),
+    bands(USUAL, "Cox, smooth", 300, 600, ("bands",)),
+    bands("A bump", "Cox, smooth", 300, 400, ("bands",)),
+    bands(USUAL, "Cox, sieve", 300, 600, ("bands",)),
+    bands(ONCE, "Weibull", 300, 800, ("bands",)),
+    bands(USUAL, "Panel, smooth", 200, 400, ("bands",)),
+    bands(USUAL, "Illness-death, smooth", 400, 200, ("bands",)),
+    bands(DROPOUT, "Multi-state, recovery", 500, 400, ("bands_of_states",)),
+    bands("Falling rates", "Multi-state, smooth recovery", 500, 200, ("bands_of_states",)),
+    derived(USUAL, "Cox, sieve", 300, 250, ("values", "any_function", "risk_ratios")),
+    derived(USUAL, "Weibull", 200, 150, ("limits_from_draws",)),
+    derived(USUAL, "Illness-death, sieve", 400, 150, ("values", "after_a_history")),
+    derived(DROPOUT, "Multi-state, recovery", 500, 200, ("values_of_moves",)),
+    derived("An imperfect test", "Multi-state, hidden", 600, 200, ("after_imperfect_tests",)),
+    derived(USUAL, "Mixture: Cox, gamma frailty", 400, 150, ("after_a_frail_history",)),
     pointwise(USUAL, "Turnbull", 300, 500, ("pointwise_limits",)),
     pointwise(ONCE, "Turnbull", 300, 500, ("pointwise_limits",)),
     pointwise(SCHEDULE, "Turnbull", 300, 300, ("pointwise_limits", "restricted_mean")),

@@ -28,6 +28,11 @@ _OF_ALL = {
     "contrasts",
     "effects",
     "risk_scores",
+    "bands",
+    "values",
+    "any_function",
+    "draws",
+    "risk_ratios",
 }
 OF_DELAYS = _OF_ALL | {"tests_of_no_effect", "shapes", "curves_past_the_data"}
 OF_FRAILTIES = _OF_ALL | {
@@ -39,6 +44,7 @@ OF_FRAILTIES = _OF_ALL | {
     "frailty_variance",
     "own_frailties",
     "frailty_of_moves",
+    "after_a_frail_history",
 }
 
 

@@ -244,8 +244,11 @@ def intensities(cell):
 def lifetime(cell):
     """The part that is not called extrapolated is the truth up to the last examination."""
     table = cell.fitted.predict_lifetime(cell.rows, **cell.given).loc[0]
+    table = table.rename(
+        {"lifetime_risk_of_1": "lifetime_risk", "time_in_0": "time_progression_free"}
+    )
     within = table["estimate"] * (1 - table["extrapolated"])
-    y = cell.y[cell.people["site"] == "short"] if "site" in cell.X else cell.y
+    y = cell.seen[cell.people["site"] == "short"] if "site" in cell.X else cell.seen
     last = np.where(y["right"] < np.inf, y["right"], y["left"]).max() / cell.unit
     yield Answer.of(
         within["lifetime_risk"], PROGRESSING * (1 - survival(cell, last)), 3 * curve_error(cell)
