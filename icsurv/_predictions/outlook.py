@@ -49,7 +49,7 @@ class Outlook(Protocol):
 
 @dataclass(frozen=True)
 class Share:
-    """Some `rows` are these `subjects`, with a `chance` for each."""
+    """Some `rows` are these `subjects`, with a `chance` for each. A row may come several times."""
 
     rows: Ints
     chance: Floats
@@ -90,7 +90,7 @@ class StateOutlook:
         for share in self.shares:
             subjects = replace(share.subjects.following(quantity), discount=discount)
             values = self.course.accrued(subjects, own_times(times, share.rows))[0]
-            found[share.rows] += share.chance[:, None, None] * values
+            np.add.at(found, share.rows, share.chance[:, None, None] * values)
         return found
 
     def until(self, endpoint: Hashable) -> tuple["StateOutlook", list[int]]:

@@ -45,7 +45,7 @@ from icsurv._problems.restarts import Restarts
 from icsurv._support.parameters import check_option
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill
-from icsurv._typing import Columns, Floats, Target
+from icsurv._typing import Columns, Floats, Ints, Target
 
 
 @shared_docs
@@ -282,7 +282,12 @@ class IllnessDeathSieve(StatePredictions):
 
     def _after(self, X: Any, y: Target) -> StateOutlook:
         y = as_illness_death_target(y)
-        return outlook_after(self._course(X, len(y)), y, lambda told: self._by_subject(X, told)[0])
+        subjects = self._followed(X, y)
+
+        def log_likelihoods(rows: Ints, told: Target) -> Floats:
+            return self._terms_of(subjects.take(rows), told)[0]
+
+        return outlook_after(self._course(X, len(y)), y, log_likelihoods)
 
     def _residuals(self, X: Any, y: Target) -> Floats:
         return self._by_subject(X, self._read_target(y))[1:].T
@@ -305,9 +310,16 @@ class IllnessDeathSieve(StatePredictions):
 
     def _by_subject(self, X: Any, y: Target) -> Floats:
         """Each subject's log-likelihood, and then its three residuals, in rows."""
-        subjects = self._subjects(self._centred(self._read_covariates(X, len(y), follow_up(y))[1]))
+        return self._terms_of(self._followed(X, y), y)
+
+    def _followed(self, X: Any, y: Target) -> Occupation:
+        """The subjects, with their covariates over their follow-up."""
+        found = self._read_covariates(X, len(y), follow_up(y))[1]
         if self._reset_:
             refuse_prevalent(y, np.arange(len(y)))
+        return self._subjects(self._centred(found))
+
+    def _terms_of(self, subjects: Occupation, y: Target) -> Floats:
         # The first rates reach back to 0, for subjects who enter before any in training.
         knots, found = (
             [np.append(0, own[1:]) for own in self.knots_.values()],

@@ -22,7 +22,7 @@ from icsurv._models.multi_state.observation import (
 from icsurv._predictions.course import Course
 from icsurv._predictions.frail_occupancy import FrailOccupancy
 from icsurv._predictions.observed import Observed
-from icsurv._predictions.outlook import Share, StateOutlook, shares_of
+from icsurv._predictions.outlook import StateOutlook, shares_of
 from icsurv._targets.columns import listing
 from icsurv._targets.state_rows import StateRows
 from icsurv._typing import Bools, Floats, Ints
@@ -132,16 +132,18 @@ class Histories:
         subjects = self.course.subjects
         subjects = replace(subjects, rates=subjects.rates.clip(1e-10 * subjects.rates.max()))
         lenient = replace(self, course=replace(self.course, subjects=subjects))
-        start, shares = self.rows.end[:, None], list[Share]()
+        start, ahead, now = self.rows.end[:, None], course.subjects, []
         for frailty, chance in zip(*frailties, strict=True) if frailties else [(None, 1.0)]:
             with np.errstate(all="ignore"):
-                now = posteriors(lenient.point(frailty), self.possible)[self.rows.last]
-            ahead = course.subjects
-            ahead = ahead.conditional(frailty) if isinstance(ahead, FrailOccupancy) else ahead
-            shares += shares_of(ahead, start, np.nan_to_num(now) * np.reshape(chance, (-1, 1)))
-        total = np.zeros(len(start))
-        for share in shares:
-            total[share.rows] += share.chance
+                given = posteriors(lenient.point(frailty), self.possible)[self.rows.last]
+            now.append(np.nan_to_num(given) * np.reshape(chance, (-1, 1)))
+        rows, total = np.tile(np.arange(len(start)), len(now)), np.sum(now, axis=(0, 2))
+        if frailties and isinstance(ahead, FrailOccupancy):
+            ahead = ahead.take(rows).conditional(frailties[0].ravel())
+        shares = [
+            replace(share, rows=rows[share.rows])
+            for share in shares_of(ahead, start[rows], np.concatenate(now))
+        ]
         if (lost := np.abs(total - 1) > 1e-6).any():
             raise ValueError(
                 f"The histories of subjects {listing(self.rows.ids[lost])} have no chance under "
