@@ -1,5 +1,7 @@
 """The parameters of a fit, copies of it with others, and limits for any function of it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import TypeVar, cast
 

@@ -1,5 +1,7 @@
 """One table for any prediction of any model."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import Any
 

@@ -317,8 +317,11 @@ class MultiStateIC(WithFrailty, StatePredictions):
             attributes[name] = {
                 key: own for key, own in attributes[name].items() if kinds[key] == "smooth"
             }
-        n_odds = len(observation.probabilities.start)
-        joint = solved.joint_by_transition(numbers, baselines.piece.ravel(), problem.unit, n_odds)
+        joint = None
+        if n_odds := len(observation.probabilities.start):
+            joint = solved.joint_by_transition(
+                numbers, baselines.piece.ravel(), problem.unit, n_odds
+            )
         findings = fitted_findings(observation.probabilities, solved, joint)
         varies = np.array([len(own) > 2 for own in baselines.knots])
         times = (
