@@ -140,27 +140,29 @@ class CurveOutlook:
             return self._counts(times, discount)[..., None]
         elapsed = np.maximum(times - self.start, 0)
         if quantity is Quantity.TIME:
-            free = np.where(at_risk > 0, self._areas(times, discount), 0) * at_risk
+            free = (
+                np.where(at_risk > 0, self._areas(*self.forecast.spread(), times, discount), 0)
+                * at_risk
+            )
             whole = -np.expm1(-discount * elapsed) / discount if discount else elapsed
             return np.stack(
                 [free, np.where(np.isinf(whole), np.inf, whole - free.clip(0, 1e300))], 2
             )
         hazard = self.forecast.curves.at(np.minimum(times, 1e60 * self.forecast.changes[-1]))
         if quantity is Quantity.MOVES:
-            if discount:  # by parts
-                moves = -np.expm1(-hazard - discount * elapsed) - discount * self._areas(
-                    times, discount
+            moves = -np.expm1(-hazard - discount * elapsed)
+            if discount:  # by parts, and with a step's events where its curve has them
+                moves -= discount * self._areas(
+                    self.forecast.curves, self.forecast.changes, times, discount
                 )
-            else:
-                moves = -np.expm1(-hazard)
             return (at_risk * moves.clip(0))[..., None]
         risk = 1 - at_risk - at_risk * np.expm1(-hazard)
         stays = np.exp(-hazard) if quantity is Quantity.CHANCES else np.ones(hazard.shape)
         return np.stack([at_risk * stays, risk], axis=2)
 
-    def _areas(self, times: Floats, discount: float) -> Floats:
+    def _areas(self, curves: Curves, changes: Floats, times: Floats, discount: float) -> Floats:
         """Under the survival curves, from their starts."""
-        (curves, changes), first = self.forecast.spread(), self.forecast.first
+        first = self.forecast.first
         curves = _Discounted(curves, first, discount) if discount else curves
         areas = np.empty((len(curves), times.shape[-1]))
         size = 5 * (len(changes) + times.shape[-1] + 100)
@@ -177,7 +179,7 @@ class CurveOutlook:
     def _counts(self, times: Floats, discount: float) -> Floats:
         if not discount:
             return self.forecast.curves.at(times)
-        curves, changes = self.forecast.spread()
+        curves, changes = self.forecast.curves, self.forecast.changes
         found, times = np.empty((len(curves), times.shape[-1])), times + 0 * self.start
         shares = np.linspace(0, 1, 200) ** 3
         for rows, some in curves.batches(len(changes) + len(shares)):
