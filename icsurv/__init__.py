@@ -1,6 +1,6 @@
 """Survival analysis for events that are only seen between visits."""
 
-from icsurv import datasets, exceptions, impute, metrics, plot, stats
+from icsurv import datasets, exceptions, impute, metrics, plot, simulation, stats
 from icsurv._models.additive.estimator import AdditiveHazardsIC
 from icsurv._models.cox.cox_aalen import CoxAalenIC
 from icsurv._models.cox.proportional_hazards import CoxPHIC
@@ -42,6 +42,7 @@ __all__ = [
     "impute",
     "metrics",
     "plot",
+    "simulation",
     "stats",
     "unwrap",
 ]

@@ -28,6 +28,7 @@ LAYERS = [
     "datasets",
     "impute",
     "stats",
+    "simulation",
     "metrics",
     "plot",
 ]
@@ -63,7 +64,7 @@ def test_nothing_below_an_estimator_touches_its_attributes(layer):
     assert not {name for name in names if re.fullmatch(r".*[a-z]_", name)} - {"is_"}
 
 
-@pytest.mark.parametrize("package", ["stats", "metrics", "plot"])
+@pytest.mark.parametrize("package", ["stats", "simulation", "metrics", "plot"])
 def test_helpers_use_the_protocol_alone(package):
     declared = {*vars(Model), *Model.__annotations__}
     own = {node.name for node in nodes(package, ast.FunctionDef)}

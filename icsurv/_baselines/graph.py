@@ -3,13 +3,15 @@
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from icsurv._support.parameters import check_option
 from icsurv._typing import Bools
+
+Pair: TypeAlias = tuple[Hashable, Hashable]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, Flag, auto
 from typing import Any, ClassVar, Protocol, Self
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._baselines.graph import Graph
+from icsurv._baselines.graph import Graph, Pair
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import Encoding
 from icsurv._design.trajectories import Window
@@ -27,7 +27,7 @@ from icsurv._predictions.outlook import Outlook
 from icsurv._predictions.regression_functions import RegressionFunctions
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.panel_rows import Panel
-from icsurv._typing import Floats, Target
+from icsurv._typing import Bools, Floats, Target
 
 
 class Outcome(Enum):
@@ -54,6 +54,7 @@ class Can(Flag):
     REGRESSION_FUNCTIONS = auto()
     A_PATH = auto()
     A_MEAN_FUNCTION = auto()
+    A_CHOICE_OF_GRAPH = auto()
 
 
 NOTHING = Can(0)
@@ -113,6 +114,25 @@ class PenaltyPath:
     chosen: float
 
 
+@dataclass(frozen=True)
+class Examination:
+    """How the true states show in the data.
+
+    Attributes
+    ----------
+    exact : array
+        Marks the states whose time of entry is seen.
+    findings : array, optional
+        If a test can err: a row for each true state, with the chance that each is seen.
+    first_states : array, optional
+        Their law, if the fit had to estimate it.
+    """
+
+    exact: Bools
+    findings: Floats | None = None
+    first_states: Floats | None = None
+
+
 class Model(Protocol):
     """`Estimator` supplies the first group. The others come with what the `_traits` claim.
 
@@ -169,6 +189,19 @@ class Model(Protocol):
 
     def _course(self, X: Any, n_rows: int = 1, window: Window | None = None) -> Course:
         """For states."""
+        raise NotImplementedError
+
+    def _examination(self) -> Examination:
+        """For states."""
+        raise NotImplementedError
+
+    def _assuming(
+        self,
+        X: Any,
+        rates: Mapping[Pair, float | Callable[[float], float]],
+        hazard_ratios: Mapping[Pair, Mapping[str | int, float]],
+    ) -> Self:
+        """With `A_CHOICE_OF_GRAPH`: a copy that has these values, as if it had been fitted."""
         raise NotImplementedError
 
     def _residuals(self, X: Any, y: Target) -> Floats:

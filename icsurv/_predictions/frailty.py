@@ -180,12 +180,21 @@ class Posterior:
     def summary(self, level: float) -> tuple[Floats, Floats, Floats]:
         """Each unit's mean frailty, and the limits that leave equal chances on each side."""
         u, chances = self._on_grid(121)
-        passed, units, bounds = chances.cumsum(axis=0) - chances / 2, np.arange(u.shape[1]), []
-        for share in ((1 - level) / 2, (1 + level) / 2):
-            above = (passed < share).sum(axis=0).clip(1, len(u) - 1)
-            (low, high), (first, last) = (
-                own[[above - 1, above], units] for own in (ndtri(passed.clip(1e-15, 1 - 1e-15)), u)
-            )
-            bounds.append(first + (last - first) * (ndtri(share) - low) / (high - low))
+        bounds = [_quantile(u, chances, share) for share in ((1 - level) / 2, (1 + level) / 2)]
         lower, upper = np.sort(np.exp(self.law.logs(np.array(bounds))[..., 0]), axis=0)
         return (chances * np.exp(self.law.logs(u)[..., 0])).sum(axis=0), lower, upper
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """A frailty for each unit."""
+        u, chances = self._on_grid(121)
+        shares = rng.uniform(1e-12, 1 - 1e-12, size=len(u.T))
+        return np.exp(self.law.logs(_quantile(u, chances, shares))[..., 0])
+
+
+def _quantile(u: Floats, chances: Floats, share: Floats | float) -> Floats:
+    """Of each unit's law on its nodes. That is nearly normal, so probits are nearly straight."""
+    passed, units = chances.cumsum(axis=0) - chances / 2, np.arange(u.shape[1])
+    above = (passed < share).sum(axis=0).clip(1, len(u) - 1)
+    (low, high), (first, last) = (own[[above - 1, above], units] for own in (passed, u))
+    low, high = ndtri(np.clip([low, high], 1e-15, 1 - 1e-15))
+    return first + (last - first) * (ndtri(share) - low) / (high - low)

@@ -89,6 +89,13 @@ def rewrap(estimator: BaseEstimator, model: BaseEstimator) -> BaseEstimator:
     return wrapper
 
 
+def unfitted_core(estimator: BaseEstimator) -> BaseEstimator:
+    """The model that fitting a Pipeline or search would fit, before it has been."""
+    if isinstance(estimator, Pipeline):
+        return unfitted_core(estimator[-1])
+    return unfitted_core(estimator.estimator) if hasattr(estimator, "estimator") else estimator
+
+
 def last_and_steps(estimator: BaseEstimator) -> tuple[BaseEstimator, list[BaseEstimator]]:
     """The last estimator of a Pipeline or fitted search, and the transformers before it."""
     steps: list[BaseEstimator] = []

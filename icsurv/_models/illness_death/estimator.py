@@ -15,7 +15,7 @@ from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
 from icsurv._design.transition_effects import Effects, assign_effects, check_effects
-from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
+from icsurv._estimators.protocol import REGRESSION, Can, Examination, Outcome, Traits
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.states import StatePredictions, with_defaults
@@ -257,6 +257,9 @@ class IllnessDeathSieve(StatePredictions):
 
     def _graph(self) -> Graph:
         return GRAPH
+
+    def _examination(self) -> Examination:
+        return Examination(exact=GRAPH.absorbing)
 
     def _totals(self) -> list[Total]:
         return LIFETIME

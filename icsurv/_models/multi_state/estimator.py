@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from icsurv._baselines.graph import Graph
+from icsurv._baselines.graph import Graph, Pair
 from icsurv._baselines.rates import RateGrid
 from icsurv._baselines.spans import person_time
 from icsurv._design.covariates import Covariates
@@ -20,12 +20,14 @@ from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
 from icsurv._design.transition_effects import Effects, assign_effects
 from icsurv._estimators.frailty import WithFrailty
-from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
+from icsurv._estimators.protocol import REGRESSION, Can, Examination, Outcome, Traits
+from icsurv._estimators.settings import check_parameters
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.states import StatePredictions
 from icsurv._inference.factored_covariance import as_matrix
 from icsurv._inference.record import Part
+from icsurv._models.multi_state.assumed import Rate, assumed_attributes, assumed_graph
 from icsurv._models.multi_state.baselines import TREND, Baselines, Changes
 from icsurv._models.multi_state.checks import (
     check_frailty,
@@ -38,15 +40,15 @@ from icsurv._models.multi_state.decoding import likeliest_path, posteriors
 from icsurv._models.multi_state.endpoints import endpoint_of
 from icsurv._models.multi_state.first_states import warn_of_other_start, warn_of_unequal_starts
 from icsurv._models.multi_state.graph import (
-    Pair,
     exact_states,
     graph_of,
     moves_between_rows,
     read_pairs,
+    timed_states,
     visit_pairs,
 )
 from icsurv._models.multi_state.histories import Histories, shares_of_entered
-from icsurv._models.multi_state.observation import Observation
+from icsurv._models.multi_state.observation import Observation, Probabilities
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._models.multi_state.results import (
     findings_part,
@@ -70,6 +72,7 @@ from icsurv._support.parameters import check_flag
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import listing
 from icsurv._targets.endpoints import Endpoint
+from icsurv._targets.interval import IntervalSurv
 from icsurv._targets.multi_state import read_histories
 from icsurv._targets.order import same_order
 from icsurv._targets.state_rows import Key, StateRows
@@ -178,8 +181,11 @@ class MultiStateIC(WithFrailty, StatePredictions):
         | Can.TRAJECTORIES
         | Can.LIKELIHOOD_RATIOS
         | Can.PROPORTIONAL_HAZARDS
-        | Can.CONSTANT_RATES,
+        | Can.CONSTANT_RATES
+        | Can.A_CHOICE_OF_GRAPH,
     )
+    # Only `_assuming` sets it.
+    _has_no_data_ = False
 
     def __init__(
         self,
@@ -344,7 +350,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
             unique_times_=np.unique(np.concatenate([[0], *times])),
             _centre_=effects.centre,
             _entry_=design.earliest(rows.start),
-            _exact_=exact_states(graph, rows.key),
+            _exact_=timed_states(graph, rows),
             _findings_=findings,
             _follow_up_=follow_up,
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
@@ -353,6 +359,53 @@ class MultiStateIC(WithFrailty, StatePredictions):
             ),
         )
         return solved
+
+    def _assuming(
+        self,
+        X: Any,
+        rates: Mapping[Pair, Rate],
+        hazard_ratios: Mapping[Pair, Mapping[str | int, float]],
+    ) -> Self:
+        model = clone(self)
+        check_parameters(vars(model))
+        if model.frailty is not None:
+            raise ValueError("assume takes no variance of a frailty. Leave out frailty.")
+        pairs, key = assumed_graph(model.graph, rates)
+        graph, n_rows = model.set_params(graph=pairs)._read_graph(key), 1 if X is None else len(X)
+        # The rows only show the columns. Each stands for many, so that no level seems too rare.
+        unseen = IntervalSurv.from_arrays(np.ones(n_rows), np.full(n_rows, np.inf))
+        design = model._learn_design(
+            X, Sample(unseen, np.full(n_rows, 100.0), np.arange(n_rows), n_rows)
+        )
+        numbers = assign_effects(design, graph, model.transitions, model.shared)
+        errors = Probabilities.read(model.misclassification, graph, key)
+        model._keep(
+            **assumed_attributes(design, graph, numbers, errors, rates, hazard_ratios),
+            _exact_=exact_states(graph, key),
+            _has_no_data_=True,
+        )
+        return model
+
+    def _curve_covariance(self) -> Covariance:
+        if self._has_no_data_:
+            return (
+                "its rates were assumed, and rest on no data. Fit it to data, or use "
+                "simulation.power to see how precise a study would be"
+            )
+        return super()._curve_covariance()
+
+    def _examination(self) -> Examination:
+        if self._exact_ is None:
+            raise ValueError(
+                "This MultiStateIC was saved by an earlier icsurv, which did not keep which states "
+                "have exact times. Fit it again."
+            )
+        (*errors, law), estimated = self._findings_["values"], self._findings_["free"][0]
+        return Examination(
+            self._exact_,
+            findings=np.array(errors) if self.misclassification else None,
+            first_states=law if len(law) in estimated else None,
+        )
 
     def _graph(self) -> Graph:
         return graph_of(self.graph_)

@@ -2,20 +2,19 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from icsurv._baselines.graph import Graph
+from icsurv._baselines.graph import Graph, Pair
 from icsurv._design.factors import built_in
 from icsurv._likelihoods.exponential import Moves
 from icsurv._targets.columns import listing
 from icsurv._targets.spaces import trim
-from icsurv._targets.state_rows import Key
+from icsurv._targets.state_rows import ENTERED, Key, StateRows
 from icsurv._typing import Bools
 
 MAX_STATES, MAX_TRANSITIONS = 30, 100
-Pair: TypeAlias = tuple[Hashable, Hashable]
 
 
 def read_pairs(given: Any, key: Key) -> list[Pair]:
@@ -76,6 +75,15 @@ def is_exact(state: Hashable, key: Key) -> bool:
 
 def exact_states(graph: Graph, key: Key) -> Bools:
     return np.array([is_exact(state, key) for state in graph.states])
+
+
+def timed_states(graph: Graph, rows: StateRows) -> Bools:
+    """Those that are `exact`, and those to which every move in the data has its exact time."""
+    moves = rows.later[rows.code[rows.later] != rows.code[rows.later - 1]]
+    is_timed = rows.marked(ENTERED)[moves]
+    codes = np.setdiff1d(rows.code[moves[is_timed]], rows.code[moves[~is_timed]])
+    timed = [rows.key["codes"][code] for code in codes]
+    return exact_states(graph, rows.key) | [(state,) in timed for state in graph.states]
 
 
 def graph_of(pairs: Sequence[Pair]) -> Graph:
