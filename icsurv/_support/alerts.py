@@ -28,7 +28,12 @@ def module_of(frame: FrameType) -> str:
 
 def warn(code: str, message: str) -> None:
     """Warn at the first caller outside icsurv, however deep the call."""
-    kind, text = CLASS_OF[code], f"{message} [{code}]"
+    pass_on(code, f"{message} [{code}]")
+
+
+def pass_on(code: str, text: str) -> None:
+    """Give a warning in the form in which it was recorded."""
+    kind = CLASS_OF[code]
     for findings, is_withheld in reversed(_LISTENERS.get()):
         if (code, text) not in findings:
             findings.append((code, text))
@@ -63,7 +68,7 @@ def once_each() -> Iterator[None]:
     with recording(withhold=True) as findings:
         yield
     for code, text in dict(reversed(findings)).items():
-        warn(code, text.removesuffix(f" [{code}]"))
+        pass_on(code, text)
 
 
 def ridge_advice(alpha: float) -> str:

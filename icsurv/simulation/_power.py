@@ -17,7 +17,7 @@ from sklearn.utils import _safe_indexing
 from icsurv._estimators.gate import has_states, require_model
 from icsurv._estimators.protocol import Can, Model
 from icsurv._inference.workers import Workers
-from icsurv._support.alerts import Finding, recording, warn
+from icsurv._support.alerts import Finding, pass_on, recording, warn
 from icsurv._support.catalogue import CLASS_OF
 from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_count, check_number
@@ -247,12 +247,13 @@ def _pass_on_warnings(replicates: list[_Replicate], failed: float) -> None:
     for code, count in Counter(code for own in replicates for code in dict(own.of_fit)).items():
         if count > _MANY_WARNINGS * len(replicates) and code != "no_single_maximum":
             texts.setdefault(code, f"{count} of {len(replicates)} fits warned: {of_fits[code]}")
+    for code, text in texts.items():
+        pass_on(code, text)
     if failed > _MANY_FAILURES:
         reasons = [own.failed or dict(own.of_fit).get("no_single_maximum") for own in replicates]
         reason = next((f" One said: {own}" for own in reasons if own), "")
-        texts["failed_refits"] = (
+        warn(
+            "failed_refits",
             f"Up to {failed:.0%} of the fits failed for an effect. They count against the power, "
-            f"and the other columns describe only the rest.{reason}"
+            f"and the other columns describe only the rest.{reason}",
         )
-    for code, text in texts.items():
-        warn(code, text.removesuffix(f" [{code}]"))
