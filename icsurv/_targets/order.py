@@ -20,6 +20,7 @@ R = TypeVar("R")
 # The arguments of public functions that hold one row per subject.
 _BY_SUBJECT = {
     *("X", "y", "sample_weight", "groups", "strata", "cluster", "start", "labels"),
+    *("history", "state"),
     *("risk", "survival", "mean", "left", "right", "entry", "time", "death", "cause"),
     *("deadline", "origin_left", "origin_right", "event_left", "event_right"),
 }
@@ -82,7 +83,7 @@ def check_order(**arguments: object) -> None:
     tables = {
         name: own for name, own in arguments.items() if isinstance(own, pd.Series | pd.DataFrame)
     }
-    X, y = arguments.get("X"), arguments.get("y")
+    X, y = arguments.get("X"), arguments.get("y", arguments.get("history"))
     source = _SOURCES.get(id(y))
     if y is None and isinstance(X, pd.DataFrame) and id(X) in _SOURCES:
         source = _SOURCES[id(X)] if X.index.equals(_SOURCES[id(X)].ids) else None

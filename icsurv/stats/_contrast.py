@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 
-from icsurv._design.frames import as_table, column_label, model_rows, row_clusters
-from icsurv._estimators.gate import has_counts, has_states, require_model, warn_of_dropped_weights
+from icsurv._design.frames import as_table, column_label, model_rows
+from icsurv._estimators.gate import has_counts, has_states, require_model
 from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Model
 from icsurv._predictions.averages import Average, Averaging, average_curves
@@ -24,11 +24,11 @@ from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_flag, check_number, check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
-from icsurv._targets.columns import as_weights, listing, refuse_rows
+from icsurv._targets.columns import listing, refuse_rows
 from icsurv._targets.order import same_order
-from icsurv._targets.spells import shares_of_subjects
 from icsurv._targets.tables import named_column
 from icsurv._targets.trajectory import Trajectory, begun_at
+from icsurv.stats._population import population_shares
 
 _MOST_VALUES = 20
 
@@ -126,12 +126,6 @@ def marginal_contrast(
     table, facts = as_table(X), fitted._facts()
     name = column_label(table, column)
     chosen = _values(named_column(table, name), values, facts.idle)
-    weight = as_weights(sample_weight, table)
-    others = table.drop(columns=[name, *facts.idle], errors="ignore")
-    rows_differ = len(others) > 1 and others.shape[1] > 0
-    if rows_differ:
-        warn_of_dropped_weights(fitted, sample_weight, "the average over X")
-
     first = facts.origin if start is None else start
     table = _read_trajectories(table, name, trajectories, first, float(when.max()))
     dtype, populations = table[name].dtype if values is None else None, []
@@ -139,22 +133,10 @@ def marginal_contrast(
         changed = table.copy(deep=False)
         changed[name] = pd.Series(value, table.index, dtype=dtype)
         populations.append(model_rows(model, changed, X))
-    if facts.repeats:
-        subject = (
-            row_clusters(facts.encoding, populations[0]) if facts.clusters_are_subjects else None
-        )
-        if subject is not None:
-            weight = shares_of_subjects(subject, weight)
-        elif rows_differ and sample_weight is None and table.duplicated().any():
-            warn(
-                "spells_as_subjects",
-                "The fit is of repeated events, and no cluster column in X says which rows are one "
-                "subject's. If X has a row for each spell, those with many events count too much: "
-                "pass one row for each subject. If it already has, pass ones as sample_weight.",
-            )
-    asked = Averaging(
-        when, weight / weight.sum(), area=measure == "restricted_mean", uncertain=level is not None
-    )
+    others = table.drop(columns=[name, *facts.idle], errors="ignore")
+    rows_differ = len(others) > 1 and others.shape[1] > 0
+    weight = population_shares(fitted, populations[0], len(table), sample_weight, rows_differ)
+    asked = Averaging(when, weight, area=measure == "restricted_mean", uncertain=level is not None)
     found = [measured.average(rows, asked) for rows in populations]
     labels = [repr(value) if isinstance(value, Trajectory) else value for value in chosen]
     index = pd.MultiIndex.from_product([when, labels], names=["time", name])

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from icsurv._estimators.gate import has_states, read_level, require_model, warn_of_dropped_weights
+from icsurv._estimators.gate import has_states, read_level, require_model
 from icsurv._estimators.protocol import Model
 from icsurv._predictions.functions import check_size, read_shares, read_start
 from icsurv._predictions.questions import FOLLOWED, OF_SURVIVAL, Question
@@ -19,9 +19,10 @@ from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_flag, check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
-from icsurv._targets.columns import as_weights, listing
+from icsurv._targets.columns import listing
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
+from icsurv.stats._population import population_shares
 from icsurv.stats._table_answers import Subjects, by_differences, by_method
 from icsurv.stats._table_input import Labels, State, read_own_times
 
@@ -95,7 +96,8 @@ def predict_table(
         ``np.log(1.035)``.
     average : bool, default=False
         Predict for the rows as one population. Its quantile and cumulative hazard are those of its
-        mean survival. The limits take the rows as fixed.
+        mean survival. The limits take the rows as fixed. For repeated events, the rows with one
+        label in the cluster column count as one subject.
     sample_weight : array-like of shape (n_samples,), optional
         Weights for the average.
     simultaneous : bool, default=False
@@ -149,7 +151,7 @@ def predict_table(
         of_endpoint=quantity in OF_SURVIVAL or (quantity == "restricted_mean" and is_one_curve),
         endpoint=endpoint,
         amounts=labels.amounts(values, discount) if quantity == "value" else None,
-        weight=_read_weight(fitted, average, sample_weight, n_rows),
+        weight=_read_weight(fitted, rows, average, sample_weight, n_rows),
     )
     subjects = Subjects(rows, n_rows, start, state, history, labels)
     points = _read_points(fitted, quantity, times, q, subjects)
@@ -189,17 +191,14 @@ def _refuse_idle(quantity: str, **is_idle: bool) -> None:
 
 
 def _read_weight(
-    model: Model, average: bool, sample_weight: ArrayLike | None, n_rows: int
+    model: Model, X: Any, average: bool, sample_weight: ArrayLike | None, n_rows: int
 ) -> Floats | None:
     check_flag("average", average)
     if not average:
         if sample_weight is not None:
             raise ValueError("sample_weight is for the mean over the rows. Pass average=True.")
         return None
-    if n_rows > 1:
-        warn_of_dropped_weights(model, sample_weight, "the average over X")
-    weight = as_weights(sample_weight, np.empty(n_rows))
-    return weight / weight.sum()
+    return population_shares(model, X, n_rows, sample_weight, rows_differ=n_rows > 1)
 
 
 def _read_points(

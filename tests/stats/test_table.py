@@ -16,6 +16,7 @@ from icsurv import stats
 from icsurv.datasets import load_breast_cosmesis, make_illness_death
 from icsurv.stats import predict_table
 from oracles.designs import shared
+from oracles.mixtures import spells
 from oracles.plain_states import CAV
 from tests.stats.fits import FITS, fitted
 
@@ -174,6 +175,22 @@ def test_rows_may_have_their_own_states_times_and_weights():
     well, ill = (numbers(model, X, "risk", [1], start=0.3, state=own) for own in (0, 1))
     mixed = numbers(model, X, "risk", [1], start=0.3, state={0: 0.8, 1: 0.2})
     assert_allclose(mixed, 0.8 * well + 0.2 * ill)
+
+
+def test_an_average_of_repeated_events_counts_each_subject_once():
+    X, y = spells(np.random.default_rng(0), 60)[:2]
+    model = icsurv.CoxPHIC(cluster="id", baseline="sieve").fit(X, y)
+    subjects = X.drop_duplicates("id")
+    assert len(subjects) < len(X)
+    assert_allclose(
+        numbers(model, X, "mean", [2], average=True), numbers(model, subjects, "mean", [2]).mean()
+    )
+
+
+def test_states_in_another_order_than_the_rows_are_refused():
+    model, X, _, _ = fitted("states")
+    with pytest.raises(ValueError, match="different orders"):
+        predict_table(model, X[5:8], "state", [1], state=pd.Series([0, 1, 1], X.index[5:8])[::-1])
 
 
 def test_a_populations_quantile_is_that_of_its_mean_survival():
