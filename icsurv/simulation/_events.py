@@ -16,10 +16,9 @@ from icsurv._predictions.curves import Conditional, Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.frailty import Marginal
 from icsurv._predictions.observed import SLACK
-from icsurv._predictions.quantities import first_time
 from icsurv._support.alerts import warn
-from icsurv._targets.times import tie_to
 from icsurv._typing import Floats, Ints
+from icsurv.simulation._crossing import crossing_times
 from icsurv.simulation._frailties import draw_frailties, frailty_units
 from icsurv.simulation._schedule import Rows, Schedule, joined, require_room
 
@@ -42,10 +41,12 @@ def draw_events(
     if counts and schedule.visits is None:
         means = frailty * curves.at(schedule.end[:, None])[:, 0]
         require_room(len(schedule) + means.sum(), schedule.n_columns)
-    batches = []
+    batches, openings = [], forecast.spread()[1] if forecast.step else None
     for rows, some in schedule.batches():
         places = np.arange(rows.start, rows.stop)
-        process = _Process(curves.take(places), frailty[rows, None], some, forecast, rng)
+        process = _Process(
+            curves.take(places), frailty[rows, None], some, forecast.changes, openings, rng
+        )
         if some.visits is not None:
             found = process.counts_at_visits() if counts else process.status_at_visits()
         else:
@@ -78,12 +79,16 @@ def _given_frailty(
 
 @dataclass(frozen=True)
 class _Process:
-    """A batch of subjects. `frailty` has one column, and `forecast` is that of all batches."""
+    """A batch of subjects. `frailty` has one column.
+
+    The curves jump or bend at `changes`. A step also has the `openings` of its jumps' intervals.
+    """
 
     curves: Curves
     frailty: Floats
     schedule: Schedule
-    forecast: Forecast
+    changes: Floats
+    openings: Floats | None
     rng: np.random.Generator
 
     def _at_visits(self) -> Floats:
@@ -119,9 +124,9 @@ class _Process:
         for first in range(0, len(subject), _EVENTS_AT_ONCE):
             some = slice(first, first + _EVENTS_AT_ONCE)
             own = subject[some]
-            ends = self.schedule.start[own, None], self.schedule.end[own, None]
-            times[some] = _reaching(self.curves.take(own), levels[some, None], *ends)
-        return tie_to(times, self.forecast.changes) if self.forecast.step else times
+            ends = self.schedule.start[own], self.schedule.end[own]
+            times[some] = crossing_times(self.curves.take(own), levels[some], *ends, self.changes)
+        return times
 
     def first_event(self) -> Rows:
         start, time = self.schedule.start, self.schedule.end.copy()
@@ -136,9 +141,9 @@ class _Process:
         totals = self.curves.at(end[:, None])[:, 0]
         subject = everyone.repeat(self._poisson(self.frailty[:, 0] * totals))
         times = self._times(subject, totals[subject] * (1 - self.rng.random(len(subject))))
-        if self.forecast.step:  # a subject's events must not share the time of a jump
-            changes = self.forecast.spread()[1]
-            opens = np.maximum(changes[(changes.searchsorted(times) - 1).clip(0)], start[subject])
+        if self.openings is not None:  # a subject's events must not share the time of a jump
+            opens = self.openings[(self.openings.searchsorted(times) - 1).clip(0)]
+            opens = np.maximum(opens, start[subject])
             times -= self.rng.random(len(times)) * (times - opens)
         count = np.append(np.ones(len(subject), dtype=int), np.zeros(len(end), dtype=int))
         subject, times = np.append(subject, everyone), np.append(times, end)
@@ -146,10 +151,6 @@ class _Process:
         subject, times = subject[order], times[order]
         since = np.where(np.diff(subject, prepend=-1), start[subject], np.roll(times, 1))
         return {"subject": subject, "start": since, "time": times, "count": count[order]}
-
-
-def _reaching(curves: Curves, levels: Floats, start: Floats, end: Floats) -> Floats:
-    return np.minimum(first_time(lambda times: curves.at(times) >= levels, start, end), end)[:, 0]
 
 
 def _warn_of_unobserved(forecast: Forecast, schedule: Schedule, counts: bool) -> None:

@@ -12,8 +12,10 @@ from scipy.sparse import csr_array
 from sklearn.base import clone
 
 import icsurv
+from icsurv._predictions.quantities import first_time
 from icsurv.exceptions import ExtrapolationWarning
 from icsurv.simulation import assume, simulate
+from icsurv.simulation._crossing import crossing_times
 from tests.simulation.cases import copies, fitted, read
 
 ROOT = Path(icsurv.__file__).parents[1]
@@ -163,3 +165,14 @@ def test_the_other_simulators_are_independent(folder):
     texts = [path.read_text("utf-8") for path in (ROOT / folder).rglob("*.py")]
     assert texts
     assert not re.search(r"\.simulation\b|import .*\bsimulation\b", "\n".join(texts))
+
+
+@pytest.mark.parametrize("name", ["step", "odds", "additive", "cure", "trajectory"])
+def test_the_quick_search_finds_the_times_that_bisection_does(name):
+    model, X, times = fitted(name)
+    forecast, start, end = model._forecast(X), np.zeros(len(X)), np.full(len(X), times[-1])
+    curves, shares = forecast.curves, np.random.default_rng(0).random(len(X))
+    levels = curves.at(times)[:, -1] * shares**3
+    slow = first_time(lambda t: curves.at(t) >= levels[:, None], start[:, None], end[:, None])
+    quick = crossing_times(curves, levels, start, end, forecast.changes)
+    np.testing.assert_allclose(quick, slow[:, 0], rtol=1e-8, atol=1e-12)

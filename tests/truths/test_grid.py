@@ -89,7 +89,8 @@ def test_the_grid_reaches_every_estimator_and_public_function():
         if not (name.startswith(("_", "set_")) or hasattr(BaseEstimator, name))
         and isfunction(getattr(kind, name, None))
     }
-    for module, prefix in [(icsurv.stats, ""), (icsurv.metrics, ""), (icsurv.plot, "plot.")]:
+    prefixes = {icsurv.plot: "plot.", icsurv.simulation: "simulation."}
+    for module, prefix in [(icsurv.stats, ""), (icsurv.metrics, ""), *prefixes.items()]:
         public |= {
             prefix + name
             for name in module.__all__

@@ -129,9 +129,10 @@ def _coefficients(
     for number in np.unique(numbers[numbers >= 0]):
         if np.ptp(coef[numbers == number]):
             sharing, places = np.nonzero(numbers == number)
+            moves = listing(graph.transitions[h] for h in sharing)
             raise ValueError(
-                f"{names[places[0]]!r} is shared by {listing(graph.transitions[h] for h in sharing)}"
-                ". Give it the same ratio for each of them in hazard_ratios."
+                f"{names[places[0]]!r} is shared by {moves}. Give it the same ratio for each of "
+                "them in hazard_ratios."
             )
     return coef
 
