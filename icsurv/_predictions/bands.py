@@ -41,6 +41,9 @@ def widening(deviations: Floats, level: float) -> Floats:
         if units.size:
             axes, sizes, _ = np.linalg.svd(units, full_matrices=False)
             kept = sizes > 1e-3
+            axes *= np.where(
+                axes[0] < 0, -1, 1
+            )  # so that rounding cannot turn an axis against the points
             if kept.sum() > 1:
                 largest = np.abs(axes[:, kept] * sizes[kept] @ _normal_points(kept.sum())).max(
                     axis=0
