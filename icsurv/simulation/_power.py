@@ -54,7 +54,8 @@ def power(
     model : fitted estimator, Pipeline or search
         The truth, from data or from `assume`.
     X : array-like or DataFrame of shape (n_samples, n_features)
-        The subjects of the study, who are the same in every replicate.
+        The subjects of the study, who are the same in every replicate. They all enter at the
+        model's earliest entry, in the state that `simulate` takes by default.
     visits : array-like, or function
         As in `simulate`. A function gets a NumPy ``Generator`` and returns the visits of one
         replicate, with NaN for those lost to dropout. A regression of repeated events sees each of

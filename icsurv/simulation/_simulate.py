@@ -81,7 +81,8 @@ def simulate(
         - ``status`` is 1 once the event has happened; or ``count`` is the number of events since
           the row before; or ``state`` is the state that was found. A state whose times were exact
           in the fit, such as death, has a row at the time of each entry. The rows stop once an
-          absorbing state is found, unless a test can mistake it or it has prompted visits.
+          absorbing state is found, unless it is found at visits and has test errors or prompted
+          visits.
         - With test errors, ``certain`` marks a first state that is known, and so is not tested.
         - With informative visits, ``prompted`` marks those that were not scheduled.
         - Without `visits`, one event or counts have no row at the start. Each row covers the

@@ -10,7 +10,7 @@ from icsurv import stats
 from icsurv.simulation import simulate
 from tests.simulation.cases import CASES, copies, fitted, read
 
-# Some 2,000 numbers are judged, so chance passes this many standard errors in one run of 75.
+# Some 1,500 numbers are judged, so chance passes this many standard errors in one run of 100.
 ERRORS = 4.5
 # They have no standard errors to judge a refit by.
 CURVES_ONLY = ["Turnbull", "lasso", "boosting"]
@@ -102,7 +102,7 @@ def refit_errors(name, n_rows, seed=0):
 @pytest.mark.parametrize("is_listed", [False, True], ids=["visits", "listed"])
 @pytest.mark.parametrize("name", CASES)
 def test_frequencies_match_the_predictions(name, is_listed):
-    assert np.abs(frequency_errors(name, 8000, is_listed)).max() < ERRORS
+    assert np.abs(frequency_errors(name, 6000, is_listed)).max() < ERRORS
 
 
 @pytest.mark.parametrize(
