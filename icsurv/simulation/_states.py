@@ -83,8 +83,8 @@ def _seen(
     everyone, exact = np.arange(len(first)), examination.exact
     if schedule.visits is None:
         exact = np.ones_like(exact)
-        visitor, visit = (own[schedule.end > schedule.start] for own in (everyone, schedule.end))
-        unfinished = everyone[:0]
+        visitor = np.flatnonzero(schedule.end > schedule.start)
+        visit, unfinished = schedule.end[visitor], everyone[:0]
     else:
         times, is_held = schedule.with_start()
         visitor, visit = is_held[:, 1:].nonzero()[0], times[:, 1:][is_held[:, 1:]]
