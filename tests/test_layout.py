@@ -23,6 +23,7 @@ LAYERS = [
     "_problems",
     "_predictions",
     "_pointwise",
+    "_checks",
     "_estimators",
     "_models",
     "datasets",

@@ -42,11 +42,12 @@ class Unevenness:
 
     `ragged` is what no smooth trend explains. `trend` is all of it, and is known only with one
     visit each, since otherwise the event decides which visits are kept. Both are 0 where chance
-    explains them.
+    explains them. `pvalue` is that of no such dependence.
     """
 
     ragged: Floats
     trend: Floats
+    pvalue: Floats
 
     @property
     def suspect(self) -> Bools:
@@ -60,8 +61,9 @@ class Unevenness:
 
     def of_effects(self, numbers: Ints, n_coef: int) -> "Unevenness":
         """For each coefficient, from its `numbers` by transition and column, with -1 for none."""
-        found, acts = np.zeros((2, n_coef)), numbers >= 0
-        found[:, numbers[acts]] = np.array([self.ragged, self.trend])[:, np.nonzero(acts)[1]]
+        found, acts = np.outer([0.0, 0.0, 1.0], np.ones(n_coef)), numbers >= 0
+        own = np.array([self.ragged, self.trend, self.pvalue])
+        found[:, numbers[acts]] = own[:, np.nonzero(acts)[1]]
         return Unevenness(*found)
 
     def misled(self, step: tuple[Floats, Floats], smooth: tuple[Floats, Floats]) -> Bools:
@@ -97,7 +99,7 @@ def screen_visits(
     nothing = np.zeros(Z.shape[1])
     time, owner, are_single = _visits(y, weight)
     if not (len(nothing) and len(time)):
-        return Unevenness(nothing, nothing)
+        return Unevenness(nothing, nothing, nothing + 1)
     thinning = max(len(time) / _MOST_VISITS, 1.0)
     if thinning > 1:
         kept = np.random.default_rng(0).choice(len(time), _MOST_VISITS, False, shuffle=False)
@@ -118,19 +120,21 @@ def screen_visits(
         for span in map(slice, bounds[large], bounds[large + 1])
     ]
     if not parts:
-        return Unevenness(nothing, nothing)
+        return Unevenness(nothing, nothing, nothing + 1)
     df = sum(len(bins.size) - bins.degree - 1 for bins in parts)
-    ragged = _share(parts, sum(bins.about_a_curve() for bins in parts), df)
+    ragged, pvalue = _share(parts, sum(bins.about_a_curve() for bins in parts), df)
     # A strong effect makes a steep trend, which no parabola follows but which has one direction.
     if (found := np.flatnonzero(ragged)).size:
         squares = np.zeros(len(ragged))
         for bins in parts:
             squares[found] += np.minimum(bins.about_a_curve()[found], bins.about_a_slope(found))
-        ragged = _share(parts, squares, df)
+        ragged, again = _share(parts, squares, df)
+        pvalue[found] = again[found]
     if not are_single:
-        return Unevenness(ragged, nothing)
+        return Unevenness(ragged, nothing, pvalue)
     between = sum(bins.size @ bins.mean**2 for bins in parts)
-    return Unevenness(ragged, _share(parts, between, sum(len(bins.size) - 1 for bins in parts)))
+    trend, of_trend = _share(parts, between, sum(len(bins.size) - 1 for bins in parts))
+    return Unevenness(ragged, trend, np.minimum(2 * np.minimum(pvalue, of_trend), 1))
 
 
 def _visits(y: Target | Panel, weight: Floats) -> tuple[Floats, Ints, bool]:
@@ -214,8 +218,8 @@ def _without_slivers(starts: Ints, passed: Floats, least: float) -> Ints:
     return starts[np.diff(before, prepend=-np.inf) >= least]
 
 
-def _share(parts: list[_Bins], between: Any, df: int) -> Floats:
-    """Of each column's variance, less what chance gives; or 0 if chance explains it all."""
+def _share(parts: list[_Bins], between: Any, df: int) -> tuple[Floats, Floats]:
+    """Of each column's variance, less what chance gives, or 0 if that is all; and the p-value."""
     total = sum(bins.size.sum() for bins in parts)
     variance = np.sum([bins.squares for bins in parts], axis=0) / total
     # Copies of a row, or a cluster with dates of its own, make the distinct times differ by chance.
@@ -223,8 +227,9 @@ def _share(parts: list[_Bins], between: Any, df: int) -> Floats:
     if spare >= max(df, 1):
         noise = np.maximum(noise, np.sum([bins.within for bins in parts], axis=0) / spare)
     with np.errstate(divide="ignore", invalid="ignore"):
-        is_real = chdtrc(max(df, 1), between / noise) < _SIGNIFICANCE / len(variance)
-        return np.where(is_real & (variance > 0), (between - df * noise) / (total * variance), 0.0)
+        pvalue = np.where(variance > 0, chdtrc(max(df, 1), between / noise), 1.0)
+        share = (between - df * noise) / (total * variance)
+    return np.where(pvalue < _SIGNIFICANCE / len(variance), share, 0.0), pvalue
 
 
 def warn_of_visits(names: Sequence[str], chosen: Bools, harm: str, remedy: str) -> None:

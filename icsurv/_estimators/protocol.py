@@ -12,8 +12,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.graph import Graph, Pair
+from icsurv._checks.evidence import Evidence
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import Encoding
+from icsurv._design.table import Table
 from icsurv._design.trajectories import Window
 from icsurv._estimators.coefficients import Coefficients
 from icsurv._estimators.settings import Settings
@@ -162,6 +164,11 @@ class Model(Protocol):
     def _read_target(self, y: Any) -> Any:
         """Check y, and return it in normal form. The caller's array must not change."""
 
+    def _read_covariates(
+        self, X: Any, n_rows: int = 1, window: Window | None = None
+    ) -> tuple[Table, Covariates]:
+        """New rows as numbers. Trajectories are read only within any `window`."""
+
     def fit(self, X: Any, y: Target, sample_weight: ArrayLike | None = None) -> Self: ...
 
     def predict(self, X: Any) -> Floats:
@@ -229,6 +236,10 @@ class Model(Protocol):
 
     def _terms(self, X: Any) -> Covariates:
         """With `COEFFICIENTS`: what they multiply, with any trajectories held as at entry."""
+        raise NotImplementedError
+
+    def _evidence(self, X: Any, y: Target, solved: Solved) -> Evidence:
+        """With `STANDARD_ERRORS`: what `diagnose` tests, from a `_refit` on these rows."""
         raise NotImplementedError
 
     def _sieve(self, transition: int = 0) -> Floats:

@@ -11,9 +11,12 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.spans import Spans
+from icsurv._checks.evidence import Evidence
+from icsurv._checks.of_curves import curve_evidence
 from icsurv._design.regression import follow_up, seen_window
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.protocol import Outcome
+from icsurv._estimators.solving import Solved
 from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
@@ -63,6 +66,13 @@ class CurveEstimator(Estimator):
     def _knowing(self, curves: Curves, X: Any, y: Any, counts: bool) -> Curves:
         """The curves since the end of y, given whatever else y tells of their subjects."""
         return curves
+
+    def _evidence(self, X: Any, y: Target, solved: Solved) -> Evidence:
+        target = self._read_target(y)
+        curves = self._forecast(X, len(y), False, follow_up(target)).curves
+        knots = self.knots_ if self._baseline_kind() == "sieve" else None
+        # Under a frailty, the problem's further rows only repeat the entries.
+        return curve_evidence(curves, target, solved.problem.weight[: len(y)], knots, self._repeats)
 
     def predict_hazard_function(
         self, X: Any = None, *, times: ArrayLike | None = None, level: float | None = None

@@ -4,6 +4,7 @@ from icsurv._pointwise.limit_laws import D, chernoff
 from icsurv.stats._checks import influence, martingale_residuals, observed_expected
 from icsurv.stats._coefficients import likelihood_ratio_test, profile_intervals, wald_test
 from icsurv.stats._contrast import marginal_contrast
+from icsurv.stats._diagnose import diagnose
 from icsurv.stats._group_table import group_table
 from icsurv.stats._groups import logrank_test, panel_count_test
 from icsurv.stats._mean import mean_function_test
@@ -26,6 +27,7 @@ __all__ = [
     "chernoff",
     "compare_rows",
     "constant_rate_test",
+    "diagnose",
     "draw",
     "group_table",
     "influence",

@@ -13,7 +13,7 @@ from icsurv._baselines.knots import time_span
 from icsurv._design.frames import row_clusters
 from icsurv._estimators.gate import has_states
 from icsurv._estimators.one_event import OneEvent, forecast_of, holds_trajectories
-from icsurv._estimators.protocol import Model
+from icsurv._estimators.protocol import Model, Outcome
 from icsurv._models.cox.proportional_hazards import CoxPHIC
 from icsurv._models.illness_death.estimator import IllnessDeathSieve
 from icsurv._models.turnbull.estimator import Turnbull
@@ -41,12 +41,7 @@ class Agreement:
     ) -> "Agreement":
         """Weights are of the model's type, and its clusters count if X holds them."""
         event = OneEvent.of(model, X, y, sample_weight, endpoint, hindsight=True)
-        if _selects_clusters(model) and event.y["entry"].any():
-            raise ValueError(
-                "This check does not take a shared frailty with delayed entry. Clusters whose "
-                "members all reached their entry are less frail than the population, so their "
-                "observed curve differs from a right model's. Compare held-out scores instead."
-            )
+        refuse_selected_clusters(model, event.y["entry"])
         if model._facts().is_step and np.ptp(event.y["entry"]):
             model._forecast(X, len(y), False).warn_of_thin_entry()
         is_sampled, n = model._settings().method.is_sampled, len(event.rows)
@@ -154,8 +149,14 @@ class Agreement:
         return np.append(1, curve)[grid.searchsorted(times, "right") - 1]
 
 
-def _selects_clusters(model: Model) -> bool:
-    """Whether a subject's late entry tells of the frailty of others."""
+def refuse_selected_clusters(model: Model, entry: Floats) -> None:
+    """A subject's late entry can tell of the frailty of others."""
     roles = model._settings().roles
     is_shared = bool(roles.frailty) and roles.cluster is not None
-    return is_shared and not (has_states(model) or model._facts().repeats)
+    is_once = model._traits.outcome is Outcome.EVENT and not model._facts().repeats
+    if is_shared and is_once and entry.any():
+        raise ValueError(
+            "This check does not take a shared frailty with delayed entry. Clusters whose "
+            "members all reached their entry are less frail than the population, so their "
+            "observed curve differs from a right model's. Compare held-out scores instead."
+        )

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
+from icsurv._checks.evidence import Evidence
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
@@ -25,6 +26,7 @@ from icsurv._models.illness_death.checks import (
     refuse_prevalent,
     warn_of_deaths_in_gap,
 )
+from icsurv._models.illness_death.evidence import illness_death_evidence
 from icsurv._models.illness_death.graph import GRAPH, LIFETIME
 from icsurv._models.illness_death.likelihood import subject_terms
 from icsurv._models.illness_death.outlook import outlook_after
@@ -291,6 +293,9 @@ class IllnessDeathSieve(StatePredictions):
             return self._terms_of(subjects.take(rows), told)[0]
 
         return outlook_after(self._course(X, len(y)), y, log_likelihoods)
+
+    def _evidence(self, X: Any, y: Target, solved: Solved) -> Evidence:
+        return illness_death_evidence(solved)
 
     def _residuals(self, X: Any, y: Target) -> Floats:
         return self._by_subject(X, self._read_target(y))[1:].T

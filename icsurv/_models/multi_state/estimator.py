@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 from icsurv._baselines.graph import Graph, Pair
 from icsurv._baselines.rates import RateGrid
 from icsurv._baselines.spans import person_time
+from icsurv._checks.evidence import Evidence
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import period_cuts, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
@@ -38,6 +39,7 @@ from icsurv._models.multi_state.checks import (
 )
 from icsurv._models.multi_state.decoding import likeliest_path, posteriors
 from icsurv._models.multi_state.endpoints import endpoint_of
+from icsurv._models.multi_state.evidence import Inspection
 from icsurv._models.multi_state.first_states import warn_of_other_start, warn_of_unequal_starts
 from icsurv._models.multi_state.graph import (
     exact_states,
@@ -553,6 +555,9 @@ class MultiStateIC(WithFrailty, StatePredictions):
         observed = flexible._histories(X, rows).given_data(times)
         expected = self._histories(X, rows).given_start(times)
         return shares_of_entered(rows, times, weight, [observed, expected])
+
+    def _evidence(self, X: Any, y: Target, solved: Solved) -> Evidence:
+        return Inspection.of(solved).with_absent_moves().evidence()
 
     def _moves(self) -> list[Pair]:
         return [pair for pair in self.graph_ if pair[0] != pair[1]]

@@ -1,0 +1,1 @@
+"""Score tests of a fit's assumptions, from what each model says of its own residuals."""

@@ -1,0 +1,91 @@
+"""The score test of one added parameter, net of the fitted ones.
+
+This is Neyman's C(α) test. The added parameter's slopes are regressed on the fitted ones', and what
+is left is summed. Its variance comes from the spread over subjects or clusters.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtr
+
+from icsurv._checks.evidence import Departure, Direction, Evidence
+from icsurv._inference.sandwich import Units, inverse_root
+from icsurv._typing import Floats
+
+# With less than this share of its information left, the fit itself has taken up a direction.
+_TAKEN_UP = 1e-3
+_MOST_LEVERAGE = 0.75
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`size` is about the typical change in a log rate that the data call for."""
+
+    where: str
+    pvalue: float
+    size: float
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Each subject has a `weight`. `known` has the slopes of the parameters to allow for."""
+
+    evidence: Evidence
+    weight: Floats
+    units: Units
+    known: Floats
+
+    @cached_property
+    def _information(self) -> Floats:
+        return self.weight[self.evidence.subject] * self.evidence.variance
+
+    @cached_property
+    def _basis(self) -> Floats:
+        """Orthonormal under the information."""
+        scale = np.sqrt(self._information @ self.known**2)
+        columns = self.known[:, scale > 0] / scale[scale > 0]
+        return columns @ inverse_root((columns.T * self._information) @ columns)
+
+    @cached_property
+    def _stretching(self) -> Floats:
+        """The regression bends towards a subject with leverage, and so shrinks what is left."""
+        pull = self._by_subject(self.evidence.variance * (self._basis**2).sum(axis=1))
+        return (1 - np.minimum(pull / self.units.copies, _MOST_LEVERAGE)) ** -0.5
+
+    def _by_subject(self, values: Floats) -> Floats:
+        return self.weight * np.bincount(self.evidence.subject, values, len(self.weight))
+
+    def strongest(self, departure: Departure) -> Finding | None:
+        """Its most significant direction, allowing for their number. None if none can be tested."""
+        found = [own for own in map(self.test, departure.directions) if own is not None]
+        if not found:
+            return None
+        best = min(found, key=lambda own: (own.pvalue, -own.size))
+        return Finding(best.where, min(best.pvalue * len(found), 1), best.size)
+
+    def test(self, direction: Direction) -> Finding | None:
+        slope, basis = direction.slope, self._basis
+        net = slope - basis @ (basis.T @ (self._information * slope))
+        information = self._information @ net**2
+        if not (information > _TAKEN_UP * (self._information @ slope**2) and direction.events > 0):
+            return None
+        scores = self._by_subject(net * self.evidence.residual)
+        total, (variance, df) = scores.sum(), self._spread(scores)
+        if direction.shortfall is not None:
+            # Too few events make the spread too small as well, which would count them twice.
+            missing = self._by_subject(direction.shortfall) @ (self.weight / self.units.copies)
+            variance += max(missing, 0)
+        z = total / np.sqrt(max(variance, 1e-300))
+        pvalue = stdtr(df, -z) if direction.only_rises else 2 * stdtr(df, -abs(z))
+        size = abs(total) / np.sqrt(information * direction.events)
+        return Finding(direction.where, float(pvalue), float(size))
+
+    def _spread(self, scores: Floats) -> tuple[float, float]:
+        """The variance of their total, and its degrees of freedom."""
+        units = self.units
+        n = float(units.copies.sum() if units.cluster is None else units.cluster.max() + 1)
+        centred = (scores - scores.sum() * self.weight / self.weight.sum()) * self._stretching
+        df = max(n - 1, 1)
+        return float(units.variance(centred[:, None])[0, 0]) * n / df, df

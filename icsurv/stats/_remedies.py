@@ -1,0 +1,86 @@
+"""What to do about each departure, in the arguments that the model has."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from icsurv._checks.evidence import Departure
+from icsurv._estimators.gate import has_states
+from icsurv._estimators.protocol import Model
+from icsurv._estimators.solving import SMOOTH_REMEDY
+
+# In the order of the table.
+CHECKS = (
+    "baseline_form",
+    "proportional_hazards",
+    "linearity",
+    "visit_times",
+    "missing_transition",
+    "time_in_state",
+    "heterogeneity",
+    "goodness_of_fit",
+)
+
+
+@dataclass(frozen=True)
+class Remedies:
+    """`parameters` are the user's own. `middle` is a time that halves the events."""
+
+    parameters: Mapping[str, object]
+    fitted: Model
+    middle: float
+
+    def of(self, departure: Departure) -> str:
+        return str(getattr(self, departure.check)(departure))
+
+    def _column(self, departure: Departure) -> str | int:
+        """As a parameter names it. The columns of an array have only positions."""
+        assert departure.column is not None
+        name = self.fitted._facts().encoding["names"][departure.column]
+        return departure.column if name == f"x{departure.column}" else name
+
+    def baseline_form(self, departure: Departure) -> str:
+        if "distribution" in self.parameters:
+            return "Try another distribution, or fit CoxPHIC(baseline='smooth')."
+        if "graph" in self.parameters:
+            return f"Give {departure.move!r} a smooth rate, or all of them with baseline='smooth'."
+        return SMOOTH_REMEDY
+
+    def proportional_hazards(self, departure: Departure) -> str:
+        column = self._column(departure)
+        periods = f"time_effects={{{column!r}: [{float(f'{self.middle:.3g}'):g}]}}"
+        if "time_effects" in self.parameters:
+            return f"Set {periods}."
+        if self.fitted._facts().repeats or "method" in self.parameters:
+            return f"Set strata={column!r}, after grouping its values if it has many."
+        return f"Set strata={column!r} if it has few values, or fit CoxPHIC({periods})."
+
+    def linearity(self, departure: Departure) -> str:
+        return f"Expand {self._column(departure)!r} with SplineTransformer, or transform it."
+
+    def visit_times(self, departure: Departure) -> str:
+        return SMOOTH_REMEDY
+
+    def missing_transition(self, departure: Departure) -> str:
+        return f"Add {departure.move!r} to graph."
+
+    def time_in_state(self, departure: Departure) -> str:
+        if "clock" in self.parameters:
+            return "Set clock='reset'."
+        return (
+            "No model here has such a rate on any graph. For progression and death, fit "
+            "IllnessDeathSieve(clock='reset')."
+        )
+
+    def heterogeneity(self, departure: Departure) -> str:
+        if "frailty" in self.parameters:
+            return "Add the covariates that are missing, or set frailty='gamma'."
+        return "Add the covariates that are missing, or fit MultiStateIC with frailty='gamma'."
+
+    def goodness_of_fit(self, departure: Departure) -> str:
+        if has_states(self.fitted) and departure.move is None:
+            return (
+                "If a test can be wrong, set misclassification. If only survivors are listed, "
+                "leave out initial. If states change only at the visits, as monthly accounts do, "
+                "no model here fits: use the shares in transition_counts."
+            )
+        return "Mend any other flag first. Then try interactions, or a more flexible model."
