@@ -6,6 +6,7 @@ from scipy.special import gammaln, kl_div, xlogy
 
 from benchmarks.truths.answers import (
     Answer,
+    PValues,
     both,
     has_covariates,
     has_times,
@@ -240,6 +241,30 @@ def observed_expected(cell):
         cell.fitted, cell.X, cell.y, cell.times * cell.unit, cell.weight
     )
     yield Answer.of(table["observed"], table["expected"], _gap_error(cell))
+
+
+def can_be_diagnosed(cell):
+    """Learners and delays are refused."""
+    model = cell.model
+    return ("variance" in model.parameters or model.alone) and not model.delays
+
+
+def _diagnosis(cell):
+    """The whole table is one test, whose p-value is the least adjusted one."""
+    table = stats.diagnose(cell.estimator, cell.X, cell.y, sample_weight=cell.weight)
+    # Uneven visits do break an assumption of a step.
+    is_true = (table["check"] != "visit_times").to_numpy() | (not cell.design.uneven)
+    yield PValues(np.array([table["p_value"].to_numpy()[is_true].min(initial=1)]))
+
+
+@question("diagnose", applies=can_be_diagnosed, may_speak=has_selected_clusters, repeated=True)
+def diagnosis(cell):
+    yield from _diagnosis(cell)
+
+
+@question("diagnose", applies=can_be_diagnosed, repeated=True, of_graphs=True)
+def diagnosis_of_moves(cell):
+    yield from _diagnosis(cell)
 
 
 @question("plot.observed_expected", "plot.risk_groups", applies=has_covariates, may_speak=is_blind)

@@ -45,6 +45,8 @@ OF_FRAILTIES = _OF_ALL | {
     "own_frailties",
     "frailty_of_moves",
     "after_a_frail_history",
+    "diagnosis",
+    "diagnosis_of_moves",
 }
 
 

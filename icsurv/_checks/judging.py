@@ -57,6 +57,10 @@ class Judge:
     def _by_subject(self, values: Floats) -> Floats:
         return self.weight * np.bincount(self.evidence.subject, values, len(self.weight))
 
+    def findings(self, departures: list[Departure]) -> list[tuple[Departure, Finding]]:
+        """Those that can be tested, each with its `strongest` finding."""
+        return [(own, found) for own in departures if (found := self.strongest(own))]
+
     def strongest(self, departure: Departure) -> Finding | None:
         """Its most significant direction, allowing for their number. None if none can be tested."""
         found = [own for own in map(self.test, departure.directions) if own is not None]
@@ -81,6 +85,13 @@ class Judge:
         pvalue = stdtr(df, -z) if direction.only_rises else 2 * stdtr(df, -abs(z))
         size = abs(total) / np.sqrt(information * direction.events)
         return Finding(direction.where, float(pvalue), float(size))
+
+    def likelihood_ratio(self, direction: Direction, gains: Floats) -> Finding:
+        """From each subject's gain in log-likelihood, when a rate of 0 is set free."""
+        ratio, (variance, df) = max(2 * self.weight @ gains, 0), self._spread(self.weight * gains)
+        design_effect = max(variance / max(self.weight @ gains**2, 1e-300), 1)
+        pvalue = stdtr(df, -np.sqrt(ratio / design_effect))
+        return Finding(direction.where, float(pvalue), float(np.sqrt(ratio / direction.events)))
 
     def _spread(self, scores: Floats) -> tuple[float, float]:
         """The variance of their total, and its degrees of freedom."""

@@ -35,13 +35,6 @@ def interval_baseline(
     problem: IntervalProblem, fit: Fit, n_strata: int, n_levels: list[int]
 ) -> dict[str, Any]:
     """The attributes that hold the baseline of one event. Warn if it is not to be trusted."""
-    if problem.inflates_time_zero(fit):
-        warn(
-            "events_at_zero",
-            "Some subjects had the event at time 0, and the fit has put others there too, as "
-            "left = 0 means never seen event-free. If they were examined at time 0, build y "
-            "with from_visits, which keeps that.",
-        )
     dead_end = problem.first_dead_end()
     if dead_end is not None:
         warn(

@@ -242,6 +242,12 @@ class Model(Protocol):
         """With `STANDARD_ERRORS`: what `diagnose` tests, from a `_refit` on these rows."""
         raise NotImplementedError
 
+    def _gains(
+        self, X: Any, y: Target, weight: Floats, solved: Solved, move: Hashable
+    ) -> Floats | None:
+        """If its evidence names an absent move: each subject's gain in log-likelihood from it."""
+        return None
+
     def _sieve(self, transition: int = 0) -> Floats:
         """With `PROPORTIONAL_HAZARDS`: the knots."""
         raise NotImplementedError

@@ -133,17 +133,6 @@ class IntervalProblem(TimeProblem):
         strata = tabulate(self.layout, increments, n_strata, n_levels)
         return Baseline(strata=strata, sieve=self.knots is not None, start=start, stop=stop)
 
-    def inflates_time_zero(self, fit: Fit) -> bool:
-        """Whether left-censored events join those at time 0, when nobody is negative just then."""
-        y = self.y[self.y["entry"] == 0]
-        if self.knots is not None or not (y["right"] == 0).any():
-            return False
-        share = np.average(y["right"] == 0, weights=self.weight[self.y["entry"] == 0])
-        jump = (fit.solution.point.increments + self.layout.absorbed)[self.layout.upper == 0]
-        ends = y["right"][(y["left"] == 0) & (y["right"] > 0)]
-        inflated = -np.expm1(-jump.sum() / self.generators.n_curves) > 1.5 * share + 0.01
-        return bool(inflated and len(ends) and np.isfinite(ends).all())
-
     def first_dead_end(self) -> float | None:
         """The first time at which a fitted survival curve reaches 0 although more enter later."""
         if not self.y["entry"].any():

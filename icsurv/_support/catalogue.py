@@ -20,6 +20,7 @@ _CODES: dict[type[IcsurvWarning], list[str]] = {
     DataWarning: [
         "all_progressed",
         "blank_state",
+        "enrolment_as_test",
         "events_as_visits",
         "events_at_zero",
         "far_times",
@@ -44,6 +45,7 @@ _CODES: dict[type[IcsurvWarning], list[str]] = {
     ],
     AssumptionWarning: [
         "changes_before_entry",
+        "changing_rate",
         "deaths_in_gap",
         "frailty_with_entry",
         "frequent_changes",

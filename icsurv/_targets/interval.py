@@ -21,7 +21,7 @@ from icsurv._targets.illness_death import (
     warn_of_conversion,
 )
 from icsurv._targets.order import remember_source, same_order
-from icsurv._targets.suspects import warn_of_codes
+from icsurv._targets.suspects import warn_of_codes, warn_of_tests_at_zero
 from icsurv._targets.tables import (
     checked_table,
     named_column,
@@ -110,6 +110,8 @@ class IntervalSurv:
         y = _checked(left, right, entry, unit)
         never_open = np.isfinite(y["right"]).all() and (y["left"] < y["right"]).any()
         warn_of_codes(np.append(y["left"], y["right"]), y["right"] if never_open else None)
+        if (y["right"] == 0).any():
+            warn_of_tests_at_zero(as_numbers(left, "left", unit=unit), y["right"])
         if deadline is None:
             return y
         return with_deadline(y, as_numbers(for_each_row(deadline, len(y)), "deadline", unit=unit))

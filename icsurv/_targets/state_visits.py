@@ -8,7 +8,7 @@ from icsurv._support.alerts import warn
 from icsurv._targets.columns import listing
 from icsurv._targets.state_labels import Coding
 from icsurv._targets.state_rows import CERTAIN, ENTERED, PROMPTED, Key, StateRows, Stays
-from icsurv._targets.suspects import warn_of_open_ends
+from icsurv._targets.suspects import warn_of_logged_changes, warn_of_open_ends
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Floats, Ints
 
@@ -67,6 +67,8 @@ class StateVisits:
         if coding.exact is not True:
             exact = coding.is_exact[rows.code] & ~stays.goes_on
             warn_of_open_ends(rows.subject, rows.time, coding.is_missing[rows.code], exact)
+            seen = rows[~coding.is_missing[rows.code] & ((rows.marks & PROMPTED) == 0)]
+            warn_of_logged_changes(seen.subject, seen.code, ~coding.is_exact[seen.code])
         return StateRows(rows.subject, rows.time, rows.code, marks, key, visits.ids.to_numpy())
 
     def _warn_of_unclear_entries(self, rows: Rows) -> None:

@@ -145,6 +145,38 @@ def warn_of_exact_events(new: Floats) -> None:
         )
 
 
+def warn_of_logged_changes(subject: Ints, code: Ints, is_visit: Bools) -> None:
+    """The same for states. The rows are in order of subject and time, and all show a state."""
+    follows = np.diff(subject, prepend=-1) == 0
+    changed = (code != np.roll(code, 1))[is_visit & follows & np.roll(follows, -1)]
+    # Even visits that are far apart often find the state that the last one did.
+    if len(changed) >= 50 and changed.mean() >= 0.95:
+        warn(
+            "events_as_visits",
+            f"{changed.mean():.0%} of the visits before a subject's last found a new state, so "
+            "these look like the times of the changes themselves. As visits they give rates that "
+            "are far too high. If every change has a row at its own time, pass exact=True.",
+        )
+
+
+def warn_of_tests_at_zero(left: Floats, right: Floats) -> None:
+    """Of left ends of 0, which do not rule out time 0 if others had the event by then.
+
+    `left` is as given, with NaN where it is missing.
+    """
+    at_zero, unclear = right == 0, (left == 0) & (right > 0) & (right < np.inf)
+    if at_zero.any() and unclear.mean() > (
+        0 if np.isnan(left).any() else at_zero.mean() / 2 + 0.01
+    ):
+        warn(
+            "events_at_zero",
+            f"Some subjects had the event by time 0, and a fit may put {unclear.sum():,} others "
+            "there too, as left = 0 means never seen event-free. If they were event-free at time "
+            "0, give them a tiny left such as 1e-9, or build y with from_visits. If they were not "
+            "examined then, make their left missing.",
+        )
+
+
 def warn_of_open_ends(subject: Ints, time: Floats, unexamined: Bools, exact: Bools) -> None:
     """Deaths that are counted long after the visits stop need the survivors' time too.
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,6 @@ from icsurv._checks.departures import (
 )
 from icsurv._checks.evidence import Departure, Evidence
 from icsurv._checks.judging import Finding, Judge
-from icsurv._design.encoding import terms
 from icsurv._design.frames import row_clusters
 from icsurv._design.regression import follow_up
 from icsurv._estimators.gate import has_states, require_model, warn_of_dropped_weights
@@ -37,12 +38,16 @@ from icsurv._targets.delays import holds_delays
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 from icsurv.exceptions import ConvergenceWarning
+from icsurv.stats._absent_moves import refit_with_moves
 from icsurv.stats._agreement import refuse_selected_clusters
 from icsurv.stats._remedies import CHECKS, Remedies
+from icsurv.stats._transitions import transition_counts
 
 # A flag needs an adjusted p-value below the first, and a typical change in a log rate above the
 # second.
 _LEVEL, _MATTERS = 0.05, 0.05
+# Below this, the signs of a wrong graph are worth a few refits.
+_SUSPECT = 0.01
 _MOST_PIECES = 25
 _Rows = list[tuple[Departure, Finding]]
 
@@ -104,8 +109,15 @@ def diagnose(
     parameters = model.get_params(deep=False)
     fitted, solved, rows = _fit_copy(checked, parameters.get("baseline"), X, y, weight)
     with recording(withhold=True), np.errstate(all="ignore"):
-        evidence = fitted._evidence(X, y, solved)
-        rows += _judge(fitted, evidence, X, y, fitted._settings().scale_weights(weight), parameters)
+        evidence, rates = fitted._evidence(X, y, solved), _rates(fitted)
+        first = Judge(evidence, *_units(fitted, X, weight), evidence.fitted)
+        judge = replace(first, known=with_baseline_forms(evidence, rates))
+        departures = _departures(fitted, evidence, X, y, parameters)
+        rows += first.findings(baseline_forms(evidence, rates)) + judge.findings(departures)
+        if _doubts_graph(rows, evidence, solved):
+            gains = partial(fitted._gains, X, y, weight, solved)
+            better = list(refit_with_moves(judge, transition_counts(y, weight), gains))
+            rows = better + [row for row in rows if all(row[0] is not own for own, _ in better)]
     if not solved.fit.is_level:
         rows = [row for row in rows if row[0].check in ("missing_transition", "visit_times")]
         warn(
@@ -167,42 +179,41 @@ def _visit_times(solved: Solved | None, is_misled: bool) -> Iterator[tuple[Depar
     yield Departure("visit_times", []), Finding(names[j], pvalue, float(matters[j]))
 
 
-def _judge(
-    fitted: Model,
-    evidence: Evidence,
-    X: Any,
-    y: Target,
-    weight: Floats,
-    parameters: dict[str, object],
-) -> _Rows:
-    rates = [Rate(0, None, "overall")]
-    if has_states(fitted):
-        rates = Rate.of_graph(fitted._graph())
-    target, encoding, table = (
-        fitted._read_target(y),
-        fitted._facts().encoding,
-        fitted._coefficients(),
-    )
-    window = follow_up(target)
-    refuse_selected_clusters(fitted, window[0])
-    covariates, n_terms = fitted._read_covariates(X, len(y), window)[1], len(terms(encoding)[1])
-    departures = [*evidence.others, *of_histories(evidence, rates)]
-    for rate in rates:
-        own = table.transition == rate.place
-        coef = dict(zip((table.entries[own] % n_terms).tolist(), table.values[own], strict=True))
-        departures += of_covariates(evidence, rate, covariates, encoding, coef)
-    if not has_states(fitted) and parameters.get("frailty", "none to set") is not None:
-        departures = [own for own in departures if own.check != "heterogeneity"]
+def _rates(fitted: Model) -> list[Rate]:
+    return Rate.of_graph(fitted._graph()) if has_states(fitted) else [Rate(0, None, "overall")]
 
-    copies = np.ones(len(y)) if fitted._settings().method.is_sampled else weight
-    units, rows = Units(row_clusters(encoding, X), copies), []
-    for known, chosen in [
-        (evidence.fitted, baseline_forms(evidence, rates)),
-        (with_baseline_forms(evidence, rates), departures),
-    ]:
-        judge = Judge(evidence, weight, units, known)
-        rows += [(own, found) for own in chosen if (found := judge.strongest(own))]
-    return rows
+
+def _units(fitted: Model, X: Any, weight: Floats) -> tuple[Floats, Units]:
+    """The weights as the fit took them, and what is independent."""
+    settings = fitted._settings()
+    copies = np.ones(len(weight)) if settings.method.is_sampled else weight
+    return settings.scale_weights(weight), Units(row_clusters(fitted._facts().encoding, X), copies)
+
+
+def _departures(
+    fitted: Model, evidence: Evidence, X: Any, y: Target, parameters: dict[str, object]
+) -> list[Departure]:
+    """All but those of the baselines' forms."""
+    window, encoding = follow_up(fitted._read_target(y)), fitted._facts().encoding
+    refuse_selected_clusters(fitted, window[0])
+    covariates, table = fitted._read_covariates(X, len(y), window)[1], fitted._coefficients()
+    # With one event, a frailty shows only through the form of the model that could have it.
+    if not has_states(fitted) and ("frailty" not in parameters or parameters["frailty"]):
+        evidence = replace(evidence, frailty=None)
+    departures = [*evidence.others, *of_histories(evidence, _rates(fitted))]
+    for rate in _rates(fitted):
+        own = table.transition == rate.place
+        places = table.entries[own] % max(covariates.Z.shape[1], 1)
+        coef = dict(zip(places.tolist(), table.values[own], strict=True))
+        departures += of_covariates(evidence, rate, covariates, encoding, coef)
+    return departures
+
+
+def _doubts_graph(rows: _Rows, evidence: Evidence, solved: Solved) -> bool:
+    if not any(own.check == "missing_transition" for own in evidence.others):
+        return False
+    pvalues = [found.pvalue for own, found in rows if any(own is o for o in evidence.others)]
+    return not solved.fit.converged or any(own * len(pvalues) < _SUSPECT for own in pvalues)
 
 
 def _table(rows: _Rows, remedies: Remedies) -> pd.DataFrame:

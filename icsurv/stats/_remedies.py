@@ -79,6 +79,7 @@ class Remedies:
     def goodness_of_fit(self, departure: Departure) -> str:
         if has_states(self.fitted) and departure.move is None:
             return (
+                "Mend any other flag first. "
                 "If a test can be wrong, set misclassification. If only survivors are listed, "
                 "leave out initial. If states change only at the visits, as monthly accounts do, "
                 "no model here fits: use the shares in transition_counts."

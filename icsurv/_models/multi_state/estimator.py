@@ -60,6 +60,7 @@ from icsurv._models.multi_state.results import (
     warn_of_absent_moves,
     with_findings,
 )
+from icsurv._models.multi_state.signs import warn_of_gross_signs
 from icsurv._models.multi_state.spans import state_spans
 from icsurv._predictions.cautions import Covariance
 from icsurv._predictions.curves import Curves
@@ -315,6 +316,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
         solved = solve(settings, shared, whitening, design, uneven=uneven)
         warn_of_absent_moves(problem, solved.fit)
         warn_of_other_start(problem)
+        warn_of_gross_signs(solved)
         warn_of_unequal_starts(problem, solved.fit, list(names), settings.method.is_sampled)
 
         kinds = dict(zip(graph.transitions, baselines.kinds, strict=True))
@@ -558,6 +560,18 @@ class MultiStateIC(WithFrailty, StatePredictions):
 
     def _evidence(self, X: Any, y: Target, solved: Solved) -> Evidence:
         return Inspection.of(solved).with_absent_moves().evidence()
+
+    def _gains(
+        self, X: Any, y: Target, weight: Floats, solved: Solved, move: Hashable
+    ) -> Floats | None:
+        if self.frailty is not None:  # whose terms are those of whole clusters
+            return None
+        wider = {
+            "graph": [*self._moves(), move],
+            "baseline": self.baseline_,
+            "transitions": {**(self.transitions or {}), move: []},
+        }
+        return self._refit(X, y, weight, **wider)[1].fit.plain.terms - solved.fit.plain.terms
 
     def _moves(self) -> list[Pair]:
         return [pair for pair in self.graph_ if pair[0] != pair[1]]

@@ -77,19 +77,21 @@ class SuccessiveStates:
         used = np.flatnonzero(spread >= _FEWEST)
         if np.count_nonzero(expected) == 2:  # each is the other's mirror
             used = used[-1:]
-        directions = []
-        for k in used:
-            name = " or ".join(np.array(self._names)[self.classes[:, k]])
-            residual = found[:, k] - chances[:, k]
-            directions.append(
-                Direction(
-                    f"{where}: {seen[k]:,.0f} found {name}, for {expected[k]:,.0f} expected",
-                    np.bincount(subject, residual, n),
-                    float(seen.sum() - seen.max()),
-                    np.bincount(subject, chances[:, k] * (1 - chances[:, k]) - residual**2, n),
-                )
+        if not len(used):
+            return []
+        worst = used[((seen - expected)[used] ** 2 / spread[used]).argmax()]
+        name = " or ".join(np.array(self._names)[self.classes[:, worst]])
+        where = f"{where}: {seen[worst]:,.0f} found {name}, for {expected[worst]:,.0f} expected"
+        residual, variance = found - chances, chances * (1 - chances)
+        return [
+            Direction(
+                where,
+                np.bincount(subject, residual[:, k], n),
+                float(seen.sum() - seen.max()),
+                np.bincount(subject, variance[:, k] - residual[:, k] ** 2, n),
             )
-        return directions
+            for k in used
+        ]
 
 
 def successive_states(problem: MultiStateProblem, point: MultiStatePoint) -> SuccessiveStates:
