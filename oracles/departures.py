@@ -90,6 +90,11 @@ def _wanes(t, people):
     return np.exp(0.3 * (t - 2) * people["arm"])
 
 
+def _peaks(t, people):
+    """All effects are twice as strong in the middle of follow-up."""
+    return _risk(people) ** (1 < t < 3)
+
+
 def _bends(t, people):
     return np.exp(0.8 * people["z"] ** 2)
 
@@ -106,11 +111,13 @@ PROCESSES = {
     ("one event", "proportional_hazards"): _single(ONE_EVENT, 0.3, _wanes),
     ("one event", "linearity"): _single(ONE_EVENT, 0.3, _bends),
     ("one event", "heterogeneity"): _single(ONE_EVENT, 0.8, lambda t, x: _risk(x), variance=1.0),
-    ("one event", "goodness_of_fit"): _single(ONE_EVENT, 0.3, _interacts),
+    ("one event", "interaction"): _single(ONE_EVENT, 0.3, _interacts),
+    ("one event", "goodness_of_fit"): _single(ONE_EVENT, 0.3, _peaks),
     ("counts", None): _single(REPEATS, 0.8, lambda t, x: 1, variance=0.5),
     ("counts", "proportional_hazards"): _single(REPEATS, 0.8, _wanes, variance=0.5),
     ("counts", "linearity"): _single(REPEATS, 0.8, _bends, variance=0.5),
-    ("counts", "goodness_of_fit"): _single(REPEATS, 0.8, _interacts, variance=0.5),
+    ("counts", "interaction"): _single(REPEATS, 0.8, _interacts, variance=0.5),
+    ("counts", "goodness_of_fit"): _single(REPEATS, 0.8, _peaks, variance=0.5),
     ("illness-death", "time_in_state"): Process(
         ILLNESS_DEATH, lambda t, stay, x: [0.4 * _risk(x), 0.05, 1.2 * np.exp(-stay) + 0.1]
     ),

@@ -26,6 +26,7 @@ class Study:
     expects : the codes of warnings that the design calls for. The answers count all the same.
     warns_instead : whether a warning stands for a right answer, so that only silent misses count.
     has_errors : whether the limits come from a standard error, which can then be judged too.
+    is_cautious : whether its tests are meant to reject less often than their level.
     """
 
     way: str
@@ -38,6 +39,7 @@ class Study:
     expects: tuple[str, ...] = ()
     warns_instead: bool = False
     has_errors: bool = True
+    is_cautious: bool = False
 
     @property
     def name(self):

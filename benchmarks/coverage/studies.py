@@ -40,6 +40,7 @@ pointwise = partial(Study, "Steps without covariates", has_errors=False)
 bands = partial(Study, "Simultaneous bands", has_errors=False)
 derived = partial(Study, "Values, histories and functions")
 tests = partial(Study, "Tests")
+tables = partial(Study, "The table of checks", is_cautious=True)
 
 # So quick that the tests can run it in full.
 QUICKEST = parametric("Exact times", "Weibull", 200, 2000, ("effects", "curves"))
@@ -172,4 +173,10 @@ STUDIES = [
         ),
     ),
     tests("Exact times", "Multi-state, mixed", 200, 50, ("test_of_a_constant_rate",)),
+    tables("Few events", "Weibull", 200, 300, ("diagnosis",)),
+    tables(ONCE, "Cox, step", 200, 300, ("diagnosis",)),
+    tables(SURVEY, "Panel, smooth", 400, 200, ("diagnosis",)),
+    tables(TWELVE, "Cox, sieve", 300, 200, ("diagnosis",), expects=FEW_CLUSTERS),
+    tables(USUAL, "Illness-death, sieve", 200, 150, ("diagnosis",)),
+    tables(SCHEDULE, "Multi-state, recovery", 200, 150, ("diagnosis_of_moves",)),
 ]

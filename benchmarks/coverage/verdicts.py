@@ -70,7 +70,8 @@ def judge(study, replicates):
             rows = np.array([answers[i][k] for i in np.flatnonzero(given)])
             where = f"{name} {k + 1}"
             if rows.shape[1] == 1:
-                figures.append(_size(where, rows[:, 0], excused[given], study.warns_instead))
+                is_one_sided = study.warns_instead or study.is_cautious
+                figures.append(_size(where, rows[:, 0], excused[given], is_one_sided))
             elif np.ptp(rows, axis=1).max() != 0:  # a number that the model fixes has no error
                 figures += _of_limits(where, rows, study)
                 covered.append(np.full(len(given), np.nan))

@@ -5,7 +5,7 @@ python -m benchmarks.simulation.diagnostics size|power [--replicates 200] [--onl
 size: under a true model in each design of the grid, how often any row is flagged, how often the
 fit warns of a gross sign, and the table's cost in fits.
 power: how often each departure is flagged under its own name. The sample is just so large that the
-worst of twelve predictions is biased by three standard errors.
+worst of twelve predictions is biased by three standard errors, but no larger than 4,000.
 """
 
 import argparse
@@ -40,7 +40,7 @@ GROUPS = [
     ["Mixture: cure"],
 ]
 ROWS = pd.DataFrame({"arm": [0, 0, 1, 1], "z": [-0.7, 0.0, 0.0, 0.7]})
-TIMES, LARGE = [1.0, 2.5, 4.0], 20_000
+TIMES, LARGE, MOST = [1.0, 2.5, 4.0], 20_000, 4000
 
 
 def cells():
@@ -86,7 +86,7 @@ def study(outcome, check, rng, n):
     process, names = PROCESSES[outcome, check], {"subject": "id", "time": "time"}
     X, visits = process.sample(rng, n)
     if outcome == "counts":
-        y = ic.PanelCounts.from_visits(visits, count="count", **names)[1]
+        y = ic.PanelCounts.from_visits(visits, count="count", cumulative=True, **names)[1]
         return ic.PanelCountMean(baseline="smooth"), X, y
     if outcome == "one event":
         y = ic.IntervalSurv.from_visits(visits, status="state", **names)[1]
@@ -124,7 +124,7 @@ def power(replicates, is_chosen):
         if check is None or not is_chosen(f"{outcome} {check}"):
             continue
         with warnings.catch_warnings(action="ignore"):
-            n, flags = size_of_sample(outcome, check), []
+            n, flags = min(size_of_sample(outcome, check), MOST), []
             for seed in range(1, replicates + 1):
                 table = diagnose(*study(outcome, check, np.random.default_rng(seed), n))
                 flags.append(set(table.loc[table["flagged"], "check"]))

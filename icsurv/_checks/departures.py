@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from scipy.special import eval_legendre
@@ -10,10 +12,11 @@ from icsurv._baselines.graph import Graph
 from icsurv._checks.evidence import Departure, Direction, Evidence, Stretches
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import Encoding, terms
-from icsurv._typing import Floats
+from icsurv._typing import Floats, Ints
 
 # A few far values must not decide a test. They are drawn in to this many standard deviations.
 _FARTHEST = 2.5
+_MOST_INTERACTING = 4
 
 
 @dataclass(frozen=True)
@@ -41,22 +44,18 @@ def shape_in_time(part: Stretches, degree: int) -> Floats:
 
 def baseline_forms(evidence: Evidence, rates: Sequence[Rate]) -> list[Departure]:
     """A trend and a bend in each rate that has a formula."""
-    return [
-        Departure("baseline_form", _in_time(evidence, rate, (1, 2)), move=rate.label)
-        for rate in rates
-        if evidence.stretches[rate.place].has_formula
-    ]
+    forms = []
+    for rate in rates:
+        if (part := evidence.stretches[rate.place]).has_formula:
+            shapes = [evidence.tilt(rate.place, shape_in_time(part, k), rate.name) for k in (1, 2)]
+            forms.append(Departure("baseline_form", shapes, move=rate.label))
+    return forms
 
 
 def with_baseline_forms(evidence: Evidence, rates: Sequence[Rate]) -> Floats:
     """The fitted slopes and those of `baseline_forms`, so that no other check takes its blame."""
     forms = baseline_forms(evidence, rates)
     return np.column_stack([evidence.fitted, *(own.slope for f in forms for own in f.directions)])
-
-
-def _in_time(evidence: Evidence, rate: Rate, degrees: Sequence[int]) -> list[Direction]:
-    part = evidence.stretches[rate.place]
-    return [evidence.tilt(rate.place, shape_in_time(part, k), rate.name) for k in degrees]
 
 
 def of_histories(evidence: Evidence, rates: Sequence[Rate]) -> Iterator[Departure]:
@@ -72,43 +71,86 @@ def of_histories(evidence: Evidence, rates: Sequence[Rate]) -> Iterator[Departur
         yield Departure("heterogeneity", [direction])
 
 
-def of_covariates(
-    evidence: Evidence,
-    rate: Rate,
-    covariates: Covariates,
-    encoding: Encoding,
-    coef: dict[int, float],
-) -> Iterator[Departure]:
-    """`coef` has the coefficient of each term that acts on this rate, by its place in Z."""
-    part, source = evidence.stretches[rate.place], terms(encoding)[1]
-    subject, episodes = evidence.subject[part.term], covariates.episodes
-    # As at the start of the cell, since a weight must not know what happens within it.
-    Z, rows = (
-        (covariates.Z, subject)
-        if episodes is None
-        else (episodes.Z, episodes.find(subject, part.start, after=True))
-    )
-    trend = shape_in_time(part, 1)
-    for j in dict.fromkeys(source[list(coef)].tolist()):
-        if j in encoding["periods"]:
-            continue
-        where, own = rate.at(encoding["names"][j]), [k for k in coef if source[k] == j]
-        values = [_standardised(Z[rows, k], part.mass, j not in encoding["levels"]) for k in own]
-        changes = [evidence.tilt(rate.place, z * trend, where) for z in values]
-        yield Departure("proportional_hazards", changes, j, rate.label)
-        column = Z[:, own[0]]
-        if not np.isin(column, [column.min(), column.max()]).all():
-            bends = [evidence.tilt(rate.place, values[0] ** k, where) for k in (2, 3)]
-            yield Departure("linearity", bends, j, rate.label)
+@dataclass(frozen=True)
+class Effects:
+    """The covariates of one rate. `coef` has those of its terms, by their places in Z."""
 
-    weights = []
-    if coef:
-        predictor = Z[:, list(coef)] @ np.nan_to_num(list(coef.values()))
-        risk = _standardised(predictor[rows], part.mass, True)
-        weights = [risk * shape_in_time(part, 2)] + [risk**2, risk * trend] * (len(coef) > 1)
-    directions = [evidence.tilt(rate.place, own, rate.name) for own in weights]
-    directions += _in_time(evidence, rate, (3,) * part.has_formula)
-    yield Departure("goodness_of_fit", directions, move=rate.label)
+    evidence: Evidence
+    rate: Rate
+    covariates: Covariates
+    encoding: Encoding
+    coef: dict[int, float]
+
+    def departures(self) -> Iterator[Departure]:
+        for j in dict.fromkeys(self._source[list(self._values)].tolist()):
+            yield from self._of_column(j)
+        yield self._interactions()
+        yield self._what_is_left()
+
+    @property
+    def _part(self) -> Stretches:
+        return self.evidence.stretches[self.rate.place]
+
+    @cached_property
+    def _source(self) -> Ints:
+        return terms(self.encoding)[1]
+
+    @cached_property
+    def _Z(self) -> Floats:
+        """For each stretch, as at the start of its cell: a weight must not know what follows."""
+        subject, episodes = self.evidence.subject[self._part.term], self.covariates.episodes
+        if episodes is None:
+            return self.covariates.Z[subject]
+        return episodes.Z[episodes.find(subject, self._part.start, after=True)]
+
+    @cached_property
+    def _values(self) -> dict[int, Floats]:
+        """Standardised, for the terms that are not already cut into periods."""
+        encoding, source = self.encoding, self._source
+        return {
+            k: _standardised(self._Z[:, k], self._part.mass, source[k] not in encoding["levels"])
+            for k in self.coef
+            if source[k] not in encoding["periods"]
+        }
+
+    def _tilts(self, weights: list[Floats], where: str) -> list[Direction]:
+        return [self.evidence.tilt(self.rate.place, own, where) for own in weights]
+
+    def _of_column(self, j: int) -> Iterator[Departure]:
+        where, label = self.rate.at(self.encoding["names"][j]), self.rate.label
+        places, trend = (
+            [k for k in self._values if self._source[k] == j],
+            shape_in_time(self._part, 1),
+        )
+        changes = self._tilts([self._values[k] * trend for k in places], where)
+        yield Departure("proportional_hazards", changes, j, label)
+        column, z = self._Z[:, places[0]], self._values[places[0]]
+        if ((column > column.min()) & (column < column.max())).any():
+            yield Departure("linearity", self._tilts([z**2, z**3], where), j, label)
+
+    def _interactions(self) -> Departure:
+        """Of the terms with the largest effects, since all pairs would be too many."""
+        names, z, directions = terms(self.encoding)[0], self._values, []
+        effect = {k: abs(self.coef[k] * self._part.mass @ (z[k] * self._Z[:, k])) for k in z}
+        largest = sorted(sorted(z, key=lambda k: -effect[k])[:_MOST_INTERACTING])
+        for a, b in combinations(largest, 2):
+            if self._source[a] != self._source[b]:
+                directions += self._tilts([z[a] * z[b]], self.rate.at(f"{names[a]} and {names[b]}"))
+        return Departure("interaction", directions, move=self.rate.label)
+
+    def _what_is_left(self) -> Departure:
+        """Whether the predicted risk is right at all its levels, and at all times."""
+        part, weights = self._part, []
+        if self.coef:
+            predictor = self._Z[:, list(self.coef)] @ np.array(list(self.coef.values()))
+            risk = _standardised(predictor, part.mass, True)
+            weights.append(risk * shape_in_time(part, 2))
+        if len(self.coef) > 1:
+            weights += [risk**2, risk * shape_in_time(part, 1)]
+        if part.has_formula:
+            weights.append(shape_in_time(part, 3))
+        directions = self._tilts(weights, self.rate.name)
+        return Departure("goodness_of_fit", directions, move=self.rate.label)
 
 
 def _standardised(values: Floats, mass: Floats, may_clip: bool) -> Floats:

@@ -14,8 +14,9 @@ from icsurv._checks.evidence import Departure, Direction, Evidence
 from icsurv._inference.sandwich import Units, inverse_root
 from icsurv._typing import Floats
 
-# With less than this share of its information left, the fit itself has taken up a direction.
-_TAKEN_UP = 1e-3
+# With less than this share of its information left, the fit itself has taken up a direction. One
+# that only rises is not centred, so most of it always goes.
+_TAKEN_UP = {False: 0.02, True: 1e-3}
 _MOST_LEVERAGE = 0.75
 
 
@@ -52,7 +53,7 @@ class Judge:
     def _stretching(self) -> Floats:
         """The regression bends towards a subject with leverage, and so shrinks what is left."""
         pull = self._by_subject(self.evidence.variance * (self._basis**2).sum(axis=1))
-        return (1 - np.minimum(pull / self.units.copies, _MOST_LEVERAGE)) ** -0.5
+        return 1 / (1 - np.minimum(pull / self.units.copies, _MOST_LEVERAGE))
 
     def _by_subject(self, values: Floats) -> Floats:
         return self.weight * np.bincount(self.evidence.subject, values, len(self.weight))
@@ -71,9 +72,13 @@ class Judge:
 
     def test(self, direction: Direction) -> Finding | None:
         slope, basis = direction.slope, self._basis
+        # The events make up most of the spread, and each fitted parameter uses one up. Halving
+        # what is left allows for their unequal sizes.
+        spare = (direction.events - basis.shape[1] / len(self.evidence.stretches)) / 2
         net = slope - basis @ (basis.T @ (self._information * slope))
         information = self._information @ net**2
-        if not (information > _TAKEN_UP * (self._information @ slope**2) and direction.events > 0):
+        least = _TAKEN_UP[direction.only_rises] * (self._information @ slope**2)
+        if not (information > least and spare >= 1):
             return None
         scores = self._by_subject(net * self.evidence.residual)
         total, (variance, df) = scores.sum(), self._spread(scores)
@@ -81,7 +86,7 @@ class Judge:
             # Too few events make the spread too small as well, which would count them twice.
             missing = self._by_subject(direction.shortfall) @ (self.weight / self.units.copies)
             variance += max(missing, 0)
-        z = total / np.sqrt(max(variance, 1e-300))
+        z, df = total / np.sqrt(max(variance, 1e-300)), min(df, spare)
         pvalue = stdtr(df, -z) if direction.only_rises else 2 * stdtr(df, -abs(z))
         size = abs(total) / np.sqrt(information * direction.events)
         return Finding(direction.where, float(pvalue), float(size))

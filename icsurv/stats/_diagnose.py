@@ -15,9 +15,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import _safe_indexing
 
 from icsurv._checks.departures import (
+    Effects,
     Rate,
     baseline_forms,
-    of_covariates,
     of_histories,
     with_baseline_forms,
 )
@@ -79,8 +79,8 @@ def diagnose(
         One row for each ``check`` and place, which ``where`` names. ``p_value`` is adjusted for all
         the rows. ``remedy`` says what to do about a row that is ``flagged``, and is otherwise
         empty. The checks are ``"baseline_form"``, ``"proportional_hazards"``, ``"linearity"``,
-        ``"visit_times"``, ``"missing_transition"``, ``"time_in_state"``, ``"heterogeneity"`` and
-        ``"goodness_of_fit"``. One that does not apply to the model has no row.
+        ``"interaction"``, ``"visit_times"``, ``"missing_transition"``, ``"time_in_state"``,
+        ``"heterogeneity"`` and ``"goodness_of_fit"``. One that does not apply has no row.
 
     Examples
     --------
@@ -204,8 +204,8 @@ def _departures(
     for rate in _rates(fitted):
         own = table.transition == rate.place
         places = table.entries[own] % max(covariates.Z.shape[1], 1)
-        coef = dict(zip(places.tolist(), table.values[own], strict=True))
-        departures += of_covariates(evidence, rate, covariates, encoding, coef)
+        coef = dict(zip(places.tolist(), np.nan_to_num(table.values[own]), strict=True))
+        departures += Effects(evidence, rate, covariates, encoding, coef).departures()
     return departures
 
 

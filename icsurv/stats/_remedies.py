@@ -13,6 +13,7 @@ CHECKS = (
     "baseline_form",
     "proportional_hazards",
     "linearity",
+    "interaction",
     "visit_times",
     "missing_transition",
     "time_in_state",
@@ -57,6 +58,9 @@ class Remedies:
     def linearity(self, departure: Departure) -> str:
         return f"Expand {self._column(departure)!r} with SplineTransformer, or transform it."
 
+    def interaction(self, departure: Departure) -> str:
+        return "Add the product of the two columns to X."
+
     def visit_times(self, departure: Departure) -> str:
         return SMOOTH_REMEDY
 
@@ -84,4 +88,4 @@ class Remedies:
                 "leave out initial. If states change only at the visits, as monthly accounts do, "
                 "no model here fits: use the shares in transition_counts."
             )
-        return "Mend any other flag first. Then try interactions, or a more flexible model."
+        return "Mend any other flag first. Then try another kind of model."

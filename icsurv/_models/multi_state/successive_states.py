@@ -5,7 +5,7 @@ finding given that the subject was there to be seen, and given all its earlier r
 imputed visits, and hold for any gaps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -47,51 +47,61 @@ class SuccessiveStates:
         return (self.row - 1 == rows.first[self.subject]) & rows.marked(CERTAIN)[self.row - 1]
 
     def departures(self) -> list[Departure]:
-        """One for the first visits, and one for the visits after each state."""
-        allowed = self.problem.observation.allowed[self.problem.rows.code[self.row - 1]]
-        after = allowed & (allowed.sum(axis=1) == 1)[:, None] & ~self.is_first[:, None]
-        origins = [
-            (f"visits after {state}", own) for state, own in zip(self._names, after.T, strict=True)
-        ]
-        return [
-            Departure("goodness_of_fit", self._directions(where, chosen))
-            for where, chosen in [("first visits", self.is_first), *origins]
-        ]
-
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return self.problem.graph.state_names
-
-    def _directions(self, where: str, chosen: Bools) -> list[Direction]:
-        subject, n = self.subject[chosen], len(self.problem.weight)
-        weight, chances, found = (
-            self.problem.weight[subject],
-            self.chances[chosen],
-            self.found[chosen],
+        """One for the counts of findings after each state, and one for the changes of any kind."""
+        rows, graph, allowed = (
+            self.problem.rows,
+            self.problem.graph,
+            self.problem.observation.allowed,
         )
-        seen, expected, spread = (
-            weight @ found,
-            weight @ chances,
-            weight @ (chances * (1 - chances)),
-        )
-        used = np.flatnonzero(spread >= _FEWEST)
-        if np.count_nonzero(expected) == 2:  # each is the other's mirror
-            used = used[-1:]
-        if not len(used):
-            return []
-        worst = used[((seen - expected)[used] ** 2 / spread[used]).argmax()]
-        name = " or ".join(np.array(self._names)[self.classes[:, worst]])
-        where = f"{where}: {seen[worst]:,.0f} found {name}, for {expected[worst]:,.0f} expected"
-        residual, variance = found - chances, chances * (1 - chances)
-        return [
-            Direction(
-                where,
-                np.bincount(subject, residual[:, k], n),
-                float(seen.sum() - seen.max()),
-                np.bincount(subject, variance[:, k] - residual[:, k] ** 2, n),
-            )
-            for k in used
+        before = allowed[rows.code[self.row - 1]]
+        before = before & (before.sum(axis=1) == 1)[:, None]
+        counts = self._findings("first visits", self.is_first)
+        for name, chosen in zip(graph.state_names, before.T, strict=True):
+            counts += self._findings(f"visits after {name}", chosen & ~self.is_first)
+
+        # Errors of a test, and stays that are too short to see, show as quick changes.
+        stays, is_known = before @ self.classes, before.any(axis=1)
+        gap = rows.time[self.row] - rows.time[self.row - 1]
+        is_short = gap < (np.quantile(gap, 1 / 3) if len(gap) else 0)
+        is_third = self.row - 2 >= rows.first[self.subject]
+        earlier = allowed[rows.code[np.maximum(self.row - 2, 0)]]
+        is_new = is_third & ~(earlier & before).any(axis=1)
+        changed, chance = ~(self.found & stays).any(axis=1), 1 - (self.chances * stays).sum(axis=1)
+        changes = [
+            direction
+            for where, chosen in [("visits after a change", is_new), ("short gaps", is_short)]
+            if (direction := self._count(where, "a new state", chosen & is_known, changed, chance))
         ]
+        return [Departure("goodness_of_fit", own) for own in (counts, changes)]
+
+    def _findings(self, where: str, chosen: Bools) -> list[Direction]:
+        """They share the label of the one that is furthest out, as they depend on each other."""
+        names, weight = np.array(self.problem.graph.state_names), self.problem.weight[self.subject]
+        seen, expected = (weight * chosen) @ self.found, (weight * chosen) @ self.chances
+        order = np.argsort(-((seen - expected) ** 2) / expected.clip(1e-300), kind="stable")
+        directions = []
+        for k in order[:1] if np.count_nonzero(expected) == 2 else order:  # two are mirror images
+            name = " or ".join(names[self.classes[:, k]])
+            if own := self._count(where, name, chosen, self.found[:, k], self.chances[:, k]):
+                directions.append(own)
+        return [replace(own, where=directions[0].where) for own in directions]
+
+    def _count(
+        self, where: str, what: str, chosen: Bools, found: Bools, chance: Floats
+    ) -> Direction | None:
+        """The number of the chosen visits that found something, unless it is all but certain."""
+        subject, found, chance = self.subject[chosen], found[chosen], chance[chosen]
+        weight, n = self.problem.weight[subject], len(self.problem.weight)
+        residual, variance = found - chance, chance * (1 - chance)
+        if not weight @ variance >= _FEWEST:
+            return None
+        seen, expected = weight @ found, weight @ chance
+        return Direction(
+            f"{where}: {seen:,.0f} found {what}, for {expected:,.0f} expected",
+            np.bincount(subject, residual, n),
+            float(min(max(seen, expected), weight.sum() - min(seen, expected))),
+            np.bincount(subject, variance - residual**2, n),
+        )
 
 
 def successive_states(problem: MultiStateProblem, point: MultiStatePoint) -> SuccessiveStates:
