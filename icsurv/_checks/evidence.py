@@ -49,15 +49,16 @@ class Departure:
 class Stretches:
     """The time at risk of one transition, cut at the edges of some cells.
 
-    A stretch belongs to a `term` of the likelihood, which has a `slope` in its log rate. `start` is
-    when its cell begins. If it `has_formula`, the baseline cannot follow the data. `stay` is the
-    time already spent in the state, as far as earlier visits tell.
+    A stretch belongs to a `term` of the likelihood, which has a `slope` in its log rate. `weight`
+    is its subject's, and `start` is when its cell begins. If it `has_formula`, the baseline cannot
+    follow the data. `stay` is the time already spent in the state, as far as earlier visits tell.
     """
 
     term: Ints
     cell: Ints
     start: Floats
     slope: Floats
+    weight: Floats
     events: float
     has_formula: bool
     stay: Floats | None = None
@@ -65,7 +66,7 @@ class Stretches:
     @cached_property
     def mass(self) -> Floats:
         """Roughly each stretch's share of the information."""
-        size = np.abs(self.slope)
+        size = self.weight * np.abs(self.slope)
         return size / max(size.sum(), 1e-300)
 
 

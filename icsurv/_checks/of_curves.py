@@ -75,10 +75,13 @@ def _edges(times: Floats, weight: Floats, knots: Floats | None) -> Floats:
     return np.unique(knots[1:-1][np.abs(edges[:, None] - knots[1:-1]).argmin(axis=1)])
 
 
-def _stretches(slopes: Floats, edges: Floats, events: float, has_formula: bool) -> Stretches:
-    """From slopes by term and cell."""
+def _stretches(
+    slopes: Floats, weight: Floats, events: Floats, edges: Floats, has_formula: bool
+) -> Stretches:
+    """From slopes by term and cell, and each term's weight and number of events."""
     term, cell = np.nonzero(slopes)
-    return Stretches(term, cell, np.append(0, edges)[cell], slopes[term, cell], events, has_formula)
+    start, total = np.append(0, edges)[cell], float(weight @ events)
+    return Stretches(term, cell, start, slopes[term, cell], weight[term], total, has_formula)
 
 
 def _of_intervals(
@@ -102,7 +105,7 @@ def _of_intervals(
         residual=np.ones(n),
         variance=np.ones(n),
         fitted=pull * within.gradients() - lived.gradients(),
-        stretches=[_stretches(slopes, edges, float(weight @ happened), has_formula)],
+        stretches=[_stretches(slopes, weight, 1.0 * happened, edges, has_formula)],
         middle=middle_of(edges),
     )
     if not (len(edges) and np.ptp(levels[:, -1]) > 0):
@@ -127,7 +130,7 @@ def _of_counts(
     mean, levels = growth.total, curves.at(edges).clip(0, _ENDLESS)[subject]
     per_mean = np.divide(1, mean, out=np.zeros(len(mean)), where=mean > 0)[:, None]
     shares = growth.by_cell(levels) * per_mean
-    stretches = _stretches(shares, edges, float(weight[subject] @ new), has_formula)
+    stretches = _stretches(shares, weight[subject], new, edges, has_formula)
     return Evidence(
         subject=subject,
         residual=new - mean,

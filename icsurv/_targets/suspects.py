@@ -170,9 +170,9 @@ def warn_of_tests_at_zero(left: Floats, right: Floats) -> None:
     ):
         warn(
             "events_at_zero",
-            f"Some subjects had the event by time 0, and a fit may put {unclear.sum():,} others "
-            "there too, as left = 0 means never seen event-free. If they were event-free at time "
-            "0, give them a tiny left such as 1e-9, or build y with from_visits. If they were not "
+            "Some subjects had the event by time 0, and a fit may put those with left = 0 there "
+            "too, as that means never seen event-free. If they were event-free at time 0, give "
+            "them a tiny left such as 1e-9, or build y with from_visits. If they were not "
             "examined then, make their left missing.",
         )
 

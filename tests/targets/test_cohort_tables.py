@@ -221,9 +221,8 @@ def test_a_negative_visit_at_time_0_counts(model):
 
 
 def test_arrays_cannot_say_whether_time_0_was_examined():
-    y = IntervalSurv.from_arrays([0, 0, 12], [0, 12, None])
-    with pytest.warns(UserWarning, match=r"event at time 0.*from_visits"):
-        Turnbull().fit(None, y, [5, 45, 50])
+    with pytest.warns(UserWarning, match=r"event by time 0.*from_visits"):
+        IntervalSurv.from_arrays([0, 0, 12], [0, 12, None])
 
 
 @pytest.mark.parametrize("method", ["likelihood", "pseudo"])

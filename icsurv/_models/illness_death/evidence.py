@@ -53,10 +53,9 @@ def illness_death_evidence(solved: Solved) -> Evidence:
             start = finer.y["entry"][row]  # its cells are on another clock than the covariates
         elif h == _DYING_ILL:
             stay = (start - finer.y["entry"][row]).clip(0) * (row >= n)
-        has_formula = len(problem.knots[0][h]) <= 2
-        stretches.append(
-            Stretches(subject[row], own, start, slopes[row, own], events[h], has_formula, stay)
-        )
+        who, has_formula = subject[row], len(problem.knots[0][h]) <= 2
+        slope, weight = slopes[row, own], problem.weight[who]
+        stretches.append(Stretches(who, own, start, slope, weight, events[h], has_formula, stay))
         total += pool @ slopes.sum(axis=1)
     first = np.unique(parent, return_index=True)[1]
     moves = baseline_moves(rates, curve[first], cell[first])[parent]

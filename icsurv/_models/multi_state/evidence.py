@@ -133,13 +133,14 @@ class Inspection:
             if problem.frailty is None
             else self._slopes_over_frailty(problem.frailty.kind)
         )
-        events, cell = moves @ problem.weight[subject], self.edges.searchsorted(start, "right")
-        stays = {a: self._stay(a) for a, _ in problem.graph.pairs} if in_full else {}
+        weight, cell = problem.weight[subject], self.edges.searchsorted(start, "right")
+        events, sources = moves @ weight, [a for a, _ in problem.graph.pairs]
+        stays = {state: self._stay(state) for state in set(sources)} if in_full else {}
         stretches = [
-            Stretches(subject, cell, start, slopes[h], events[h], len(knots) <= 2, stays.get(a))
-            for h, ((a, _), knots) in enumerate(
-                zip(problem.graph.pairs, problem.knots, strict=True)
+            Stretches(
+                subject, cell, start, slopes[h], weight, events[h], len(knots) <= 2, stays.get(a)
             )
+            for h, (a, knots) in enumerate(zip(sources, problem.knots, strict=True))
         ]
         others, frailty = list(self._of_absent_moves(slopes, events)), None
         if in_full and problem.frailty is None:

@@ -48,6 +48,8 @@ class SuccessiveStates:
 
     def departures(self) -> list[Departure]:
         """One for the counts of findings after each state, and one for the changes of any kind."""
+        if not len(self.row):
+            return []
         rows, graph, allowed = (
             self.problem.rows,
             self.problem.graph,
@@ -62,7 +64,8 @@ class SuccessiveStates:
         # Errors of a test, and stays that are too short to see, show as quick changes.
         stays, is_known = before @ self.classes, before.any(axis=1)
         gap = rows.time[self.row] - rows.time[self.row - 1]
-        is_short = gap < (np.quantile(gap, 1 / 3) if len(gap) else 0)
+        weight = self.problem.weight[self.subject]
+        is_short = gap < np.quantile(gap, 1 / 3, weights=weight, method="inverted_cdf")
         is_third = self.row - 2 >= rows.first[self.subject]
         earlier = allowed[rows.code[np.maximum(self.row - 2, 0)]]
         is_new = is_third & ~(earlier & before).any(axis=1)
