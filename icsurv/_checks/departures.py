@@ -140,7 +140,8 @@ class Effects:
 
     def _what_is_left(self) -> Departure:
         """Whether the predicted risk is right at all its levels, and at all times."""
-        part, weights = self._part, []
+        part = self._part
+        weights: list[Floats] = []
         if self.coef:
             predictor = self._Z[:, list(self.coef)] @ np.array(list(self.coef.values()))
             risk = _standardised(predictor, part.mass, True)

@@ -95,10 +95,14 @@ class Evidence:
         centred = weight - part.mass @ weight
         return Direction(
             where,
-            np.bincount(part.term, centred * part.slope, n),
+            totals(part.term, centred * part.slope, n),
             part.events,
-            -np.bincount(part.term, centred**2 * part.slope, n) * self.residual,
+            -totals(part.term, centred**2 * part.slope, n) * self.residual,
         )
+
+
+def totals(group: Ints, values: Floats, n_groups: int) -> Floats:
+    return np.bincount(group, values, n_groups).astype(float, copy=False)
 
 
 def cell_edges(times: Floats, weight: Floats) -> Floats:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtr
 
-from icsurv._checks.evidence import Departure, Direction, Evidence
+from icsurv._checks.evidence import Departure, Direction, Evidence, totals
 from icsurv._inference.sandwich import Units, inverse_root
 from icsurv._typing import Floats
 
@@ -56,7 +56,7 @@ class Judge:
         return 1 / (1 - np.minimum(pull / self.units.copies, _MOST_LEVERAGE))
 
     def _by_subject(self, values: Floats) -> Floats:
-        return self.weight * np.bincount(self.evidence.subject, values, len(self.weight))
+        return self.weight * totals(self.evidence.subject, values, len(self.weight))
 
     def findings(self, departures: list[Departure]) -> list[tuple[Departure, Finding]]:
         """Those that can be tested, each with its `strongest` finding."""
@@ -85,7 +85,7 @@ class Judge:
         if direction.shortfall is not None:
             # Too few events make the spread too small as well, which would count them twice.
             missing = self._by_subject(direction.shortfall) @ (self.weight / self.units.copies)
-            variance += max(missing, 0)
+            variance += max(float(missing), 0.0)
         z, df = total / np.sqrt(max(variance, 1e-300)), min(df, spare)
         pvalue = stdtr(df, -z) if direction.only_rises else 2 * stdtr(df, -abs(z))
         size = abs(total) / np.sqrt(information * direction.events)
@@ -93,8 +93,11 @@ class Judge:
 
     def likelihood_ratio(self, direction: Direction, gains: Floats) -> Finding:
         """From each subject's gain in log-likelihood, when a rate of 0 is set free."""
-        ratio, (variance, df) = max(2 * self.weight @ gains, 0), self._spread(self.weight * gains)
-        design_effect = max(variance / max(self.weight @ gains**2, 1e-300), 1)
+        ratio, (variance, df) = (
+            max(2 * float(self.weight @ gains), 0),
+            self._spread(self.weight * gains),
+        )
+        design_effect = max(variance / max(float(self.weight @ gains**2), 1e-300), 1)
         pvalue = stdtr(df, -np.sqrt(ratio / design_effect))
         return Finding(direction.where, float(pvalue), float(np.sqrt(ratio / direction.events)))
 

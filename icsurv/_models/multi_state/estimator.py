@@ -569,7 +569,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
         wider = {
             "graph": [*self._moves(), move],
             "baseline": self.baseline_,
-            "transitions": {**(self.transitions or {}), move: []},
+            "transitions": dict([*(self.transitions or {}).items(), (move, [])]),
         }
         return self._refit(X, y, weight, **wider)[1].fit.plain.terms - solved.fit.plain.terms
 

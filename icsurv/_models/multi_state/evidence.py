@@ -17,6 +17,7 @@ from icsurv._checks.evidence import (
     cell_edges,
     frailty_slopes,
     middle_of,
+    totals,
 )
 from icsurv._estimators.solving import Solved
 from icsurv._likelihoods.frailty_laws import Law
@@ -169,7 +170,7 @@ class Inspection:
                     (graph.states[a], graph.states[b]),
                     events[: len(source)] @ (source == a),
                 )
-                slope = np.bincount(self._segments[0], slopes[h], n)
+                slope = totals(self._segments[0], slopes[h], n)
                 direction = Direction(f"{move[0]} to {move[1]}", slope, exits, only_rises=True)
                 yield Departure("missing_transition", [direction], move=move)
 

@@ -71,7 +71,7 @@ def _warn_of_survivors(inspection: Inspection) -> bool:
     first = rows.first[(rows.last > rows.first) & rows.marked(CERTAIN)[rows.first]] + 1
     others, gaps = np.setdiff1d(rows.later, first), np.diff(rows.time, prepend=0)
     ends = graph.absorbing & ~exact_states(graph, rows.key)
-    has_ended = ~(problem.observation.allowed & ~ends).any(axis=1)[rows.code]
+    has_ended = ~np.asarray((problem.observation.allowed & ~ends).any(axis=1))[rows.code]
     if not (len(first) and has_ended[others].any()) or has_ended[first].any():
         return False
     if not np.median(gaps[first]) > 2 * np.median(gaps[others]):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from icsurv._checks.evidence import Departure, Direction
+from icsurv._checks.evidence import Departure, Direction, totals
 from icsurv._models.multi_state.graph import exact_states
 from icsurv._models.multi_state.likelihood import MultiStatePoint
 from icsurv._models.multi_state.observation import LAW
@@ -101,9 +101,9 @@ class SuccessiveStates:
         seen, expected = weight @ found, weight @ chance
         return Direction(
             f"{where}: {seen:,.0f} found {what}, for {expected:,.0f} expected",
-            np.bincount(subject, residual, n),
+            totals(subject, residual, n),
             float(min(max(seen, expected), weight.sum() - min(seen, expected))),
-            np.bincount(subject, variance - residual**2, n),
+            totals(subject, variance - residual**2, n),
         )
 
 
@@ -119,7 +119,7 @@ def successive_states(problem: MultiStateProblem, point: MultiStatePoint) -> Suc
         is_visit[passes.block.row[closes]] = True
     is_visit[rows.first] = False
     # A code that allows every state that a visit can find says only that the subject was there.
-    tells = ~observation.allowed[:, ~exact_states(problem.graph, rows.key)].all(axis=1)
+    tells = np.asarray(~observation.allowed[:, ~exact_states(problem.graph, rows.key)].all(axis=1))
     row = np.flatnonzero(is_visit & tells[rows.code] & lists_every_visit(rows))
     used = observation.allowed[np.unique(rows.code[row])]
     n_classes, label = connected_components(used.T @ used)
