@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, Flag, auto
 from typing import Any, ClassVar, Protocol, Self
@@ -207,6 +207,7 @@ class Model(Protocol):
         X: Any,
         rates: Mapping[Pair, float | Callable[[float], float]],
         hazard_ratios: Mapping[Pair, Mapping[str | int, float]],
+        exact: Hashable | Iterable[Hashable],
     ) -> Self:
         """With `A_CHOICE_OF_GRAPH`: a copy that has these values, as if it had been fitted."""
         raise NotImplementedError

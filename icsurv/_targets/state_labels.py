@@ -45,7 +45,7 @@ class Coding:
     ) -> "Coding":
         places, labels = read_states(column, name)
         partly = _read_partly_known(partly_known)
-        exact_states = _read_exact(exact)
+        exact_states = read_exact(exact)
         named = [] if exact_states is True else list(exact_states)
         first = [] if initial is None else [_one_label(initial, "initial")]
         members = [state for states in partly.values() for state in states]
@@ -182,7 +182,7 @@ def _several_labels(values: object, argument: str) -> list[Label]:
     return in_order({_one_label(value, argument) for value in several})
 
 
-def _read_exact(exact: object) -> tuple[Label, ...] | Literal[True]:
+def read_exact(exact: object) -> tuple[Label, ...] | Literal[True]:
     if exact is None or isinstance(exact, bool | np.bool_):
         return True if exact else ()
     return tuple(_several_labels(exact, "exact"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -18,6 +18,7 @@ def assume(
     *,
     rates: Mapping[Pair, float | Callable[[float], float]],
     hazard_ratios: Mapping[Pair, Mapping[str | int, float]] | None = None,
+    exact: Hashable | Iterable[Hashable] = (),
 ) -> BaseEstimator:
     """Make a multi-state model that predicts and simulates without data.
 
@@ -38,6 +39,9 @@ def assume(
     hazard_ratios : dict, optional
         For some pairs, ``{column: ratio}``. A factor's levels are named as in ``summary``, such as
         ``"stage=III"``. Any other ratio is 1.
+    exact : label, sequence of labels or True, default=()
+        The states whose time of entry will be seen exactly, such as death, as in
+        `MultiStateSurv.from_visits`. Every other state is found at the next visit.
 
     Returns
     -------
@@ -46,10 +50,6 @@ def assume(
 
     Notes
     -----
-    Only a death is seen at its exact time. That is an absorbing state with "dead" or "death" in
-    its label, or state 2 of the illness-death graph ``[(0, 1), (0, 2), (1, 2)]``. Every other
-    state is found at the next visit.
-
     A function is stored as constant pieces, whose cumulative rate follows its own closely. They
     reach to where that is 200 for the mean subject of X, or the function stops being finite. The
     last rate holds from there on, with a warning if it matters.
@@ -64,6 +64,7 @@ def assume(
     ...     X,
     ...     rates={("well", "ill"): 0.2, ("ill", "dead"): lambda time: 0.1 * time},
     ...     hazard_ratios={("well", "ill"): {"treated": 0.5}},
+    ...     exact="dead",
     ... )
     >>> model.predict_state_probabilities(X, times=[5]).round(2)
     array([[[0.37, 0.27, 0.37]],
@@ -80,4 +81,4 @@ def assume(
             "hazard_ratios must be a dictionary such as {('well', 'ill'): {'arm': 0.7}}, not "
             f"{hazard_ratios!r}."
         )
-    return model._assuming(X, rates, hazard_ratios or {})
+    return model._assuming(X, rates, hazard_ratios or {}, exact)

@@ -28,8 +28,7 @@ def check_analysis(truth: Model, analysis: Model) -> None:
         exact = truth._examination().exact.tolist()
         suits = exact == [False, False, True] and all(a <= b for a, b in truth._graph().pairs)
         remedy = (
-            "It needs three states without recovery, and exact times for the last alone. Use "
-            "MultiStateIC."
+            "It needs three states without recovery, and the last alone in exact. Use MultiStateIC."
         )
     else:
         suits = not has_counts(analysis) and truth._graph().absorbing.tolist() == [False, True]

@@ -25,7 +25,9 @@ ILLNESS = {ONSET: 0.3, ("well", "dead"): 0.1, ("ill", "dead"): 0.4}
 
 
 def trial(rates, ratio=0.6, X=ARMS, **options):
-    return assume(MultiStateIC(**options), X, rates=rates, hazard_ratios={ONSET: {"arm": ratio}})
+    exact = ["dead"] * any("dead" in pair for pair in rates)
+    ratios = {ONSET: {"arm": ratio}}
+    return assume(MultiStateIC(**options), X, rates=rates, hazard_ratios=ratios, exact=exact)
 
 
 def test_constant_rates_give_the_matrix_exponential():
@@ -64,6 +66,15 @@ def test_a_function_that_ends_draws_a_warning_past_its_end():
     simulate(model, ARMS, [3])
     with pytest.warns(ExtrapolationWarning, match="past the last"):
         simulate(model, ARMS, [4])
+
+
+def test_no_state_has_exact_times_unless_it_is_named():
+    model = assume(MultiStateIC(), ARMS, rates=ILLNESS)
+    table = simulate(model, ARMS, [1, 2, 3], random_state=0)
+    assert (table["state"] == "dead").any()
+    assert not (table["time"] % 1).any()
+    with pytest.raises(ValueError, match="A state in exact must be"):
+        assume(MultiStateIC(), None, rates=ILLNESS, exact="died")
 
 
 def test_an_assumed_model_is_stored_plainly_and_has_no_limits():

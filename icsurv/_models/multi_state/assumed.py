@@ -1,7 +1,6 @@
 """The attributes of a multi-state model whose rates are assumed, and not fitted."""
 
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -18,27 +17,24 @@ from icsurv._models.multi_state.results import Findings
 from icsurv._predictions.held_out import mixing_weight
 from icsurv._support.parameters import check_number
 from icsurv._targets.columns import listing
+from icsurv._targets.state_labels import read_exact
 from icsurv._targets.state_rows import Key
 from icsurv._typing import Floats, Ints
 
 Rate: TypeAlias = float | Callable[[float], float]
-_ILLNESS_DEATH = {(0, 1), (0, 2), (1, 2)}
 # A number holds for ever, which this time stands for.
 _ENDLESS = 1e100
 
 
 def assumed_graph(
-    given: Sequence[Pair] | None, rates: Mapping[Pair, Rate]
+    given: Sequence[Pair] | None, rates: Mapping[Pair, Rate], exact: Hashable | Iterable[Hashable]
 ) -> tuple[list[Pair], Key]:
-    """The moves, and the key of a target that has exact times of death."""
+    """The moves, and the key of a target with the `exact` states."""
     moves = [pair for pair in rates if not (isinstance(pair, tuple) and pair[:1] == pair[1:])]
-    key = Key(codes=[], exact=(), graph=None, prompted=False)
+    key = Key(codes=[], exact=read_exact(exact), graph=None, prompted=False)
     pairs = read_pairs(moves if given is None else given, key)
-    graph = graph_of(pairs)
-    ends = [state for state, is_end in zip(graph.states, graph.absorbing, strict=True) if is_end]
-    if set(pairs) != _ILLNESS_DEATH:
-        ends = [state for state in ends if re.search(r"(?<![a-z])dea(d|th)", str(state).lower())]
-    key["exact"] = tuple(ends)
+    for state in () if key["exact"] is True else key["exact"]:
+        graph_of(pairs).place(state, "A state in exact")
     return pairs, key
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -369,12 +369,13 @@ class MultiStateIC(WithFrailty, StatePredictions):
         X: Any,
         rates: Mapping[Pair, Rate],
         hazard_ratios: Mapping[Pair, Mapping[str | int, float]],
+        exact: Hashable | Iterable[Hashable],
     ) -> Self:
         model = clone(self)
         check_parameters(vars(model))
         if model.frailty is not None:
             raise ValueError("assume takes no variance of a frailty. Leave out frailty.")
-        pairs, key = assumed_graph(model.graph, rates)
+        pairs, key = assumed_graph(model.graph, rates, exact)
         graph, n_rows = model.set_params(graph=pairs)._read_graph(key), 1 if X is None else len(X)
         # The rows only show the columns. Each stands for many, so that no level seems too rare.
         unseen = IntervalSurv.from_arrays(np.ones(n_rows), np.full(n_rows, np.inf))
