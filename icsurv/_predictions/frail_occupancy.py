@@ -33,7 +33,7 @@ class FrailOccupancy(Occupancy):
     def slowest(self, time: float) -> Floats:
         raise ValueError(
             "With a frailty, mean times up to infinity rest on its smallest values, and can be "
-            "infinite. Use predict_restricted_mean_times with a finite horizon."
+            "infinite. Use a restricted mean or a value with a finite horizon, or a discount."
         )
 
     def conditional(self, frailty: Floats | None = None) -> Occupancy:

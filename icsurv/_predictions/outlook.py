@@ -31,8 +31,12 @@ class Outlook(Protocol):
         """With the shape (n_subjects, 1)."""
 
     @property
-    def last(self) -> float:
-        """The time up to which the fit says when things happen."""
+    def seen_until(self) -> float:
+        """The last observed time."""
+
+    @property
+    def extends(self) -> bool:
+        """Whether the model itself says what happens after that."""
 
     @property
     def most_moves(self) -> Floats | float | None:
@@ -43,6 +47,9 @@ class Outlook(Protocol):
 
     def until(self, endpoint: Hashable) -> tuple["Outlook", list[int]]:
         """The same with no way back from an endpoint, and the states that come before it."""
+
+    def spread(self) -> "Outlook":
+        """The same with each jump of a step spread over its interval, as areas have it."""
 
     def warn_of_unobserved(self, times: Floats, area: bool) -> None: ...
 
@@ -74,8 +81,12 @@ class StateOutlook:
     start: Floats
 
     @property
-    def last(self) -> float:
-        return float(self.course.changes[-1]) * (1e6 if self.course.is_homogeneous else 1)
+    def seen_until(self) -> float:
+        return float(self.course.changes[-1])
+
+    @property
+    def extends(self) -> bool:
+        return self.course.is_homogeneous
 
     @property
     def most_moves(self) -> Floats | float | None:
@@ -98,6 +109,9 @@ class StateOutlook:
         closed = self.course.until_leaving(staying).subjects.closed
         shares = [replace(own, subjects=own.subjects.closing(closed)) for own in self.shares]
         return replace(self, shares=shares), staying
+
+    def spread(self) -> Outlook:
+        return self
 
     def warn_of_unobserved(self, times: Floats, area: bool) -> None:
         chances = self.at(Quantity.CHANCES, self.start)[:, 0]
@@ -125,8 +139,12 @@ class CurveOutlook:
         return cls(forecast, np.broadcast_to(at_risk, n), start, counts)
 
     @property
-    def last(self) -> float:
-        return float(self.forecast.changes[-1]) * (1e30 if self.forecast.extends else 1)
+    def seen_until(self) -> float:
+        return float(self.forecast.changes[-1])
+
+    @property
+    def extends(self) -> bool:
+        return self.forecast.extends
 
     @property
     def most_moves(self) -> Floats | float | None:
@@ -140,29 +158,27 @@ class CurveOutlook:
             return self._counts(times, discount)[..., None]
         elapsed = np.maximum(times - self.start, 0)
         if quantity is Quantity.TIME:
-            free = (
-                np.where(at_risk > 0, self._areas(*self.forecast.spread(), times, discount), 0)
-                * at_risk
-            )
+            free = np.where(at_risk > 0, self._areas(times, discount), 0) * at_risk
             whole = -np.expm1(-discount * elapsed) / discount if discount else elapsed
             return np.stack(
                 [free, np.where(np.isinf(whole), np.inf, whole - free.clip(0, 1e300))], 2
             )
-        hazard = self.forecast.curves.at(np.minimum(times, 1e60 * self.forecast.changes[-1]))
+        hazard = self.forecast.curves.at(self._finite(times))
         if quantity is Quantity.MOVES:
-            moves = -np.expm1(-hazard - discount * elapsed)
-            if discount:  # by parts, and with a step's events where its curve has them
-                moves -= discount * self._areas(
-                    self.forecast.curves, self.forecast.changes, times, discount
-                )
+            moves = -np.expm1(-hazard - (discount * elapsed if discount else 0))
+            if discount:  # by parts
+                moves -= discount * self._areas(times, discount)
             return (at_risk * moves.clip(0))[..., None]
         risk = 1 - at_risk - at_risk * np.expm1(-hazard)
         stays = np.exp(-hazard) if quantity is Quantity.CHANCES else np.ones(hazard.shape)
         return np.stack([at_risk * stays, risk], axis=2)
 
-    def _areas(self, curves: Curves, changes: Floats, times: Floats, discount: float) -> Floats:
+    def _finite(self, times: Floats) -> Floats:
+        return np.minimum(times, 1e60 * self.forecast.changes[-1])
+
+    def _areas(self, times: Floats, discount: float) -> Floats:
         """Under the survival curves, from their starts."""
-        first = self.forecast.first
+        (curves, changes), first = self.forecast.spread(), self.forecast.first
         curves = _Discounted(curves, first, discount) if discount else curves
         areas = np.empty((len(curves), times.shape[-1]))
         size = 5 * (len(changes) + times.shape[-1] + 100)
@@ -178,7 +194,10 @@ class CurveOutlook:
 
     def _counts(self, times: Floats, discount: float) -> Floats:
         if not discount:
-            return self.forecast.curves.at(times)
+            curves = self.forecast.curves
+            means = curves.at(self._finite(times))
+            goes_on = np.isinf(times) & (means > curves.at(self._finite(times) / 2))
+            return np.where(goes_on, np.inf, means)
         curves, changes = self.forecast.curves, self.forecast.changes
         found, times = np.empty((len(curves), times.shape[-1])), times + 0 * self.start
         shares = np.linspace(0, 1, 200) ** 3
@@ -196,6 +215,12 @@ class CurveOutlook:
 
     def until(self, endpoint: Hashable) -> tuple["CurveOutlook", list[int]]:
         return self, [0]
+
+    def spread(self) -> Outlook:
+        if self.counts:  # the spreading is that of a survival
+            return self
+        curves, changes = self.forecast.spread()
+        return replace(self, forecast=replace(self.forecast, curves=curves, changes=changes))
 
     def warn_of_unobserved(self, times: Floats, area: bool) -> None:
         # Those who have had the event need no curve.

@@ -46,7 +46,7 @@ class Question:
     def linear(self, outlook: Outlook, times: Floats) -> Floats:
         """The quantity itself, or else the risk from which it follows, by row, time and label."""
         if self.amounts is not None:
-            return self._mean(_worth(outlook, times, self.amounts))
+            return self._mean(_worth(outlook.spread(), times, self.amounts))
         if not self.of_endpoint:
             return self._mean(outlook.at(FOLLOWED[self.quantity], times))
         outlook, staying = outlook.until(self.endpoint)
@@ -66,7 +66,9 @@ class Question:
         outlook = outlook.until(self.endpoint)[0] if self.of_endpoint else outlook
         if self.amounts is not None and self.amounts.discount:
             # What is discounted to a hundredth is no extrapolation worth a warning.
-            times = np.minimum(times, outlook.start + np.log(100) / self.amounts.discount)
+            matters = outlook.start + np.log(100) / self.amounts.discount
+            is_seen = matters <= outlook.seen_until
+            times = np.where(is_seen, np.minimum(times, matters), times)
         outlook.warn_of_unobserved(times, self.quantity in ("restricted_mean", "value"))
 
     def bounds(
@@ -105,7 +107,8 @@ class Question:
         def reached(times: Floats) -> Bools:
             return self.linear(outlook, self.own_times(times))[..., 0] >= shares
 
-        return first_time(reached, low, np.maximum(low, outlook.last))
+        last = outlook.seen_until * (1e6 if outlook.extends else 1)
+        return first_time(reached, low, np.maximum(low, last))
 
     def own_times(self, times: Floats) -> Floats:
         """Times that have a row for each row of the answer, as an `Outlook` takes them."""

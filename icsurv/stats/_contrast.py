@@ -17,7 +17,7 @@ from icsurv._estimators.gate import has_counts, has_states, require_model
 from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Model
 from icsurv._predictions.averages import Average, Averaging, average_curves
-from icsurv._predictions.functions import read_horizons, read_times
+from icsurv._predictions.functions import read_horizons
 from icsurv._predictions.limits import farthest_reach, limits, standard_errors
 from icsurv._support.alerts import warn
 from icsurv._support.levels import notes_level
@@ -116,7 +116,12 @@ def marginal_contrast(
          1                 0.45   0.33   0.59       -0.28
     """
     fitted = require_model(unwrap(model)[0], "marginal_contrast", Can.COVARIATES)
-    when = read_horizons(times) if measure == "restricted_mean" else read_times(times)
+    when = read_horizons(times)
+    if measure != "restricted_mean" and np.isinf(when).any():
+        raise ValueError(
+            "times must be finite, except for a restricted mean. For a contrast of lifetime risks, "
+            "use predict_table with average=True inside stats.limits."
+        )
     measured = _Measure.read(fitted, measure, start, endpoint, state)
     if level is not None:
         check_number("level", level, below=1)

@@ -19,12 +19,12 @@ from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_flag, check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
-from icsurv._targets.columns import listing
+from icsurv._targets.columns import as_weights, listing
 from icsurv._targets.order import same_order
-from icsurv._typing import Floats, Target
+from icsurv._typing import Bools, Floats, Target
 from icsurv.stats._population import population_shares
 from icsurv.stats._table_answers import Subjects, by_differences, by_method
-from icsurv.stats._table_input import Labels, State, read_own_times
+from icsurv.stats._table_input import Labels, State, check_labels, latest_spells, read_own_times
 
 _OF_COUNTS = ("mean", "hazard", "value")
 _QUANTITIES = (*OF_SURVIVAL, *FOLLOWED, "hazard", "sojourn", "value")
@@ -88,7 +88,8 @@ def predict_table(
     q : float or array-like, default=0.5
     history : structured array of shape (n_samples,), optional
         A target with each row's visits so far, in place of `start` and `state`. The prediction
-        starts at the end of them, from all that they tell of the true state and of a frailty.
+        starts at the end of them, from all that they tell of the true state and of a frailty. For
+        repeated events, give all of a subject's spells. The table then has only its last.
     values : dict, optional
         ``{state: amount per unit of time, (from, to): amount per move}``.
     discount : float, default=0
@@ -125,6 +126,7 @@ def predict_table(
        time  estimate  lower  upper
     0  10.0       5.4    5.2    5.6
     """
+    check_labels(X, history, times)
     inner, rows = unwrap(model, X)
     fitted = require_model(inner, "predict_table")
     labels, n_rows = Labels.of(fitted), _count_rows(X, history, start, state)
@@ -145,13 +147,14 @@ def predict_table(
         raise ValueError("history gives each row its start and state. Leave those out.")
     level = read_level(fitted, level, simultaneous)
 
+    latest = latest_spells(fitted, rows, history)
     is_one_curve = endpoint is not None or not has_states(fitted)
     question = Question(
         quantity,
         of_endpoint=quantity in OF_SURVIVAL or (quantity == "restricted_mean" and is_one_curve),
         endpoint=endpoint,
         amounts=labels.amounts(values, discount) if quantity == "value" else None,
-        weight=_read_weight(fitted, rows, average, sample_weight, n_rows),
+        weight=_read_weight(fitted, rows, average, sample_weight, n_rows, latest),
     )
     subjects = Subjects(rows, n_rows, start, state, history, labels)
     points = _read_points(fitted, quantity, times, q, subjects)
@@ -162,6 +165,9 @@ def predict_table(
             found = by_differences(fitted, subjects, question, points, level)
     axis, names = _last_axis(fitted, question, labels)
     row_names = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(n_rows)
+    if latest is not None and not average:
+        found, row_names = [own[latest] for own in found], row_names[latest]
+        points = points[latest] if points.ndim > 1 else points
     return _long_table(found, question, row_names, points, axis, names)
 
 
@@ -191,13 +197,21 @@ def _refuse_idle(quantity: str, **is_idle: bool) -> None:
 
 
 def _read_weight(
-    model: Model, X: Any, average: bool, sample_weight: ArrayLike | None, n_rows: int
+    model: Model,
+    X: Any,
+    average: bool,
+    sample_weight: ArrayLike | None,
+    n_rows: int,
+    latest: Bools | None,
 ) -> Floats | None:
     check_flag("average", average)
     if not average:
         if sample_weight is not None:
             raise ValueError("sample_weight is for the mean over the rows. Pass average=True.")
         return None
+    if latest is not None:
+        weight = as_weights(sample_weight, latest) * latest
+        return weight / weight.sum()
     return population_shares(model, X, n_rows, sample_weight, rows_differ=n_rows > 1)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from icsurv._design.frames import row_clusters
 from icsurv._estimators.gate import has_counts, has_states
 from icsurv._estimators.protocol import Model
 from icsurv._predictions.functions import read_horizons, read_times
@@ -16,7 +17,10 @@ from icsurv._predictions.questions import Amounts
 from icsurv._support.parameters import check_number
 from icsurv._targets.columns import listing, refuse_rows
 from icsurv._targets.multi_state import EVENT_FREE
-from icsurv._typing import Floats, Ints
+from icsurv._targets.order import check_order
+from icsurv._targets.spells import stated_subjects
+from icsurv._targets.times import fields_of, last_seen
+from icsurv._typing import Bools, Floats, Ints, Target
 
 State: TypeAlias = Hashable | ArrayLike | Mapping[Hashable, ArrayLike] | pd.DataFrame
 EVENT = "event"
@@ -24,16 +28,21 @@ EVENT = "event"
 
 @dataclass(frozen=True)
 class Labels:
-    """A model's `states`, and its `moves` as pairs of them. Counts have no states."""
+    """A model's `states`, and its `moves` as pairs of them. Counts have no states.
+
+    `transitions` holds the model's own labels for the moves.
+    """
 
     states: Sequence[Hashable]
     moves: Sequence[tuple[Hashable, Hashable]]
+    transitions: Sequence[Hashable] = ()
 
     @classmethod
     def of(cls, model: Model) -> "Labels":
         if has_states(model):
             states, pairs = model._graph().states, model._graph().pairs
-            return cls(states, [(states[source], states[target]) for source, target in pairs])
+            moves = [(states[source], states[target]) for source, target in pairs]
+            return cls(states, moves, model._graph().transitions)
         counts = has_counts(model) or model._facts().repeats
         return cls([] if counts else [EVENT_FREE, EVENT], [(EVENT_FREE, EVENT)])
 
@@ -75,11 +84,13 @@ class Labels:
         moves = [move for move in self.moves if move[0] != move[1]]
         choices = f"states {listing(self.states)} and the " * bool(self.states)
         choices = f"The model has the {choices}moves {listing(moves)}."
-        if not isinstance(values, Mapping) or not values:
+        if not isinstance(values, Mapping | pd.Series) or not len(values):
             raise ValueError(
                 "quantity='value' needs values: a dictionary of the amount per unit of time in "
                 f"each state, and of the amount per move for each (from, to) pair. {choices}"
             )
+        pair_of = dict(zip(self.transitions, self.moves, strict=False))
+        values = {pair_of.get(key, key): amount for key, amount in values.items()}
         for key, amount in values.items():
             if key not in self.states and key not in moves:
                 raise ValueError(f"values has the key {key!r}. {choices}")
@@ -112,3 +123,32 @@ def read_own_times(times: ArrayLike, n_rows: int, may_be_endless: bool) -> Float
             f"times for each of the {n_rows} rows."
         )
     return read(np.ravel(times)).reshape(np.shape(times))
+
+
+def check_labels(X: object, history: Target | None, times: ArrayLike | None) -> None:
+    """Refuse a history, or a table of times, whose labels are those of X in another order."""
+    if isinstance(times, pd.DataFrame):
+        check_order(X=X, times=times)
+    is_labelled = isinstance(X, pd.DataFrame) and not X.index.equals(pd.RangeIndex(len(X)))
+    if is_labelled and history is not None and "marks" in fields_of(history):
+        try:
+            check_order(X=X, subjects=pd.Series(0, pd.Index(history["subject"].tolist())))
+        except ValueError:
+            raise ValueError(
+                "X and history name the same subjects in different orders, and rows are matched by "
+                "position. Pass X.loc[history['subject']]."
+            ) from None
+
+
+def latest_spells(model: Model, X: object, history: Target | None) -> Bools | None:
+    """For a history of repeated events, mark each subject's last spell."""
+    facts = model._facts()
+    if history is None or not facts.repeats:
+        return None
+    subject = stated_subjects(history)
+    if subject is None and facts.clusters_are_subjects:
+        subject = row_clusters(facts.encoding, X)
+    if subject is None:
+        return None
+    end = pd.Series(last_seen(model._read_target(history)))
+    return np.isin(np.arange(len(end)), end.groupby(subject).idxmax())

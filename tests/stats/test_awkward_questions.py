@@ -42,7 +42,8 @@ def check_tables(model, X, y):
         options = {"values": {move: 1}, "average": True}
         mean = stats.predict_table(model, X, "value", times, **options)["estimate"]
         n_moves = len(each) // 2 // (1 if X is None else len(X))
-        assert_allclose(mean, each.reshape(-1, 2, n_moves)[..., 0].mean(axis=0), 1e-6, 1e-12)
+        if not model._facts().is_step:  # whose values spread the jumps
+            assert_allclose(mean, each.reshape(-1, 2, n_moves)[..., 0].mean(axis=0), 1e-6, 1e-12)
         less = stats.predict_table(model, X, "value", times, discount=1 / stop, **options)
         assert (less["estimate"] <= mean * (1 + 1e-6) + 1e-9).all()
         assert (less["estimate"] >= np.exp(-2) * mean - 1e-9).all()

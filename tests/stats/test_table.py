@@ -187,6 +187,59 @@ def test_an_average_of_repeated_events_counts_each_subject_once():
     )
 
 
+def test_a_history_of_repeated_events_gives_one_row_for_each_subject():
+    X, y = spells(np.random.default_rng(0), 60)[:2]
+    model = icsurv.CoxPHIC(cluster="id", baseline="sieve").fit(X, y)
+    subjects, ends = (
+        X.drop_duplicates("id", keep="last"),
+        pd.Series(y["left"]).groupby(X["id"].to_numpy()).max(),
+    )
+    horizon = [ends.max() + 1]
+    table = predict_table(model, X, "mean", horizon, history=y)
+    assert list(table["row"]) == list(subjects.index)
+    assert_allclose(
+        table["estimate"], numbers(model, subjects, "mean", horizon, start=ends.to_numpy())
+    )
+    assert_allclose(
+        numbers(model, X, "mean", horizon, history=y, average=True), table["estimate"].mean()
+    )
+
+
+def test_lifetime_moves_are_the_share_that_is_not_cured_and_counts_have_no_end():
+    model, X, _, _ = fitted("cure")
+    assert_allclose(
+        numbers(model, X[:3], "mean", [np.inf]), 1 - model.predict_cure_probability(X[:3])
+    )
+    model, X, _, _ = fitted("counts")
+    assert np.isinf(numbers(model, X[:1], "mean", [np.inf])).all()
+
+
+def test_a_steps_discounted_time_events_and_survivors_add_up_to_one():
+    model = icsurv.Turnbull().fit(*load_breast_cosmesis())
+    values = {"event-free": 0.1, ("event-free", "event"): 1}
+    spent = numbers(model, None, "value", [20.5, 20.6], values=values, discount=0.1)
+    survival = np.diff(model.predict_restricted_mean_times(None, [20.5, 20.6])).item() / 0.1
+    assert_allclose(spent.mean() + np.exp(-2.055) * survival, 1, rtol=1e-5)
+
+
+def test_histories_that_the_fit_cannot_place_are_refused():
+    names = {"subject": "id", "time": "time", "state": "state"}
+    late = icsurv.MultiStateSurv.from_visits(
+        pd.DataFrame({"id": 0, "time": [2, 3], "state": 1}), **names
+    )[1]
+    model, X, y, _ = fitted("frail states")
+    with pytest.raises(ValueError, match="do not start at 0"):
+        predict_table(model, X[:1], "state", [9], history=late)
+    with pytest.raises(ValueError, match="different orders"):
+        predict_table(model, X[5:9][::-1], "state", [9], history=y[5:9])
+    visits = pd.DataFrame({"id": np.arange(40).repeat(2), "time": [1, 2] * 40})
+    visits["state"] = 1 * (visits["id"] % 4 < visits["time"])
+    y = icsurv.MultiStateSurv.from_visits(visits, **names, initial=0)[1]
+    model = icsurv.MultiStateIC([(0, 1)], misclassification={(0, 1): 0.02}).fit(None, y)
+    with pytest.raises(ValueError, match="Build the history with initial"):
+        predict_table(model, None, "state", [9], history=late)
+
+
 def test_states_in_another_order_than_the_rows_are_refused():
     model, X, _, _ = fitted("states")
     with pytest.raises(ValueError, match="different orders"):

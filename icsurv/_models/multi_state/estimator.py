@@ -496,8 +496,11 @@ class MultiStateIC(WithFrailty, StatePredictions):
     def _after(self, X: Any, y: Target) -> StateOutlook:
         rows = read_histories(y)
         histories, course = self._histories(X, rows), self._course(X, len(rows))
+        if not (self._findings_["free"][0] == len(self.states_)).any():
+            histories.require_first_states()
         if self._frailty_ is None:
             return histories.outlook(course)
+        histories.require_start(course.subjects.origin)
         posterior = self._posterior(X, rows, np.ones(len(rows)), held_out=False)
         return histories.outlook(course, posterior.of_rows())
 

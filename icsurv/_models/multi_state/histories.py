@@ -124,6 +124,23 @@ class Histories:
             found[own] += chances[own, state, None, None] * subjects.at(times)
         return found
 
+    def require_first_states(self) -> None:
+        """For a fit that has learned nothing of how subjects start."""
+        if (unknown := self.possible[self.rows.first].sum(axis=1) > 1).any():
+            raise ValueError(
+                f"The first true state of subjects {listing(self.rows.ids[unknown])} is not known, "
+                "but in the fit's data it always was, so the fit has no chances for it. Build the "
+                "history with initial, as those data were, or mark a first visit as certain."
+            )
+
+    def require_start(self, origin: float) -> None:
+        if (late := ~np.isclose(self.rows.start, origin)).any():
+            raise ValueError(
+                f"The histories of subjects {listing(self.rows.ids[late])} do not start at "
+                f"{origin:g}, where the frailty has its law. Build them with initial, or use start "
+                "and state in place of history."
+            )
+
     def outlook(
         self, course: Course, frailties: tuple[Floats, Floats] | None = None
     ) -> StateOutlook:
