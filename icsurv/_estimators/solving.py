@@ -13,6 +13,7 @@ from icsurv._design.transition_effects import expansion
 from icsurv._design.whitening import Whitening
 from icsurv._estimators.settings import Settings
 from icsurv._inference.factored_covariance import variances
+from icsurv._inference.joint_covariance import without_events
 from icsurv._inference.sandwich import warn_of_few_clusters
 from icsurv._likelihoods.smooth import SmoothedPoint
 from icsurv._predictions.increments import (
@@ -170,6 +171,16 @@ def solve(
         suspects = {whitening.names[j] for j in np.flatnonzero(uneven.suspect)}
         fit = _blaming_visits(fit, [name for name in unidentified if name in suspects])
     state = solver_state(fit, settings.control, unidentified, advice)
+    if (
+        method.variance
+        and fit.smooth
+        and without_events(fit.smooth.objective.whole, fit.plain).any()
+    ):
+        warn(
+            "zero_rate",
+            "Some stratum has no events, so its smooth curve has no level, and its limits are too "
+            "narrow. Use baseline='sieve', or merge the stratum with another.",
+        )
     cluster = design.cluster
     if cluster is not None and method.variance is not None:
         warn_of_few_clusters(cluster, f"The cluster column {settings.roles.cluster!r}")

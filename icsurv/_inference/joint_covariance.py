@@ -84,3 +84,14 @@ def _variance_above_zero(fall: Floats, bend: Floats) -> Floats:
     cut = fall / np.sqrt(bend)
     hazard = np.sqrt(2 / np.pi) / erfcx(cut / np.sqrt(2))
     return (1 - hazard * (hazard - cut)) / bend
+
+
+def without_events(objective: Objective, point: Point) -> Bools:
+    """Mark the increments of each curve that has time at risk and no event.
+
+    A curve's first entry only anchors it. So a model in which each rate is its own has none.
+    """
+    places = np.arange(len(point.gain))
+    curve = objective.anchors.searchsorted(places, "right") - 1
+    may_hold_events = np.bincount(curve, objective.usable & (point.gain > 0)) > 0
+    return ~may_hold_events[curve] & (point.cost > 0) & ~np.isin(places, objective.anchors)

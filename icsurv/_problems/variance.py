@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_random_state
 
 from icsurv._design.whitening import Whitening
 from icsurv._inference.factored_covariance import Factors
-from icsurv._inference.joint_covariance import RateUncertainty, zero_rate_covariance
+from icsurv._inference.joint_covariance import RateUncertainty, without_events, zero_rate_covariance
 from icsurv._inference.refits import VarianceError, bootstrap_estimates, profile_covariance
 from icsurv._inference.sandwich import Units, inverse_root
 from icsurv._inference.workers import Workers
@@ -198,7 +198,10 @@ class Variance:
 
     @cached_property
     def zero_rates(self) -> Bools:
-        """Mark the pieces of a sieve whose rate is 0, although an event may lie in them."""
+        """Mark the pieces of a sieve whose rate is 0, although an event may lie in them.
+
+        All those of a curve without any events count too, or its limits would have no width.
+        """
         objective, point = self.fit.objective, self.fit.point
         if not (
             self.problem.has_pieces
@@ -209,7 +212,8 @@ class Variance:
             and objective.usable.sum() <= _MOST_RATES
         ):
             return np.zeros_like(self._in_use)
-        return objective.usable & ~self._in_use & (point.gain > 0) & (point.cost > 0)
+        matters = (objective.usable & (point.gain > 0)) | without_events(objective, point)
+        return matters & ~self._in_use & (point.cost > 0)
 
     @cached_property
     def _in_use(self) -> Bools:

@@ -188,3 +188,18 @@ def test_smooth_limits_do_not_run_away_where_the_rate_is_tiny():
     # Under 7% have the event by then.
     assert model.predict_survival_function(X[:1], times=times, level=0.95)[1].min() > 0.7
     assert stats.marginal_contrast(model, X, "arm", times=times)["lower"].min() > 0.7
+
+
+def test_a_stratum_without_events_has_room_for_some():
+    """Eight subjects without an event allow a risk of 0.37, by the exact binomial limit."""
+    X = pd.DataFrame({"spared": 1 * (np.arange(120) < 8)})
+    time = np.where(X["spared"], np.inf, np.random.default_rng(0).exponential(20, 120))
+    y = IntervalSurv.from_arrays(
+        np.floor(time).clip(0, 5), np.where(time < 5, np.ceil(time), np.inf)
+    )
+    model = CoxPHIC(baseline="sieve", strata="spared").fit(X, y)
+    table = stats.predict_table(model, X[:1], "risk", [5], level=0.95)
+    assert table["estimate"].item() == 0
+    assert 0.36 < table["upper"].item() < 0.7
+    with pytest.warns(match="Some stratum has no events"):
+        CoxPHIC(baseline="smooth", strata="spared").fit(X, y)
