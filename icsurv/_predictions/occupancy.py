@@ -137,18 +137,20 @@ class Occupancy(PiecewiseOccupancy):
             * self._moves.leaves[:, None]
         )
         shrink = MOST_HAZARD / np.maximum(flat.max(axis=0), MOST_HAZARD)
-        rows, k = [flat * shrink], len(self.graph.states)
+        flat *= shrink
+        rows, k = [flat], len(self.graph.states)
         if self.quantity in (Quantity.TIME, Quantity.MOVES):
             rows.append(np.ones((k, len(shrink))))
         if self.discount:
             leak = np.broadcast_to(self.discount * length, hazard.shape[1:]).ravel()
             rows.append(np.tile(leak, (k, 1)))
-        return np.vstack(rows), shrink
+        return np.vstack(rows) if len(rows) > 1 else flat, shrink
 
     def _steps(self, hazard: Floats, length: Floats) -> Floats:
         moves, flat, k = self._all_moves, self._flat(hazard, length)[0], len(self.graph.states)
-        matrices, kept = moves.matrices(flat)[:k], np.exp(-flat[-1]) if self.discount else 1
-        matrices[:, :k] *= kept / matrices[:, :k].sum(axis=1, keepdims=True)  # rounding error
+        matrices = moves.matrices(flat)[:k]
+        total = matrices[:, :k].sum(axis=1, keepdims=True)  # off only by rounding, or a discount
+        matrices[:, :k] /= total * np.exp(flat[-1]) if self.discount else total
         steps = matrices.T.reshape(*hazard.shape[1:], moves.n_states, k)
         if self.quantity is Quantity.MOVES:  # a hazard times the share of the step that is at risk
             felt = flat[: len(hazard)].T.reshape(*hazard.shape[1:], len(hazard), 1)

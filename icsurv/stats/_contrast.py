@@ -145,8 +145,8 @@ def marginal_contrast(
     found = [measured.average(rows, asked) for rows in populations]
     labels = [repr(value) if isinstance(value, Trajectory) else value for value in chosen]
     index = pd.MultiIndex.from_product([when, labels], names=["time", name])
-    result = _tabulate(found, level, measured.counts or measured.is_risk).set_axis(index)
-    return result if ratio else result.drop(columns=["ratio", "ratio_lower", "ratio_upper"])
+    result = _tabulate(found, level, measured.counts or measured.is_risk)
+    return pd.DataFrame(result | (_ratios(found, level) if ratio else {}), index)
 
 
 @dataclass(frozen=True)
@@ -237,12 +237,12 @@ def _held(history: Trajectory, time: float) -> Trajectory:
 
 
 @np.errstate(all="ignore")  # two infinite means, as with a cured share, have no difference
-def _tabulate(found: list[Average], level: float | None, of_events: bool) -> pd.DataFrame:
+def _tabulate(found: list[Average], level: float | None, of_events: bool) -> dict[str, Floats]:
     """One row for each time and value. The measure grows with the events if it is `of_events`."""
     estimate = np.stack([own.mean for own in found], axis=1)
     gradients, covariance = np.stack([own.gradient for own in found], axis=1), found[0].covariance
-    difference, ratio = estimate - estimate[:, :1], estimate / estimate[:, :1]
-    lower = upper = reach = factor = np.full_like(estimate, np.nan)
+    difference = estimate - estimate[:, :1]
+    lower = upper = reach = np.full_like(estimate, np.nan)
     if level is not None:
         errors = standard_errors(gradients, covariance)
         lower, upper = limits(estimate, errors, level, found[0].most)
@@ -251,14 +251,20 @@ def _tabulate(found: list[Average], level: float | None, of_events: bool) -> pd.
         elif found[0].smooth:
             lower = np.fmax(lower, estimate - farthest_reach(errors, level))
         reach = ndtri((1 + level) / 2) * standard_errors(gradients - gradients[:, :1], covariance)
-        in_logs = gradients / estimate[..., None]
-        factor = np.exp(
-            ndtri((1 + level) / 2) * standard_errors(in_logs - in_logs[:, :1], covariance)
-        )
     columns = {"estimate": estimate, "lower": lower, "upper": upper, "difference": difference}
     columns |= {"difference_lower": difference - reach, "difference_upper": difference + reach}
-    columns |= {"ratio": ratio, "ratio_lower": ratio / factor, "ratio_upper": ratio * factor}
-    return pd.DataFrame({key: own.ravel() for key, own in columns.items()})
+    return {key: own.ravel() for key, own in columns.items()}
+
+
+@np.errstate(all="ignore")
+def _ratios(found: list[Average], level: float | None) -> dict[str, Floats]:
+    estimate = np.stack([own.mean for own in found], axis=1)
+    ratio, factor = (estimate / estimate[:, :1]).ravel(), np.full(estimate.size, np.nan)
+    if level is not None:
+        in_logs = np.stack([own.gradient for own in found], axis=1) / estimate[..., None]
+        errors = standard_errors(in_logs - in_logs[:, :1], found[0].covariance)
+        factor = np.exp(ndtri((1 + level) / 2) * errors.ravel())
+    return {"ratio": ratio, "ratio_lower": ratio / factor, "ratio_upper": ratio * factor}
 
 
 def _values(column: pd.Series, values: Any, clusters: list[str | int]) -> list[Any]:

@@ -85,7 +85,7 @@ class Occupation(Occupancy):
     def _steps(self, hazard: Floats, length: Floats) -> Floats:
         if self.discount:
             return super()._steps(hazard, length)
-        if self.closed:
+        if self.closed and min(self.closed) < 2:  # the dead stay anyway
             hazard = np.where(self._moves.leaves[:, None, None], hazard, 0)
         rows = _rows(hazard, length, self.quantity)
         steps = np.empty((*hazard.shape[1:], len(rows), 3))
