@@ -28,6 +28,7 @@ from icsurv._targets.columns import listing, refuse_rows
 from icsurv._targets.order import same_order
 from icsurv._targets.tables import named_column
 from icsurv._targets.trajectory import Trajectory, begun_at
+from icsurv._typing import Floats
 from icsurv.stats._population import population_shares
 
 _MOST_VALUES = 20
