@@ -34,6 +34,7 @@ SLICE = [
         ("Overlapping visits", "Cox, step"),
     ]
     and "variance" not in study.options
+    and not study.is_cautious
     and "tests_of_no_effect" not in study.asks[1:]
     and (study.way == "Tests") == (study.model == "Cox, step")
 ]
