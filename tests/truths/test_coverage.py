@@ -35,6 +35,7 @@ SLICE = [
     ]
     and "variance" not in study.options
     and not study.is_cautious
+    and study.way not in ("Simultaneous bands", "Values, histories and functions")
     and "tests_of_no_effect" not in study.asks[1:]
     and (study.way == "Tests") == (study.model == "Cox, step")
 ]
