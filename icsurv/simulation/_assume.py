@@ -36,6 +36,8 @@ def assume(
         For each ``(from, to)`` pair, a number or a function of one time since the origin. They are
         for columns of 0 and factors at their first level, in every stratum. With
         ``informative_visits``, a pair ``(state, state)`` has that state's rate of prompted visits.
+        Unless told otherwise, subjects start in the first of the model's ``states_``. That is the
+        lowest number, or else a state that nothing leads to, or else the first one named.
     hazard_ratios : dict, optional
         For some pairs, ``{column: ratio}``. A factor's levels are named as in ``summary``, such as
         ``"stage=III"``. Any other ratio is 1.

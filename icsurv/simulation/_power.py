@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import delayed
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import _safe_indexing
@@ -23,24 +24,32 @@ from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_count, check_number
 from icsurv._support.resources import TooLargeError, frugal, require_memory
 from icsurv._support.wrappers import unfitted_core, unwrap
+from icsurv._targets.order import same_order
+from icsurv._typing import Floats
 from icsurv.exceptions import ConvergenceWarning
 from icsurv.simulation._reading import check_analysis, needs_exact_times, read_table
 from icsurv.simulation._schedule import Visits, read_visits
 from icsurv.simulation._simulate import Seed, count_subjects, draw_table, draws_counts, generator
 from icsurv.simulation._truths import true_effects
+from icsurv.stats._table_input import State
 
 # The share of failed fits that draws a warning, and that of fits whose own warning is passed on.
 _MANY_FAILURES, _MANY_WARNINGS = 0.05, 0.25
+# The first counts as a failure, and the second is about predictions.
+_NOT_PASSED_ON = ("no_single_maximum", "other_first_state")
 # What a replicate holds until the end, in floats, and the columns of its table.
 _REPLICATE_SIZE, _N_COLUMNS = 1000, 5
 
 
+@same_order
 @notes_level
 def power(
     model: BaseEstimator,
     X: Any,
     visits: Visits | Callable[[np.random.Generator], Visits],
     *,
+    start: ArrayLike | None = None,
+    state: State = None,
     estimator: BaseEstimator | None = None,
     n_replicates: int = 500,
     level: float = 0.95,
@@ -54,12 +63,14 @@ def power(
     model : fitted estimator, Pipeline or search
         The truth, from data or from `assume`.
     X : array-like or DataFrame of shape (n_samples, n_features)
-        The subjects of the study, who are the same in every replicate. They all enter at the
-        model's earliest entry, in the state that `simulate` takes by default.
+        The subjects of the study, who are the same in every replicate.
     visits : array-like, or function
         As in `simulate`. A function gets a NumPy ``Generator`` and returns the visits of one
         replicate, with NaN for those lost to dropout. A regression of repeated events sees each of
         them up to the last visit.
+    start, state
+        When and in which state the subjects enter, as in `simulate`. By default they all enter at
+        the model's earliest entry. On the age scale, give each its age at entry.
     estimator : estimator, Pipeline or search, optional
         The planned analysis. By default it is the model's own, with any transformers and the
         choice of any search held as they are. A model of one event can analyse two states, and
@@ -121,7 +132,9 @@ def power(
         )
     _refuse_without_errors(analysis)
     _warn_of_independence(truth)
-    study = _Study(truth, rows, visits, planned, analysis, rows if estimator is None else X)
+    study = _Study(
+        truth, rows, visits, planned, analysis, rows if estimator is None else X, start, state
+    )
     seeds = generator(random_state).integers(2**63, size=n_replicates)
     with Workers(n_jobs, verbose=0) as workers:
         replicates = workers.run("power", (delayed(study.run)(seed) for seed in seeds))
@@ -150,16 +163,19 @@ class _Study:
     planned: BaseEstimator
     analysis: Model
     X: Any
+    start: ArrayLike | None
+    state: State
 
     def _draw(self, rng: np.random.Generator) -> pd.DataFrame:
         visits = read_visits(self.visits(rng) if callable(self.visits) else self.visits)
         if visits is None:
             raise ValueError("The function in visits returned None. Make it return the times.")
-        shape = count_subjects(self.rows, visits), _N_COLUMNS
+        if self.start is None:
+            _warn_of_staggered_visits(visits)
+        shape, until = (count_subjects(self.rows, visits), _N_COLUMNS), None
         if needs_exact_times(self.truth, self.analysis):
-            until = np.fmax.reduce(visits, axis=-1, initial=0)
-            return draw_table(self.truth, self.rows, None, rng, shape, until)
-        return draw_table(self.truth, self.rows, visits, rng, shape)
+            visits, until = None, np.fmax.reduce(visits, axis=-1, initial=0)
+        return draw_table(self.truth, self.rows, visits, rng, shape, until, self.start, self.state)
 
     def run(self, seed: int) -> _Replicate:
         with frugal(), recording(withhold=True) as of_simulation:
@@ -193,6 +209,21 @@ def _refuse_without_errors(analysis: Model) -> None:
         raise ValueError(
             "power needs an analysis with standard errors, which a lasso and variance=None do not "
             "give. Pass an estimator with l1_ratio=0 and variance='analytic'."
+        )
+
+
+def _warn_of_staggered_visits(visits: Floats) -> None:
+    """The first visits are spread more widely than a typical subject's own visits."""
+    if visits.ndim == 1:
+        return
+    first, last = np.fmin.reduce(visits, axis=1), np.fmax.reduce(visits, axis=1)
+    followed = last > first
+    if followed.mean() > 0.5 and np.nanstd(first) > np.median((last - first)[followed]) / 2:
+        warn(
+            "missing_entry",
+            "The subjects' visits begin at very different times, but all are taken to be followed "
+            "from the model's earliest entry, which overstates the power if they are not. Give "
+            "each its own start, and its state then. If they do enter together, pass that time.",
         )
 
 
@@ -246,7 +277,7 @@ def _pass_on_warnings(replicates: list[_Replicate], failed: float) -> None:
     texts = dict(finding for own in replicates for finding in own.of_simulation)
     of_fits = dict(finding for own in replicates for finding in own.of_fit)
     for code, count in Counter(code for own in replicates for code in dict(own.of_fit)).items():
-        if count > _MANY_WARNINGS * len(replicates) and code != "no_single_maximum":
+        if count > _MANY_WARNINGS * len(replicates) and code not in _NOT_PASSED_ON:
             texts.setdefault(code, f"{count} of {len(replicates)} fits warned: {of_fits[code]}")
     for code, text in texts.items():
         pass_on(code, text)

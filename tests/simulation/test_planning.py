@@ -213,3 +213,21 @@ def test_power_says_when_it_takes_events_as_independent():
 def test_an_unsuitable_analysis_is_refused(estimator, message):
     with pytest.raises(ValueError, match=message):
         power(trial(ILLNESS), ARMS, [1], estimator=estimator, n_replicates=2)
+
+
+def test_subjects_may_enter_at_their_own_times_and_in_any_state():
+    """With constant rates, a study that starts later is the same study."""
+    model, ages = trial({ONSET: 0.3, ONSET[::-1]: 0.2}), np.linspace(30, 70, len(ARMS))
+    options = {"n_replicates": 3, "random_state": 0, "state": "ill"}
+    visits = ages[:, None] + [1, 2, 3]
+    late = power(model, ARMS, visits, start=ages, **options)
+    pd.testing.assert_frame_equal(late, power(model, ARMS, [1, 2, 3], **options), rtol=1e-4)
+    well = power(model, ARMS, [1, 2, 3], **options | {"state": "well"})
+    assert well["mean_standard_error"].iloc[0] < late["mean_standard_error"].iloc[0]
+    with pytest.warns(match="begin at very different times"):
+        power(model, ARMS, visits, **options)
+
+
+def test_an_assumed_model_starts_where_nothing_leads():
+    rates = {("lapsed", "gone"): 0.3, ("active", "lapsed"): 0.2}
+    assert assume(MultiStateIC(), None, rates=rates).states_ == ["active", "lapsed", "gone"]

@@ -33,6 +33,9 @@ def assumed_graph(
     moves = [pair for pair in rates if not (isinstance(pair, tuple) and pair[:1] == pair[1:])]
     key = Key(codes=[], exact=read_exact(exact), graph=None, prompted=False)
     pairs = read_pairs(moves if given is None else given, key)
+    if given is None:  # the order of a dictionary must not hide a state that nothing leads to
+        entered = {target for _, target in pairs}
+        pairs.sort(key=lambda pair: pair[0] in entered)
     for state in () if key["exact"] is True else key["exact"]:
         graph_of(pairs).place(state, "A state in exact")
     return pairs, key
@@ -114,6 +117,11 @@ def _coefficients(
                 f"{place} must be a dictionary such as {{'arm': 0.7}}, not {ratios!r}."
             )
         for column, ratio in ratios.items():
+            if isinstance(column, str) and "=" in column and column not in names:
+                raise ValueError(
+                    f"{place} has {column!r}, but the terms are {listing(names)}. A factor's first "
+                    "level is the reference. To choose it, make the column a Categorical."
+                )
             check_number(f"{place}[{column!r}]", ratio)
             term = names.index(column) if column in names else _only_term(design, column)
             if numbers[h, term] < 0:
