@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from scipy.special import eval_legendre
@@ -11,7 +11,7 @@ from scipy.special import eval_legendre
 from icsurv._baselines.graph import Graph
 from icsurv._checks.evidence import Departure, Direction, Evidence, Stretches
 from icsurv._design.covariates import Covariates
-from icsurv._design.encoding import Encoding, terms
+from icsurv._design.encoding import Encoding, stratum_names, terms
 from icsurv._typing import Floats, Ints
 
 # A few far values must not decide a test. They are drawn in to this many standard deviations.
@@ -136,7 +136,19 @@ class Effects:
         for a, b in combinations(largest, 2):
             if self._source[a] != self._source[b]:
                 directions += self._tilts([z[a] * z[b]], self.rate.at(f"{names[a]} and {names[b]}"))
+        for k, (stratum, is_inside) in product(largest, self._strata()):
+            where = self.rate.at(f"{names[k]} and {stratum}")
+            directions += self._tilts([z[k] * is_inside], where)
         return Departure("interaction", directions, move=self.rate.label)
+
+    def _strata(self) -> list[tuple[str, Floats]]:
+        """The largest, by name, each against the rest. Of two, either says all."""
+        stratum = self.covariates.stratum[self.evidence.subject[self._part.term]]
+        shares, names = np.bincount(stratum, self._part.mass), stratum_names(self.encoding)
+        largest = np.argsort(-shares, kind="stable")[: min(len(shares) - 1, _MOST_INTERACTING)]
+        return [
+            (names[k], _standardised(1.0 * (stratum == k), self._part.mass, False)) for k in largest
+        ]
 
     def _what_is_left(self) -> Departure:
         """Whether the predicted risk is right at all its levels, and at all times."""

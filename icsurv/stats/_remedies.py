@@ -56,10 +56,11 @@ class Remedies:
         return f"Set strata={column!r} if it has few values, or fit CoxPHIC({periods})."
 
     def linearity(self, departure: Departure) -> str:
-        return f"Expand {self._column(departure)!r} with SplineTransformer, or transform it."
+        column = self._column(departure)
+        return f"Expand {column!r} with SplineTransformer(include_bias=False), or transform it."
 
     def interaction(self, departure: Departure) -> str:
-        return "Add the product of the two columns to X."
+        return "Add the product of the two to X, or for a trajectory to the table of visits."
 
     def visit_times(self, departure: Departure) -> str:
         return SMOOTH_REMEDY
@@ -71,11 +72,13 @@ class Remedies:
         if "clock" in self.parameters:
             return "Set clock='reset'."
         return (
-            "No model here has such a rate on any graph. For progression and death, fit "
-            "IllnessDeathSieve(clock='reset')."
+            "For progression and death, fit IllnessDeathSieve(clock='reset'). No model here has "
+            "such a rate on other graphs. A frailty or errors of the test can look the same."
         )
 
     def heterogeneity(self, departure: Departure) -> str:
+        if self.parameters.get("baseline") == "step":
+            return "Add the covariates that are missing, or set frailty='gamma', baseline='smooth'."
         if "frailty" in self.parameters:
             return "Add the covariates that are missing, or set frailty='gamma'."
         return "Add the covariates that are missing, or fit MultiStateIC with frailty='gamma'."
@@ -84,8 +87,9 @@ class Remedies:
         if has_states(self.fitted) and departure.move is None:
             return (
                 "Mend any other flag first. "
-                "If a test can be wrong, set misclassification. If only survivors are listed, "
-                "leave out initial. If states change only at the visits, as monthly accounts do, "
-                "no model here fits: use the shares in transition_counts."
+                "If a test can be wrong, set misclassification, with None for the rates that are "
+                "not certain. If only survivors are listed, leave out initial. If states change "
+                "only at the visits, as monthly accounts do, no model here fits: use the shares "
+                "in transition_counts."
             )
         return "Mend any other flag first. Then try another kind of model."

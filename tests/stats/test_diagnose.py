@@ -235,3 +235,17 @@ def test_a_register_of_survivors():
     with warnings.catch_warnings(action="error"):
         assert life(is_due & (grade[:, :1] < 4)) == pytest.approx(24, abs=2)
         assert life(is_due, initial=0) == pytest.approx(24, abs=2)
+
+
+def test_an_effect_that_differs_between_strata_is_an_interaction():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"north": rng.integers(2, size=600), "arm": rng.integers(2, size=600)})
+    time = 5 * rng.exponential(size=600) / np.exp(1.4 * X["arm"] * (X["north"] - 0.5))
+    y = ic.IntervalSurv.from_arrays(
+        np.floor(time).clip(0, 5), np.where(time < 5, np.ceil(time), np.inf)
+    )
+    model = ic.CoxPHIC(strata="north")
+    table = diagnose(model, X, y).query("flagged")
+    assert table["check"].tolist() == ["interaction"]
+    assert table["where"].item().startswith("arm and north=")
+    assert not diagnose(model, X.assign(product=X["arm"] * X["north"]), y)["flagged"].any()
