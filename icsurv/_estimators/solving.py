@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from icsurv._baselines.layout import Layout
+from icsurv._design.encoding import terms
 from icsurv._design.regression import Design
 from icsurv._design.schedules import Unevenness
 from icsurv._design.transition_effects import expansion
@@ -14,7 +15,7 @@ from icsurv._design.whitening import Whitening
 from icsurv._estimators.settings import Settings
 from icsurv._inference.factored_covariance import variances
 from icsurv._inference.joint_covariance import without_events
-from icsurv._inference.sandwich import warn_of_few_clusters
+from icsurv._inference.sandwich import warn_of_few_clusters, warn_of_lone_clusters
 from icsurv._likelihoods.smooth import SmoothedPoint
 from icsurv._predictions.increments import (
     MAX_INCREMENTS,
@@ -184,6 +185,8 @@ def solve(
     cluster = design.cluster
     if cluster is not None and method.variance is not None:
         warn_of_few_clusters(cluster, f"The cluster column {settings.roles.cluster!r}")
+        if not (problem.frailty or settings.penalty.alpha):
+            warn_of_lone_clusters(cluster, design.covariates.Z, terms(design.encoding)[0])
     # Clusters that share a frailty are the likelihood's own terms, and call for no sandwich.
     cluster = None if cluster is None or problem.frailty else problem.by_term(cluster)
     variance = Variance(

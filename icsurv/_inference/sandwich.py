@@ -6,6 +6,7 @@ import numpy as np
 
 from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._support.alerts import warn
+from icsurv._targets.columns import listing
 from icsurv._typing import Floats, Ints
 
 # A unit that alone decides a coefficient has no score to restore.
@@ -110,4 +111,18 @@ def warn_of_few_clusters(cluster: Ints, name: str) -> None:
             f"{name} has only {cluster.max() + 1} clusters. With fewer than {_FEW_CLUSTERS}, "
             "standard errors are themselves uncertain and intervals cover too little. If the "
             "clusters are sites, consider strata instead.",
+        )
+
+
+def warn_of_lone_clusters(cluster: Ints, Z: Floats, names: list[str]) -> None:
+    """A sandwich learns an effect's error from the spread between clusters, and one has none."""
+    if cluster.max() + 1 < _FEW_CLUSTERS or Z.shape != (len(cluster), len(names)):
+        return
+    spread = pooling(cluster, cluster.max() + 1) @ (Z - np.median(Z, axis=0)) ** 2
+    if (is_lone := np.count_nonzero(spread, axis=0) == 1).any():
+        lone = listing(np.array(names)[is_lone].tolist())
+        warn(
+            "few_clusters",
+            f"Only one cluster differs from the rest in {lone}, so the limits of that effect are "
+            "far too narrow. Leave the term out, or merge the level with another.",
         )

@@ -203,3 +203,13 @@ def test_a_stratum_without_events_has_room_for_some():
     assert 0.36 < table["upper"].item() < 0.7
     with pytest.warns(match="Some stratum has no events"):
         CoxPHIC(baseline="smooth", strata="spared").fit(X, y)
+
+
+def test_a_level_that_is_one_cluster_draws_a_warning():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"herd": np.arange(200) // 5, "z": rng.normal(size=200)})
+    time = rng.exponential(size=200)
+    y = IntervalSurv.from_arrays(time, time)
+    with pytest.warns(match="Only one cluster differs from the rest in 'rare'"):
+        CoxPHIC(cluster="herd").fit(X.assign(rare=X["herd"] == 0), y)
+    assert not CoxPHIC(cluster="herd").fit(X.assign(half=X["herd"] % 2), y).warnings_
