@@ -172,10 +172,13 @@ class _Study:
             raise ValueError("The function in visits returned None. Make it return the times.")
         if self.start is None:
             _warn_of_staggered_visits(visits)
-        shape, until = (count_subjects(self.rows, visits), _N_COLUMNS), None
+        shape = count_subjects(self.rows, visits), _N_COLUMNS
         if needs_exact_times(self.truth, self.analysis):
-            visits, until = None, np.fmax.reduce(visits, axis=-1, initial=0)
-        return draw_table(self.truth, self.rows, visits, rng, shape, until, self.start, self.state)
+            until = np.fmax.reduce(visits, axis=-1, initial=0)
+            return draw_table(
+                self.truth, self.rows, None, rng, shape, until, self.start, self.state
+            )
+        return draw_table(self.truth, self.rows, visits, rng, shape, None, self.start, self.state)
 
     def run(self, seed: int) -> _Replicate:
         with frugal(), recording(withhold=True) as of_simulation:

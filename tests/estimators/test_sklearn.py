@@ -138,6 +138,8 @@ def test_estimator_checks(estimator, check):
         warnings.filterwarnings("ignore", "No tree grew")
         # Here the intervals' ends are made from the iris species, which the columns tell apart.
         warnings.filterwarnings("ignore", "The times of the visits depend")
+        # And their times follow no constant rate.
+        warnings.filterwarnings("ignore", "The rate of .* is taken to be constant")
         check(estimator)
 
 

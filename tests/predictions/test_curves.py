@@ -71,7 +71,9 @@ def test_score_of_exact_times_is_a_density():
     assert 0.01 * sum(density) + beyond == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:The time 1e.15 looks like a code")
+@pytest.mark.filterwarnings(
+    "ignore:The time 1e.15 looks like a code", "ignore:Some subjects had the event by time 0"
+)
 def test_score_is_finite_for_the_most_unlikely_subjects(fitted):
     model, X = fitted
     y = IntervalSurv.from_arrays(
