@@ -42,7 +42,10 @@ from oracles.mixtures import clustered, spells
 from oracles.wide import wide
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The table has estimates only", "ignore:The fit is of repeated", "ignore:smoothing is"
+    "ignore:The table has estimates only",
+    "ignore:The fit is of repeated",
+    "ignore:smoothing is",
+    "ignore:Every first row shows",
 )
 
 STORED = Path(__file__).parents[1] / "stored"
