@@ -10,6 +10,7 @@ from icsurv._targets.spaces import trim
 _BY_KEY = (
     *("additive", "strata", "cluster", "time_effects", "shared"),
     *("unpenalized", "categorical_features", "monotonic_cst"),
+    *("initial_covariates", "misclassification_covariates"),
 )
 # These are dictionaries whose values are such columns.
 _BY_VALUE = ("transitions", "cure")

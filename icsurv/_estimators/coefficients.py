@@ -60,7 +60,7 @@ class Coefficients:
 
     def shown(self, coef: Floats) -> Floats:
         """The effect of a coefficient."""
-        return np.exp(coef) if self.effect.endswith("ratio") else coef
+        return _shown(coef, self.effect)
 
     def find(self, wanted: Any) -> Ints:
         """One row for each free coefficient that some labels, or names of columns, stand for."""
@@ -96,22 +96,31 @@ class Coefficients:
 
     def table(self, level: float) -> pd.DataFrame:
         check_number("level", level, below=1)
-        coef, error, effect = self.values, self.errors, self.effect
         if self.is_lasso:
             warn(
                 "selected_by_lasso",
                 f"The table has estimates only: {SELECTED}. For inference, refit the chosen "
                 "columns without a penalty on other subjects.",
             )
-        reach = ndtri((1 + level) / 2) * error
-        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            columns = {
-                "coef": coef,
-                "standard_error": error,
-                effect: self.shown(coef),
-                f"{effect}_lower": self.shown(coef - reach),
-                f"{effect}_upper": self.shown(coef + reach),
-                "z": coef / error,
-                "p_value": 2 * ndtr(-np.abs(coef / error)),
-            }
-        return pd.DataFrame(columns, index=self.labels).rename_axis(columns=self.note)
+        table = wald_table(self.values, self.errors, self.effect, level)
+        return table.set_axis(self.labels).rename_axis(columns=self.note)
+
+
+def _shown(coef: Floats, effect: str) -> Floats:
+    return np.exp(coef) if effect.endswith("ratio") else coef
+
+
+def wald_table(coef: Floats, error: Floats, effect: str, level: float) -> pd.DataFrame:
+    """The columns of `summary`."""
+    reach = ndtri((1 + level) / 2) * error
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        columns = {
+            "coef": coef,
+            "standard_error": error,
+            effect: _shown(coef, effect),
+            f"{effect}_lower": _shown(coef - reach, effect),
+            f"{effect}_upper": _shown(coef + reach, effect),
+            "z": coef / error,
+            "p_value": 2 * ndtr(-np.abs(coef / error)),
+        }
+    return pd.DataFrame(columns)

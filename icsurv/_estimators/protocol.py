@@ -29,7 +29,7 @@ from icsurv._predictions.outlook import Outlook
 from icsurv._predictions.regression_functions import RegressionFunctions
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.panel_rows import Panel
-from icsurv._typing import Bools, Floats, Target
+from icsurv._typing import Bools, Floats, Ints, Target
 
 
 class Outcome(Enum):
@@ -128,11 +128,15 @@ class Examination:
         If a test can err: a row for each true state, with the chance that each is seen.
     first_states : array, optional
         Their law, if the fit had to estimate it.
+    by_row : callable, optional
+        If covariates act on those two, which are then for their means: from X, some of its rows
+        and a time for each, to a table for each, with the findings and then a row for the law.
     """
 
     exact: Bools
     findings: Floats | None = None
     first_states: Floats | None = None
+    by_row: Callable[[Any, Ints, Floats], Floats] | None = None
 
 
 class Model(Protocol):

@@ -27,6 +27,8 @@ _FAINT = 1e-2
 # No data support a larger effect of a standard deviation, or a larger hazard in a usual gap.
 _WILD_EFFECT, _WILD_HAZARD = 5, 50
 _MOST_SHORTCUTS = 4
+# How the name of a covariate's effect on an error rate, or on the first state, begins.
+ODDS_EFFECT = "the effect of"
 
 
 @dataclass(frozen=True)
@@ -212,6 +214,13 @@ def explain(
         found.append(_separated(effects, whitening))
     if extras.any() and names[-1] == FRAILTY:
         found.append("The data do not determine the frailty's variance. Leave out frailty.")
+    elif any(name.startswith(ODDS_EFFECT) for name in names[len(effects) :][extras]):
+        found.append(
+            f"The data do not determine {' or '.join(names[len(effects) :][extras])}: that chance "
+            "runs to 0 for some subjects or all, or too few are tested again. Leave the column "
+            "out of misclassification_covariates or initial_covariates, give a known rate in "
+            f"misclassification, or {ridge_advice(whitening.penalty.alpha)}."
+        )
     elif extras.any():
         found.append(
             f"The data cannot tell {' or '.join(names[len(effects) :][extras])} from the "

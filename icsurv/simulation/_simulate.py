@@ -194,6 +194,8 @@ def draw_table(
         labels, examination = Labels.of(model), model._examination()
         if state is None and examination.first_states is not None:
             chances = np.broadcast_to(examination.first_states, (n_rows, len(labels.states)))
+            if examination.by_row is not None:
+                chances = examination.by_row(X, np.arange(n_rows), schedule.start)[:, -1]
         else:
             chances = labels.chances(labels.states[0] if state is None else state, n_rows)
         rows = draw_states(model._course(X, n_rows), examination, facts, X, chances, schedule, rng)

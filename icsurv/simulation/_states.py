@@ -49,7 +49,11 @@ def draw_states(
             is_known = chances[rows].max(axis=1) == 1
             found["certain"] = (kind == _START) & is_known[subject]
             tested = ~found["certain"] & (kind != _END)
-            state[tested] = _choose(examination.findings[state[tested]], rng)
+            readings = examination.findings[state[tested]]
+            if examination.by_row is not None and tested.any():
+                tables = examination.by_row(X, found["subject"][tested], time[tested])
+                readings = tables[np.arange(len(tables)), state[tested]]
+            state[tested] = _choose(readings, rng)
         if any(source == target for source, target in graph.pairs):
             found["prompted"] = kind == _PROMPTED
         batches.append(found)

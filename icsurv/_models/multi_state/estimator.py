@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -51,12 +52,15 @@ from icsurv._models.multi_state.graph import (
 )
 from icsurv._models.multi_state.histories import Histories, shares_of_entered
 from icsurv._models.multi_state.observation import Observation, Probabilities
+from icsurv._models.multi_state.odds_columns import OddsColumns, odds_term_names
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._models.multi_state.results import (
+    chances_at,
     findings_part,
     findings_table,
     fitted_findings,
     fitted_trends,
+    odds_table,
     warn_of_absent_moves,
     with_findings,
 )
@@ -79,7 +83,7 @@ from icsurv._targets.interval import IntervalSurv
 from icsurv._targets.multi_state import read_histories
 from icsurv._targets.order import same_order
 from icsurv._targets.state_rows import Key, StateRows
-from icsurv._typing import Columns, Floats, Target
+from icsurv._typing import Columns, Floats, Ints, Target
 
 
 @shared_docs
@@ -115,6 +119,11 @@ class MultiStateIC(WithFrailty, StatePredictions):
     misclassification : dict, optional
         For each possible error, ``(true, seen): probability``, with None for one to be estimated.
         A specificity of 0.95 is ``{("well", "ill"): 0.05}``.
+    initial_covariates, misclassification_covariates : column or list of columns, optional
+        Columns that act by multinomial logits on the unknown first state, and on every estimated
+        error rate; see `odds_summary`. They act on the rates too, unless `transitions` leaves them
+        off. A stratum counts as a factor, and a trajectory by its value at the row's own time. A
+        ridge shrinks these effects too, but a lasso does not.
     informative_visits : bool, default=False
         Model the visits that `y` marks as prompted, at a rate for each true state. Those rates
         follow the others in `graph_`, as pairs (s, s), and take covariates like any other.
@@ -146,7 +155,8 @@ class MultiStateIC(WithFrailty, StatePredictions):
     covariance_ : ndarray of shape (n_transitions * n_terms, n_transitions * n_terms)
         The covariance of ``coef_.ravel()``.
     misclassification_ : DataFrame
-        The chance of each seen state, in columns, given each true one.
+        The chance of each seen state, in columns, given each true one. Like the next, it is for
+        the mean of any covariates that act on it.
     initial_probabilities_ : ndarray of shape (n_states,)
         The estimated law of the first true state where it is not known. If all are known, their
         shares.
@@ -198,6 +208,8 @@ class MultiStateIC(WithFrailty, StatePredictions):
         transitions: Mapping[Pair, Columns] | None = None,
         shared: Columns | Mapping[str | int, Sequence[Pair] | Sequence[Sequence[Pair]]] = None,
         misclassification: Mapping[Pair, float | None] | None = None,
+        initial_covariates: Columns = None,
+        misclassification_covariates: Columns = None,
         informative_visits: bool = False,
         strata: Columns = None,
         cluster: Columns = None,
@@ -227,6 +239,8 @@ class MultiStateIC(WithFrailty, StatePredictions):
         self.transitions = transitions
         self.shared = shared
         self.misclassification = misclassification
+        self.initial_covariates = initial_covariates
+        self.misclassification_covariates = misclassification_covariates
         self.informative_visits = informative_visits
         self.strata = strata
         self.cluster = cluster
@@ -275,9 +289,19 @@ class MultiStateIC(WithFrailty, StatePredictions):
         numbers = assign_effects(design, graph, self.transitions, self.shared)
         check_slots(graph, numbers)
         effects = Effects.learn(design, graph, numbers, weight, settings.penalty)
-        whitening = self._with_sigma(
-            effects.whitening.with_extras(observation.probabilities.names(graph))
+        ridge, extras = settings.penalty.ridge, observation.probabilities.names(graph)
+        on_odds = OddsColumns.learn(
+            self.misclassification_covariates,
+            self.initial_covariates,
+            design,
+            sample,
+            observation,
+            ridge,
         )
+        if on_odds is not None:
+            observation = replace(observation, effects=on_odds.effects)
+            extras = on_odds.effect_names(observation, graph) + extras
+        whitening = self._with_sigma(effects.whitening.with_extras(extras))
         changes = Changes.count(rows.without_idle_rows(), graph, observation.allowed, weight)
         baselines = Baselines.choose(
             self.baseline,
@@ -306,6 +330,9 @@ class MultiStateIC(WithFrailty, StatePredictions):
             restarts=Restarts(tuple(seeds), self.n_jobs),
             **settings.control,
         )
+        if on_odds is not None:
+            penalty = on_odds.penalised(problem.penalty, whitening.n_coef, ridge)
+            problem = replace(problem, penalty=penalty)
         shared = self._sharing(problem, design)
         sieves = {
             h: baselines.knots[h] for h, kind in enumerate(baselines.kinds) if kind == "sieve"
@@ -317,7 +344,8 @@ class MultiStateIC(WithFrailty, StatePredictions):
         warn_of_absent_moves(problem, solved.fit)
         warn_of_other_start(problem)
         warn_of_gross_signs(solved)
-        warn_of_unequal_starts(problem, solved.fit, list(names), settings.method.is_sampled)
+        in_law = odds_term_names(design.encoding, on_odds.columns[1:] if on_odds else [])
+        warn_of_unequal_starts(problem, solved.fit, list(names), in_law, settings.method.is_sampled)
 
         kinds = dict(zip(graph.transitions, baselines.kinds, strict=True))
         attributes = solved.attributes | solved.by_transition(
@@ -328,11 +356,11 @@ class MultiStateIC(WithFrailty, StatePredictions):
                 key: own for key, own in attributes[name].items() if kinds[key] == "smooth"
             }
         joint = None
-        if n_odds := len(observation.probabilities.start):
+        if n_odds := observation.size:
             joint = solved.joint_by_transition(
                 numbers, baselines.piece.ravel(), problem.unit, n_odds
             )
-        findings = fitted_findings(observation.probabilities, solved, joint)
+        findings = fitted_findings(observation.probabilities, on_odds, solved, joint)
         varies = np.array([len(own) > 2 for own in baselines.knots])
         times = (
             baselines.knots if varies.any() else [np.linspace(rows.start.min(), rows.end.max(), 51)]
@@ -375,6 +403,12 @@ class MultiStateIC(WithFrailty, StatePredictions):
         check_parameters(vars(model))
         if model.frailty is not None:
             raise ValueError("assume takes no variance of a frailty. Leave out frailty.")
+        for name in ("initial_covariates", "misclassification_covariates"):
+            if getattr(model, name) is not None:
+                raise ValueError(
+                    f"assume takes no odds ratios, so leave out {name}. To plan for estimating "
+                    "them, pass such an estimator to power, or simulate from a fit."
+                )
         pairs, key = assumed_graph(model.graph, rates, exact)
         graph, n_rows = model.set_params(graph=pairs)._read_graph(key), 1 if X is None else len(X)
         # The rows only show the columns. Each stands for many, so that no level seems too rare.
@@ -410,7 +444,15 @@ class MultiStateIC(WithFrailty, StatePredictions):
             self._exact_,
             findings=np.array(errors) if self.misclassification else None,
             first_states=law if len(law) in estimated else None,
+            by_row=self._chances_by_row if "ratios" in self._findings_ else None,
         )
+
+    def _chances_by_row(self, X: Any, row: Ints, time: Floats) -> Floats:
+        probabilities, effects = chances_at(
+            self._findings_, self._table(X), self._encoding_, row, time
+        )
+        assert effects is not None
+        return probabilities.by_row(effects)
 
     def _graph(self) -> Graph:
         return graph_of(self.graph_)
@@ -469,6 +511,8 @@ class MultiStateIC(WithFrailty, StatePredictions):
     def misclassification_summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the estimated error rates, and the law of an unknown first state.
 
+        Where covariates act on them, they are for the mean covariates; see `odds_summary`.
+
         Parameters
         ----------
         level : float, default=0.95
@@ -484,14 +528,33 @@ class MultiStateIC(WithFrailty, StatePredictions):
         check_is_fitted(self)
         return findings_table(self._findings_, self.states_, level)
 
+    @notes_level
+    def odds_summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the effects of `misclassification_covariates` and `initial_covariates`.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            Confidence level of the Wald intervals.
+
+        Returns
+        -------
+        table : DataFrame
+            With the columns of `summary`, for an ``odds_ratio``. The odds of an error are against
+            the right reading, and those of a first state against the one most often seen, as each
+            row's label says. An ``(intercept)`` has the odds themselves, when every covariate is 0.
+            What the data do not determine is NaN.
+        """
+        check_is_fitted(self)
+        return odds_table(self._findings_, self.states_, level)
+
     def _histories(self, X: Any, y: Any) -> Histories:
         """New subjects and their rows, under the fitted model."""
         check_is_fitted(self)
         rows = y if isinstance(y, StateRows) else read_histories(y)
-        found = self._read_covariates(X, len(rows), follow_up(rows))[1]
-        values, free = self._findings_["values"].copy(), self._findings_["free"]
-        values[*free] = values[*free].clip(1e-12)  # what was estimated stays possible
-        return Histories.read(rows, self._course_of(found), values)
+        table, found = self._read_covariates(X, len(rows), follow_up(rows))
+        chances = chances_at(self._findings_, table, self._encoding_, rows.subject, rows.time)
+        return Histories.read(rows, self._course_of(found), *chances)
 
     def _after(self, X: Any, y: Target) -> StateOutlook:
         rows = read_histories(y)

@@ -27,30 +27,31 @@ def warn_of_other_start(problem: MultiStateProblem) -> None:
 
 
 def warn_of_unequal_starts(
-    problem: MultiStateProblem, fit: Fit, names: list[str], is_sampled: bool
+    problem: MultiStateProblem, fit: Fit, names: list[str], in_law: list[str], is_sampled: bool
 ) -> None:
     """A score test of the law of the first state against each term, the entry and the strata.
 
-    The fit has one law for everyone. If that is wrong, the rates take up the difference.
+    The law depends only on the terms `in_law`. If that is wrong, the rates take up the difference.
     """
     observation, rows = problem.observation, problem.rows
-    is_law = observation.probabilities.free[0] == len(problem.graph.states)
+    is_law = observation.probabilities.is_law
     if not (is_law.any() and fit.is_level):
         return
     own, strata = observation.needs_law(rows), np.arange(problem.stratum.max() + 1)
     scores, weight = fit.point.scores().coef[own, -len(is_law) :][:, is_law], problem.weight[own]
     columns = np.column_stack([problem.Z, rows.start, problem.stratum[:, None] == strata])[own]
     labels = np.array([*names, "the time of entry", *["the stratum"] * len(strata)])
-    varies = np.ptp(columns, axis=0) > 0
+    varies = (np.ptp(columns, axis=0) > 0) & ~np.isin(labels, in_law)
     centred = (columns - np.average(columns, axis=0, weights=weight))[:, varies]
     variance = (centred**2).T @ (scores**2 / (1 if is_sampled else weight[:, None]))
     pvalues = 2 * ndtr(-np.abs(centred.T @ scores) / np.sqrt(variance).clip(1e-300))
     if len(found := labels[varies][(pvalues * pvalues.size < _LEVEL).any(axis=1)]):
         warn(
             "unequal_first_states",
-            "The model gives everyone the same chances of the unknown first state, but in these "
+            "The model misses a difference in the chances of the unknown first state: in these "
             f"data they depend on {listing(dict.fromkeys(found.tolist()))}. That biases the rates "
-            "and effects, often by much. In MultiStateSurv.from_visits, give as initial and entry "
-            "a state and time at which everyone was known to be, or mark the first visits that "
-            "are certain.",
+            "and effects, often by much. Name the columns in initial_covariates; the time of entry "
+            "needs one of its own in X. Or, in MultiStateSurv.from_visits, give as initial and "
+            "entry a state and time at which everyone was known to be, or mark the first visits "
+            "that are certain.",
         )

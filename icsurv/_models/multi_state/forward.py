@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from icsurv._likelihoods.exponential import MOST_HAZARD, Moves, Slopes
-from icsurv._likelihoods.scores import pooling
+from icsurv._models.multi_state.findings import Found
 from icsurv._models.multi_state.segments import STRETCH, VISIT, Block
 from icsurv._typing import Floats, Ints
 
@@ -20,7 +20,7 @@ from icsurv._typing import Floats, Ints
 class Passes:
     """The likelihood of a block. `rates` has a row for each transition and a column for each cell.
 
-    `Z` has a column for each segment, and `tables` come from the `Observation`.
+    `Z` has a column for each segment, and what they `found` comes from the `Observation`.
     """
 
     block: Block
@@ -28,7 +28,7 @@ class Passes:
     rates: Floats
     coef: Floats
     Z: Floats
-    tables: tuple[Floats, Floats, Floats]
+    found: Found
 
     def __post_init__(self) -> None:
         block, moves = self.block, self.moves
@@ -43,7 +43,7 @@ class Passes:
             self.exposure, self.hazard = self.exposure * share, np.nan_to_num(self.hazard * share)
         self.matrices = moves.matrices(self.hazard * (block.kind == STRETCH))
         self.matrices[..., instants] = moves.jumps(self.hazard[:, instants])
-        self.finding = self.tables[0].take(block.seen, axis=1)
+        self.finding = self.found.value
 
         # The chances of the states `before` each segment, and those `reached` at its end.
         self.before, self.reached = np.empty((2, *self.finding.shape))
@@ -92,12 +92,8 @@ class Passes:
         return self.slopes.gain - self.slopes.cost
 
     @cached_property
-    def _finding_slopes(self) -> Floats:
-        return self.tables[1].take(self.block.seen, axis=2)
-
-    @cached_property
     def in_extras(self) -> Floats:
-        return np.einsum("xsn,sn->xn", self._finding_slopes, self.reached * self.later)
+        return np.einsum("xsn,sn->xn", self.found.slopes, self.reached * self.later)
 
     def hessian(self, weight: Floats) -> Floats:
         """By slots, from the block's first cell to its last. Each segment has a `weight`."""
@@ -136,10 +132,7 @@ class Passes:
             slots = self._slots(block.cell[a])
             half[np.ix_(slots, slots)] += found.swapaxes(1, 2).reshape(len(slots), -1) / 2
         if n_extras := len(self.in_extras):
-            by_row = (
-                pooling(block.seen, self.tables[0].shape[1], weight) @ (self.reached * self.later).T
-            )
-            found = np.einsum("xysc,cs->xy", self.tables[2], by_row)
+            found = self.found.bend(self.reached * self.later, weight)
             half[:n_extras, :n_extras] += (found - (weight * self.in_extras) @ self.in_extras.T) / 2
 
     def _in_slots(self, values: Floats, own: Ints) -> Floats:
@@ -176,7 +169,7 @@ class Passes:
             now[..., n_extras:fixed] += new[..., :-n_moves]
             now[..., -n_moves:] += new[..., -n_moves:]
             if n_extras:
-                changes = self._finding_slopes[..., own]
+                changes = self.found.slopes[..., own]
                 behind = (changes * (weight[own] * self.later[:, own])).T.reshape(-1, n_extras)
                 half[:stop, :n_extras] += now.reshape(-1, stop).T @ behind
             now *= kept[:, own].T[..., None]

@@ -8,6 +8,7 @@ import numpy as np
 from icsurv._baselines.rates import RateGrid
 from icsurv._models.multi_state.checks import check_histories
 from icsurv._models.multi_state.decoding import posteriors, with_blank_rows
+from icsurv._models.multi_state.findings import OddsEffects
 from icsurv._models.multi_state.graph import moves_between_rows
 from icsurv._models.multi_state.likelihood import (
     MultiStateLikelihood,
@@ -37,12 +38,16 @@ class Histories:
     observation: Observation
 
     @classmethod
-    def read(cls, rows: StateRows, course: Course, findings: Floats) -> "Histories":
-        """`findings` holds the chances of errors and then the law, as in `Probabilities`."""
+    def read(
+        cls,
+        rows: StateRows,
+        course: Course,
+        probabilities: Probabilities,
+        effects: OddsEffects | None,
+    ) -> "Histories":
+        """The `probabilities` and any `effects` on them have the estimates as their start."""
         graph = course.graph
-        observation = Observation(
-            Probabilities.known(findings[:-1], findings[-1]), allowed_states(rows, graph)
-        )
+        observation = Observation(probabilities, allowed_states(rows, graph), effects)
         moves = moves_between_rows(graph, rows.key)
         if (moves.source == moves.target).any() and not rows.key["prompted"]:
             raise ValueError("The model has informative_visits, so y must be built with prompted.")
@@ -67,7 +72,7 @@ class Histories:
             piece=np.arange(subjects.rates.size).reshape(subjects.rates.shape),
             loading=subjects.coef[..., None],
             weight=np.ones(len(self.rows)),
-            penalty=np.zeros((1, 1)),
+            penalty=np.zeros((1 + self.observation.size,) * 2),
         )
 
     def point(self, frailty: Floats | None = None) -> MultiStatePoint:
@@ -75,17 +80,16 @@ class Histories:
         likelihood = self._likelihood
         if frailty is not None:
             likelihood = likelihood.extended(np.log(frailty)[:, None], np.ones(1), np.zeros((2, 2)))
+        coef = np.pad(np.ones(likelihood.loading.shape[2]), (0, self.observation.size))
         with np.errstate(all="ignore"):
-            return likelihood.at(
-                np.ones(len(likelihood.penalty)), self.course.subjects.rates.ravel()
-            )
+            return likelihood.at(coef, self.course.subjects.rates.ravel())
 
     def log_likelihoods(self, frailty: Floats | None = None) -> Floats:
         return np.nan_to_num(self.point(frailty).terms, nan=-np.inf, neginf=-np.inf)
 
     def at_constant_rates(self, rates: Floats, mixing: float) -> "Histories":
         """The same with no covariates, and a law that gives every state some chance."""
-        subjects, values = self.course.subjects, self.observation.probabilities.fixed
+        subjects, values = self.course.subjects, self.observation.probabilities.values
         subjects = replace(
             subjects,
             grid=RateGrid([np.array([0.0, 1.0])] * len(rates)),
@@ -96,14 +100,13 @@ class Histories:
             episodes=None,
         )
         law = (1 - mixing) * values[-1] + mixing / values.shape[1]
-        observation = replace(self.observation, probabilities=Probabilities.known(values[:-1], law))
+        observation = Observation(Probabilities.known(values[:-1], law), self.observation.allowed)
         return Histories(self.rows, replace(self.course, subjects=subjects), observation)
 
     def _first_chances(self) -> Floats:
         is_unknown = self.observation.needs_law(self.rows)[:, None]
-        return np.where(
-            is_unknown, self.observation.probabilities.fixed[-1], self.possible[self.rows.first]
-        )
+        law = self.observation.chances(self.rows.first)[:, -1]
+        return np.where(is_unknown, law, self.possible[self.rows.first])
 
     def first_states(self) -> Ints:
         first = self.possible[self.rows.first]
@@ -176,7 +179,10 @@ class Histories:
         """The same from each one's whole history."""
         rows, places, which = with_blank_rows(self.rows, times)
         allowed = np.vstack([self.observation.allowed, np.ones(self.possible.shape[1], dtype=bool)])
-        longer = Histories(rows, self.course, replace(self.observation, allowed=allowed))
+        # A blank row is no test, so the covariates of the row before it will do.
+        source = np.isin(np.arange(len(rows.time)), places, invert=True).cumsum() - 1
+        observation = replace(self.observation.take(source), allowed=allowed)
+        longer = Histories(rows, self.course, observation)
         chances = posteriors(longer.point(), longer.possible)
         found = self._onward(chances[rows.last], rows.end, times)
         found[rows.subject[places], which] = chances[places]

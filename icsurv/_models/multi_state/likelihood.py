@@ -93,7 +93,7 @@ class MultiStatePoint:
     def __init__(self, model: MultiStateLikelihood, coef: Floats, increments: Floats) -> None:
         self.coef, self.increments, self._model = coef, increments, model
         self._n_coef = model.loading.shape[2]
-        self._tables = model.observation.tables(coef[self._n_coef :])
+        self._finder = model.observation.finder(coef[self._n_coef :])
         self._kept: dict[int, Passes] = {}
         self.terms = np.zeros(len(model.weight))
         for passes in self.passes():
@@ -103,6 +103,7 @@ class MultiStatePoint:
     def passes(self) -> Iterator[Passes]:
         model, room = self._model, _MOST_KEPT
         coef, k = model.loading @ self.coef[: self._n_coef], model.moves.n_states
+        by_row = 3 * (k + 1) * model.observation.size if model.observation.effects else 0
         for number, block in enumerate(model.blocks):
             found = self._kept.get(number)
             if found is None:
@@ -110,8 +111,9 @@ class MultiStatePoint:
                     self.increments[model.piece[block.stratum]],
                     model.Z.take(block.episode, 1),
                 )
-                found = Passes(block, model.moves, rates, coef, Z, self._tables)
-            room -= len(block.chain) * (k * (k + 4) + 5 * len(coef))
+                findings = self._finder(block.seen, block.row)
+                found = Passes(block, model.moves, rates, coef, Z, findings)
+            room -= len(block.chain) * (k * (k + 4) + 5 * len(coef) + by_row)
             if room > 0:
                 self._kept[number] = found
             yield found

@@ -4,7 +4,7 @@ An estimated probability has the odds u² against its row's own state. So a prob
 ordinary point of the likelihood, and not a bound.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,13 @@ from typing import Any
 import numpy as np
 
 from icsurv._baselines.graph import Graph
+from icsurv._models.multi_state.findings import (
+    Found,
+    FoundAlike,
+    FoundByRow,
+    OddsEffects,
+    Shares,
+)
 from icsurv._models.multi_state.graph import exact_states, is_exact
 from icsurv._support.parameters import check_number
 from icsurv._targets.columns import listing
@@ -122,8 +129,39 @@ class Probabilities:
         )
 
     @property
+    def is_law(self) -> Bools:
+        """Mark the estimated entries that belong to the law."""
+        return self.free[0] == len(self.fixed) - 1
+
+    @property
+    def values(self) -> Floats:
+        """The table at the start."""
+        return self.at(np.zeros(len(self.start)))[0]
+
+    @property
     def possible(self) -> Bools:
-        return self.at(np.zeros(len(self.start)))[0] > 0
+        return self.values > 0
+
+    @cached_property
+    def in_shares(self) -> tuple[Floats, Floats]:
+        """The table when every free entry is 0, and what a unit of each one's share adds to it."""
+        (row, column), each = self.free, np.arange(len(self.start))
+        contrasts, left = np.zeros((len(each), *self.fixed.shape)), 1 - self.fixed.sum(axis=1)[row]
+        contrasts[each, row, column], contrasts[each, row, self.anchor[row]] = left, -left
+        return self.at(-self.start)[0], contrasts
+
+    def shares(self, effects: OddsEffects, parameters: Floats) -> Shares:
+        """At each row of the `effects`, whose parameters come first."""
+        of_effects, of_roots = np.split(parameters, [len(effects.start)])
+        factors, row = effects.factors(of_effects, len(self.start)), self.free[0]
+        return Shares(self.start + of_roots, factors, row[:, None] == row)
+
+    def by_row(self, effects: OddsEffects, parameters: Floats | None = None) -> Floats:
+        """A table for each row of the `effects`; by default, at the start."""
+        if parameters is None:
+            parameters = np.zeros(len(effects.start) + len(self.start))
+        base, contrasts = self.in_shares
+        return (base + np.tensordot(self.shares(effects, parameters).value.T, contrasts, 1)).clip(0)
 
     def at(self, parameters: Floats) -> tuple[Floats, Floats, Floats]:
         """The table, and along leading axes its first and second derivatives."""
@@ -150,15 +188,47 @@ class Probabilities:
 
 @dataclass(frozen=True)
 class Observation:
-    """The `probabilities`, and the states that each code has `allowed`."""
+    """The `probabilities`, and the states that each code has `allowed`.
+
+    Under `effects`, the probabilities are those at the mean covariates. The parameters are those of
+    any effects, and then those of the probabilities.
+    """
 
     probabilities: Probabilities
     allowed: Bools
+    effects: OddsEffects | None = None
 
-    def tables(self, parameters: Floats) -> tuple[Floats, Floats, Floats]:
-        """The chance of each row's finding in each true state, and its two derivatives."""
-        value, first, second = self.probabilities.at(parameters)
-        return self._table(value, 1), self._table(first, 0), self._table(second, 0)
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.probabilities.start) + (len(self.effects.start) if self.effects else 0)
+
+    def take(self, rows: Ints) -> "Observation":
+        """For some rows of the data."""
+        return self if self.effects is None else replace(self, effects=self.effects.take(rows))
+
+    def finder(self, parameters: Floats) -> Callable[[Ints, Ints], Found]:
+        """From rows of the table, and their rows of the data, to the chances of those findings."""
+        probabilities, effects = self.probabilities, self.effects
+        if effects is None:
+            value, first, second = probabilities.at(parameters)
+            tables = self._table(value, 1), self._table(first, 0), self._table(second, 0)
+            return lambda seen, _: FoundAlike(tables, seen)
+        base, contrasts = map(self._table, probabilities.in_shares, (1, 0))
+
+        def found(seen: Ints, row: Ints) -> Found:
+            own = effects.take(row)
+            shares = probabilities.shares(own, parameters)
+            return FoundByRow(base.take(seen, axis=1), contrasts.take(seen, axis=2), shares, own)
+
+        return found
+
+    def chances(self, rows: Ints, parameters: Floats | None = None) -> Floats:
+        """The table of the `Probabilities` at some rows of the data, or one table for them all."""
+        parameters = np.zeros(self.size) if parameters is None else parameters
+        if self.effects is None:
+            return self.probabilities.at(parameters)[0][None]
+        return self.probabilities.by_row(self.effects.take(rows), parameters)
 
     def _table(self, values: Floats, constant: float) -> Floats:
         table = np.empty((*values.shape[:-1][:-1], values.shape[-1], 2 + 2 * len(self.allowed)))
@@ -190,6 +260,12 @@ class Observation:
         """Mark the states that can be mistaken for another, or another for them."""
         errors = self.probabilities.possible[:-1]
         return (errors.sum(axis=0) > 1) | (errors.sum(axis=1) > 1)
+
+    def tests(self, rows: StateRows) -> Bools:
+        """Mark the rows whose chance depends on an estimated error rate."""
+        true, seen = self.probabilities.free[:, ~self.probabilities.is_law]
+        tells_apart = (self.allowed[:, true] != self.allowed[:, seen]).any(axis=1)
+        return tells_apart[rows.code] & ~rows.marked(CERTAIN)
 
     def needs_law(self, rows: StateRows) -> Bools:
         """Mark the subjects whose first true state counts as unknown."""

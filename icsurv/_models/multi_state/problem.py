@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from icsurv._baselines.episodes import ranges
 from icsurv._baselines.rates import RateGrid
 from icsurv._models.multi_state.likelihood import (
     MultiStateLikelihood,
@@ -42,7 +43,10 @@ class Labelled(MultiStateLikelihood):
 
 
 def margins(observation: Observation, coef: Floats) -> Floats:
-    """For each true state, how much likelier it is to be seen as itself than as any other."""
+    """For each true state, how much likelier it is to be seen as itself than as any other.
+
+    That is at the mean covariates. A test may truly be wrong more often than not for a few.
+    """
     probabilities = observation.probabilities
     errors = probabilities.at(coef[len(coef) - len(probabilities.start) :])[0][:-1]
     return errors.diagonal() - (errors - np.diag(errors.diagonal())).max(axis=1)
@@ -105,7 +109,13 @@ class MultiStateProblem(StatesProblem):
         return replace(self.objective, weight=weight)
 
     def take(self, rows: Ints) -> Self:
-        return replace(super().take(rows), rows=self.rows.take(rows), stratum=self.stratum[rows])
+        visits = ranges(self.rows.first[rows], self.rows.last[rows] + 1)[0]
+        return replace(
+            super().take(rows),
+            rows=self.rows.take(rows),
+            observation=self.observation.take(visits),
+            stratum=self.stratum[rows],
+        )
 
     def solve(self, verbose: bool = False) -> Fit:
         objective, best, smooth = self._first_climb(self._whole, verbose)
@@ -154,9 +164,9 @@ class MultiStateProblem(StatesProblem):
     def _unswapped(self, coef: Floats) -> Floats:
         """Shrink the estimated errors until the states keep their labels, as given ones do."""
         (true, _), start = self.observation.probabilities.free, self.observation.probabilities.start
-        coef, n_coef = coef.copy(), self.loading.shape[2]
+        coef, first = coef.copy(), len(coef) - len(start)
         while (swapped := np.flatnonzero(margins(self.observation, coef) <= 0)).size:
-            coef[n_coef:] -= np.isin(true, swapped) * (start + coef[n_coef:]) / 2
+            coef[first:] -= np.isin(true, swapped) * (start + coef[first:]) / 2
         return coef
 
     def _starts(self, objective: Objective, seeds: tuple[int, ...]) -> list[Start]:
@@ -204,6 +214,8 @@ class MultiStateProblem(StatesProblem):
         """An error rate that no visit tests is undetermined too, whatever its curvature."""
         verdict = super().judge(objective, solution, smooth, is_level)
         untested = self.observation.untested(self.rows)
+        if (effects := self.observation.effects) is not None:
+            untested = np.append(untested[effects.entry], untested)
         untested = np.pad(untested, (len(verdict.parameters) - len(untested), 0))
         return replace(verdict, parameters=verdict.parameters | untested.astype(bool))
 
@@ -243,6 +255,8 @@ class MultiStateProblem(StatesProblem):
     def outcomes(self) -> Floats:
         rows = self.rows
         mixed = rows.time / self.unit + np.pi * rows.code + np.sqrt(2) * rows.marks
+        if (effects := self.observation.effects) is not None:  # a last row has terms of its own
+            mixed += effects.W @ np.sqrt(np.e + np.arange(effects.W.shape[1]))
         return np.column_stack([np.bincount(rows.subject, f(mixed)) for f in (np.sin, np.square)])
 
     def cells(self) -> tuple[Floats, Ints]:
@@ -250,7 +264,12 @@ class MultiStateProblem(StatesProblem):
 
     def _reach(self, directions: Floats) -> Floats:
         Z, moves = (self.episodes or self).Z, self.loading @ directions[: self.loading.shape[-1]]
-        return np.max([np.abs(Z @ own).max(axis=0) for own in moves], axis=0)
+        reach = [np.abs(Z @ own).max(axis=0) for own in moves]
+        if (effects := self.observation.effects) is not None:
+            on_odds = directions[self.loading.shape[-1] :][: len(effects.start)]
+            for own in effects.entry == np.unique(effects.entry)[:, None]:
+                reach.append(np.abs(effects.W[:, effects.term[own]] @ on_odds[own]).max(axis=0))
+        return np.max(reach, axis=0)
 
     def acting_on(self, Z: Floats, transition: int) -> Floats:
         return Z @ self.loading[transition]

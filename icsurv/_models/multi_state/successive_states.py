@@ -125,8 +125,9 @@ def successive_states(problem: MultiStateProblem, point: MultiStatePoint) -> Suc
     n_classes, label = connected_components(used.T @ used)
     classes = label[:, None] == np.arange(n_classes)
 
-    errors = observation.probabilities.at(point.coef[problem.loading.shape[2] :])[0][:-1]
-    chances = np.where(rows.marked(CERTAIN)[row, None], reached[row], reached[row] @ errors)
+    errors = observation.chances(row, point.coef[problem.loading.shape[2] :])[:, :-1]
+    misread = np.einsum("...r,...rs->...s", reached[row], errors)
+    chances = np.where(rows.marked(CERTAIN)[row, None], reached[row], misread)
     chances = chances @ classes / chances.sum(axis=1, keepdims=True).clip(1e-300)
     return SuccessiveStates(
         problem, row, classes, observation.allowed[rows.code[row]] @ classes, chances
