@@ -109,6 +109,13 @@ STUDIES = [
     smooth_moves("Falling rates", "Multi-state, smooth recovery", 500, 250, MOVES),
     smooth_moves(USUAL, "Multi-state, smooth recovery", 500, 150, MOVES),
     hidden("An imperfect test", "Multi-state, hidden", 600, 300, (*MOVES, "error_rates")),
+    hidden(
+        "Errors and first states that differ",
+        "Multi-state, hidden",
+        600,
+        300,
+        (*MOVES, "odds_ratios"),
+    ),
     hidden("Visits that illness prompts", "Multi-state, hidden", 300, 250, MOVES),
     frailty(TWELVE, "Mixture: Cox, gamma frailty", 240, 500, FRAIL, expects=FEW_CLUSTERS),
     frailty(TWENTY, "Mixture: Weibull, log-normal frailty", 300, 300, FRAIL),

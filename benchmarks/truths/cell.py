@@ -9,7 +9,14 @@ from sklearn.base import clone
 
 import icsurv as ic
 from benchmarks.truths.designs import ALL_DESIGNS
-from benchmarks.truths.graphs import ONE_EVENT, RECOVERY, imperfect_tests, prompted_visits
+from benchmarks.truths.graphs import (
+    ONE_EVENT,
+    RECOVERY,
+    first_states,
+    imperfect_tests,
+    prompted_visits,
+    unequal_tests,
+)
 from benchmarks.truths.laws import Law, MixedLaw, draw_frailties
 from benchmarks.truths.models import MODELS
 from oracles.plain_states import state_at, visit_table
@@ -168,6 +175,9 @@ class GraphCell(Cell):
         if self.design.hidden == "misread":
             self.law, self.visits = ONE_EVENT, imperfect_tests(rng, self.people)
             options = {"initial": 0}
+        elif self.design.hidden == "unequal":
+            self.people["first"] = first_states(rng, self.people)
+            self.law, self.visits, options = ONE_EVENT, unequal_tests(rng, self.people), {}
         elif self.design.hidden:
             self.law, self.visits = ONE_EVENT, prompted_visits(rng, self.people)
             options = {"initial": 0, "prompted": "prompted"}

@@ -77,6 +77,7 @@ class Design:
     blind : whether many events come before anyone is seen, so that areas from 0 cannot be told.
     register : the time up to which deaths are known, if that is not the last visit that was due.
     hidden : what hides the event, if anything: tests that are "misread", or "prompted" visits.
+        With "unequal", the errors and an unknown first state depend on the covariates.
     uneven : whether the times of the visits depend on the covariates, which misleads a step.
     for_mixtures : whether the other models are spared it. They meet late entry on the age scale.
     villages : how many there are, if whole villages are randomised to the arms.
@@ -162,6 +163,15 @@ DESIGNS = {
         times=(1.0, 4.0),
         hidden="misread",
         options={"misclassification": {(0, 1): None, (1, 0): None}},
+    ),
+    "Errors and first states that differ": Design(
+        times=(1.0, 4.0),
+        hidden="unequal",
+        options={
+            "misclassification": {(0, 1): None, (1, 0): None},
+            "misclassification_covariates": "z",
+            "initial_covariates": "arm",
+        },
     ),
     "Visits that illness prompts": Design(
         times=(1.0, 4.0), hidden="prompted", options={"informative_visits": True}

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy.linalg import expm
+from scipy.special import expit, logit
 
 from oracles.plain_states import generator, paths, state_at, visit_table
 
 # The chances that the well test positive and the ill negative, and their rates of prompted visits.
 ERRORS, VISIT_RATES = np.array([0.05, 0.1]), np.array([0.3, 3.0])
+# The log odds ratios of z on those two errors, and of the arm on being ill at the first test.
+ON_ODDS = np.array([0.5, -0.4, 1.0])
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,21 @@ def imperfect_tests(rng, people):
     table = visit_table(*ONE_EVENT.history(rng, people, 0, 0.0, 6.0), visits)
     is_wrong = rng.random(len(table)) < ERRORS[table["state"]]
     return table.assign(true=table["state"], state=table["state"] ^ is_wrong)
+
+
+def unequal_tests(rng, people):
+    """Seven yearly tests from time 0, when some are ill already. Their errors depend on z."""
+    visits = np.tile(np.arange(7.0), (len(people), 1))
+    table = visit_table(
+        *ONE_EVENT.history(rng, people, people["first"].to_numpy(), 0.0, 6.0), visits
+    )
+    true, z = table["state"].to_numpy(), people["z"].to_numpy()[table["id"]]
+    is_wrong = rng.random(len(table)) < expit(logit(ERRORS)[true] + ON_ODDS[true] * z)
+    return table.assign(true=true, state=true ^ is_wrong)
+
+
+def first_states(rng, people):
+    return 1 * (rng.random(len(people)) < expit(-1.8 + ON_ODDS[2] * people["arm"]))
 
 
 def prompted_visits(rng, people):

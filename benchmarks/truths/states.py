@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from benchmarks.truths.answers import LEVEL, Answer, PValues, both, question
 from benchmarks.truths.checks import axes
-from benchmarks.truths.graphs import ERRORS, VISIT_RATES
+from benchmarks.truths.graphs import ERRORS, ON_ODDS, VISIT_RATES
 from benchmarks.truths.predictions import first_row
 from icsurv import MultiStateSurv, metrics, plot, stats
 
@@ -193,7 +193,9 @@ def brier_of_death(cell):
 @of_graphs("observed_expected", applies=lambda cell: not cell.start)
 def shares_of_states(cell):
     table = stats.observed_expected(cell.fitted, cell.X, cell.y, cell.times * cell.unit)
-    truth = cell.law.chances(cell.people, cell.times).mean(axis=0)
+    first = np.reshape(cell.people.get("first", 0), (-1, 1, 1))
+    well, ill = (cell.law.chances(cell.people, cell.times, state=state) for state in (0, 1))
+    truth = np.where(first, ill, well).mean(axis=0)
     for column in ("observed", "expected"):
         yield Answer.of(table[column], truth, cell.error)
 
@@ -204,10 +206,20 @@ def error_rates(cell):
     yield Answer.of(tuple(table[["estimate", "lower", "upper"]].to_numpy().T), ERRORS)
 
 
+@of_graphs("odds_summary", applies=lambda cell: cell.design.hidden == "unequal", repeated=True)
+def odds_ratios(cell):
+    table = cell.fitted.odds_summary(LEVEL).drop("(intercept)", level="covariate")
+    columns = ["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"]
+    yield Answer.of(tuple(np.log(table[columns]).to_numpy().T), ON_ODDS)
+
+
 @of_graphs("decode", applies=lambda cell: not is_plain(cell))
 def true_states(cell):
     """Low and high chances are both calibrated, and the path errs as often as they say."""
-    table, true = cell.fitted.decode(cell.X, cell.y), cell.visits["true"].to_numpy()
+    table, true = (
+        cell.fitted.decode(cell.X, cell.y),
+        cell.visits.query("time > 0")["true"].to_numpy(),
+    )
     table = table[table.index.get_level_values("time") > 0]
     ill = table[1].to_numpy()
     for rows in (ill < 0.5, ill >= 0.5):

@@ -68,7 +68,8 @@ def simulate(
     state : label, array-like of shape (n_samples,), dict or DataFrame, optional
         For several states, the true one at `start`: one for all, one for each row, or the
         probability of each by its label. By default it is the first, or is drawn from
-        ``initial_probabilities_`` if the fit had to estimate those.
+        ``initial_probabilities_`` if the fit had to estimate those, or from each row's own chances
+        under `initial_covariates`.
     random_state : int, RandomState or Generator, optional
 
     Returns

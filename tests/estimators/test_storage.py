@@ -78,6 +78,8 @@ def outputs(model, X, y):
         found["frailty"] = np.append(model.frailty_summary(), model.predict_frailty(X, y))
     if isinstance(model, MultiStateIC) and not model.frailty:
         found["errors"] = model.misclassification_summary().to_numpy()
+        if model.initial_covariates is not None:
+            found["odds"] = model.odds_summary().to_numpy()
         found["decoded"] = model.decode(X, y).to_numpy()
     if isinstance(model, IllnessDeathSieve | MultiStateIC):
         chances = model.predict_state_probabilities(X, [0.3, 1, 5], level=0.9)
@@ -125,6 +127,20 @@ def multi_state_models():
         ),
     ]
     return X, y, models
+
+
+def odds_models():
+    table, _ = plain_states.four_states(300, n_covariates=1, delayed=True)
+    names = {"subject": "id", "time": "time", "state": "state"}
+    X, y = MultiStateSurv.from_visits(table, **names, exact=4, covariates="x0")
+    model = MultiStateIC(
+        [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 4)],
+        misclassification={(3, 2): 0.1, (2, 3): None},
+        misclassification_covariates="x0",
+        initial_covariates="x0",
+        alpha=1,
+    )
+    return X, y, [model]
 
 
 def panel_models():
@@ -240,6 +256,7 @@ FAMILIES = {
     "format": interval_models,
     "illness-death": illness_death_models,
     "multi-state": multi_state_models,
+    "odds": odds_models,
     "panel": panel_models,
 }
 
@@ -251,7 +268,7 @@ def snapshot(family):
         nonparametric = model.get_params() == PanelCountMean(method="pseudo").get_params()
         model.fit(None if nonparametric else X, y)
         fitted.append((model, outputs(model, X[:10], y[:10])))
-    if family == "multi-state":
+    if family in ("multi-state", "odds"):
         (drawn,) = stats.draw(model, 1, random_state=0)
         fitted.append((drawn, outputs(drawn, X[:10], y[:10])))
     return pickle.dumps({"X": X[:10].to_dict("list"), "y": y[:10], "fitted": fitted}, protocol=4)

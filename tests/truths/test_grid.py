@@ -34,6 +34,7 @@ SLICE = [
     ("A jittered schedule", "Multi-state, smooth recovery"),
     ("Visits that illness prompts", "Multi-state, hidden"),
     ("An imperfect test", "Multi-state, smooth hidden"),
+    ("Errors and first states that differ", "Multi-state, hidden"),
     ("A plateau", "Panel, step"),
     ("Age scale, short follow-up", "Panel, smooth"),
     ("Current status", "Panel, isotonic"),

@@ -360,7 +360,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
             joint = solved.joint_by_transition(
                 numbers, baselines.piece.ravel(), problem.unit, n_odds
             )
-        findings = fitted_findings(observation.probabilities, on_odds, solved, joint)
+        findings = fitted_findings(observation, on_odds, solved, joint)
         varies = np.array([len(own) > 2 for own in baselines.knots])
         times = (
             baselines.knots if varies.any() else [np.linspace(rows.start.min(), rows.end.max(), 51)]

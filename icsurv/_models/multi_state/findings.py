@@ -54,7 +54,8 @@ class OddsEffects:
     """Each effect multiplies the odds of one estimated probability, its `entry`, by exp(βw).
 
     `W` has a row for each row of the data, and w is in its column `term`. As with the roots,
-    ``β = start + parameter``.
+    ``β = start + parameter``. The root of an entry with effects is ``start exp(parameter)``
+    instead, so that the way to odds of 0 for some subjects is straight, and the search levels off.
     """
 
     W: Floats
@@ -64,6 +65,15 @@ class OddsEffects:
 
     def take(self, rows: Ints) -> Self:
         return replace(self, W=self.W[rows])
+
+    def is_logged(self, n_entries: int) -> Bools:
+        """Mark the entries that have effects."""
+        return np.bincount(self.entry, minlength=n_entries) > 0
+
+    def roots(self, start: Floats, parameters: Floats) -> Floats:
+        """From the roots' own start and parameters."""
+        growth = np.exp(parameters.clip(-_MOST_LOG_ODDS / 2, _MOST_LOG_ODDS / 2))
+        return np.where(self.is_logged(len(start)), start * growth, start + parameters)
 
     def factors(self, parameters: Floats, n_entries: int) -> Floats:
         """Those on the odds, by entry and row."""
@@ -125,10 +135,14 @@ class FoundByRow:
         return self.effects.W.T[self.effects.term]
 
     @cached_property
+    def _is_logged(self) -> Bools:
+        return self.effects.is_logged(len(self.shares.roots))[:, None]
+
+    @cached_property
     def _odds_slopes(self) -> Floats:
         """The slope of each parameter's own odds."""
         shares = self.shares
-        in_roots = 2 * shares.roots[:, None] * shares.factors
+        in_roots = 2 * np.where(self._is_logged, shares.odds, shares.roots[:, None])
         return np.vstack([shares.odds[self.effects.entry] * self._terms, in_roots])
 
     @cached_property
@@ -143,7 +157,8 @@ class FoundByRow:
         half = (pulled / shares.total[entry]) @ self._odds_slopes.T
         bend = -(half + half.T) * shares.rivals[np.ix_(entry, entry)]
         # The odds bend in their own parameters. An effect multiplies any slope by its term.
-        own = np.diag(np.append(np.zeros(n_effects), 2 * (pull * shares.factors).sum(axis=1)))
+        in_roots = (pull * np.where(self._is_logged, 4 * shares.odds, 2)).sum(axis=1)
+        own = np.diag(np.append(np.zeros(n_effects), in_roots))
         own[:, :n_effects] = pulled @ self._terms.T
         own[:n_effects, n_effects:] = own[n_effects:, :n_effects].T
         return bend + own * (entry[:, None] == entry)

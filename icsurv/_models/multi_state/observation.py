@@ -154,7 +154,7 @@ class Probabilities:
         """At each row of the `effects`, whose parameters come first."""
         of_effects, of_roots = np.split(parameters, [len(effects.start)])
         factors, row = effects.factors(of_effects, len(self.start)), self.free[0]
-        return Shares(self.start + of_roots, factors, row[:, None] == row)
+        return Shares(effects.roots(self.start, of_roots), factors, row[:, None] == row)
 
     def by_row(self, effects: OddsEffects, parameters: Floats | None = None) -> Floats:
         """A table for each row of the `effects`; by default, at the start."""
@@ -202,6 +202,18 @@ class Observation:
     def size(self) -> int:
         """The number of parameters."""
         return len(self.probabilities.start) + (len(self.effects.start) if self.effects else 0)
+
+    @property
+    def is_logged(self) -> Bools:
+        """Mark the roots whose parameters move their logarithms."""
+        n_roots = len(self.probabilities.start)
+        return self.effects.is_logged(n_roots) if self.effects else np.zeros(n_roots, dtype=bool)
+
+    def at_centre(self, parameters: Floats) -> Floats:
+        """The parameters of the `probabilities` alone, from some that end in the observation's."""
+        start = self.probabilities.start
+        last = parameters[len(parameters) - len(start) :]
+        return last if self.effects is None else self.effects.roots(start, last) - start
 
     def take(self, rows: Ints) -> "Observation":
         """For some rows of the data."""

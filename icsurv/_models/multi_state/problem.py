@@ -47,8 +47,7 @@ def margins(observation: Observation, coef: Floats) -> Floats:
 
     That is at the mean covariates. A test may truly be wrong more often than not for a few.
     """
-    probabilities = observation.probabilities
-    errors = probabilities.at(coef[len(coef) - len(probabilities.start) :])[0][:-1]
+    errors = observation.probabilities.at(observation.at_centre(coef))[0][:-1]
     return errors.diagonal() - (errors - np.diag(errors.diagonal())).max(axis=1)
 
 
@@ -166,7 +165,8 @@ class MultiStateProblem(StatesProblem):
         (true, _), start = self.observation.probabilities.free, self.observation.probabilities.start
         coef, first = coef.copy(), len(coef) - len(start)
         while (swapped := np.flatnonzero(margins(self.observation, coef) <= 0)).size:
-            coef[first:] -= np.isin(true, swapped) * (start + coef[first:]) / 2
+            halving = np.where(self.observation.is_logged, np.log(2), (start + coef[first:]) / 2)
+            coef[first:] -= np.isin(true, swapped) * halving
         return coef
 
     def _starts(self, objective: Objective, seeds: tuple[int, ...]) -> list[Start]:

@@ -15,7 +15,7 @@ from icsurv._estimators.coefficients import wald_table
 from icsurv._estimators.solving import Solved
 from icsurv._inference.record import Attributes, Part, Plain
 from icsurv._models.multi_state.findings import OddsEffects
-from icsurv._models.multi_state.observation import Probabilities
+from icsurv._models.multi_state.observation import Observation, Probabilities
 from icsurv._models.multi_state.odds_columns import OddsColumns, read_odds_terms
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._predictions.limits import standard_errors
@@ -72,14 +72,20 @@ class Findings(TypedDict):
 
 
 def fitted_findings(
-    probabilities: Probabilities, columns: OddsColumns | None, solved: Solved, joint: Floats | None
+    observation: Observation, columns: OddsColumns | None, solved: Solved, joint: Floats | None
 ) -> Findings:
-    """`joint` is a covariance whose first parameters are those of the `Observation`."""
-    units = np.append(columns.units if columns else [], np.ones(len(probabilities.start)))
-    (extras, of_extras), k = solved.extras(), len(units)
-    extras, of_extras = extras[:k] / units, of_extras[:k, :k] / np.outer(units, units)
-    roots = slice(k - len(probabilities.start), k)
-    estimates, covariance = extras[roots], of_extras[roots, roots]
+    """`joint` is a covariance whose first parameters are those of the `observation`."""
+    (extras, of_extras), k = solved.extras(), observation.size
+    probabilities, estimates = observation.probabilities, observation.at_centre(extras[:k])
+    roots, root_values = slice(k - len(estimates), k), probabilities.start + estimates
+    if observation.effects is not None:  # the sum above loses the digits of a tiny root
+        root_values = observation.effects.roots(probabilities.start, extras[roots])
+    # The slopes of what is kept in the solver's parameters.
+    kept = np.append(
+        1 / columns.units if columns else [], np.where(observation.is_logged, root_values, 1)
+    )
+    of_extras = of_extras[:k, :k] * np.outer(kept, kept)
+    covariance = of_extras[roots, roots]
     values = probabilities.at(estimates)[0]
     # An angle's slope at a probability of 0 is its limit.
     near, slopes, _ = probabilities.at(
@@ -98,12 +104,12 @@ def fitted_findings(
         unknown = solved.fit.undetermined[len(solved.basis) :][:k]
         errors[np.isin(free[0], probabilities.free[0][unknown[roots]])] = np.nan
     if joint is not None:
-        joint = joint[:k] / np.outer(units, np.pad(units, (0, len(joint) - k), constant_values=1))
+        joint = joint[:k] * np.outer(kept, np.pad(kept, (0, len(joint) - k), constant_values=1))
     odds = Odds(
         fixed=probabilities.fixed,
         anchor=probabilities.anchor,
         free=probabilities.free,
-        start=probabilities.start + estimates,
+        start=root_values,
         covariance=joint,
     )
     findings = Findings(values=values, free=free, errors=errors, odds=odds)
@@ -114,7 +120,7 @@ def fitted_findings(
             centre=columns.centre,
             entry=columns.effects.entry,
             term=columns.effects.term,
-            coef=extras[: roots.start],
+            coef=extras[: roots.start] / columns.units,
             covariance=np.where(unknown[:, None] | unknown, np.nan, of_extras),
         )
     return findings
