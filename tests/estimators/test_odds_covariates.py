@@ -128,7 +128,8 @@ def test_the_likelihood_score_and_residuals_are_the_plain_ones():
     assert np.sum(np.asarray(residuals)) == pytest.approx(slope, abs=1e-5)
 
 
-def test_the_derivatives_are_those_of_differences():
+@pytest.mark.parametrize("alpha", [0, 1])
+def test_the_derivatives_are_those_of_differences(alpha):
     table, _ = plain.four_states(80, delayed=True)
     table["kit"] = np.arange(len(table)) % 3
     X, y = MultiStateSurv.from_visits(
@@ -147,7 +148,7 @@ def test_the_derivatives_are_those_of_differences():
         misclassification_covariates=["x0", "kit"],
         initial_covariates=["x0", "x1"],
         max_iter=1,
-        alpha=1,
+        alpha=alpha,
     )
     rng = np.random.default_rng(0)
     with pytest.warns(ConvergenceWarning):

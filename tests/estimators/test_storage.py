@@ -131,11 +131,12 @@ def multi_state_models():
 
 def odds_models():
     table, _ = plain_states.four_states(300, n_covariates=1, delayed=True)
+    table.loc[(table["state"] == 2) & (table.index % 5 == 0), "state"] = 1
     names = {"subject": "id", "time": "time", "state": "state"}
     X, y = MultiStateSurv.from_visits(table, **names, exact=4, covariates="x0")
     model = MultiStateIC(
-        [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 4)],
-        misclassification={(3, 2): 0.1, (2, 3): None},
+        plain_states.CAV,
+        misclassification={(1, 2): 0.01, (2, 1): None},
         misclassification_covariates="x0",
         initial_covariates="x0",
         alpha=1,

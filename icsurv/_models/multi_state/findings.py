@@ -54,21 +54,22 @@ class OddsEffects:
     """Each effect multiplies the odds of one estimated probability, its `entry`, by exp(βw).
 
     `W` has a row for each row of the data, and w is in its column `term`. As with the roots,
-    ``β = start + parameter``. The root of an entry with effects is ``start exp(parameter)``
-    instead, so that the way to odds of 0 for some subjects is straight, and the search levels off.
+    ``β = start + parameter``. If the effects `may_run` to infinity, the roots of their entries are
+    ``start exp(parameter)`` instead. The way there is then straight, and the search levels off.
     """
 
     W: Floats
     entry: Ints
     term: Ints
     start: Floats
+    may_run: bool = False
 
     def take(self, rows: Ints) -> Self:
         return replace(self, W=self.W[rows])
 
     def is_logged(self, n_entries: int) -> Bools:
-        """Mark the entries that have effects."""
-        return np.bincount(self.entry, minlength=n_entries) > 0
+        """Mark the entries whose roots move on the scale of logarithms."""
+        return (np.bincount(self.entry, minlength=n_entries) > 0) & self.may_run
 
     def roots(self, start: Floats, parameters: Floats) -> Floats:
         """From the roots' own start and parameters."""
@@ -142,7 +143,9 @@ class FoundByRow:
     def _odds_slopes(self) -> Floats:
         """The slope of each parameter's own odds."""
         shares = self.shares
-        in_roots = 2 * np.where(self._is_logged, shares.odds, shares.roots[:, None])
+        in_roots = 2 * np.where(
+            self._is_logged, shares.odds, shares.roots[:, None] * shares.factors
+        )
         return np.vstack([shares.odds[self.effects.entry] * self._terms, in_roots])
 
     @cached_property
@@ -157,7 +160,9 @@ class FoundByRow:
         half = (pulled / shares.total[entry]) @ self._odds_slopes.T
         bend = -(half + half.T) * shares.rivals[np.ix_(entry, entry)]
         # The odds bend in their own parameters. An effect multiplies any slope by its term.
-        in_roots = (pull * np.where(self._is_logged, 4 * shares.odds, 2)).sum(axis=1)
+        in_roots = (pull * np.where(self._is_logged, 4 * shares.odds, 2 * shares.factors)).sum(
+            axis=1
+        )
         own = np.diag(np.append(np.zeros(n_effects), in_roots))
         own[:, :n_effects] = pulled @ self._terms.T
         own[:n_effects, n_effects:] = own[n_effects:, :n_effects].T

@@ -111,7 +111,9 @@ class OddsColumns:
         centre = np.concatenate([scale.centre[0] for scale in scales])
         spread = np.concatenate([scale.spread for scale in scales])
         entry, term = np.transpose(pairs)
-        effects = OddsEffects((W - centre) / spread, entry, term, np.zeros(len(pairs)))
+        effects = OddsEffects(
+            (W - centre) / spread, entry, term, np.zeros(len(pairs)), may_run=not ridge
+        )
         return cls(columns, odds_term_names(encoding, columns), centre, spread, effects)
 
     def effect_names(self, observation: Observation, graph: Graph) -> list[str]:

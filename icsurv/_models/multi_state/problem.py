@@ -256,7 +256,7 @@ class MultiStateProblem(StatesProblem):
         rows = self.rows
         mixed = rows.time / self.unit + np.pi * rows.code + np.sqrt(2) * rows.marks
         if (effects := self.observation.effects) is not None:  # a last row has terms of its own
-            mixed += effects.W @ np.sqrt(np.e + np.arange(effects.W.shape[1]))
+            mixed += effects.W @ np.sqrt(np.pi + 1 + np.arange(effects.W.shape[1]))
         return np.column_stack([np.bincount(rows.subject, f(mixed)) for f in (np.sin, np.square)])
 
     def cells(self) -> tuple[Floats, Ints]:

@@ -77,7 +77,8 @@ def fitted_findings(
     """`joint` is a covariance whose first parameters are those of the `observation`."""
     (extras, of_extras), k = solved.extras(), observation.size
     probabilities, estimates = observation.probabilities, observation.at_centre(extras[:k])
-    roots, root_values = slice(k - len(estimates), k), probabilities.start + estimates
+    roots = slice(k - len(estimates), k)
+    root_values: Floats = probabilities.start + estimates
     if observation.effects is not None:  # the sum above loses the digits of a tiny root
         root_values = observation.effects.roots(probabilities.start, extras[roots])
     # The slopes of what is kept in the solver's parameters.
