@@ -54,6 +54,22 @@ def visit_table(times, states, visits, exact=(), ended=()):
     return table[is_over.groupby(table["id"]).cumsum() <= is_over].reset_index(drop=True)
 
 
+def watched_table(rng, times, states, visits, share, ended):
+    """A `share` of the gaps between visits is watched, so that each change in them has a row.
+
+    The entry to a state that has `ended` is always seen. `observed` has each row's type.
+    """
+    table = visit_table(times, states, visits, np.unique(states), ended)
+    own = visits[table["id"]]
+    gap, is_visit = (
+        (own < table[["time"]].to_numpy()).sum(axis=1),
+        (own == table[["time"]].to_numpy()).any(axis=1),
+    )
+    is_watched = (rng.random(visits.shape) < share)[table["id"], gap]
+    table["observed"] = np.select([is_watched, is_visit], ["change", "visit"], "entry")
+    return table[is_watched | is_visit | table["state"].isin(ended)].reset_index(drop=True)
+
+
 def four_states(n, seed=0, n_covariates=2, exact=(4,), delayed=False, trend=None):
     """Up to seven visits on the transplant graph, with effects of 0.3 and -0.3 in turn."""
     rng = np.random.default_rng(seed)
@@ -87,7 +103,10 @@ def transition_matrix(generator_at, start, stop, cuts=()):
 
 
 def log_likelihood(rows, pairs, states, rates_at, cuts=(), exact=(), finding=None, law=None):
-    """Of one subject's rows. `finding` gives the chance of a row's state from each true one."""
+    """Of one subject's rows. `finding` gives the chance of a row's state from each true one.
+
+    A column `observed` may give each row's type.
+    """
     finding = finding or (lambda row: np.array(states) == row.state)
     is_exact, is_visit = np.isin(states, exact), np.array([a == b for a, b in pairs])
 
@@ -101,11 +120,17 @@ def log_likelihood(rows, pairs, states, rates_at, cuts=(), exact=(), finding=Non
             visit_rates(time)
         )
 
+    def unmoved(time):
+        return np.diag(unseen(time).diagonal())
+
     rows = list(rows.itertuples())
     chances = finding(rows[0]) * (1.0 if law is None else law)
     for before, row in pairwise(rows):
-        chances = chances @ transition_matrix(unseen, before.time, row.time, cuts)
-        if row.state in exact and row.state != before.state:
+        observed = getattr(row, "observed", "visit")
+        between = unmoved if observed == "change" else unseen
+        chances = chances @ transition_matrix(between, before.time, row.time, cuts)
+        is_dated = row.state in exact or observed == "change"
+        if observed == "entry" or (is_dated and row.state != before.state):
             chances = chances @ generator(pairs, states, rates_at(row.time - 1e-12)).clip(0)
         elif is_visit.any() and row.prompted:
             chances = chances * visit_rates(row.time - 1e-12)

@@ -116,6 +116,7 @@ STUDIES = [
         300,
         (*MOVES, "odds_ratios"),
     ),
+    hidden("Some years are watched", "Multi-state, hidden", 300, 300, MOVES),
     hidden("Visits that illness prompts", "Multi-state, hidden", 300, 250, MOVES),
     frailty(TWELVE, "Mixture: Cox, gamma frailty", 240, 500, FRAIL, expects=FEW_CLUSTERS),
     frailty(TWENTY, "Mixture: Weibull, log-normal frailty", 300, 300, FRAIL),

@@ -14,6 +14,7 @@ from benchmarks.truths.graphs import (
     RECOVERY,
     first_states,
     imperfect_tests,
+    partly_watched,
     prompted_visits,
     unequal_tests,
 )
@@ -178,6 +179,9 @@ class GraphCell(Cell):
         elif self.design.hidden == "unequal":
             self.people["first"] = first_states(rng, self.people)
             self.law, self.visits, options = ONE_EVENT, unequal_tests(rng, self.people), {}
+        elif self.design.hidden == "unwatched":
+            self.law, self.visits = RECOVERY, partly_watched(rng, self.people)
+            options = {"observed": "observed"}
         elif self.design.hidden:
             self.law, self.visits = ONE_EVENT, prompted_visits(rng, self.people)
             options = {"initial": 0, "prompted": "prompted"}

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtr
 
+from benchmarks.truths.graphs import RECOVERY
+
 
 def weibull(t):
     return (t / 3) ** 1.3
@@ -78,6 +80,7 @@ class Design:
     register : the time up to which deaths are known, if that is not the last visit that was due.
     hidden : what hides the event, if anything: tests that are "misread", or "prompted" visits.
         With "unequal", the errors and an unknown first state depend on the covariates.
+        With "unwatched", only some of the time hides changes, and each row has its own type.
     uneven : whether the times of the visits depend on the covariates, which misleads a step.
     for_mixtures : whether the other models are spared it. They meet late entry on the age scale.
     villages : how many there are, if whole villages are randomised to the arms.
@@ -172,6 +175,9 @@ DESIGNS = {
             "misclassification_covariates": "z",
             "initial_covariates": "arm",
         },
+    ),
+    "Some years are watched": Design(
+        times=(1.0, 4.0), hidden="unwatched", options={"graph": RECOVERY.pairs}
     ),
     "Visits that illness prompts": Design(
         times=(1.0, 4.0), hidden="prompted", options={"informative_visits": True}

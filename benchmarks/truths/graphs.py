@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.linalg import expm
 from scipy.special import expit, logit
 
-from oracles.plain_states import generator, paths, state_at, visit_table
+from oracles.plain_states import generator, paths, state_at, visit_table, watched_table
 
 # The chances that the well test positive and the ill negative, and their rates of prompted visits.
 ERRORS, VISIT_RATES = np.array([0.05, 0.1]), np.array([0.3, 3.0])
@@ -88,6 +88,12 @@ def unequal_tests(rng, people):
 
 def first_states(rng, people):
     return 1 * (rng.random(len(people)) < expit(-1.8 + ON_ODDS[2] * people["arm"]))
+
+
+def partly_watched(rng, people):
+    """Yearly visits for six years. In two years out of five, every change is seen as it happens."""
+    visits = np.tile(np.arange(7.0), (len(people), 1))
+    return watched_table(rng, *RECOVERY.history(rng, people, 0, 0.0, 6.0), visits, 0.4, [2])
 
 
 def prompted_visits(rng, people):

@@ -213,7 +213,7 @@ def odds_ratios(cell):
     yield Answer.of(tuple(np.log(table[columns]).to_numpy().T), ON_ODDS)
 
 
-@of_graphs("decode", applies=lambda cell: not is_plain(cell))
+@of_graphs("decode", applies=lambda cell: "true" in cell.visits)
 def true_states(cell):
     """Low and high chances are both calibrated, and the path errs as often as they say."""
     table, true = (

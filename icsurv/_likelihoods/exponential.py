@@ -73,6 +73,11 @@ class Moves:
         )
 
     @cached_property
+    def unmade(self) -> "Moves":
+        """For a stretch in which no move is made: each hazard only drains its source."""
+        return replace(self, enters=np.zeros_like(self.enters))
+
+    @cached_property
     def _directions(self) -> Floats:
         return np.einsum("hr,hs->rsh", np.eye(self.n_states)[self.source], self.arrows)
 

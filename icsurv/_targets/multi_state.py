@@ -15,8 +15,9 @@ from icsurv._targets.durations import Unit
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill, progressions
 from icsurv._targets.interval import IntervalSurv
 from icsurv._targets.order import remember_source, same_order
+from icsurv._targets.row_types import read_row_types
 from icsurv._targets.state_labels import Code, Coding, in_order, read_states, warn_of_blanks
-from icsurv._targets.state_rows import CERTAIN, ENTERED, PROMPTED, Key, StateRows
+from icsurv._targets.state_rows import CERTAIN, ENTERED, PROMPTED, REPORTED, Key, StateRows
 from icsurv._targets.state_visits import Rows, StateVisits
 from icsurv._targets.tables import checked_table, find_names, label_column, named_column
 from icsurv._targets.times import fields_of, merge_rounding
@@ -55,6 +56,7 @@ class MultiStateSurv:
         time: str,
         state: str,
         exact: Hashable | Iterable[Hashable] = (),
+        observed: str | None = None,
         partly_known: Mapping[Any, Iterable[Hashable]] | None = None,
         initial: Hashable | None = None,
         entry: str | float | None = None,
@@ -85,6 +87,13 @@ class MultiStateSurv:
             registered death is. With True, every change is seen exactly. A row that repeats an
             exact state means that the subject was still in it, so a return to one needs a row
             in between that shows the subject elsewhere.
+        observed : str, optional
+            Column that says how each row was seen, as msm's ``obstype`` 1, 2 and 3 do. At a
+            ``"visit"``, anything may have happened since the row before. At a ``"change"``, the
+            subject had stayed in the state of the row before, and moved just then if the two
+            differ. At an ``"entry"``, it entered this state just then, from an unknown other one.
+            A subject's first row needs no type, and neither does one whose state is missing or
+            `exact`.
         partly_known : dict, optional
             For each code in `state` that stands for one of several states, a list of them. They
             must all be `exact`, or none. A code that allows the exact state in which the subject
@@ -159,14 +168,21 @@ class MultiStateSurv:
         coding = Coding.read(column, name, exact, partly_known, initial)
         examined = ~coding.is_missing[coding.code]
         is_visit = examined & ~coding.is_exact[coding.code]
-        is_certain, is_prompted = _flags(data, certain, is_visit), _flags(data, prompted, is_visit)
+        if observed is not None and coding.exact is True:
+            raise ValueError(
+                "exact=True says that every row is a change. With observed, leave it out, or name "
+                "only the states that are never entered without a row, such as death."
+            )
+        types = 0 if observed is None else read_row_types(data, observed)
+        is_certain = _flags(data, certain, is_visit)
+        is_prompted = _flags(data, prompted, is_visit & (types & REPORTED == 0))
         # A row that tells of anything needs its time.
         found = np.where(examined | is_prompted, 0, np.nan)
         visits = Visits.read(
             data, subject, time, found, examined=examined, entry=entry, origin=origin, unit=unit
         )
         visits = replace(visits, time=merge_rounding(visits.time))
-        marks = CERTAIN * is_certain | PROMPTED * is_prompted
+        marks = CERTAIN * is_certain | PROMPTED * is_prompted | types
         y = StateVisits(visits, coding, name).histories(marks, prompted is not None).as_target()
         X = subject_table(visits, data, covariates, time_varying)
         return remember_source(X, y, visits.subject, data)

@@ -15,6 +15,9 @@ from icsurv._typing import Bools, Floats, Ints, Target
 
 # A row's marks. Its state was entered just then; cannot be misclassified; prompted the visit.
 ENTERED, CERTAIN, PROMPTED = 1, 2, 4
+# Nothing changed since the row before, until just then; the row is no visit, and `exact` alone
+# would not have said how it was seen.
+STAYED, REPORTED = 8, 16
 _FIELDS = ("subject", "times", "codes", "marks", "key")
 
 

@@ -6,8 +6,18 @@ import numpy as np
 
 from icsurv._support.alerts import warn
 from icsurv._targets.columns import listing
+from icsurv._targets.row_types import TYPE_MARKS, UNSTATED, VISITED
 from icsurv._targets.state_labels import Coding
-from icsurv._targets.state_rows import CERTAIN, ENTERED, PROMPTED, Key, StateRows, Stays
+from icsurv._targets.state_rows import (
+    CERTAIN,
+    ENTERED,
+    PROMPTED,
+    REPORTED,
+    STAYED,
+    Key,
+    StateRows,
+    Stays,
+)
 from icsurv._targets.suspects import warn_of_logged_changes, warn_of_open_ends
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Floats, Ints
@@ -63,13 +73,58 @@ class StateVisits:
         key = Key(codes=coding.codes, exact=coding.exact, graph=None, prompted=has_prompted)
         stays = Stays.follow(rows.subject, rows.code, key)
         self._warn_of_unclear_entries(rows[stays.may_go_on])
-        marks = rows.marks | ENTERED * stays.enters
+        marks = self._with_types(rows, stays) | ENTERED * stays.enters
         if coding.exact is not True:
-            exact = coding.is_exact[rows.code] & ~stays.goes_on
+            is_entry = marks & (REPORTED | STAYED) == REPORTED
+            exact = (coding.is_exact[rows.code] & ~stays.goes_on) | is_entry
             warn_of_open_ends(rows.subject, rows.time, coding.is_missing[rows.code], exact)
             seen = rows[~coding.is_missing[rows.code] & ((rows.marks & PROMPTED) == 0)]
-            warn_of_logged_changes(seen.subject, seen.code, ~coding.is_exact[seen.code])
+            is_visit = ~coding.is_exact[seen.code] & (seen.marks & REPORTED == 0)
+            warn_of_logged_changes(seen.subject, seen.code, is_visit)
         return StateRows(rows.subject, rows.time, rows.code, marks, key, visits.ids.to_numpy())
+
+    def _with_types(self, rows: Rows, stays: Stays) -> Ints:
+        """The marks that a target keeps, from those of any types. A first row's type is ignored."""
+        marks = np.where(_same(rows.subject), rows.marks, rows.marks & ~TYPE_MARKS)
+        missing, exact = self.coding.is_missing[rows.code], self.coding.is_exact[rows.code]
+
+        def marked(mark: int) -> Bools:
+            return marks & mark > 0
+
+        for bad, problem, remedy in [
+            (
+                marked(UNSTATED) & ~missing & ~exact,
+                "has a state whose type in observed is missing",
+                "Give every such row after the first 'visit', 'change' or 'entry'.",
+            ),
+            (
+                marked(REPORTED) & missing,
+                "is missing in a row that observed calls a change or an entry",
+                "Give the state. If it was not seen, make the row a 'visit'.",
+            ),
+            (
+                marked(VISITED) & stays.enters,
+                "reaches a state in exact, in a row that observed calls a visit,",
+                "If that time is not the entry's own, remove the state from exact. Otherwise make "
+                "the row an 'entry'.",
+            ),
+            (
+                marked(ENTERED) & stays.goes_on,
+                "repeats a state in exact, in a row that observed calls an entry,",
+                "Such a row means that the subject stayed. If it left and came back, remove the "
+                "state from exact, or add a row that shows it elsewhere.",
+            ),
+            (
+                marked(REPORTED) & marked(PROMPTED) & ~stays.enters,
+                "has a row that is prompted, but that observed calls a change or an entry,",
+                "Only a visit can be prompted. Correct one of the two columns.",
+            ),
+        ]:
+            if bad.any():
+                self._refuse(rows.subject[bad], f"{self.name} {problem}", remedy)
+        is_implied = marked(ENTERED) & stays.enters
+        moved = marked(STAYED) & ~_same(rows.code)
+        return (marks & ~(VISITED | UNSTATED) & ~(REPORTED * is_implied)) | ENTERED * moved
 
     def _warn_of_unclear_entries(self, rows: Rows) -> None:
         if len(rows):
@@ -177,6 +232,13 @@ class StateVisits:
                 f"The first is at time {seen.time[clash][0]:g}. Keep one, or give them "
                 "different times to show their order. A death may share its time with a visit, if "
                 "it is named in exact.",
+            )
+        retyped = _same(seen.subject, seen.time, seen.code) & ~_same(seen.marks & TYPE_MARKS)
+        if retyped.any():
+            self._refuse(
+                seen.subject[retyped],
+                f"{self.name} has one state twice at one time, with different types in observed,",
+                f"The first is at time {seen.time[retyped][0]:g}. Keep one of the rows.",
             )
         rows = rows[~_same(rows.subject, rows.time, exact[rows.code], rows.marks & PROMPTED)]
         # The row of an exact state already says that the subject was followed until then.

@@ -155,7 +155,8 @@ def warn_of_logged_changes(subject: Ints, code: Ints, is_visit: Bools) -> None:
             "events_as_visits",
             f"{changed.mean():.0%} of the visits before a subject's last found a new state, so "
             "these look like the times of the changes themselves. As visits they give rates that "
-            "are far too high. If every change has a row at its own time, pass exact=True.",
+            "are far too high. If every change has a row at its own time, pass exact=True. "
+            "If only some do, say which in observed.",
         )
 
 

@@ -144,6 +144,17 @@ def odds_models():
     return X, y, [model]
 
 
+def row_type_models():
+    table, _ = plain_states.four_states(200, n_covariates=1)
+    table["observed"] = np.array(["visit", "change", "entry"])[table.index % 3]
+    table.loc[(table["state"].diff().abs() > 1) & (table["observed"] == "change"), "observed"] = (
+        "visit"
+    )
+    names = {"subject": "id", "time": "time", "state": "state", "observed": "observed"}
+    X, y = MultiStateSurv.from_visits(table, **names, covariates="x0")
+    return X, y, [MultiStateIC(plain_states.CAV, shared="x0")]
+
+
 def panel_models():
     X, y = make_panel_counts(60, scenario="regression", random_state=0)
     sieve = PanelCountMean(method="pseudo", baseline="sieve", strata="z2")
@@ -258,6 +269,7 @@ FAMILIES = {
     "illness-death": illness_death_models,
     "multi-state": multi_state_models,
     "odds": odds_models,
+    "row-types": row_type_models,
     "panel": panel_models,
 }
 

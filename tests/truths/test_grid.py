@@ -35,6 +35,7 @@ SLICE = [
     ("Visits that illness prompts", "Multi-state, hidden"),
     ("An imperfect test", "Multi-state, smooth hidden"),
     ("Errors and first states that differ", "Multi-state, hidden"),
+    ("Some years are watched", "Multi-state, hidden"),
     ("A plateau", "Panel, step"),
     ("Age scale, short follow-up", "Panel, smooth"),
     ("Current status", "Panel, isotonic"),

@@ -4,11 +4,11 @@ import numpy as np
 
 from icsurv._baselines.graph import Graph
 from icsurv._likelihoods.exponential import Moves
-from icsurv._models.multi_state.graph import is_exact
+from icsurv._models.multi_state.graph import exact_states, is_exact, timed_states
 from icsurv._models.multi_state.observation import Observation, table_rows
 from icsurv._targets.columns import listing
-from icsurv._targets.state_rows import ENTERED, PROMPTED, StateRows
-from icsurv._typing import Floats, Ints
+from icsurv._targets.state_rows import ENTERED, PROMPTED, REPORTED, STAYED, StateRows
+from icsurv._typing import Bools, Floats, Ints
 
 MAX_EFFECTS = 2000
 
@@ -23,14 +23,45 @@ def check_histories(rows: StateRows, graph: Graph, moves: Moves, observation: Ob
     ended = graph.absorbing & ~observation.is_hidden
     ended[moves.source[moves.source == moves.target]] = False  # its visits still count
 
+    if rows.marked(REPORTED).any():
+        _refuse_unclear_changes(rows, possible)
+        _refuse_idle_last_rows(rows, graph)
+    is_free = (np.diff(rows.time, prepend=0) > 0) & ~rows.marked(STAYED)
     row, now = rows.first, possible[rows.first]
     while len(row):
         goes_on = row < rows.last[rows.subject[row]]
         row, now = row[goes_on] + 1, now[goes_on]
         _refuse_rows_after(rows, row[~(now & ~ended).any(axis=1)])
-        now = np.where((rows.time[row] > rows.time[row - 1])[:, None], now @ unseen, now)
+        now = np.where(is_free[row, None], now @ unseen, now)
         now = np.where(rows.marked(ENTERED)[row, None], now @ direct, now) & possible[row]
         _refuse_moves(rows, graph, row[~now.any(axis=1)])
+
+
+def _refuse_unclear_changes(rows: StateRows, possible: Bools) -> None:
+    """A move has a density and a stay a probability, so a row must show which of them it is."""
+    row = np.flatnonzero(rows.marked(STAYED))
+    before, after = possible[row - 1], possible[row]
+    if len(bad := row[(before & after).any(axis=1) & ((before | after).sum(axis=1) > 1)]):
+        raise ValueError(
+            f"Subjects {listing(rows.ids[np.unique(rows.subject[bad])])} have a row that observed "
+            f"calls a change, such as {_label(rows, bad[0])!r} at time {rows.time[bad[0]]:g} after "
+            f"{_label(rows, bad[0] - 1)!r}, but it is not known whether the true state changed "
+            "then: one of the two is missing, partly known or open to misclassification. Give both "
+            "states and mark them as certain, or make the row an 'entry' or a 'visit'."
+        )
+
+
+def _refuse_idle_last_rows(rows: StateRows, graph: Graph) -> None:
+    """Rows without a state are meant to count the survivors' time, but rule out only exact ends."""
+    is_blank = np.array([code is None for code in rows.key["codes"]])[rows.code[rows.last]]
+    ends = graph.absorbing & timed_states(graph, rows) & ~exact_states(graph, rows.key)
+    if ends.any() and is_blank.any():
+        states = listing(graph.states[k] for k in np.flatnonzero(ends))
+        raise ValueError(
+            f"Subjects {listing(rows.ids[is_blank])} end with a missing state, which does not say "
+            f"that they had not reached {states}, though observed gives every entry to it a time. "
+            "If none can be missed, name it in exact too. Otherwise remove those rows."
+        )
 
 
 def _label(rows: StateRows, row: int) -> object:
@@ -66,6 +97,8 @@ def _refuse_moves(rows: StateRows, graph: Graph, bad: Ints) -> None:
         )
     if is_tied:
         remedy = "The two rows have the same time. Correct them, or add the move to graph."
+    elif rows.marked(STAYED)[bad[0]]:
+        remedy += " A 'change' in observed is one direct move; an 'entry' may follow unseen ones."
     elif any(
         is_exact(state, rows.key) for state in np.array(graph.states, object)[~graph.absorbing]
     ):

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._baselines.episodes import ranges
+from icsurv._baselines.episodes import paired, ranges
 from icsurv._likelihoods.exponential import product
 from icsurv._models.multi_state.likelihood import MultiStatePoint
 from icsurv._models.multi_state.observation import LAW
-from icsurv._targets.state_rows import CERTAIN, StateRows
+from icsurv._targets.state_rows import CERTAIN, STAYED, StateRows
 from icsurv._typing import Bools, Floats, Ints
 
 
@@ -54,11 +54,13 @@ def with_blank_rows(rows: StateRows, times: Floats) -> tuple[StateRows, Ints, In
     """
     which, subject = ranges(times.searchsorted(rows.start), times.searchsorted(rows.end))
     codes = rows.key["codes"]
+    # A row within a stay splits it in two.
+    following = paired(rows.subject, rows.time).searchsorted(paired(subject, times[which]), "right")
     columns = {
         "subject": (rows.subject, subject),
         "time": (rows.time, times[which]),
         "code": (rows.code, np.full(len(which), len(codes))),
-        "marks": (rows.marks, np.full(len(which), CERTAIN)),
+        "marks": (rows.marks, CERTAIN | rows.marks[following] & STAYED),
     }
     joined: dict[str, Any] = {name: np.concatenate(parts) for name, parts in columns.items()}
     order = np.lexsort([joined["time"], joined["subject"]])

@@ -8,7 +8,7 @@ from icsurv._baselines.graph import Graph
 from icsurv._models.multi_state.graph import is_exact
 from icsurv._targets.columns import listing
 from icsurv._targets.endpoints import Endpoint
-from icsurv._targets.state_rows import ENTERED, StateRows
+from icsurv._targets.state_rows import ENTERED, REPORTED, STAYED, StateRows
 from icsurv._targets.times import build_target
 from icsurv._typing import Bools, Floats
 
@@ -39,9 +39,16 @@ def endpoint_of(rows: StateRows, graph: Graph, possible: Bools, staying: list[in
     is_deep = (inside & ~exact) @ (graph.reachable & ~np.eye(len(exact), dtype=bool))
     dead = exact & graph.absorbing & is_deep
     is_dead = ~(possible @ ~dead)
-    right = first_time(is_in & ~is_dead)
+    is_first_entry = rows.marked(STAYED) | ~(possible @ is_deep)
+    right = first_time(is_in & (~is_dead | rows.marked(STAYED)))
+    if (first_time(is_in & rows.marked(REPORTED) & ~is_first_entry) == right)[right < np.inf].any():
+        raise ValueError(
+            f"Some rows that observed calls an entry may follow an unseen entry to {labels}, so "
+            "they give the event neither a time nor an interval between visits. Name a state such "
+            "as death in exact too, or use score and observed_expected."
+        )
     left = np.maximum.reduceat(np.where(is_out, rows.time, rows.start[rows.subject]), rows.first)
-    is_timed = first_time(is_in & rows.marked(ENTERED) & ~(possible @ is_deep)) == right
+    is_timed = first_time(is_in & rows.marked(ENTERED) & is_first_entry) == right
     ends = {"left": np.where(is_timed & (right < np.inf), right, left), "right": right}
     at_risk = ~is_in[rows.first]
     if not dead.any():

@@ -12,7 +12,7 @@ import numpy as np
 
 from icsurv._likelihoods.exponential import MOST_HAZARD, Moves, Slopes
 from icsurv._models.multi_state.findings import Found
-from icsurv._models.multi_state.segments import STRETCH, VISIT, Block
+from icsurv._models.multi_state.segments import VISIT, Block
 from icsurv._typing import Floats, Ints
 
 
@@ -41,7 +41,9 @@ class Passes:
             # longer pays for.
             share = MOST_HAZARD / np.maximum(self.hazard, MOST_HAZARD)
             self.exposure, self.hazard = self.exposure * share, np.nan_to_num(self.hazard * share)
-        self.matrices = moves.matrices(self.hazard * (block.kind == STRETCH))
+        self.matrices = moves.matrices(self.hazard * block.hides_moves)
+        if len(stays := block.stays):
+            self.matrices[..., stays] = moves.unmade.matrices(self.hazard[:, stays])
         self.matrices[..., instants] = moves.jumps(self.hazard[:, instants])
         self.finding = self.found.value
 
@@ -77,8 +79,12 @@ class Passes:
 
     def _slopes(self, second: bool) -> Slopes:
         block, a, b = self.block, self.before, self.later * self.finding
-        hazard = self.hazard * (block.kind == STRETCH)
-        found = self.moves.slopes(hazard, a, b, second, second and block.stretch_follows)
+        wanted = second, second and block.stretch_follows
+        found = self.moves.slopes(self.hazard * block.hides_moves, a, b, *wanted)
+        if len(own := block.stays):
+            found.put(
+                own, self.moves.unmade.slopes(self.hazard[:, own], a[:, own], b[:, own], *wanted)
+            )
         own = block.instants
         found.put(own, self.moves.jump_slopes(a[:, own], b[:, own], second))
         return found

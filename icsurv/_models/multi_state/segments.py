@@ -14,7 +14,7 @@ import numpy as np
 from icsurv._baselines.episodes import Episodes, ranges
 from icsurv._baselines.knots import sieve_piece
 from icsurv._models.multi_state.observation import LAW, NOTHING_SEEN, Observation, table_rows
-from icsurv._targets.state_rows import ENTERED, PROMPTED, StateRows
+from icsurv._targets.state_rows import ENTERED, PROMPTED, STAYED, StateRows
 from icsurv._typing import Bools, Floats, Ints
 
 # A segment's kind: a stretch of time, the entry to a state at a known instant, or a prompted visit.
@@ -41,7 +41,7 @@ class Block:
 
     A chain starts from its column of `initial`. Each segment leads up to a `row` of the data, has
     the covariates of an `episode`, and ends with a row of the observation's table, which it has
-    `seen`. `length` is 1 for an instant.
+    `seen`. `length` is 1 for an instant. In a stretch that `is_stay`, no move is made.
     """
 
     stratum: int
@@ -55,10 +55,19 @@ class Block:
     kind: Ints
     length: Floats
     seen: Ints
+    is_stay: Bools
 
     @cached_property
     def instants(self) -> Ints:
         return np.flatnonzero(self.kind != STRETCH)
+
+    @cached_property
+    def stays(self) -> Ints:
+        return np.flatnonzero(self.is_stay)
+
+    @cached_property
+    def hides_moves(self) -> Bools:
+        return (self.kind == STRETCH) & ~self.is_stay
 
     @cached_property
     def cell_starts(self) -> Ints:
@@ -90,6 +99,7 @@ def cut_into_blocks(
     found["seen"] = np.where(
         closes, seen[row], np.where(np.isin(row, rows.first), LAW, NOTHING_SEEN)
     )
+    found["is_stay"] = rows.marked(STAYED)[row] & (found["kind"] == STRETCH)
     found["subject"] = subject = rows.subject[row]
 
     is_known = observation.possible.sum(axis=1) == 1

@@ -16,7 +16,7 @@ from icsurv._models.multi_state.likelihood import MultiStatePoint
 from icsurv._models.multi_state.observation import LAW
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._models.multi_state.segments import STRETCH
-from icsurv._targets.state_rows import CERTAIN, StateRows
+from icsurv._targets.state_rows import CERTAIN, REPORTED, StateRows
 from icsurv._typing import Bools, Floats, Ints
 
 _FEWEST = 5.0
@@ -120,7 +120,9 @@ def successive_states(problem: MultiStateProblem, point: MultiStatePoint) -> Suc
     is_visit[rows.first] = False
     # A code that allows every state that a visit can find says only that the subject was there.
     tells = np.asarray(~observation.allowed[:, ~exact_states(problem.graph, rows.key)].all(axis=1))
-    row = np.flatnonzero(is_visit & tells[rows.code] & lists_every_visit(rows))
+    # Where some moves are reported as they happen, a visit finds fewer than the fit would expect.
+    is_countable = lists_every_visit(rows) and not rows.marked(REPORTED).any()
+    row = np.flatnonzero(is_visit & tells[rows.code] & is_countable)
     used = observation.allowed[np.unique(rows.code[row])]
     n_classes, label = connected_components(used.T @ used)
     classes = label[:, None] == np.arange(n_classes)
