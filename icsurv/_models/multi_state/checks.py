@@ -23,9 +23,7 @@ def check_histories(rows: StateRows, graph: Graph, moves: Moves, observation: Ob
     ended = graph.absorbing & ~observation.is_hidden
     ended[moves.source[moves.source == moves.target]] = False  # its visits still count
 
-    if rows.marked(REPORTED).any():
-        _refuse_unclear_changes(rows, possible)
-        _refuse_idle_last_rows(rows, graph)
+    _refuse_unclear_changes(rows, possible)
     is_free = (np.diff(rows.time, prepend=0) > 0) & ~rows.marked(STAYED)
     row, now = rows.first, possible[rows.first]
     while len(row):
@@ -51,8 +49,10 @@ def _refuse_unclear_changes(rows: StateRows, possible: Bools) -> None:
         )
 
 
-def _refuse_idle_last_rows(rows: StateRows, graph: Graph) -> None:
+def check_last_rows(rows: StateRows, graph: Graph) -> None:
     """Rows without a state are meant to count the survivors' time, but rule out only exact ends."""
+    if not rows.marked(REPORTED).any():
+        return
     is_blank = np.array([code is None for code in rows.key["codes"]])[rows.code[rows.last]]
     ends = graph.absorbing & timed_states(graph, rows) & ~exact_states(graph, rows.key)
     if ends.any() and is_blank.any():

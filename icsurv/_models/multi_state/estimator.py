@@ -34,6 +34,7 @@ from icsurv._models.multi_state.baselines import TREND, Baselines, Changes
 from icsurv._models.multi_state.checks import (
     check_frailty,
     check_histories,
+    check_last_rows,
     check_prompted,
     check_slots,
     require_changes,
@@ -278,6 +279,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
         graph = self._read_graph(rows.key)
         observation = Observation.learn(self.misclassification, rows, graph, weight)
         require_changes(rows)
+        check_last_rows(rows, graph)
         if self.informative_visits:
             check_prompted(rows, graph, observation, weight)
         if self.frailty is not None:
