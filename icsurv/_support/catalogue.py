@@ -39,6 +39,7 @@ _CODES: dict[type[IcsurvWarning], list[str]] = {
         "times_like_dates",
         "tiny_values",
         "unclear_entry",
+        "passing_entry",
         "unseen_label",
         "visits_before_origin",
         "weights_not_passed",

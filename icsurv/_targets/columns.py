@@ -139,6 +139,8 @@ def why_no_number(value: Any) -> str:
             "For decimal commas, read the file with decimal=','; if they mark thousands, with "
             "thousands=','."
         )
+    if str(value).startswith("Trajectory("):
+        return "It holds whole trajectories: name it in covariates, and not in time_varying."
     if _LEADING_NUMBER.match(str(value)):
         return "Write numbers with a decimal point and no unit or separator."
     return (

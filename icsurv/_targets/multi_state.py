@@ -117,7 +117,7 @@ class MultiStateSurv:
             missing in some of its rows.
         time_varying : sequence of str
             Columns that change between visits. Each becomes a column of `Trajectory` objects. A
-            value holds from its row to the next, so a fit never uses that of the last row.
+            value holds from its row to the next, so no rate uses that of the last row.
         origin : str, optional
             Column that holds each subject's time zero. With it and `unit`, times may be dates.
         unit : str or timedelta, optional

@@ -76,6 +76,7 @@ class StateVisits:
         marks = self._with_types(rows, stays) | ENTERED * stays.enters
         if coding.exact is not True:
             is_entry = marks & (REPORTED | STAYED) == REPORTED
+            self._warn_of_passing_entries(rows, is_entry)
             exact = (coding.is_exact[rows.code] & ~stays.goes_on) | is_entry
             warn_of_open_ends(rows.subject, rows.time, coding.is_missing[rows.code], exact)
             seen = rows[~coding.is_missing[rows.code] & ((rows.marks & PROMPTED) == 0)]
@@ -125,6 +126,22 @@ class StateVisits:
         is_implied = marked(ENTERED) & stays.enters
         moved = marked(STAYED) & ~_same(rows.code)
         return (marks & ~(VISITED | UNSTATED) & ~(REPORTED * is_implied)) | ENTERED * moved
+
+    def _warn_of_passing_entries(self, rows: Rows, is_entry: Bools) -> None:
+        """Such a row gains a rate, and nothing pays for the stretches in which none was dated."""
+        seen = rows[~self.coding.is_missing[rows.code]]
+        is_left = np.roll(_same(seen.subject) & ~_same(seen.code), -1)
+        passing = rows.code[is_entry & np.isin(rows.code, seen.code[is_left])]
+        if len(passing):
+            states = [own for code in np.unique(passing) for own in self.coding.codes[code] or ()]
+            warn(
+                "passing_entry",
+                f"observed dates some entries to {listing(states)}, which can also be entered and "
+                "left unseen. The fit does not model which entries get a date, so the rates in and "
+                "out come out too high, or have no maximum. If every entry is dated, name the "
+                "state in exact. Otherwise mark the rows of watched stretches as 'change', and "
+                "leave out the other dated entries.",
+            )
 
     def _warn_of_unclear_entries(self, rows: Rows) -> None:
         if len(rows):

@@ -1,6 +1,7 @@
 """A type of observation for each row, against msm and the plain likelihood."""
 
 import json
+import warnings
 from functools import cache
 
 import numpy as np
@@ -12,6 +13,9 @@ from sklearn.base import clone
 from icsurv import MultiStateIC, MultiStateSurv, simulation, stats
 from oracles import plain_states as plain
 from oracles.designs import shared
+
+# Made-up types test the likelihood, whatever they would mean in a study.
+pytestmark = pytest.mark.filterwarnings("ignore:observed dates some entries")
 
 NAMES = {"subject": "id", "time": "time", "state": "state"}
 GRAPH, STATES = [(0, 1), (0, 2), (1, 0), (1, 2)], [0, 1, 2]
@@ -212,3 +216,10 @@ def test_last_rows_of_survivors_need_death_in_exact():
     parts = [history((0, 0, None), (3, None, None)), history((0, 0, None), (2, 2, "entry"))]
     with pytest.raises(ValueError, match="name it in exact too"):
         MultiStateIC([(0, 2)]).fit(None, np.concatenate(parts))
+
+
+def test_an_entry_to_a_state_that_is_left_again_draws_a_warning():
+    with pytest.warns(match="dates some entries to 1,"):
+        history((0, 0, None), (1, 1, "entry"), (2, 0, "visit"))
+    with warnings.catch_warnings(action="error"):
+        history((0, 0, None), (1, 1, "entry"), (2, 1, "visit"))

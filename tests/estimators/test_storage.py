@@ -46,6 +46,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:The fit is of repeated",
     "ignore:smoothing is",
     "ignore:Every first row shows",
+    "ignore:observed dates some",
 )
 
 STORED = Path(__file__).parents[1] / "stored"
