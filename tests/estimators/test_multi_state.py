@@ -25,6 +25,7 @@ from icsurv._models.multi_state import segments
 from icsurv.datasets import load_heart_transplant
 from icsurv.metrics import get_scorer
 from oracles import plain_states as plain
+from oracles.differences import assert_derivatives
 from oracles.plain_states import CAV, four_states
 
 STATES, KNOTS = [1, 2, 3, 4], {(1, 2): [1.5, 4], (2, 3): [3], (3, 4): [4.5]}
@@ -127,18 +128,8 @@ def test_derivatives_match_finite_differences(hidden, speed, monkeypatch):
     objective, p = solved.fit.objective, len(solved.fit.point.coef)
     here = np.append(rng.normal(0, 0.1, p), rng.uniform(1, 3, objective.size))
     here[p:][np.isin(solved.problem.transition, [0, 2])] *= speed
-
-    def at(own):
-        point = objective.at(own[:p], own[p:])
-        return point.value, np.append(point.coef_gradient, point.gain - point.cost), point
-
-    _, gradient, point = at(here)
-    curvature = point.curvature(np.ones(objective.size, dtype=bool))
-    hessian = -np.block([[curvature.top, curvature.cross.T], [curvature.cross, curvature.block]])
-    for step in rng.normal(0, 1e-6, (5, len(here))):
-        more, less = at(here + step), at(here - step)
-        assert gradient @ step == pytest.approx((more[0] - less[0]) / 2, rel=1e-5)
-        assert_allclose(hessian @ step, (more[1] - less[1]) / 2, rtol=1e-4, atol=1e-11)
+    steps = rng.normal(0, 1e-6, (5, len(here)))
+    gradient, point = assert_derivatives(objective, here, steps, atol=1e-11)
     each = np.eye(len(here))
     pull = np.append(objective.penalty @ here[:p], np.zeros(objective.size))
     assert_allclose(

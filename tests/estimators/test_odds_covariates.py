@@ -19,6 +19,7 @@ from icsurv import MultiStateIC, MultiStateSurv, simulation, stats
 from icsurv._design.naming import without_columns
 from oracles import plain_states as plain
 from oracles.designs import shared
+from oracles.differences import assert_derivatives
 
 NAMES = {"subject": "id", "time": "time", "state": "state"}
 ILL, STATES = [(0, 1), (0, 2), (1, 2)], [0, 1, 2]
@@ -155,18 +156,8 @@ def test_the_derivatives_are_those_of_differences(alpha):
         fit = model._refit(X, y, rng.integers(1, 4, len(y)))[1].fit
     objective, p = fit.objective, len(fit.point.coef)
     here = np.append(rng.normal(0, 0.1, p), rng.uniform(1, 3, objective.size))
-
-    def at(values):
-        point = objective.at(values[:p], values[p:])
-        return point.value, np.append(point.coef_gradient, point.gain - point.cost), point
-
-    _, gradient, point = at(here)
-    curvature = point.curvature(np.ones(objective.size, dtype=bool))
-    hessian = -np.block([[curvature.top, curvature.cross.T], [curvature.cross, curvature.block]])
-    for step in rng.normal(0, 1e-6, (5, len(here))):
-        more, less = at(here + step), at(here - step)
-        assert gradient @ step == pytest.approx((more[0] - less[0]) / 2, rel=1e-5)
-        assert_allclose(hessian @ step, (more[1] - less[1]) / 2, rtol=1e-4, atol=1e-11)
+    steps = rng.normal(0, 1e-6, (5, len(here)))
+    assert_derivatives(objective, here, steps, atol=1e-11)
 
 
 def test_decoding_and_histories_sum_over_all_paths_at_any_parameters():

@@ -13,6 +13,7 @@ from sklearn.base import clone
 from icsurv import MultiStateIC, MultiStateSurv, simulation, stats
 from oracles import plain_states as plain
 from oracles.designs import shared
+from oracles.differences import assert_derivatives
 
 # Made-up types test the likelihood, whatever they would mean in a study.
 pytestmark = pytest.mark.filterwarnings("ignore:observed dates some entries")
@@ -107,18 +108,8 @@ def test_the_derivatives_are_those_of_differences_with_errors_at_the_visits(spee
     fit, rng = model._refit(X, y, None)[1].fit, np.random.default_rng(0)
     objective, p = fit.objective, len(fit.point.coef)
     here = np.append(rng.normal(0, 0.1, p), speed * rng.uniform(1, 3, objective.size))
-
-    def at(values):
-        point = objective.at(values[:p], values[p:])
-        return point.value, np.append(point.coef_gradient, point.gain - point.cost), point
-
-    _, gradient, point = at(here)
-    curvature = point.curvature(np.ones(objective.size, dtype=bool))
-    hessian = -np.block([[curvature.top, curvature.cross.T], [curvature.cross, curvature.block]])
-    for step in rng.normal(0, 1e-6, (3, len(here))):
-        more, less = at(here + step), at(here - step)
-        assert gradient @ step == pytest.approx((more[0] - less[0]) / 2, rel=1e-5)
-        assert_allclose(hessian @ step, (more[1] - less[1]) / 2, rtol=1e-4, atol=1e-10)
+    steps = rng.normal(0, 1e-6, (3, len(here)))
+    assert_derivatives(objective, here, steps, atol=1e-10)
 
 
 @pytest.mark.parametrize(("share", "exact"), [(0, 2), (1, True)])
