@@ -203,8 +203,9 @@ class Estimator(TableReader):
 
     def _at(self, record: Record, values: Floats) -> Self:
         changed = record.attributes(values) | {"log_likelihood_": np.nan}
-        fitted = {name: vars(self)[name] for name in changed}
-        if self._assumed_ is not None:
+        if self._assumed_ is None:
+            fitted = {name: vars(self)[name] for name in changed}
+        else:
             fitted = self._assumed_["fitted"]
         return self._copy_with(changed | {"_assumed_": Assumed(values=values, fitted=fitted)})
 

@@ -41,13 +41,11 @@ def widening(deviations: Floats, level: float) -> Floats:
         if units.size:
             axes, sizes, _ = np.linalg.svd(units, full_matrices=False)
             kept = sizes > 1e-3
-            axes *= np.where(
-                axes[0] < 0, -1, 1
-            )  # so that rounding cannot turn an axis against the points
+            # Rounding must not turn an axis against the points.
+            axes *= np.where(axes[0] < 0, -1, 1)
             if kept.sum() > 1:
-                largest = np.abs(axes[:, kept] * sizes[kept] @ _normal_points(kept.sum())).max(
-                    axis=0
-                )
+                errors = axes[:, kept] * sizes[kept] @ _normal_points(kept.sum())
+                largest = np.abs(errors).max(axis=0)
                 factors[band] = np.quantile(largest, level) / pointwise
     return factors.clip(1, most)
 

@@ -194,10 +194,11 @@ class CurveOutlook:
 
     def _counts(self, times: Floats, discount: float) -> Floats:
         if not discount:
-            curves = self.forecast.curves
-            means = curves.at(self._finite(times))
-            goes_on = np.isinf(times) & (means > curves.at(self._finite(times) / 2))
-            return np.where(goes_on, np.inf, means)
+            curves, finite = self.forecast.curves, self._finite(times)
+            means = curves.at(finite)
+            if not np.isinf(times).any():
+                return means
+            return np.where(np.isinf(times) & (means > curves.at(finite / 2)), np.inf, means)
         curves, changes = self.forecast.curves, self.forecast.changes
         found, times = np.empty((len(curves), times.shape[-1])), times + 0 * self.start
         shares = np.linspace(0, 1, 200) ** 3

@@ -40,9 +40,9 @@ class Labels:
     @classmethod
     def of(cls, model: Model) -> "Labels":
         if has_states(model):
-            states, pairs = model._graph().states, model._graph().pairs
-            moves = [(states[source], states[target]) for source, target in pairs]
-            return cls(states, moves, model._graph().transitions)
+            graph = model._graph()
+            moves = [(graph.states[source], graph.states[target]) for source, target in graph.pairs]
+            return cls(graph.states, moves, graph.transitions)
         counts = has_counts(model) or model._facts().repeats
         return cls([] if counts else [EVENT_FREE, EVENT], [(EVENT_FREE, EVENT)])
 
