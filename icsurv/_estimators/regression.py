@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.rates import RateGrid
+from icsurv._baselines.shapes import Shapes, StoredShapes
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import stratum_names, terms
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients
-from icsurv._inference.record import Part, RateCurve
+from icsurv._inference.record import Attributes, Part, RateCurve, Shape
 from icsurv._predictions.cautions import Covariance
 from icsurv._support.levels import notes_level
 from icsurv._typing import Floats, Ints
@@ -103,11 +105,13 @@ class TransitionRegression(Regression):
 
     `_follow_up_` holds each stratum's weighted person-time in the piece of each of its rates. For
     a rate of visits, that is the time spent in its state. `_undetermined_` holds the numbers of
-    the coefficients that the data do not determine.
+    the coefficients that the data do not determine. A rate with a formula among the `_shapes_` is
+    kept at that formula's centre, and the slopes follow the rates in the joint covariance.
     """
 
     # For the stored fits that lack it.
     _undetermined_: Ints = np.empty(0, dtype=np.intp)
+    _shapes_: StoredShapes | None = None
 
     def _baseline_kind(self) -> str:
         return self.baseline_
@@ -120,9 +124,12 @@ class TransitionRegression(Regression):
 
     def _curve_parts(self) -> list[Part]:
         grid, labels = RateGrid(list(self.knots_.values())), self._graph().transitions
-        entries, curves = np.arange(self._rates_.size).reshape(-1, grid.size), []
+        entries, shapes = np.arange(self._rates_.size).reshape(-1, grid.size), self._shapes()
+        curves: list[RateCurve] = []
+        of_shapes: list[Shape] = []
         for k, stratum in enumerate(stratum_names(self._encoding_)):
             for h, knots in enumerate(grid.knots):
+                formula = shapes.formulas.get(h)
                 curve = RateCurve(
                     place=", ".join(filter(None, [str(labels[h]), stratum])),
                     entries=entries[k, grid.blocks[h]],
@@ -130,9 +137,21 @@ class TransitionRegression(Regression):
                     widths=np.ones(len(knots) - 1),
                     centre=np.outer(np.eye(len(labels))[h], self._centre_[k]).ravel(),
                     is_smooth=self._is_smooth(h),
+                    at=formula and formula.centre,
                 )
                 curves.append(curve)
-        return [Part(self._rates_, curves, lambda rates: {"_rates_": rates})]
+                if formula is not None:
+                    shape = Shape(curve.place, len(of_shapes), formula.is_weibull, knots[0] == 0)
+                    of_shapes.append(shape)
+
+        def with_slopes(slopes: Floats) -> Attributes:
+            return {"_shapes_": replace(shapes, slopes=slopes.reshape(len(entries), -1)).stored()}
+
+        parts = [Part(self._rates_, curves, lambda rates: {"_rates_": rates})]
+        return parts + [Part(shapes.slopes.ravel(), of_shapes, with_slopes)] * bool(shapes)
+
+    def _shapes(self) -> Shapes:
+        return Shapes.read(self._shapes_)
 
     def _piece_rates(self) -> tuple[Floats, Floats, Covariance]:
         covariance = self._curve_covariance()

@@ -55,6 +55,12 @@ class StatePredictions(TransitionRegression):
         """Whether the rates are constant, and hold at all times."""
         return False
 
+    def _extends(self) -> bool:
+        """Whether the model itself says what every rate is after the data have ended."""
+        shaped = self._shapes().formulas
+        is_flat = [len(knots) == 2 and bool(shaped) for knots in self.knots_.values()]
+        return self._is_homogeneous() or all(h in shaped or own for h, own in enumerate(is_flat))
+
     def _totals(self) -> list[Total]:
         """What `predict_lifetime` tabulates."""
         return totals_of(self._graph())
@@ -73,6 +79,7 @@ class StatePredictions(TransitionRegression):
             covariance=self._curve_covariance(),
             begins=found.begins,
             is_homogeneous=self._is_homogeneous(),
+            extends=self._extends(),
         )
 
     def _centred(self, found: Covariates) -> Covariates:

@@ -81,6 +81,7 @@ class RateCurve:
     """The `entries` are rates times their `widths`, for the covariates `centre`.
 
     `pieces` holds the ends of each rate's piece in two rows, and `place` says whose curve it is.
+    The rates of a curve with a formula are those `at` one time.
     """
 
     place: str
@@ -89,6 +90,7 @@ class RateCurve:
     widths: Floats
     centre: Floats
     is_smooth: bool
+    at: float | None = None
 
     def scale(self, estimates: Floats, variances: Floats, coef: Floats) -> Scale:
         rates, variances = estimates / self.widths, variances / self.widths**2
@@ -133,10 +135,40 @@ class RateCurve:
         )
 
     def _name(self, what: str, piece: str = "") -> str:
+        what += "" if self.at is None else f" at time {self.at:.10g}"
         return ": ".join(filter(None, [what, ", ".join(filter(None, [self.place, piece]))]))
 
     def _piece_names(self, what: str) -> list[str]:
         return [self._name(what, f"{lower:.6g} to {upper:.6g}") for lower, upper in self.pieces.T]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The slope of a Weibull or Gompertz curve, which is one `entry`, as the law's usual shape.
+
+    That of a Weibull curve that `starts_at_zero` must be positive, so its logarithm is taken.
+    """
+
+    place: str
+    entry: int
+    is_weibull: bool
+    starts_at_zero: bool
+    unknown: bool = False
+
+    def scale(self, estimates: Floats, variances: Floats, coef: Floats) -> Scale:
+        shape, is_logged = estimates + self.is_weibull, self.is_weibull and self.starts_at_zero
+        return Scale(
+            [": ".join(filter(None, ["log shape" if is_logged else "shape", self.place]))],
+            np.log(shape.clip(1e-300)) if is_logged else shape,
+            self.entries,
+            lambda values, _: (np.exp(values) if is_logged else values) - self.is_weibull,
+            slopes=np.diag(1 / shape if is_logged else np.ones(1)),
+            unknown=self.unknown,
+        )
+
+    @property
+    def entries(self) -> Ints:
+        return np.array([self.entry])
 
 
 @dataclass(frozen=True)
@@ -147,7 +179,7 @@ class Part:
     """
 
     estimates: Floats
-    blocks: Sequence[Plain | RateCurve]
+    blocks: Sequence[Plain | RateCurve | Shape]
     attributes: Callable[[Floats], Attributes]
 
 

@@ -38,7 +38,8 @@ class Course:
     """The course of some `subjects` through a `graph`. The rest is as in `Forecast`.
 
     `spans` has a column for each state. That of an absorbing one holds the whole follow-up.
-    If all rates are constant, `is_homogeneous`: a stretch of time is like any other as long.
+    If all rates are constant, `is_homogeneous`: a stretch of time is like any other as long. The
+    model `extends` past the data if each rate is constant or has a formula.
     """
 
     graph: Graph
@@ -49,6 +50,7 @@ class Course:
     begins: Floats | None
     is_stratified: bool
     is_homogeneous: bool = False
+    extends: bool = False
 
     def observed(self, state: int) -> Observed:
         where = self.graph.seen_in(state) + " in the stratum of some rows" * self.is_stratified
@@ -69,7 +71,7 @@ class Course:
     def endpoint(self, endpoint: Hashable = None) -> Forecast:
         """First entering some states, as one event."""
         staying = self._staying(endpoint)
-        forecast = replace(self._leaving(staying), extends=self.is_homogeneous)
+        forecast = replace(self._leaving(staying), extends=self.extends)
         living = [k for k in staying if not self.graph.absorbing[k]]
         if living == staying:
             return forecast
@@ -174,9 +176,7 @@ class Course:
 
     def far(self, subjects: Occupancy) -> Floats:
         """For each subject, a time by which its chances have settled, unless a last rate is 0."""
-        stop = self.changes[-1]
-        slowest = subjects.slowest(1e6 * stop).clip(1e-7 / stop)
-        return (np.maximum(stop, subjects.start.ravel()) + 60 / slowest)[:, None]
+        return subjects.far(self.changes[-1])
 
     def accrued(self, subjects: Occupancy, times: Floats) -> tuple[Floats, Floats]:
         """The quantity that the subjects follow, and finite times that stand for the `times`."""

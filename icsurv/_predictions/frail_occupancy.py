@@ -30,7 +30,7 @@ class FrailOccupancy(Occupancy):
             )
         return super().following(quantity)
 
-    def slowest(self, time: float) -> Floats:
+    def far(self, stop: float) -> Floats:
         raise ValueError(
             "With a frailty, mean times up to infinity rest on its smallest values, and can be "
             "infinite. Use a restricted mean or a value with a finite horizon, or a discount."
@@ -60,7 +60,7 @@ class FrailOccupancy(Occupancy):
             is_fitted = np.arange(given.coef.size) % given.coef.shape[1] < self.coef.shape[1]
             # A frailty acts as a factor on all the rates does.
             in_logs = self.law.logs(_NODES)[:, 1].repeat(len(self))[:, None, None]
-            in_sigma = in_rates @ self.rates.ravel() * in_logs
+            in_sigma = in_rates[..., : self.rates.size] @ self.rates.ravel() * in_logs
             parts = [found, in_coef[..., is_fitted], in_rates, in_sigma[..., None]]
             found = np.concatenate(parts, axis=-1)
         return found.reshape(len(_NODES), len(self), *found.shape[1:])

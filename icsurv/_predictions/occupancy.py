@@ -9,10 +9,16 @@ from typing import Self
 import numpy as np
 
 from icsurv._baselines.graph import Graph
+from icsurv._baselines.shapes import FARTHEST
 from icsurv._likelihoods.exponential import MOST_HAZARD, Moves
 from icsurv._predictions.curves import Curves, own_times
 from icsurv._predictions.piecewise import PiecewiseOccupancy
 from icsurv._typing import Bools, Floats, Ints
+
+# The hazard of a step that a formula may reach. It leaves room for slower rates below MOST_HAZARD.
+_MOST_OF_FORMULA = 1e6
+# A chance that is as good as none.
+_NOBODY = 1e-13
 
 
 class Quantity(Enum):
@@ -61,6 +67,27 @@ class Occupancy(PiecewiseOccupancy):
         """The cumulative hazards of first leaving a set of states."""
         others = (k for k in range(len(self.graph.states)) if k not in states)
         return FirstEntry(self.closing(others), states)
+
+    def far(self, stop: float) -> Floats:
+        """For each subject, a time by which its chances have settled, unless a last rate is 0.
+
+        `stop` is the last time of the data.
+        """
+        latest = np.maximum(stop, self.start.ravel())
+        if self._has_last_rates:
+            return (latest + 60 / self.slowest(1e6 * stop).clip(1e-7 / stop))[:, None]
+        chances = replace(self, quantity=Quantity.CHANCES, discount=0.0)
+        can_move = np.unique(self._moves.source[self._moves.leaves])
+        for spans in (1, 4, 30, 1000) if len(self) else ():
+            far = np.broadcast_to(latest + spans * (stop - self.origin), len(self))[:, None]
+            if (chances.at(far[0] if not np.ptp(far) else far)[..., can_move] < _NOBODY).all():
+                return far
+        return np.full((len(self), 1), latest.max(initial=0) + FARTHEST * (stop - self.origin))
+
+    @property
+    def _has_last_rates(self) -> bool:
+        """Whether the process is Markov, with constant rates, once the data have ended."""
+        return not self.shapes
 
     def slowest(self, time: float) -> Floats:
         """For each subject, the rate at which its chances settle after a time."""
@@ -136,11 +163,16 @@ class Occupancy(PiecewiseOccupancy):
             np.nan_to_num(hazard.reshape(len(hazard), -1), posinf=1e300)
             * self._moves.leaves[:, None]
         )
-        shrink = MOST_HAZARD / np.maximum(flat.max(axis=0), MOST_HAZARD)
+        shrink = np.ones((len(flat) if self.shapes else 1, flat.shape[1]))
+        for source in np.unique(self._moves.source[list(self.shapes.formulas)]):
+            exits = self._moves.source == source
+            shrink[exits] = _MOST_OF_FORMULA / flat[exits].max(axis=0).clip(_MOST_OF_FORMULA)
+        most = (flat * shrink if self.shapes else flat).max(axis=0)
+        shrink *= MOST_HAZARD / np.maximum(most, MOST_HAZARD)
         flat *= shrink
         rows, k = [flat], len(self.graph.states)
         if self.quantity in (Quantity.TIME, Quantity.MOVES):
-            rows.append(np.ones((k, len(shrink))))
+            rows.append(np.ones((k, flat.shape[1])))
         if self.discount:
             leak = np.broadcast_to(self.discount * length, hazard.shape[1:]).ravel()
             rows.append(np.tile(leak, (k, 1)))
@@ -168,7 +200,7 @@ class Occupancy(PiecewiseOccupancy):
         before = np.zeros((moves.n_states, flat.shape[1]))
         before[:k] = chances.reshape(-1, k).T
         ahead = moves.slopes(flat, before, 0 * before, second=True).ahead[: len(hazard)]
-        slopes = (ahead * shrink).swapaxes(1, 2).reshape(*hazard.shape, moves.n_states)
+        slopes = (ahead * shrink[:, None]).swapaxes(1, 2).reshape(*hazard.shape, moves.n_states)
         if self.quantity is Quantity.MOVES:
             at_risk, felt = k + self._moves.source, flat[: len(hazard)].reshape(hazard.shape)
             counts = slopes[..., at_risk] * np.moveaxis(felt, 0, 2)

@@ -86,7 +86,7 @@ class StateOutlook:
 
     @property
     def extends(self) -> bool:
-        return self.course.is_homogeneous
+        return self.course.extends
 
     @property
     def most_moves(self) -> Floats | float | None:

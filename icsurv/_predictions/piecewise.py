@@ -1,7 +1,8 @@
 """State probabilities under piecewise-constant intensities, one step at a time.
 
 While the intensities are constant, the probabilities change by a matrix, and every other quantity
-grows by a linear function of them. Derivatives in the rates follow the same recursion.
+grows by a linear function of them. Derivatives in the rates follow the same recursion. A rate with
+a formula is followed in short steps, each cut in two as `Formula.tilt` explains.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import numpy as np
 from icsurv._baselines.curves import rate_shares
 from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
+from icsurv._baselines.shapes import Shapes
 from icsurv._predictions.curves import own_times
 from icsurv._typing import Bools, Floats, Ints
 
@@ -21,7 +23,8 @@ from icsurv._typing import Bools, Floats, Ints
 class PiecewiseOccupancy:
     """Subjects with the intensities ``rates[stratum] * exp(coef @ Z)``, in `state` at `start`.
 
-    If Z changes in time, `episodes` holds it. `Occupancy` adds the matrices of the steps.
+    If Z changes in time, `episodes` holds it. Any `shapes` multiply the rates, and their slopes
+    follow the rates among the parameters. `Occupancy` adds the matrices of the steps.
     """
 
     grid: RateGrid
@@ -33,6 +36,7 @@ class PiecewiseOccupancy:
     episodes: Episodes | None = None
     start: Floats = field(default_factory=lambda: np.zeros(1))
     state: Ints | int = 0
+    shapes: Shapes = field(default_factory=Shapes)
 
     def _steps(self, hazard: Floats, length: Floats) -> Floats:
         """From the hazards by transition, step and subject, to a matrix by step and subject.
@@ -78,23 +82,40 @@ class PiecewiseOccupancy:
         return np.concatenate([some._follow(own, False)[..., 0] for some, own in parts])
 
     def gradients(self, times: Floats) -> Iterator[Floats]:
-        """Their derivatives in the coefficients and then the rates, a few subjects at a time."""
+        """Their derivatives in the coefficients and the baselines, a few subjects at a time."""
         for some, own in self._batches(times, self._depth(True)):
-            in_own, in_coef = np.split(some._follow(own, True)[..., 1:], [self.grid.size], axis=-1)
-            yield some._gather(
-                in_coef if self.episodes else some._in_coef(in_own, some.Z[:, None]), in_own
+            in_rates, in_slopes, in_coef = np.split(
+                some._follow(own, True)[..., 1:],
+                [self.grid.size, self.grid.size + len(self.shapes)],
+                axis=-1,
             )
+            if self.episodes is None:
+                in_coef = some._in_coef(in_rates, some.Z[:, None])
+            yield some._gather(in_coef, in_rates, in_slopes)
 
     def intensities(self, times: Floats) -> Floats:
         """With shape (n_subjects, n_times, n_transitions)."""
         by_stratum = np.einsum("thk,sk->sth", self._shares(times), self.rates)
         with np.errstate(over="ignore"):
-            return by_stratum[self.stratum] * self._risk(self._covariates(times, times == 0))
+            return by_stratum[self.stratum] * self._relative(times)
 
     def intensity_gradients(self, times: Floats) -> Floats:
-        Z = self._covariates(times, times == 0)
-        in_own = self._shares(times) * self._risk(Z)[..., None]
-        return self._gather(self._in_coef(in_own, Z), in_own)
+        in_rates = self._shares(times) * self._relative(times)[..., None]
+        in_slopes = np.zeros((*in_rates.shape[:3], len(self.shapes)))
+        for j, (h, formula, _) in enumerate(self.shapes):
+            in_slopes[:, :, h, j] = self.intensities(times)[..., h] * formula.x(times)
+        in_coef = self._in_coef(in_rates, self._covariates(times, times == 0))
+        return self._gather(in_coef, in_rates, in_slopes)
+
+    def _relative(self, times: Floats) -> Floats:
+        """By subject, time and transition: what multiplies the rate of the piece."""
+        risk = self._risk(self._covariates(times, times == 0))
+        if not self.shapes:
+            return risk
+        factors = np.ones((len(self), len(times), len(self.coef)))
+        for h, formula, slopes in self.shapes:
+            factors[..., h] = formula.factor(times, slopes[:, None])[self.stratum]
+        return risk * factors
 
     def _shares(self, times: Floats) -> Floats:
         """By time, transition and rate: what that rate adds to the transition's."""
@@ -123,20 +144,35 @@ class PiecewiseOccupancy:
             :, :, None, None
         ]
 
-    def _gather(self, in_coef: Floats, in_own: Floats) -> Floats:
+    def _gather(self, in_coef: Floats, in_rates: Floats, in_slopes: Floats) -> Floats:
+        """The last two are for each subject's own stratum."""
         own = np.eye(len(self.rates))[self.stratum][:, None, None, :, None]
-        sizes = (in_coef, self.coef.size), (in_own[..., None, :] * own, self.rates.size)
-        return np.concatenate([part.reshape(*in_own.shape[:3], size) for part, size in sizes], -1)
+        sizes = [
+            (in_coef, self.coef.size),
+            (in_rates[..., None, :] * own, self.rates.size),
+            (in_slopes[..., None, :] * own, self.shapes.slopes.size),
+        ]
+        return np.concatenate([part.reshape(*in_rates.shape[:3], n) for part, n in sizes], -1)
+
+    @property
+    def _edges(self) -> Floats:
+        """The times at which a step must end."""
+        if not self.shapes:
+            return self.grid.edges
+        return np.union1d(self.grid.edges, self.shapes.mesh(*self.grid.knots[0][[0, -1]]))
 
     def _batches(self, times: Floats, depth: int) -> Iterator[tuple[Self, Floats]]:
-        size = max(1_000_000 // ((len(self.grid.edges) + times.shape[-1]) * depth), 1)
+        n_steps = len(self.grid.edges) + times.shape[-1]
+        if self.shapes:
+            n_steps = 2 * (n_steps + int(self._edges.searchsorted(times.max(initial=0))))
+        size = max(1_000_000 // (n_steps * depth), 1)
         for first in range(0, max(len(self), 1), size):
             rows = slice(first, first + size)
             yield self.take(rows), own_times(times, rows)
 
     def _stops(self, times: Floats) -> tuple[Floats, Ints]:
         """The ends of the steps, in one column or one for each subject, and the times' places."""
-        edges = self.grid.edges
+        edges = self._edges
         passed = edges[(edges > self.start.min(initial=np.inf)) & (edges < times.max(initial=0))]
         if self.episodes is not None:
             episodes, changes = (
@@ -155,19 +191,38 @@ class PiecewiseOccupancy:
         )
         order = np.argsort(stops, axis=1, kind="stable")
         stops = np.maximum(np.take_along_axis(stops, order, 1), self.start)
-        return stops.T, np.argsort(order, axis=1)[:, : times.shape[-1]]
+        places = np.argsort(order, axis=1)[:, : times.shape[-1]]
+        if not self.shapes:
+            return stops.T, places
+        halved = stops.T.repeat(2, axis=0)[:-1]
+        halved[1::2] = stops.T[:-1] + np.diff(stops.T, axis=0) / 2
+        return halved, 2 * places
+
+    def _warped(self, stops: Floats) -> tuple[Floats, Floats]:
+        """Each step's length by transition, and by formula the derivative of its logarithm."""
+        shape = len(stops) - 1, len(self)
+        lengths = np.empty((len(self.coef), *shape))
+        lengths[:], means = np.diff(stops, axis=0), np.empty((len(self.shapes), *shape))
+        whole, sign = stops[::2].repeat(2, axis=0), np.tile([[-1.0], [1.0]], (shape[0] // 2, 1))
+        for j, (h, formula, slopes) in enumerate(self.shapes):
+            own = slopes if len(slopes) == 1 else slopes[self.stratum]
+            half = formula.half(whole[:-2], whole[2:], sign, own)
+            lengths[h], means[j] = half.length, half.mean
+        return lengths, means
 
     def _follow(self, times: Floats, derivatives: bool) -> Floats:
         """The quantities, with one more axis: the value, and any derivatives in the rates.
 
-        Those in the coefficients follow if Z changes, as they cannot be had from the others.
+        Those in the slopes of any formulas follow. So do those in the coefficients if Z changes, as
+        they cannot then be had from the others.
         """
         (stops, places), subject = self._stops(times), np.arange(len(self))
         cell, length = self.grid.cell_after(stops[:-1]), np.diff(stops, axis=0)
         piece, Z = self.grid.piece[:, cell], self._covariates(stops[:-1].T, True)
-        # Before the first knot every intensity is 0.
-        exposure = self._risk(Z).T * (length * (cell >= 0))
+        warped, means = self._warped(stops) if self.shapes else (length, np.empty(0))
         with np.errstate(over="ignore"):  # a fit without a maximum can have endless hazards
+            # Before the first knot every intensity is 0.
+            exposure = self._risk(Z).T * (warped * (cell >= 0))
             hazard = exposure * self.rates[self.stratum, piece]
         steps = self._steps(hazard, length)
         n_rows, n_states = steps.shape[2:]
@@ -182,11 +237,15 @@ class PiecewiseOccupancy:
             advance(course, k)
         if derivatives:
             slopes = self._slopes(hazard, length, course[:-1, :, :n_states, 0])
-            size, p = self.grid.size, self.Z.shape[1] * (self.episodes is not None)
+            size, shaped = self.grid.size + len(self.shapes), list(self.shapes.formulas)
+            p = self.Z.shape[1] * (self.episodes is not None)
             moves = np.zeros((*course.shape[:3], size + len(hazard) * p))
             for k in range(len(steps)):
                 advance(moves, k)
                 moves[k + 1, subject, :, piece[:, k]] += slopes[:, k] * exposure[:, k, :, None]
+                if shaped:
+                    in_slopes = slopes[shaped, k] * (hazard[shaped, k] * means[:, k])[..., None]
+                    moves[k + 1, ..., self.grid.size : size] += in_slopes.transpose(1, 2, 0)
                 if p:
                     in_coef = np.einsum("hir,hi,ij->irhj", slopes[:, k], hazard[:, k], Z[:, k])
                     moves[k + 1, ..., size:] += in_coef.reshape(len(self), n_rows, -1)

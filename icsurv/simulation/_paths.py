@@ -68,16 +68,24 @@ def draw_moves(
 
 def _passing(subjects: Occupancy, h: int, stratum: Ints, time: Floats, growth: Floats) -> Floats:
     """When a transition's cumulative baseline rate has grown by so much since the time."""
-    block = subjects.grid.blocks[h]
+    block, formula = subjects.grid.blocks[h], subjects.shapes.formulas.get(h)
     lower, rates = subjects.grid.lower[block], subjects.rates[:, block].clip(0, 1e250)
+    piece, widths = (lower.searchsorted(time, "right") - 1).clip(0), np.diff(lower)
+    into = time - lower[piece]
+    if formula is not None:
+        slopes = subjects.shapes.slopes[:, list(subjects.shapes.formulas).index(h)]
+        widths = formula.lengths(lower[:-1], lower[1:], slopes[:, None])
+        into = formula.lengths(lower[piece], time, slopes[stratum])
     levels = np.zeros(rates.shape)
-    levels[:, 1:] = (rates[:, :-1] * np.diff(lower)).cumsum(axis=1)
-    piece = (lower.searchsorted(time, "right") - 1).clip(0)
-    goal = levels[stratum, piece] + rates[stratum, piece] * (time - lower[piece]) + growth
+    levels[:, 1:] = (rates[:, :-1] * widths).cumsum(axis=1)
+    goal = levels[stratum, piece] + rates[stratum, piece] * into + growth
     keys = paired(np.arange(len(rates))[:, None], levels).ravel()
     piece = keys.searchsorted(paired(stratum, goal), "right") - 1 - stratum * len(lower)
     with np.errstate(all="ignore"):  # the last piece has no end, and may have a rate of 0
-        return lower[piece] + (goal - levels[stratum, piece]) / rates[stratum, piece]
+        into = (goal - levels[stratum, piece]) / rates[stratum, piece]
+    if formula is None:
+        return lower[piece] + into
+    return formula.reached(lower[piece], into, slopes[stratum])
 
 
 def _require_room(n_moves: Ints, n_batches: float, n_columns: int) -> None:
