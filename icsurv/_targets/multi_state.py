@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._targets.columns import as_flags, as_numbers, check_lengths, listing, refuse_rows
+from icsurv._targets.columns import check_lengths, listing, refuse_rows
 from icsurv._targets.durations import Unit
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill, progressions
 from icsurv._targets.interval import IntervalSurv
@@ -19,7 +19,13 @@ from icsurv._targets.row_types import read_row_types
 from icsurv._targets.state_labels import Code, Coding, in_order, read_states, warn_of_blanks
 from icsurv._targets.state_rows import CERTAIN, ENTERED, PROMPTED, REPORTED, Key, StateRows
 from icsurv._targets.state_visits import Rows, StateVisits
-from icsurv._targets.tables import checked_table, find_names, label_column, named_column
+from icsurv._targets.tables import (
+    checked_table,
+    find_names,
+    flag_column,
+    label_column,
+    named_column,
+)
 from icsurv._targets.times import fields_of, merge_rounding
 from icsurv._targets.trajectory import subject_table
 from icsurv._targets.visits import Visits
@@ -284,12 +290,7 @@ class MultiStateSurv:
 
 
 def _flags(data: Any, name: str | None, needed: Bools) -> Bools:
-    """A true/false column, which may be missing in the rows where it is not `needed`."""
-    if name is None:
-        return np.zeros(len(needed), dtype=bool)
-    label, remedy = f"Column {name!r}", "Code it as 0 and 1, or as False and True."
-    numbers = as_numbers(named_column(data, name), label, remedy)
-    return as_flags(np.where(np.isnan(numbers) & ~needed, 0, numbers), label)
+    return np.zeros(len(needed), dtype=bool) if name is None else flag_column(data, name, needed)
 
 
 def _read_causes(cause: ArrayLike, happened: Bools) -> tuple[Ints, list[Code], Sequence[Hashable]]:

@@ -131,8 +131,13 @@ def time_column(data: Any, name: Any, unit: Unit) -> Floats:
     return as_times(named_column(data, name), f"Column {name!r}", unit)
 
 
-def flag_column(data: Any, name: Any) -> Bools:
-    return as_flags(named_column(data, name), f"Column {name!r}")
+def flag_column(data: Any, name: Any, needed: Bools | None = None) -> Bools:
+    """A true/false column, which may be missing in the rows where it is not `needed`."""
+    column, label = named_column(data, name), f"Column {name!r}"
+    if needed is None:
+        return as_flags(column, label)
+    numbers = as_numbers(column, label, "Code it as 0 and 1, or as False and True.")
+    return as_flags(np.where(np.isnan(numbers) & ~needed, 0, numbers), label)
 
 
 def checked_table(data: Any, *used: Any) -> Any:
