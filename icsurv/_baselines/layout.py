@@ -1,6 +1,6 @@
 """Lay out the increments of all baseline curves in one vector, and place each subject on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +51,17 @@ class Layout:
     absorbed: Floats
     usable: Bools
     start: Floats
+
+    def beside(self, other: "Layout") -> "Layout":
+        """One layout with the other's curves after these, and its rows after these."""
+        n_cells, n_curves = len(self.curve), int(self.curve.max()) + 1
+        shifts = {"curve": n_curves, "anchors": n_cells, "origin": n_cells}
+        moved = replace(other, **{name: vars(other)[name] + by for name, by in shifts.items()})
+        joined = {
+            name: np.concatenate([own, vars(moved)[name]], axis=-1)
+            for name, own in vars(self).items()
+        }
+        return Layout(**joined)
 
 
 def lay_out(

@@ -29,7 +29,7 @@ from icsurv._predictions.frailty import Marginal, Mixed, Posterior
 from icsurv._predictions.held_out import held_out_given
 from icsurv._problems.base import Problem
 from icsurv._problems.frailty import FRAILTY, read_units, without_frailty
-from icsurv._problems.mixture import FIRST_SIGMA
+from icsurv._problems.mixture import FIRST_POWER, FIRST_SIGMA
 from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
@@ -45,7 +45,7 @@ class FittedFrailty(TypedDict):
     """σ and its standard error, and the likelihood ratio against 0. Part of the pickle format.
 
     The `ratio` is NaN where a sandwich is needed. `log_bias` is how far few clusters make the
-    logarithm of σ² fall short.
+    logarithm of σ² fall short. `power` is that of the frailty in the hazard of death.
     """
 
     kind: str
@@ -53,6 +53,8 @@ class FittedFrailty(TypedDict):
     error: float
     ratio: float
     log_bias: NotRequired[float]
+    power: NotRequired[float]
+    power_error: NotRequired[float]
 
 
 class WithFrailty(Regression):
@@ -89,23 +91,30 @@ class WithFrailty(Regression):
         variance = solved.variance
         if variance.is_sandwich and variance.is_known and variance.between_clusters is None:
             error = max(error, _error_at_zero(solved))
-        return {
+        fitted = FittedFrailty(
+            kind=self.frailty,
+            sigma=sigma,
+            error=error,
+            ratio=_ratio(solved),
+            log_bias=_log_bias(solved),
+        )
+        attributes = {
             "frailty_variance_": sigma**2,
             "frailty_variance_error_": 2 * abs(sigma) * error,
-            "_frailty_": FittedFrailty(
-                kind=self.frailty,
-                sigma=sigma,
-                error=error,
-                ratio=_ratio(solved),
-                log_bias=_log_bias(solved),
-            ),
+            "_frailty_": fitted,
         }
+        if solved.problem.n_of_frailty > 1:
+            fitted["power"] = attributes["frailty_power_"] = FIRST_POWER + float(estimates[-2])
+            fitted["power_error"] = float(np.sqrt(covariance[-2, -2]))
+        return attributes
 
     def _law(self, purpose: str = "This") -> Law:
         check_is_fitted(self)
         if self._frailty_ is None:
             raise ValueError(f"{purpose} needs a fit with frailty='gamma' or 'lognormal'.")
-        return Law(self._frailty_["kind"], self._frailty_["sigma"])
+        return Law(
+            self._frailty_["kind"], self._frailty_["sigma"], self._frailty_.get("power", 1.0)
+        )
 
     def _coefficients(self) -> Coefficients:
         table = super()._coefficients()
@@ -117,14 +126,19 @@ class WithFrailty(Regression):
         if (fitted := self._frailty_) is None:
             return super()._parts()
 
-        def attributes(sigma: Floats) -> Attributes:
-            return {
-                "_frailty_": fitted | {"sigma": float(sigma[0])},
-                "frailty_variance_": float(sigma[0] ** 2),
-            }
+        names, estimates = ["root of frailty variance"], [fitted["sigma"]]
+        if "power" in fitted:
+            names, estimates = ["power of frailty", *names], [fitted["power"], *estimates]
 
-        block = Plain(["root of frailty variance"], np.arange(1))
-        return [*super()._parts(), Part(np.array([fitted["sigma"]]), [block], attributes)]
+        def attributes(values: Floats) -> Attributes:
+            changed = fitted | {"sigma": float(values[-1])}
+            found: Attributes = {"_frailty_": changed, "frailty_variance_": float(values[-1] ** 2)}
+            if "power" in fitted:
+                changed["power"] = found["frailty_power_"] = float(values[0])
+            return found
+
+        block = Plain(names, np.arange(len(names)))
+        return [*super()._parts(), Part(np.array(estimates), [block], attributes)]
 
     def _given_frailty(
         self, X: Any, y: Any, held_out: bool
@@ -166,7 +180,9 @@ class WithFrailty(Regression):
         table : Series
             ``variance``, ``standard_error``, ``lower``, ``upper`` and ``p_value``. The test is the
             likelihood ratio's, whose p-value is half that of a χ², because a variance cannot be
-            negative. Under a sandwich it is Wald's, and under a lasso there is none.
+            negative. Under a sandwich it is Wald's, and under a lasso there is none. For counts
+            with deaths it is Wald's too, and ``power``, ``power_standard_error``, ``power_lower``
+            and ``power_upper`` follow.
         """
         sigma = abs(self._law("frailty_summary").sigma)
         check_number("level", level, below=1)
@@ -180,7 +196,13 @@ class WithFrailty(Regression):
             lower, upper = ends**2 * np.exp(self._frailty_.get("log_bias", 0))
             lower = np.minimum(lower, sigma**2 * np.maximum(1 - np.divide(z, root), 0))
         values = sigma**2, 2 * sigma * error, lower, upper, ndtr(-root)
-        return pd.Series(values, ["variance", "standard_error", "lower", "upper", "p_value"], float)
+        names = ["variance", "standard_error", "lower", "upper", "p_value"]
+        table = dict(zip(names, values, strict=True))
+        if "power" in self._frailty_:
+            power, error = self._frailty_["power"], self._frailty_["power_error"]
+            table |= {"power": power, "power_standard_error": error}
+            table |= {"power_lower": power - z * error, "power_upper": power + z * error}
+        return pd.Series(table, dtype=float)
 
     @same_order
     @frugal()
@@ -231,6 +253,8 @@ def _log_bias(solved: Solved) -> float:
 def _ratio(solved: Solved) -> float:
     fit, plain = solved.fit, without_frailty(solved.fit.objective)
     if plain is None or solved.variance.is_sandwich or not solved.variance.is_known:
+        return np.nan
+    if solved.problem.n_of_frailty > 1:  # a power has no meaning at 0, so the ratio is not χ²
         return np.nan
     null = solved.problem.climb(plain, fit.point.increments, coef=fit.point.coef[:-1])
     return 2 * max(fit.point.value - null.value, 0) if null.gap < 1e-5 else np.nan

@@ -78,6 +78,14 @@ def has_counts(model: Model) -> bool:
     return model._traits.outcome is Outcome.COUNTS
 
 
+def require_deaths(model: Model, purpose: str) -> None:
+    if not model._facts().has_deaths:
+        raise UnsuitableError(
+            f"{purpose} needs a PanelCountMean that was fitted to counts with deaths, and this "
+            f"{type(model).__name__} was not. Build y with PanelCounts.from_visits(death=...)."
+        )
+
+
 def warn_of_dropped_weights(model: Model, sample_weight: ArrayLike | None, use: str) -> None:
     is_fitted = any(name.endswith("_") for name in vars(model))
     if sample_weight is None and is_fitted and model._facts().is_weighted:

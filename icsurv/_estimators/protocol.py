@@ -27,6 +27,7 @@ from icsurv._predictions.curves import Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.outlook import Outlook
 from icsurv._predictions.regression_functions import RegressionFunctions
+from icsurv._predictions.until_death import Mortality
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.panel_rows import Panel
 from icsurv._typing import Bools, Floats, Ints, Target
@@ -92,6 +93,8 @@ class Facts:
         The roles of the columns. It is empty if the model does not read them itself.
     idle : list
         The columns that only name clusters, by name or else by position.
+    has_deaths : bool
+        Whether a fit of counts models death too.
     """
 
     origin: float
@@ -104,6 +107,7 @@ class Facts:
     clusters_are_subjects: bool
     encoding: Encoding
     idle: list[str | int]
+    has_deaths: bool = False
 
 
 @dataclass(frozen=True)
@@ -233,6 +237,16 @@ class Model(Protocol):
 
     def _held_out_means(self, X: Any, panel: Panel) -> Floats:
         """For counts: the mean since each previous visit, as `score` takes it."""
+        raise NotImplementedError
+
+    def _frailty_at_visits(self, X: Any, panel: Panel, window: Window) -> Floats:
+        """For counts: the mean frailty of those who live to each visit, over that of everyone."""
+        return np.ones(len(panel.time))
+
+    def _mortality(
+        self, X: Any, n_rows: int = 1, start: ArrayLike | None = None, history: Target | None = None
+    ) -> Mortality:
+        """For a fit that `has_deaths`: from a `start`, or from the end of each row's `history`."""
         raise NotImplementedError
 
     def _coefficients(self) -> Coefficients:

@@ -53,7 +53,7 @@ class CurveEstimator(Estimator):
 
     def _after(self, X: Any, y: Target) -> CurveOutlook:
         target, counts = self._read_target(y), self._traits.outcome is Outcome.COUNTS
-        end = target.time[target.last] if counts else last_seen(target)
+        end = target.end if counts else last_seen(target)
         counts |= self._repeats
         at_risk = np.ones(len(end), dtype=bool) if counts else np.isinf(target["right"])
         forecast = self._forecast(X, len(end))

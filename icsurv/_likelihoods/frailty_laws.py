@@ -20,6 +20,8 @@ _LOG_HAZARDS = np.linspace(-40, 60, 1001)
 # Central differences of the fourth order: for a value, and its first two derivatives.
 STENCIL = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
 _STEP = 2e-3
+# Even steps in u integrate the steep fall of exp(-frailty^power * hazard) better than Gauss's rule.
+_EVEN_NODES = np.linspace(-7, 8, 61)
 
 
 def _log_gamma_quantiles(sigma: float) -> Floats:
@@ -57,8 +59,11 @@ def _lognormal_spline(sigma: float) -> CubicSpline:
 
 @dataclass(frozen=True)
 class Law:
+    """The frailty multiplies a rate of counts, and raised to the `power` it multiplies a hazard."""
+
     kind: str
     sigma: float
+    power: float = 1.0
 
     def logs(self, u: Floats) -> Floats:
         """Along a last axis: the log frailty, and its two derivatives in σ."""
@@ -74,8 +79,30 @@ class Law:
     def mean(self) -> float:
         return 1.0 if self.kind == "gamma" else float(np.exp(self.sigma**2 / 2))
 
+    def on_hazard(self, frailty: Floats) -> Floats:
+        """What some frailties multiply a hazard by."""
+        return (
+            frailty if self.power == 1 else np.exp((self.power * np.log(frailty)).clip(-200, 200))
+        )
+
+    def nodes(self) -> tuple[Floats, Floats]:
+        """Frailties and their chances, which stand for the law."""
+        u = _EVEN_NODES if self.sigma else np.zeros(1)
+        chances = np.exp(-(u**2) / 2)
+        return np.exp(self.logs(u)[:, 0]), chances / chances.sum()
+
+    def among_survivors(self, hazard: Floats) -> tuple[Floats, Floats]:
+        """The chances of the `nodes` after a hazard, along a last axis; and minus log survival."""
+        frailty, chances = self.nodes()
+        logs = np.log(chances) - hazard.clip(0, 1e200)[..., None] * self.on_hazard(frailty)
+        total = logsumexp(logs, axis=-1)
+        return np.exp(logs - total[..., None]), np.where(hazard > 0, -total, 0).clip(0)
+
     def marginal(self, hazard: Floats) -> tuple[Floats, Floats, Floats]:
-        """Minus the logarithm of the mean of exp(-frailty * hazard), and its two derivatives."""
+        """Minus the logarithm of the mean survival, and its two derivatives in the hazard."""
+        if self.power != 1:
+            (chances, value), factor = self.among_survivors(hazard), self.on_hazard(self.nodes()[0])
+            return value, chances @ factor, (chances @ factor) ** 2 - chances @ factor**2
         variance = max(self.sigma**2, 1e-100)
         if self.kind == "gamma":
             slope = 1 / (1 + variance * hazard)
@@ -84,3 +111,6 @@ class Law:
         value, power, bend = (_lognormal_spline(self.sigma)(np.log(near), k) for k in range(3))
         ratio = np.exp(value) / near
         return ratio * hazard, ratio * power, ratio * (power**2 - power + bend) / near
+
+
+NO_FRAILTY = Law("lognormal", 0.0, 0.0)

@@ -151,7 +151,7 @@ class Posterior:
         terms = [
             np.bincount(self.owner, self.copies * self.given(own[self.owner])) for own in frailty
         ]
-        return np.array(terms) - frailty * self._exposure
+        return np.array(terms) - self.law.on_hazard(frailty) * self._exposure
 
     @cached_property
     def _nodes(self) -> Nodes:

@@ -17,6 +17,7 @@ FOLLOWED = {
     "incidence": Quantity.INCIDENCE,
     "restricted_mean": Quantity.TIME,
     "mean": Quantity.MOVES,
+    "mean_until_death": Quantity.MOVES,
 }
 OF_SURVIVAL = ("survival", "risk", "cumulative_hazard", "quantile")
 
@@ -46,17 +47,17 @@ class Question:
     def linear(self, outlook: Outlook, times: Floats) -> Floats:
         """The quantity itself, or else the risk from which it follows, by row, time and label."""
         if self.amounts is not None:
-            return self._mean(_worth(outlook.spread(), times, self.amounts))
+            return self.mean(_worth(outlook.spread(), times, self.amounts))
         if not self.of_endpoint:
-            return self._mean(outlook.at(FOLLOWED[self.quantity], times))
+            return self.mean(outlook.at(FOLLOWED[self.quantity], times))
         outlook, staying = outlook.until(self.endpoint)
         if self.quantity == "restricted_mean":
             chosen = outlook.at(Quantity.TIME, times)[..., staying]
         else:
             chosen = np.delete(outlook.at(Quantity.CHANCES, times), staying, axis=2)
-        return self._mean(chosen.sum(axis=2, keepdims=True))
+        return self.mean(chosen.sum(axis=2, keepdims=True))
 
-    def _mean(self, values: Floats) -> Floats:
+    def mean(self, values: Floats) -> Floats:
         if self.weight is None:
             return values
         counted = self.weight > 0
@@ -84,11 +85,10 @@ class Question:
             lower, upper = np.sort(sign * np.array(limits(sign * estimate, error, level, None)), 0)
             return lower, upper
         if self.quantity == "restricted_mean":
-            elapsed = self._mean(np.maximum(times - outlook.start, 0)[..., None])
+            elapsed = self.mean(np.maximum(times - outlook.start, 0)[..., None])
             return limits(estimate, error, level, elapsed)
-        return limits(
-            estimate, error, level, outlook.most_moves if self.quantity == "mean" else 1.0
-        )
+        is_count = FOLLOWED.get(self.quantity) is Quantity.MOVES
+        return limits(estimate, error, level, outlook.most_moves if is_count else 1.0)
 
     def finished(self, found: list[Floats]) -> list[Floats]:
         """From the `linear` quantity and any limits of it."""

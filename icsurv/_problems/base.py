@@ -113,6 +113,8 @@ class Problem:
     corrects_baseline: ClassVar[bool] = False
     # Whether it sums over unseen paths, so that θ leans on how the baselines share out the events.
     hides_paths: ClassVar[bool] = False
+    # The parameters that a frailty adds to θ: any power, and then σ.
+    n_of_frailty: ClassVar[int] = 1
 
     weight: Floats
     Z: Floats
@@ -267,8 +269,8 @@ class Problem:
         if coef is None:
             coef = np.zeros(len(self.penalty))
             if (plain := without_frailty(objective)) is not None:  # which is far cheaper
-                near = run(plain, coef[:-1], increments, 1e-3).point
-                coef, increments = np.append(near.coef, 0), near.increments
+                near = run(plain, coef[: -self.n_of_frailty], increments, 1e-3).point
+                coef, increments = np.pad(near.coef, (0, self.n_of_frailty)), near.increments
         return run(objective, coef, increments, tol)
 
     def climb_after(
@@ -298,9 +300,12 @@ class Problem:
         )
 
     def solve_curves(
-        self, objective: Objective, layout: Layout, total: float, verbose: bool
+        self, objective: Objective, layout: Layout, total: Floats | float, verbose: bool
     ) -> Fit:
-        """Maximise over the curves of a layout, each of which grows by about `total`."""
+        """Maximise over the curves of a layout, each of which grows by about `total`.
+
+        That may have an entry for each cell.
+        """
         if self.smoother is None:
             start = total * layout.start
             fit = self.conclude(objective, self.climb(objective, start, verbose))
@@ -313,9 +318,11 @@ class Problem:
             starts = starts_around(fit.point.coef, fit.information, start)
             best = self.climb_again(objective, fit.solution, starts)
             return fit if best is fit.solution else self.conclude(objective, best)
-        shares, n_curves = np.append(0, self.smoother.splines[0].shares()), len(layout.anchors)
-        scale = np.tile(shares * total / len(layout.origin), n_curves)
-        groups = np.zeros(n_curves, dtype=np.intp)
+        # Each spline has an equal run of the curves.
+        splines = self.smoother.splines
+        groups = np.arange(len(splines)).repeat(len(layout.anchors) // len(splines))
+        shares = [np.append(0, spline.shares()) for spline in splines]
+        scale = np.concatenate([shares[group] for group in groups]) * total / len(layout.origin)
         smooth = self.smoother.maximise(
             objective, scale, groups, partial(self.climb, verbose=verbose)
         )

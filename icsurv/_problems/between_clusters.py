@@ -22,11 +22,12 @@ class BetweenClusters:
 
     @classmethod
     def at(
-        cls, fit: Fit, weight: Floats, copies: Floats, rates: Floats | None
+        cls, fit: Fit, weight: Floats, copies: Floats, rates: Floats | None, n_of_frailty: int
     ) -> "BetweenClusters | None":
         """None if the frailty is 0. Each cluster has a `weight`, and was seen `copies` times.
 
         `rates` is the covariance of the increments given θ. Without it, they spend one cluster.
+        The last `n_of_frailty` of θ spend none.
         """
         point, p = fit.point, len(fit.information)
         # The number of large clusters of a normal law that would give σ its relative error.
@@ -46,7 +47,8 @@ class BetweenClusters:
         if rates is not None:
             in_rates = moves.squares(selection(in_use(fit.objective, point)))[p:, p:]
             spent = float((rates * in_rates).sum())
-        spent += np.trace(np.linalg.solve(fit.information[:-1, :-1], in_coef[:-1, :-1]))
+        fixed = np.ix_(*[np.arange(p - n_of_frailty)] * 2)
+        spent += np.trace(np.linalg.solve(fit.information[fixed], in_coef[fixed]))
         # The count is that of a linear mixed model. A gamma's skew can double it for σ, and an
         # estimate that seems better still is all but 0, where the correction must fade away.
         scale = weight.sum() / (weight**2 / copies).sum() / typical**2

@@ -41,6 +41,7 @@ class Frailty:
         weight: Floats,
         subject: Ints | slice,
         penalty: Floats,
+        powered: Bools | None = None,
     ) -> Mixture:
         """`owner` and `weight` are the problem's, in which `inner` has the rows `subject`."""
         _, first, integral = np.unique(
@@ -56,6 +57,7 @@ class Frailty:
             penalty,
             Nodes.plain(len(first)),
             Resolution(SIZES, float(np.abs(signed).sum()), _TOO_WIDE),
+            powered,
         )
 
 

@@ -2,6 +2,9 @@
 
 Its gradient is the posterior mean of the gradients at those values. Its Hessian is their mean
 Hessian, plus the covariance of their scores.
+
+Some rows may have the frailty raised to an estimated power, as death has in the joint model of Liu,
+Wolfe and Huang (2004, Biometrics 60, 747-756).
 """
 
 from collections.abc import Iterator
@@ -22,6 +25,8 @@ from icsurv._typing import Bools, Floats, Ints
 
 # The last parameter is σ less this, so that a search does not start from the level point at 0.
 FIRST_SIGMA = 0.7
+# Any power comes just before it, less this.
+FIRST_POWER = 1.0
 
 
 @dataclass
@@ -29,7 +34,8 @@ class Mixture:
     """Each row of the `inner` likelihood belongs to an `integral`, and each of those to a `unit`.
 
     An integral's logarithm counts `weight` times, which is negative for a chance that the unit is
-    conditional on. The `nodes` follow the points whose gradients are asked for.
+    conditional on. The `nodes` follow the points whose gradients are asked for. `powered` marks any
+    rows whose frailty is raised to the power.
     """
 
     inner: RowObjective
@@ -40,6 +46,12 @@ class Mixture:
     penalty: Floats
     nodes: Nodes
     resolution: Resolution
+    powered: Bools | None = None
+
+    @property
+    def n_extras(self) -> int:
+        """The parameters of the frailty, which end θ."""
+        return 1 if self.powered is None else 2
 
     @property
     def resolutions(self) -> tuple[Resolution, ...]:
@@ -68,17 +80,31 @@ class Mixture:
         return Restricted(self, coef, np.empty((len(coef), 0))), 0.0
 
     def without_frailty(self) -> Objective:
-        """The same at σ = 0, which it leaves out."""
-        sign = np.sign(self.weight)[self.integral]
-        return self.inner.extended(np.empty((len(sign), 0)), sign, self.penalty[:-1, :-1])
+        """The same at σ = 0, without the parameters of the frailty."""
+        sign, kept = np.sign(self.weight)[self.integral], slice(-self.n_extras)
+        return self.inner.extended(np.empty((len(sign), 0)), sign, self.penalty[kept, kept])
 
     def given(self, coef: Floats, increments: Floats, logs: Floats, factor: Floats) -> RowPoint:
         """The inner point at each integral's `logs`: its log frailty, and any derivatives in σ."""
-        coef = np.append(coef[:-1], np.eye(logs.shape[1])[0])
-        inner = self.inner.extended(
-            logs[self.integral], factor[self.integral], np.zeros((len(coef),) * 2)
-        )
+        columns = self._columns(logs[self.integral], coef)
+        coef = np.append(coef[: -self.n_extras], np.eye(columns.shape[1])[0])
+        inner = self.inner.extended(columns, factor[self.integral], np.zeros((len(coef),) * 2))
         return inner.at(coef, increments)
+
+    def _columns(self, logs: Floats, coef: Floats) -> Floats:
+        """What each row adds to its log hazard, and any derivatives of that.
+
+        They are those in the extra parameters, and then those in each of them and σ.
+        """
+        if self.powered is None:
+            return logs
+        raised = logs * np.where(self.powered, FIRST_POWER + coef[-2], 1)[:, None]
+        if logs.shape[1] == 1:
+            return raised
+        in_power = logs * self.powered[:, None]
+        return np.column_stack(
+            [raised[:, 0], in_power[:, 0], raised[:, 1], in_power[:, 1], raised[:, 2]]
+        )
 
 
 class MixturePoint:
@@ -115,15 +141,14 @@ class MixturePoint:
 
     @cached_property
     def _own(self) -> Ints:
-        """The places of θ and σ among an inner point's coefficients."""
-        return np.append(np.arange(len(self.coef) - 1), len(self.coef))
+        """The places of θ and the extra parameters among an inner point's coefficients."""
+        return np.delete(np.arange(len(self.coef) + 1), len(self.coef) - self._model.n_extras)
 
     @cached_property
     def _gradient(self) -> tuple[Floats, Floats, Floats]:
-        model, totals = (
-            self._model,
-            [np.zeros(len(self.coef) + 2), *np.zeros((2, len(self.increments)))],
-        )
+        model = self._model
+        n_columns = len(self.coef) + 1 + model.n_extras
+        totals = [np.zeros(n_columns), *np.zeros((2, len(self.increments)))]
         model.nodes = self.nodes
         for point, _ in self._points():
             totals[0] += point.coef_gradient
@@ -188,7 +213,9 @@ class MixturePoint:
         pool, spread = pooling(model.integral, len(model.weight)), ScoreSpread(model.weight, cells)
         top, cross = model.penalty.copy(), np.zeros((cells.sum(), len(own)))
         blocks: list[Curvature] = []
-        top[-1, -1] -= self._gradient[0][-1]  # the log frailty itself bends in σ
+        # The log frailty itself bends in σ, and across that and any power.
+        top[-1, -model.n_extras :] -= self._gradient[0][-model.n_extras :]
+        top[-model.n_extras :, -1] = top[-1, -model.n_extras :]
         for point, chance in self._points():
             part, scores = point.curvature(cells), point.scores()
             top, cross = top + part.top[np.ix_(own, own)], cross + part.cross[:, own]

@@ -190,7 +190,9 @@ class Variance:
             return None
         rates = self.rates.covariance if self._in_use.sum() <= _MOST_RATES else None
         with np.errstate(all="ignore"):
-            return BetweenClusters.at(fit, problem.term_weight, self.units.copies, rates)
+            return BetweenClusters.at(
+                fit, problem.term_weight, self.units.copies, rates, problem.n_of_frailty
+            )
 
     @cached_property
     def rates(self) -> RateUncertainty:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icsurv._targets.columns import as_numbers, as_times, check_lengths, refuse_rows
+from icsurv._targets.columns import as_flags, as_numbers, as_times, check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
 from icsurv._targets.order import check_order, remember_source
-from icsurv._targets.panel_rows import Panel
+from icsurv._targets.panel_deaths import read_with_deaths
+from icsurv._targets.panel_rows import Deaths, Panel
 from icsurv._targets.suspects import warn_of_codes, warn_of_exact_events
 from icsurv._targets.tables import checked_table, number_column
-from icsurv._targets.times import fields_of, merge_rounding, refuse_target
+from icsurv._targets.times import fields_of, merge_rounding, refuse_target, tie_to
 from icsurv._targets.trajectory import subject_table
 from icsurv._targets.visits import Visits
 from icsurv._typing import Floats, Ints, Target
@@ -30,6 +31,7 @@ class PanelCounts:
     cumulative number of events from time 0 up to each. Visits that found no new event carry
     information, so include them. A status of 0 or 1 at each visit is a cumulative count.
     With delayed entry there is a float field ``entry`` too, and ``counts`` runs from that time.
+    With deaths there are two more: the ``end`` of follow-up, and whether the subject ``died`` then.
 
     Examples
     --------
@@ -90,6 +92,7 @@ class PanelCounts:
         time: str,
         count: str,
         cumulative: bool,
+        death: str | None = None,
         covariates: Sequence[str] = (),
         time_varying: Sequence[str] = (),
         entry: str | float | None = None,
@@ -107,6 +110,10 @@ class PanelCounts:
             its count.
         cumulative : bool
             As in `from_arrays`.
+        death : str, optional
+            Column that is true, or 1, in a row at the time of a death. Each subject's last row
+            then ends its follow-up, and may have a missing count: the events since the visit
+            before are unseen. Give a survivor such a row at the last time known to be alive.
         covariates : sequence of str
             Columns to carry into `X`. They must not change within a subject, but may be
             missing at some of its visits.
@@ -146,7 +153,10 @@ class PanelCounts:
             data, subject, time, counts, examined=examined, entry=entry, origin=origin, unit=unit
         )
         when = np.where(counts == 0, visits.time.clip(0), visits.time)
-        panel = Panel.read(replace(visits, time=when), counts, cumulative)
+        if death is None:
+            panel = Panel.read(replace(visits, time=when), counts, cumulative)
+        else:
+            panel = read_with_deaths(replace(visits, time=when), counts, cumulative, data, death)
         replace(visits, subject=panel.subject, time=panel.time).check_for_entry(
             panel.total, once=False
         )
@@ -158,16 +168,30 @@ class PanelCounts:
 
 def check_panel_target(y: Any) -> Target:
     """Refuse anything but an array with the fields of `PanelCounts`."""
-    if fields_of(y) - {"entry"} != {"times", "counts"}:
+    if fields_of(y) - {"entry"} not in ({"times", "counts"}, {"times", "counts", "end", "died"}):
         refuse_target(y, "PanelCounts.from_arrays(times, counts, cumulative=...)")
     return y
 
 
 def as_panel(y: Target) -> Panel:
     """Check a `PanelCounts` array, and return its visits."""
-    return _read_arrays(
-        y["times"], y["counts"], True, y["entry"] if "entry" in fields_of(y) else None
-    )
+    entry = y["entry"] if "entry" in fields_of(y) else None
+    panel = _read_arrays(y["times"], y["counts"], True, entry)
+    if "died" not in fields_of(y):
+        return panel
+    # A count that was taken at death must still tie with it.
+    end = tie_to(as_times(y["end"], "y['end']"), panel.last_visit)
+    subjects = Visits(pd.RangeIndex(len(y)), panel.subject, panel.time)
+    return panel.until(Deaths(end, as_flags(y["died"], "y['died']")), subjects)
+
+
+def refuse_deaths(y: Target, purpose: str, remedy: str) -> None:
+    """For what sees only the counts of those who lived to each visit."""
+    if "died" in fields_of(y):
+        raise ValueError(
+            f"{purpose} does not take counts with deaths, because those who live to a visit can "
+            f"differ from those who do not. {remedy}"
+        )
 
 
 def _read_arrays(times: Any, counts: Any, cumulative: bool, entry: Any, unit: Unit = None) -> Panel:

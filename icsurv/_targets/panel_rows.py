@@ -1,6 +1,6 @@
 """Panel counts as flat arrays with one entry per visit, and the checks on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,16 +12,26 @@ from icsurv._typing import Bools, Floats, Ints, Target
 
 
 @dataclass(frozen=True)
+class Deaths:
+    """The `end` of each subject's follow-up for death, and whether it `died` then."""
+
+    end: Floats
+    died: Bools
+
+
+@dataclass(frozen=True)
 class Panel:
     """Visits in order of subject and time, at least one each.
 
-    `total` is the count since the subject's `entry`, or since time 0 if there is none.
+    `total` is the count since the subject's `entry`, or since time 0 if there is none. `deaths` is
+    None unless the target records them.
     """
 
     subject: Ints
     time: Floats
     total: Floats
     entry: Floats | None = None
+    deaths: Deaths | None = None
 
     @classmethod
     def read(cls, visits: Visits, counts: Floats, cumulative: bool) -> "Panel":
@@ -49,7 +59,9 @@ class Panel:
         refuse(
             ~np.isfinite(counts) | (counts < 0),
             "A count is missing, infinite or negative",
-            "Write 0 if there was no event, and remove a visit at which nothing was counted.",
+            "Write 0 only if a visit found no event, and remove one at which nothing was counted. "
+            "If the row is a death or the end of follow-up, leave its count missing, and name the "
+            "column that marks deaths in PanelCounts.from_visits(death=...).",
         )
         refuse(time < 0, "A visit time is negative", "If it is a screening visit, set it to 0.")
         refuse(
@@ -100,6 +112,20 @@ class Panel:
         total = self.total - np.bincount(self.subject, at_entry * self.total)[self.subject]
         return Panel(self.subject[~early], self.time[~early], total[~early], entry)
 
+    def until(self, deaths: Deaths, visits: Visits) -> "Panel":
+        """The same with the ends of follow-up. `visits` names the subjects."""
+        visits.refuse_subjects(
+            ~np.isfinite(deaths.end) | (deaths.end < self.last_visit),
+            "Follow-up has no end, or ends before entry or the last visit,",
+            "Correct it, or remove the subject.",
+        )
+        visits.refuse_subjects(
+            deaths.died & (deaths.end == self.start),
+            "Death comes at the very start of follow-up",
+            "Give it a small time after the start, such as half a day, or remove the subject.",
+        )
+        return replace(self, deaths=deaths)
+
     @property
     def start(self) -> Floats:
         """The time from which each subject's events are counted."""
@@ -134,9 +160,29 @@ class Panel:
         return self.bounds[1:] - 1
 
     @property
-    def end(self) -> Floats:
-        """The time of each subject's last visit."""
+    def last_visit(self) -> Floats:
+        """Its time."""
         return self.time[self.last]
+
+    @property
+    def end(self) -> Floats:
+        """The end of each subject's follow-up."""
+        return self.last_visit if self.deaths is None else self.deaths.end
+
+    @property
+    def died(self) -> Bools:
+        """Mark the subjects who are known to have died at their `end`."""
+        return np.zeros(len(self), dtype=bool) if self.deaths is None else self.deaths.died
+
+    @property
+    def is_at_death(self) -> Bools:
+        """Mark the counts that were taken at the subject's death."""
+        return self.died[self.subject] & (self.time == self.end[self.subject])
+
+    def lifetimes(self) -> Target:
+        """The times of death, as intervals."""
+        right = np.where(self.died, self.end, np.inf)
+        return build_target(left=self.end, right=right, entry=self.start)
 
     @property
     def followed(self) -> Bools:
@@ -151,7 +197,8 @@ class Panel:
         number[rows] = np.arange(len(rows))
         kept = number[self.subject] >= 0
         entry = None if self.entry is None else self.entry[rows]
-        return Panel(number[self.subject[kept]], self.time[kept], self.total[kept], entry)
+        deaths = self.deaths and Deaths(self.end[rows], self.died[rows])
+        return Panel(number[self.subject[kept]], self.time[kept], self.total[kept], entry, deaths)
 
     def require_events(self) -> None:
         if not self.total.any():
@@ -162,6 +209,9 @@ class Panel:
         visits = list(zip(self.time.tolist(), self.total.tolist(), strict=True))
         starts = zip(self.start.tolist(), self._slices(), strict=True)
         histories = [(start, *visits[own]) for start, own in starts]
+        if self.deaths is not None:
+            ends = zip(self.end.tolist(), self.died.tolist(), strict=True)
+            histories = [(*history, end) for history, end in zip(histories, ends, strict=True)]
         rank = {history: number for number, history in enumerate(sorted(set(histories)))}
         return np.array([rank[history] for history in histories])
 
@@ -172,7 +222,8 @@ class Panel:
             for values in (self.time, self.total)
         )
         delayed = {} if self.entry is None else {"entry": self.entry}
-        return build_target(times=times, counts=counts, **delayed)
+        mortal = {} if self.deaths is None else {"end": self.end, "died": self.died}
+        return build_target(times=times, counts=counts, **delayed, **mortal)
 
     def _slices(self) -> list[slice]:
         return list(map(slice, self.bounds[:-1].tolist(), self.bounds[1:].tolist()))

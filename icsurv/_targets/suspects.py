@@ -178,7 +178,9 @@ def warn_of_tests_at_zero(left: Floats, right: Floats) -> None:
         )
 
 
-def warn_of_open_ends(subject: Ints, time: Floats, unexamined: Bools, exact: Bools) -> None:
+def warn_of_open_ends(
+    subject: Ints, time: Floats, unexamined: Bools, exact: Bools, finding: str = "state"
+) -> None:
     """Deaths that are counted long after the visits stop need the survivors' time too.
 
     The rows are in order of subject and time. `exact` marks the entries into states such as death.
@@ -196,8 +198,8 @@ def warn_of_open_ends(subject: Ints, time: Floats, unexamined: Bools, exact: Boo
             "missing_last_rows",
             f"{len(late):,} of {died.sum():,} histories end in death, or another exact state, long "
             "after their last visit, but the other histories end at a visit. That overstates the "
-            "death rates. For each survivor, add a last row with a missing state at the last time "
-            "known to be alive.",
+            f"death rates. For each survivor, add a last row with a missing {finding} at the last "
+            "time known to be alive.",
         )
 
 

@@ -10,7 +10,7 @@ from scipy.special import kl_div
 
 from icsurv._targets.columns import as_weights, check_lengths, refuse_rows
 from icsurv._targets.order import same_order
-from icsurv._targets.panel import as_panel, check_panel_target, flatten
+from icsurv._targets.panel import as_panel, check_panel_target, flatten, refuse_deaths
 from icsurv._targets.panel_rows import Panel
 from icsurv._typing import Floats, Target
 
@@ -26,7 +26,7 @@ def panel_deviance(y: Target, mean: Any, sample_weight: ArrayLike | None = None)
     Parameters
     ----------
     y : structured array of shape (n_samples,)
-        From `PanelCounts`.
+        From `PanelCounts`. With deaths, use the scorer.
     mean : sequence of length n_samples
         Each subject's predicted cumulative mean: a function of time, as from
         ``predict_mean_function``, or an array of its values at the subject's visits. With delayed
@@ -46,6 +46,7 @@ def panel_deviance(y: Target, mean: Any, sample_weight: ArrayLike | None = None)
     >>> panel_deviance(PanelCounts.from_arrays([[1, 2]], [[2, 2]], cumulative=True), [[2, 3]])
     2.0
     """
+    refuse_deaths(y, "panel_deviance", "Use get_scorer('neg_panel_deviance'), which allows for it.")
     panel, predicted = _read(y, mean)
     falls = np.bincount(panel.subject, predicted.new < -1e-9 * predicted.total) > 0
     refuse_rows(falls, "mean falls", "Give the cumulative mean, not its growth between visits.")
@@ -77,9 +78,18 @@ def panel_squared_error(y: Target, mean: Any, sample_weight: ArrayLike | None = 
     >>> panel_squared_error(y, [lambda t: 2 * t])
     2.0
     """
+    remedy = "Use get_scorer('neg_panel_squared_error'), which allows for it."
+    refuse_deaths(y, "panel_squared_error", remedy)
+    return squared_error(y, mean, sample_weight)
+
+
+def squared_error(
+    y: Target, mean: Any, sample_weight: ArrayLike | None, factor: Floats | float = 1.0
+) -> float:
+    """The `factor` multiplies the mean at each visit."""
     panel, predicted = _read(y, mean)
     weight = as_weights(sample_weight, y)[panel.subject]
-    return float(np.average((panel.total - predicted.total) ** 2, weights=weight))
+    return float(np.average((panel.total - factor * predicted.total) ** 2, weights=weight))
 
 
 def deviance(panel: Panel, growth: Floats, weight: Floats) -> float:

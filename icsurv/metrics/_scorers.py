@@ -35,7 +35,7 @@ from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._typing import Floats, Target
 from icsurv.metrics._concordance import concordance_index
-from icsurv.metrics._panel import deviance, panel_squared_error
+from icsurv.metrics._panel import deviance, squared_error
 from icsurv.metrics._survival import brier_score, cumulative_dynamic_auc, integrated_brier_score
 
 
@@ -191,10 +191,11 @@ def _deviance(model: Model, X: Any, y: Target, weight: Any) -> float:
 
 
 def _squared_error(model: Model, X: Any, y: Target, weight: Any) -> float:
-    entry = as_panel(check_panel_target(y)).start
-    hazards = model._forecast(X, len(y), False, (entry, entry)).curves
+    panel = as_panel(check_panel_target(y))
+    at_entry = panel.start, panel.start
+    hazards = model._forecast(X, len(y), False, at_entry).curves
     mean = [partial(_of_row, hazards, row) for row in range(len(y))]
-    return -panel_squared_error(y, mean, weight)
+    return -squared_error(y, mean, weight, model._frailty_at_visits(X, panel, at_entry))
 
 
 def _of_row(curves: Curves, row: int, times: Any) -> Floats:

@@ -10,11 +10,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from icsurv._estimators.gate import has_states, read_level, require_model, warn_of_dropped_weights
+from icsurv._estimators.gate import (
+    has_states,
+    read_level,
+    require_deaths,
+    require_model,
+    warn_of_dropped_weights,
+)
 from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Model, Outcome
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
+from icsurv._support.parameters import check_flag
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.order import same_order
@@ -198,6 +205,7 @@ def mean_curves(
     simultaneous: bool = False,
     labels: Sequence[str] | None = None,
     times: ArrayLike | None = None,
+    until_death: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the predicted mean count of each row of X.
@@ -209,6 +217,9 @@ def mean_curves(
         covariates.
     X, level, simultaneous, labels, times, ax
         As in `survival_curves`.
+    until_death : bool, default=False
+        For counts with deaths, draw the mean count that people do have, and not that if nobody
+        died. Dying sooner lowers it, so each label also gives the risk of death by the end.
 
     Returns
     -------
@@ -226,8 +237,22 @@ def mean_curves(
     if not fitted._facts().repeats:
         require_model(fitted, "This picture", outcomes=[Outcome.COUNTS])
     level = read_level(fitted, level, simultaneous)
-    ax = axes(ax, "Time", "Mean number of events")
-    draw_curves(ax, fitted, fitted._forecast(X), _mean, level, names, times)
+    check_flag("until_death", until_death)
+    if until_death:
+        require_deaths(fitted, "until_death")
+        mortality, end = fitted._mortality(X), time_grid(fitted, times)[-1:]
+        forecast, title = mortality.counts, "Mean number of events until death"
+        rows = zip(_one_each(names, len(forecast.curves)), mortality.risks(end), strict=True)
+        if names is not None or len(forecast.curves) == 1:
+            names = [
+                f"{name or 'Mean'} ({risk[0]:.0%} dead by {end[0]:.3g})" for name, risk in rows
+            ]
+    else:
+        forecast = fitted._forecast(X)
+        is_joined = fitted._facts().has_deaths and bool(fitted._settings().roles.frailty)
+        title = "Mean number of events" + " if nobody died" * is_joined
+    ax = axes(ax, "Time", title)
+    draw_curves(ax, fitted, forecast, _mean, level, names, times)
     fit_height(ax)
     show_legend(ax)
     return ax

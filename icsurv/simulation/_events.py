@@ -12,6 +12,7 @@ import numpy as np
 
 from icsurv._baselines.episodes import paired
 from icsurv._estimators.protocol import Facts
+from icsurv._likelihoods.frailty_laws import Law
 from icsurv._predictions.curves import Conditional, Curves
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.frailty import Marginal
@@ -34,10 +35,43 @@ def draw_events(
     schedule: Schedule,
     counts: bool,
     rng: np.random.Generator,
+    deaths: Forecast | None = None,
 ) -> Rows:
-    """The forecast is given any start that the user chose."""
+    """The forecast is given any start that the user chose. So are any `deaths` that end counts."""
     _warn_of_unobserved(forecast, schedule, counts)
-    curves, frailty = _given_frailty(forecast, facts, X, counts, rng)
+    if deaths is None:
+        curves, frailty = _given_frailty(forecast, facts, X, counts, rng)
+        return _draw(forecast, curves, frailty, schedule, counts, rng)
+    hazards, frailty = _given_frailty(deaths, facts, X, False, rng)
+    factor = frailty if (law := _split(deaths)[1]) is None else law.on_hazard(frailty)
+    ends = _draw(deaths, hazards, factor, replace(schedule, visits=None), False, rng)
+    alive = replace(schedule, end=ends["time"])
+    rows = _draw(forecast, _split(forecast)[0], frailty, alive, counts, rng)
+    return _with_deaths(rows, ends["time"], ends["status"])
+
+
+def _with_deaths(rows: Rows, end: Floats, died: Ints) -> Rows:
+    """Each subject's last row is at its end, and has no count unless that is a visit."""
+    last = np.flatnonzero(np.diff(rows["subject"], append=-1))
+    is_open = rows["time"][last] < end
+    further = {"subject": np.flatnonzero(is_open), "time": end[is_open], "count": np.nan}
+    if is_open.any():  # which never holds for a list of all events
+        rows = rows | {"count": rows["count"].astype(float)}
+        rows = {
+            name: np.insert(own, last[is_open] + 1, further[name]) for name, own in rows.items()
+        }
+    is_last = np.diff(rows["subject"], append=-1) != 0
+    return rows | {"death": died[rows["subject"]] * is_last}
+
+
+def _draw(
+    forecast: Forecast,
+    curves: Curves,
+    frailty: Floats,
+    schedule: Schedule,
+    counts: bool,
+    rng: np.random.Generator,
+) -> Rows:
     if counts and schedule.visits is None:
         means = frailty * curves.at(schedule.end[:, None])[:, 0]
         require_room(len(schedule) + means.sum(), schedule.n_columns)
@@ -55,26 +89,32 @@ def draw_events(
     return joined(batches)
 
 
+def _split(forecast: Forecast) -> tuple[Conditional, Law | None]:
+    """The curves since the start for a frailty of 1, and the law of any frailty."""
+    curves = forecast.curves
+    if not isinstance(curves, Conditional):  # a start of -1 keeps any events at time 0
+        curves = Conditional(curves, np.array([forecast.origin or -1.0]))
+    if not isinstance(marginal := curves.inner, Marginal):
+        return curves, None
+    return replace(curves, inner=marginal.inner), marginal.law
+
+
 def _given_frailty(
     forecast: Forecast, facts: Facts, X: Any, counts: bool, rng: np.random.Generator
 ) -> tuple[Curves, Floats]:
     """The curves since the start for a frailty of 1, and each subject's frailty."""
-    curves = forecast.curves
-    if forecast.start is None:  # a start of -1 keeps any events at time 0
-        curves = Conditional(curves, np.array([forecast.origin or -1.0]))
-    assert isinstance(curves, Conditional)
-    if not isinstance(marginal := curves.inner, Marginal):
+    curves, law = _split(forecast)
+    if law is None:
         return curves, np.ones(len(curves))
     log_chances: Callable[[Ints, Floats], Floats] | None = None
     if not counts and (curves.start > 0).any():
-        lived = marginal.inner.at(curves.start)[:, 0]
+        lived = curves.inner.at(curves.start)[:, 0]
 
         def log_chances(rows: Ints, frailty: Floats) -> Floats:
-            return -frailty * lived[rows]
+            return -law.on_hazard(frailty) * lived[rows]
 
     unit = frailty_units(facts, X, len(curves))
-    frailty = draw_frailties(marginal.law, unit, log_chances, rng)
-    return replace(curves, inner=marginal.inner), frailty
+    return curves, draw_frailties(law, unit, log_chances, rng)
 
 
 @dataclass(frozen=True)

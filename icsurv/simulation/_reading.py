@@ -66,6 +66,7 @@ def read_table(table: pd.DataFrame, truth: Model, analysis: Model) -> tuple[Ints
             time="time",
             count="count",
             cumulative=False,
+            death="death" if "death" in table else None,
             entry="first_visit",
         )
     elif not has_states(truth):

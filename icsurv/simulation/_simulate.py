@@ -84,6 +84,8 @@ def simulate(
           in the fit, such as death, has a row at the time of each entry. The rows stop once an
           absorbing state is found, unless it is found at visits and has test errors or prompted
           visits.
+        - For counts with deaths, ``death`` is 1 in a row at the time of each. A last row that is
+          no visit has a missing count.
         - With test errors, ``certain`` marks a first state that is known, and so is not tested.
         - With informative visits, ``prompted`` marks those that were not scheduled.
         - Without `visits`, one event or counts have no row at the start. Each row covers the
@@ -102,10 +104,10 @@ def simulate(
         )
         MultiStateSurv.from_visits(table, state="state", exact="dead", **names)
 
-    The last also takes ``certain="certain"`` and ``prompted="prompted"`` if those columns are
-    there. A list of every event has exact times, so read it by
-    ``MultiStateSurv.from_visits(..., exact=True)``, or by ``IntervalSurv.from_episodes`` with
-    ``stop="time"``, and for counts ``repeated=True``.
+    `PanelCounts` also takes ``death="death"``, and the last ``certain="certain"`` and
+    ``prompted="prompted"``, if those columns are there. A list of every event has exact times, so
+    read it by ``MultiStateSurv.from_visits(..., exact=True)``, or by ``IntervalSurv.from_episodes``
+    with ``stop="time"``, and for counts ``repeated=True``.
 
     A simulation holds only what the fit does. A step baseline has its events at its jumps, and
     none after the last; a list of repeated ones spreads them over the time before each jump.
@@ -190,7 +192,8 @@ def draw_table(
     with once_each():
         if not has_states(model):
             forecast = model._forecast(X, n_rows).given(start)
-            rows = draw_events(forecast, facts, X, schedule, draws_counts(model), rng)
+            deaths = model._mortality(X, n_rows, start).hazards if facts.has_deaths else None
+            rows = draw_events(forecast, facts, X, schedule, draws_counts(model), rng, deaths)
             return pd.DataFrame(rows, copy=False)
         labels, examination = Labels.of(model), model._examination()
         if state is None and examination.first_states is not None:

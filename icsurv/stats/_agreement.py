@@ -154,7 +154,7 @@ def refuse_selected_clusters(model: Model, entry: Floats) -> None:
     roles = model._settings().roles
     is_shared = bool(roles.frailty) and roles.cluster is not None
     is_once = model._traits.outcome is Outcome.EVENT and not model._facts().repeats
-    if is_shared and is_once and entry.any():
+    if is_shared and (is_once or model._facts().has_deaths) and entry.any():
         raise ValueError(
             "This check does not take a shared frailty with delayed entry. Clusters whose "
             "members all reached their entry are less frail than the population, so their "

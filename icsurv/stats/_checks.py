@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import exprel
 from sklearn.base import BaseEstimator
 
+from icsurv._baselines.episodes import paired
 from icsurv._design.regression import follow_up
 from icsurv._estimators.gate import (
     has_counts,
@@ -27,7 +29,7 @@ from icsurv._predictions.observed import Observed
 from icsurv._problems.base import profile_at
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
-from icsurv._targets.columns import as_weights
+from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._typing import Floats, Target
@@ -53,7 +55,8 @@ def martingale_residuals(model: BaseEstimator, X: Any, y: Target) -> Floats:
     -------
     residuals : ndarray of shape (n_samples,)
         For illness-death, of shape (n_samples, 3), by transition. For panel counts they are the
-        total count less its mean. A subject outside the fit, or without weight in it, gets
+        total count less its mean, which with deaths is that of one who lives to each visit. A
+        subject outside the fit, or without weight in it, gets
         ``-inf`` if it outlived the time at which a step's survival falls to 0.
 
     Examples
@@ -72,8 +75,11 @@ def martingale_residuals(model: BaseEstimator, X: Any, y: Target) -> Floats:
     if has_counts(fitted):
         panel = fitted._read_target(y)
         curves = fitted._forecast(X, len(y), False, follow_up(panel)).curves
-        mean = np.diff(curves.at(np.column_stack([panel.start, panel.time[panel.last]])))
-        return panel.total[panel.last] - mean[:, 0]
+        check_lengths(X=curves, y=y)
+        ends = np.column_stack([panel.previous, panel.time])
+        mean = np.diff(curves.take(panel.subject).at(ends))[:, 0]
+        seen = fitted._frailty_at_visits(X, panel, follow_up(panel))
+        return np.bincount(panel.subject, panel.new - seen * mean)
     event = OneEvent.of(fitted, X, y, None, None, hindsight=True)
     left, right = event.hazards_at_ends()
     with np.errstate(all="ignore"):
@@ -159,7 +165,8 @@ def observed_expected(
     each subject's state probabilities given its own visits, among those who have entered by then.
 
     The model's value is the mean of the subjects' curves. Where follow-up depends on the risk, or
-    covariates change, it follows the subjects under observation instead, as the estimate does.
+    covariates change, it follows the subjects under observation instead, as the estimate does. So
+    with deaths, both count the events of those who live to each visit.
 
     Parameters
     ----------
@@ -233,14 +240,20 @@ def _mean_counts(model: Model, X: Any, y: Target, times: Floats, sample_weight: 
     if weight @ panel.total[panel.last]:
         kind = "sieve" if np.ptp(first) else "step"  # which can leap while few have entered
         pooled = PanelCountMean(baseline=kind, weight_type="sampling", variance=None)
-        observed = pooled.fit(None, y, weight)._forecast(None).curves.at(times)[0]
+        counts = replace(panel, deaths=None).to_target()
+        observed = pooled.fit(None, counts, weight)._forecast(None).curves.at(times)[0]
     grid = np.union1d(times, np.linspace(first.min(), times[-1], 100))
     growth, present = np.zeros((2, len(grid) - 1))
+    frailty = model._frailty_at_visits(X, panel, follow_up(panel))
+    visits, subjects = paired(panel.subject, panel.time), np.arange(len(panel))[:, None]
     for rows, some in curves.batches(len(grid)):
+        # Events are seen only in those who live to the next visit.
+        following = visits.searchsorted(paired(subjects[rows], grid[:-1]), "right")
+        factor = frailty[np.minimum(following, panel.last[rows, None])]
         seen = weight[rows, None] * (
             (first[rows, None] < grid[1:]) & (last[rows, None] > grid[:-1])
         )
-        growth += (seen * np.diff(some.at(grid))).sum(axis=0)
+        growth += (seen * factor * np.diff(some.at(grid))).sum(axis=0)
         present += seen.sum(axis=0)
     expected = np.append(0, (growth / np.where(present > 0, present, 1)).cumsum())
     return np.column_stack([observed, expected[grid.searchsorted(times)]])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,13 @@ from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 
 from icsurv._design.frames import as_table, column_label, model_rows
-from icsurv._estimators.gate import has_counts, has_states, require_model
+from icsurv._estimators.gate import has_counts, has_states, require_deaths, require_model
 from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Model
 from icsurv._predictions.averages import Average, Averaging, average_curves
 from icsurv._predictions.functions import read_horizons
 from icsurv._predictions.limits import farthest_reach, limits, standard_errors
-from icsurv._support.alerts import warn
+from icsurv._support.alerts import recording, warn
 from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_flag, check_number, check_option
 from icsurv._support.resources import frugal
@@ -32,6 +33,9 @@ from icsurv._typing import Floats
 from icsurv.stats._population import population_shares
 
 _MOST_VALUES = 20
+_UNTIL_DEATH = "mean_until_death"
+# A difference in the risk of death is remarked on from this many standard errors.
+_MORE_DEATHS = 1.96
 
 
 @same_order
@@ -69,9 +73,10 @@ def marginal_contrast(
         A name, or a position.
     times : array-like of shape (n_times,)
         One past the last observed time draws a warning. A restricted mean may run to ``inf``.
-    measure : {"survival", "risk", "restricted_mean", "mean"}, default="survival"
-        The risk is 1 less the survival; with `state`, it is that of having entered the state.
-        Panel counts have only their ``"mean"``, which is then the default.
+    measure : {"survival", "risk", "restricted_mean", "mean", "mean_until_death"}
+        The default is survival, and the risk is 1 less that; with `state`, it is that of having
+        entered the state. Panel counts have only their ``"mean"``, which is then the default, and
+        with deaths the ``"mean_until_death"``.
     level : float or None, default=0.95
         Confidence level. With None the limits are NaN.
     values : array-like, optional
@@ -102,6 +107,8 @@ def marginal_contrast(
         One row per time and value, in that order: ``estimate``, ``lower``, ``upper``, and against
         the first value ``difference``, ``difference_lower`` and ``difference_upper``. Any
         ``ratio``, ``ratio_lower`` and ``ratio_upper`` follow, with Wald's limits for the logarithm.
+        A mean until death ends with ``risk_of_death``, ``death_difference`` and its limits. There
+        is a warning if a value has both fewer events and plainly more deaths than another.
 
     Examples
     --------
@@ -147,7 +154,14 @@ def marginal_contrast(
     labels = [repr(value) if isinstance(value, Trajectory) else value for value in chosen]
     index = pd.MultiIndex.from_product([when, labels], names=["time", name])
     result = _tabulate(found, level, measured.counts or measured.is_risk)
-    return pd.DataFrame(result | (_ratios(found, level) if ratio else {}), index)
+    result |= _ratios(found, level) if ratio else {}
+    if measured.until_death:
+        risks = [measured.risk_of_death(rows, asked) for rows in populations]
+        _warn_of_deaths(found, risks, [f"{name}={own}" for own in labels], when, facts.n_subjects)
+        of_death = _tabulate(risks, level, True)
+        result["risk_of_death"] = of_death["estimate"]
+        result |= {f"death_{key}": own for key, own in of_death.items() if "difference" in key}
+    return pd.DataFrame(result, index)
 
 
 @dataclass(frozen=True)
@@ -156,6 +170,7 @@ class _Measure:
 
     model: Model
     counts: bool
+    until_death: bool
     is_risk: bool
     start: float | None
     endpoint: Hashable
@@ -167,6 +182,9 @@ class _Measure:
     ) -> _Measure:
         counts = has_counts(model) or (model._facts().repeats and measure == "mean")
         others = ["mean"] if counts else ["risk", "restricted_mean"]
+        if measure == _UNTIL_DEATH:
+            require_deaths(model, f"measure={measure!r}")
+        others += [_UNTIL_DEATH] * model._facts().has_deaths
         check_option("measure", measure, ["survival", *others])
         if state is not None and (not has_states(model) or endpoint is not None):
             raise ValueError("state must be one of a multi-state model's, in place of endpoint.")
@@ -175,6 +193,7 @@ class _Measure:
         return cls(
             model,
             counts,
+            measure == _UNTIL_DEATH,
             measure == "risk",
             start,
             endpoint,
@@ -191,10 +210,45 @@ class _Measure:
             found = self.model._course(X).average_survival(asked, self.start, self.endpoint)
         else:
             forecast = forecast_of(self.model, X, self.endpoint).given(self.start)
+            if self.until_death:
+                forecast = self.model._mortality(X, start=self.start).counts
             found = average_curves(forecast, asked, self.counts)
-        return (
-            replace(found, mean=1 - found.mean, gradient=-found.gradient) if self.is_risk else found
+        return _as_risk(found) if self.is_risk else found
+
+    def risk_of_death(self, X: Any, asked: Averaging) -> Average:
+        with recording(withhold=True):  # deaths are followed at least as long as the counts
+            hazards = self.model._mortality(X, start=self.start).hazards
+            return _as_risk(average_curves(hazards, asked, counts=False))
+
+
+def _as_risk(survival: Average) -> Average:
+    return replace(survival, mean=1 - survival.mean, gradient=-survival.gradient)
+
+
+def _warn_of_deaths(
+    counts: list[Average], risks: list[Average], names: list[str], times: Floats, n_subjects: float
+) -> None:
+    """Of the first value that has fewer events than another, and plainly more deaths."""
+    for a, b in permutations(range(len(names)), 2):
+        own, other = risks[a], risks[b]
+        if own.covariance.size:
+            error = standard_errors(own.gradient - other.gradient, own.covariance)
+        else:  # as between equal arms
+            spread = own.mean * (1 - own.mean) + other.mean * (1 - other.mean)
+            error = np.sqrt(spread * len(names) / n_subjects)
+        misleads = (counts[a].mean < counts[b].mean) & (
+            own.mean - other.mean > _MORE_DEATHS * error
         )
+        if misleads.any():
+            k = np.flatnonzero(misleads)[-1]
+            warn(
+                "fewer_by_death",
+                f"With {names[a]} there are fewer events by time {times[k]:g} than with "
+                f"{names[b]}, but more deaths: {own.mean[k]:.0%} against {other.mean[k]:.0%}. The "
+                "dead have no events, so that need not be a benefit. Report the risk of death "
+                "too, and the ratio of rates in summary().",
+            )
+            return
 
 
 def _read_trajectories(

@@ -180,6 +180,9 @@ def _visit_times(solved: Solved | None, is_misled: bool) -> Iterator[tuple[Depar
 
 
 def _rates(fitted: Model) -> list[Rate]:
+    if fitted._facts().has_deaths:
+        parts = fitted._coefficients().parts
+        return [Rate(place, part, str(part)) for place, part in enumerate(parts)]
     return Rate.of_graph(fitted._graph()) if has_states(fitted) else [Rate(0, None, "overall")]
 
 

@@ -19,7 +19,7 @@ from icsurv._support.resources import frugal
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.interval import require_events
 from icsurv._targets.order import same_order
-from icsurv._targets.panel import as_panel, check_panel_target
+from icsurv._targets.panel import as_panel, check_panel_target, refuse_deaths
 from icsurv._typing import Floats, Ints, Target
 from icsurv.stats._group_scores import GroupScores
 from icsurv.stats._result import Result, chi_square
@@ -176,7 +176,7 @@ def panel_count_test(
     Parameters
     ----------
     y : structured array of shape (n_samples,)
-        From `PanelCounts`.
+        From `PanelCounts`, without deaths.
     groups, sample_weight, cluster, weight_type, baseline
         As in `logrank_test`.
     strata : array-like of shape (n_samples,) or DataFrame, optional
@@ -198,6 +198,8 @@ def panel_count_test(
     """
     check_option("baseline", baseline, _BASELINES)
     y = check_panel_target(y)
+    remedy = "Fit PanelCountMean(frailty='gamma') with the groups as a column, and use wald_test."
+    refuse_deaths(y, "panel_count_test", remedy)
     sample = Grouped.read(y, groups, sample_weight, cluster, weight_type)
     z, counted = _contrasts(sample), y[sample.rows]
     as_panel(counted).require_events()

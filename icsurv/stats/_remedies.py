@@ -77,6 +77,8 @@ class Remedies:
         )
 
     def heterogeneity(self, departure: Departure) -> str:
+        if self.fitted._facts().has_deaths:
+            return "Set frailty='gamma', which joins the counts to the deaths."
         if self.parameters.get("baseline") == "step":
             return "Add the covariates that are missing, or set frailty='gamma', baseline='smooth'."
         if "frailty" in self.parameters:

@@ -80,7 +80,8 @@ def subgroup_effects(
         Indexed by ``subgroup`` and ``level``, with everyone first, and by what else
         `compare_rows` would add; a treatment with three levels or more adds its own.
         ``subjects`` and ``events`` are those of all arms. In a model of states, an event is a
-        subject's first change of state. ``estimate``, ``lower`` and ``upper`` are the effect
+        subject's first change of state, and in the rows on death of a model of counts it is a
+        death. ``estimate``, ``lower`` and ``upper`` are the effect
         that ``summary`` shows, and NaN if an arm of the subgroup has no events.
         ``interaction_pvalue`` is the Wald test that the column's other subgroups have equal
         effects.
@@ -130,7 +131,11 @@ def subgroup_effects(
         }
         if endpoint is not None:
             effects = _on_transition(effects, first_exits(whole.fitted)[0])
-        found.append(_tabulate(effects, own, counts, level))
+        labels, numbers = _tabulate(effects, own, counts, level)
+        if whole.fitted._facts().has_deaths:
+            deaths = own.totals(copies * y["died"])[effects.labels.get_level_values("place")]
+            numbers["events"] = np.where(labels["part"] == "death", deaths, numbers["events"])
+        found.append((labels, numbers))
     result = ResultTable(_ordered(found))
     first, *others = treatment.arms
     result.attrs["comparison"] = f"{others[0] if len(others) == 1 else 'each'} against {first}"

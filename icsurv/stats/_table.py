@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from icsurv._estimators.gate import has_states, read_level, require_model
+from icsurv._estimators.gate import has_states, read_level, require_deaths, require_model
 from icsurv._estimators.protocol import Model
 from icsurv._predictions.functions import check_size, read_shares, read_start
 from icsurv._predictions.questions import FOLLOWED, OF_SURVIVAL, Question
@@ -27,6 +27,7 @@ from icsurv.stats._table_answers import Subjects, by_differences, by_method
 from icsurv.stats._table_input import Labels, State, check_labels, latest_spells, read_own_times
 
 _OF_COUNTS = ("mean", "hazard", "value")
+_UNTIL_DEATH = "mean_until_death"
 _QUANTITIES = (*OF_SURVIVAL, *FOLLOWED, "hazard", "sojourn", "value")
 
 
@@ -71,12 +72,14 @@ def predict_table(
         - ``"restricted_mean"``: the mean time in each state, or before an `endpoint` that is named.
           For one event it is the mean time without it.
         - ``"sojourn"``: the mean length of one stay in each state.
-        - ``"mean"``: the mean number of times that each move is made.
+        - ``"mean"``: the mean number of times that each move is made. For counts it is the mean if
+          nobody died.
+        - ``"mean_until_death"``: for counts with deaths, the mean count that people do have.
         - ``"value"``: the mean total of the `values`.
     times : array-like of shape (n_times,) or (n_samples, n_times), optional
         Since the origin. A row of them for each subject suits those who start at different times,
-        as in ``ages[:, None] + [5, 10]``. They may be ``inf``, except for a hazard. Curves have
-        the model's ``unique_times_`` by default.
+        as in ``ages[:, None] + [5, 10]``. They may be ``inf``, except for a hazard or a mean until
+        death. Curves have the model's ``unique_times_`` by default.
     start : float or array-like of shape (n_samples,), optional
         The time from which everything counts. By default it is the earliest entry.
     state : label, array-like of shape (n_samples,), dict or DataFrame, optional
@@ -111,7 +114,8 @@ def predict_table(
     table : DataFrame
         A long table: ``row`` with the index of X, ``time`` or ``q``, ``state`` or ``transition`` if
         there are several, ``estimate``, and with `level` ``lower`` and ``upper``. An average has no
-        ``row``, and its ``time`` is the mean of the rows' own.
+        ``row``, and its ``time`` is the mean of the rows' own. A mean until death is followed by
+        the ``risk_of_death``, since dying sooner lowers it.
 
     Examples
     --------
@@ -130,7 +134,7 @@ def predict_table(
     inner, rows = unwrap(model, X)
     fitted = require_model(inner, "predict_table")
     labels, n_rows = Labels.of(fitted), _count_rows(X, history, start, state)
-    _check_quantity(quantity, labels, type(inner).__name__)
+    _check_quantity(quantity, labels, fitted)
     _refuse_idle(
         quantity,
         times=times is not None and quantity in ("quantile", "sojourn"),
@@ -163,12 +167,17 @@ def predict_table(
         found = by_method(fitted, subjects, question, points, level)
         if found is None:
             found = by_differences(fitted, subjects, question, points, level)
+        further = {}
+        if quantity == _UNTIL_DEATH:
+            further["risk_of_death"] = question.mean(
+                subjects.mortality(fitted).risks(points)
+            ).ravel()
     axis, names = _last_axis(fitted, question, labels)
     row_names = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(n_rows)
     if latest is not None and not average:
         found, row_names = [own[latest] for own in found], row_names[latest]
         points = points[latest] if points.ndim > 1 else points
-    return _long_table(found, question, row_names, points, axis, names)
+    return _long_table(found, question, row_names, points, axis, names).assign(**further)
 
 
 def _count_rows(X: Any, history: Target | None, start: ArrayLike | None, state: State) -> int:
@@ -182,12 +191,15 @@ def _count_rows(X: Any, history: Target | None, start: ArrayLike | None, state: 
     )
 
 
-def _check_quantity(quantity: str, labels: Labels, name: str) -> None:
+def _check_quantity(quantity: str, labels: Labels, model: Model) -> None:
     check_option("quantity", quantity, _QUANTITIES)
-    if not labels.states and quantity not in _OF_COUNTS:
+    if quantity == _UNTIL_DEATH:
+        require_deaths(model, f"quantity={quantity!r}")
+    elif not labels.states and quantity not in _OF_COUNTS:
+        others = _OF_COUNTS + (_UNTIL_DEATH,) * model._facts().has_deaths
         raise ValueError(
-            f"This {name} is of counts or repeated events, which have no {quantity!r}. Use one of "
-            f"{listing(_OF_COUNTS)}."
+            f"This {type(model).__name__} is of counts or repeated events, which have no "
+            f"{quantity!r}. Use one of {listing(others)}."
         )
 
 
@@ -224,7 +236,7 @@ def _read_points(
     if quantity == "sojourn":
         return np.full(1, np.inf)
     if times is not None:
-        return read_own_times(times, subjects.n_rows, may_be_endless=quantity != "hazard")
+        return read_own_times(times, subjects.n_rows, quantity not in ("hazard", _UNTIL_DEATH))
     if quantity in ("value", "restricted_mean") or subjects.history is not None:
         raise ValueError(f"This {quantity!r} needs times: the horizons, counted from the origin.")
     facts = model._facts()
@@ -240,7 +252,7 @@ def _last_axis(model: Model, question: Question, labels: Labels) -> tuple[str, S
     """The name of the table's column for it, if it has one, and its labels."""
     if question.of_endpoint or question.endpoint is not None or question.quantity == "value":
         return "", [None]
-    if question.quantity in ("hazard", "mean"):
+    if question.quantity in ("hazard", "mean", _UNTIL_DEATH):
         return "transition" * has_states(model), labels.moves
     return "state", labels.states
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from icsurv._estimators.gate import has_states
 from icsurv._estimators.protocol import Model
 from icsurv._estimators.survival import SurvivalEstimator
+from icsurv._predictions.averages import Averaging, average_curves
 from icsurv._predictions.bands import errors_of
 from icsurv._predictions.cautions import require_covariance
 from icsurv._predictions.functions import Prediction, read_start
@@ -18,6 +19,7 @@ from icsurv._predictions.lifetimes import sojourns
 from icsurv._predictions.limits import limits
 from icsurv._predictions.outlook import CurveOutlook, Outlook, StateOutlook, shares_of
 from icsurv._predictions.questions import FOLLOWED, OF_SURVIVAL, Question
+from icsurv._predictions.until_death import Mortality
 from icsurv._targets.columns import refuse_rows
 from icsurv._typing import Floats, Target
 from icsurv.stats._parameters import deviations_of, recorded
@@ -55,7 +57,12 @@ class Subjects:
     def are_plain(self) -> bool:
         return self.history is None and (self.state is None or self.label is not None)
 
+    def mortality(self, model: Model) -> Mortality:
+        return model._mortality(self.X, self.n_rows, self.start, self.history)
+
     def outlook(self, model: Model, question: Question) -> Outlook:
+        if question.quantity == "mean_until_death":
+            return CurveOutlook.of(self.mortality(model).counts, 1.0, counts=True)
         if self.history is not None:
             return model._after(self.X, self.history)
         if not has_states(model):
@@ -82,6 +89,8 @@ def by_method(
     """The answer of the model's own methods, with their written gradients, if they have one."""
     quantity, X, start = question.quantity, subjects.X, subjects.start
     is_plain = subjects.are_plain and question.weight is None and points.ndim == 1
+    if quantity == "mean_until_death":
+        return _until_death(model, subjects, question, points, level)
     if quantity in ("hazard", "sojourn"):
         is_conditional = subjects.state is not None or (quantity == "hazard" and start is not None)
         if is_conditional or not is_plain:
@@ -109,6 +118,25 @@ def by_method(
             risks if quantity == "risk" else [np.exp(-own) for own in arrays[:1] + arrays[:0:-1]]
         )
     return [own.reshape(len(own), len(points), -1) for own in arrays]
+
+
+def _until_death(
+    model: Model, subjects: Subjects, question: Question, points: Floats, level: float | None
+) -> list[Floats] | None:
+    """An average has written gradients too, since differences of this quantity are slow."""
+    if not subjects.are_plain or points.ndim > 1:
+        return None
+    forecast = subjects.mortality(model).counts
+    if question.weight is None:
+        found = forecast.predict(True, points, level, survival=False)
+        return [own[..., None] for own in ([found] if isinstance(found, np.ndarray) else found)]
+    asked = Averaging(points, question.weight, area=False, uncertain=level is not None)
+    average = average_curves(forecast, asked, counts=True)
+    mean = average.mean[None, :, None]
+    if level is None:
+        return [mean]
+    errors = forecast.errors([average.gradient[None]], level)[..., None]
+    return [mean, *limits(mean, errors, level, None)]
 
 
 def _of_states(

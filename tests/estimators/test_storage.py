@@ -26,6 +26,7 @@ from icsurv import (
     MultiStateIC,
     MultiStateSurv,
     PanelCountMean,
+    PanelCounts,
     ParametricIC,
     Trajectory,
     TransformationIC,
@@ -37,6 +38,7 @@ from icsurv._estimators.storage import FORMAT
 from icsurv.datasets import make_additive_hazards, make_panel_counts
 from icsurv.impute import Imputed
 from oracles import plain_illness_death, plain_states
+from oracles.counts_and_death import NAMES, Trial
 from oracles.designs import simulate
 from oracles.mixtures import clustered, spells
 from oracles.wide import wide
@@ -60,6 +62,10 @@ def outputs(model, X, y):
             found["frailty"] = np.append(model.frailty_summary(), model.predict_frailty(X, y))
         if model._uncertainty_:
             found["bands"] = model.predict_mean_function(X, times=[1, 5], level=0.9)
+        if hasattr(model, "death_coef_"):
+            level = None if model.baseline == "step" else 0.9
+            table = stats.predict_table(model, X, "mean_until_death", [1, 5], level=level)
+            found["until_death"] = table.drop(columns="row").to_numpy()
         if X is None:
             return found | {"limits": model.confidence_interval([1, 5]).to_numpy()}
         return found | {"risk": model.predict(X), "summary": model.summary().to_numpy()}
@@ -212,6 +218,12 @@ def frail_count_models():
     return X, y, [PanelCountMean(baseline="smooth", frailty="gamma")]
 
 
+def counts_and_death_models():
+    table = Trial(power=0.3).table(np.random.default_rng(0), 60, latest_entry=2.5)
+    X, y = PanelCounts.from_visits(table, **NAMES, covariates="arm", entry="entry")
+    return X, y, [PanelCountMean(), PanelCountMean(baseline="sieve", frailty="gamma")]
+
+
 def frail_state_models():
     table, _ = plain_states.four_states(200, n_covariates=1)
     names = {"subject": "id", "time": "time", "state": "state"}
@@ -260,6 +272,7 @@ FAMILIES = {
     "wide": wide_models,
     "mixture": mixture_models,
     "frail-counts": frail_count_models,
+    "counts-and-death": counts_and_death_models,
     "frail-states": frail_state_models,
     "repeated": repeated_models,
     "delay": delay_models,

@@ -13,20 +13,26 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import change_points
 from icsurv._baselines.spans import spans_of
+from icsurv._checks.evidence import Evidence
 from icsurv._design.additive_columns import learn_box
+from icsurv._design.covariates import Covariates
 from icsurv._design.frequent_changes import check_step_with_changes
 from icsurv._design.regression import Sample, follow_up, refuse_trajectories
-from icsurv._estimators.baseline import WithRegressionFunctions
-from icsurv._estimators.frailty import FrailCurves
 from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import Solved, solve
+from icsurv._models.panel.death_checks import joint_evidence, link_scores, warn_of_link
+from icsurv._models.panel.deaths import WithDeaths, death_attributes
 from icsurv._models.panel.intervals import KeptVisits, mean_intervals, pooled_visits
 from icsurv._models.panel.isotonic import PooledVisits
+from icsurv._models.panel.joining import check_deaths, for_both_parts, join_deaths
+from icsurv._models.panel.joint_problem import JointProblem
 from icsurv._models.panel.likelihood_ratio import ratio_test
 from icsurv._models.panel.problem import PanelProblem, count_rows
+from icsurv._predictions.frailty import Marginal
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
+from icsurv._support.alerts import warn
 from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number, check_option
 from icsurv._support.resources import frugal
@@ -34,11 +40,11 @@ from icsurv._targets.columns import check_lengths
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import tie_to
-from icsurv._typing import Columns, Floats
+from icsurv._typing import Columns, Floats, Target
 
 
 @shared_docs
-class PanelCountMean(WithRegressionFunctions, FrailCurves):
+class PanelCountMean(WithDeaths):
     r"""The mean number of recurrent events, from counts that are seen only at visits.
 
     The mean of the cumulative count is
@@ -51,8 +57,10 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
     are sandwich ones over subjects, and hold for overdispersed counts. `y` comes from
     `PanelCounts`.
 
-    Death counts as the end of follow-up. So the mean is that of people who would not die, and is
-    higher than the number of events that patients have on average.
+    If `y` records deaths, they get coefficients and a baseline of their own, which under a step is
+    a sieve. A frailty u then multiplies the rate of events, and u to an estimated power the hazard
+    of death [3]_. `summary` shows both sets of ratios, and `icsurv.stats.predict_table` gives the
+    ``"mean_until_death"``. Otherwise, or without a frailty, the rates are those among survivors.
 
     `log_likelihood_` is the criterion of the chosen method, without its factorials.
 
@@ -73,7 +81,13 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
 
     Attributes
     ----------
-    <<coefficients>> <<baseline>> <<frailty_variance>> <<state>> <<features>>
+    <<coefficients>> <<baseline>> <<frailty_variance>>
+    death_coef_ : ndarray of shape (n_coefficients,)
+        With deaths in `y`: the logarithms of their hazard ratios, in the order of `coef_`.
+    frailty_power_ : float
+        With deaths and a frailty: its power in the hazard of death. At 0 the counts say nothing of
+        death. `frailty_summary` gives its limits.
+    <<state>> <<features>>
 
     References
     ----------
@@ -81,6 +95,8 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
        with panel count data. Annals of Statistics 28, 779-814.
     .. [2] Sen, B. and Banerjee, M. (2007). A pseudolikelihood method for analyzing interval
        censored data. Biometrika 94, 71-86.
+    .. [3] Liu, L., Wolfe, R. A. and Huang, X. (2004). Shared frailty models for recurrent events
+       and a terminal event. Biometrics 60, 747-756.
 
     Examples
     --------
@@ -171,6 +187,8 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
         check_option("baseline", self.baseline, ("step", "sieve", "smooth"))
         panel, weight, pseudo = sample.y, sample.weight, self.method == "pseudo"
         panel.require_events()
+        if panel.deaths:
+            check_deaths(panel, pseudo, settings.pieces)
         design = self._learn_design(X, sample)
         box, generators = learn_box(design.covariates, design.encoding, weight)
         if pseudo and box["names"]:
@@ -180,11 +198,13 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
         if pseudo and self.frailty is not None:
             raise ValueError("A frailty needs method='likelihood'. Use that, or leave out frailty.")
         whitening, covariates = design.whiten(weight, settings.penalty)
+        if panel.deaths:
+            whitening = for_both_parts(whitening, self.frailty is not None)
         whitening = self._with_sigma(whitening)
 
         # A lone step function has limits of its own, and the same risk score for everyone.
         alone = self.baseline == "step" and not (
-            self.n_features_in_ or panel.start.any() or self.frailty
+            self.n_features_in_ or panel.start.any() or self.frailty or panel.deaths
         )
         intervals, owner, counts = count_rows(panel, weight, pseudo=False)
         knots, smoother = settings.pieces.choose(
@@ -216,15 +236,21 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
                 **settings.control,
             )
             uneven = None if smoother else design.screen_visits(panel, weight, knots)
-            solved = solve(
-                settings, self._sharing(problem, design), whitening, design, None, uneven
-            )
+            problem = self._sharing(problem, design)
+            if panel.deaths:
+                problem = join_deaths(problem, design, settings.pieces, self.baseline)
+                p = design.covariates.Z.shape[1]
+                uneven = uneven and uneven.of_effects(np.arange(p)[None], 2 * p)
+            solved = solve(settings, problem, whitening, design, None, uneven)
             self._keep(
                 **self._frailty_attributes(solved),
                 **solved.attributes,
                 _baseline_=problem.baseline(solved.fit, design.n_strata, box["n_levels"]),
-                **solved.uncertainty(problem.layout, knots),
             )
+            if isinstance(problem, JointProblem):
+                self._keep(**death_attributes(problem, solved, design.n_strata, box["n_levels"]))
+            else:
+                self._keep(**solved.uncertainty(problem.layout, knots))
         visits = KeptVisits(
             subject=panel.subject, time=panel.time, total=panel.total, weight=weight, pseudo=pseudo
         )
@@ -239,7 +265,34 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
             _sample_=visits if alone and self.weight_type == "frequency" else None,
             _score_rule_=ScoreRule(grid=grid, rate=rate, mixing=mixing_weight(weight)),
         )
+        if solved is not None and isinstance(solved.problem, JointProblem):
+            self._check_link(design.covariates, solved.problem, solved)
         return solved
+
+    def _check_link(self, found: Covariates, problem: JointProblem, solved: Solved) -> None:
+        """Warn if counts and deaths need a frailty to join them, or have one that cannot."""
+        panel, weight = problem.panel, problem.weight
+        if problem.leaves_power_loose(solved.fit):
+            warn(
+                "undetermined_power",
+                "The counts vary too little between subjects to tell the frailty's power in the "
+                "hazard of death. Leave out frailty.",
+            )
+        elif self.frailty is None and solved.fit.converged:
+            scores = link_scores(self._counts(found), self._deaths(found), panel, weight)
+            warn_of_link(scores, weight, solved.variance.units, weight @ panel.died)
+
+    def _evidence(self, X: Any, y: Target, solved: Solved) -> Evidence:
+        evidence = super()._evidence(X, y, solved)
+        if self._death_ is None:
+            return evidence
+        panel, weight, link = self._read_target(y), solved.problem.weight, None
+        found = self._read_covariates(X, len(panel), follow_up(panel))[1]
+        seen, deaths = self._frailty_at_visits(X, panel, follow_up(panel)), self._deaths(found)
+        if self._frailty_ is None:
+            link = link_scores(self._counts(found), deaths, panel, weight)
+        dying = Marginal(deaths, self._joint_law())
+        return joint_evidence(evidence, seen, dying, panel, weight, self._sieve(1), link)
 
     def _effect(self) -> str:
         return "mean_ratio"
@@ -315,7 +368,10 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
     ) -> Prediction:
         """Predict the mean number of events from time 0 up to each time.
 
-        This is the mean if nobody died: patients who may die have fewer events on average.
+        Patients who may die have fewer events than this, and `icsurv.stats.predict_table` gives
+        their ``"mean_until_death"``. After a fit with deaths and a frailty, this is the mean if
+        nobody died. Otherwise it adds up the rate among survivors, which is the same only if those
+        with more events die no sooner.
 
         A step baseline is constant after the last visit, and a sieve keeps its last rate. With
         delayed entry, the count runs from the earliest entry.
@@ -369,10 +425,12 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
 
     def _held_out_means(self, X: Any, panel: Panel) -> Floats:
         (fitted, constant), mixing = self._smoothed_means(X, panel), self._score_rule_["mixing"]
+        fitted = fitted * self._frailty_at_visits(X, panel, follow_up(panel))
         return (1 - mixing) * fitted + mixing * constant
 
     def _held_out_terms(self, X: Any, panel: Panel) -> Floats:
-        return self._mixed_terms(panel, *self._smoothed_means(X, panel))
+        of_counts = self._mixed_terms(panel, *self._smoothed_means(X, panel))
+        return of_counts + self._death_terms(X, panel, held_out=True)[0](np.ones(len(panel)))
 
     def _mixed_terms(self, panel: Panel, fitted: Floats, constant: Floats) -> Floats:
         return mix(_poisson(panel, fitted), _poisson(panel, constant), self._score_rule_["mixing"])
@@ -380,14 +438,17 @@ class PanelCountMean(WithRegressionFunctions, FrailCurves):
     def _given_frailty(
         self, X: Any, y: Panel, held_out: bool
     ) -> tuple[Callable[[Floats], Floats], Floats]:
+        of_counts = self._count_terms(X, y, held_out)
+        of_death, before = self._death_terms(X, y, held_out)
+        return lambda frailty: of_counts(frailty) + of_death(frailty), before
+
+    def _count_terms(self, X: Any, y: Panel, held_out: bool) -> Callable[[Floats], Floats]:
         if held_out:
             fitted, constant = self._smoothed_means(X, y)
             fitted = fitted / self._law().mean
-            return lambda frailty: self._mixed_terms(
-                y, frailty[y.subject] * fitted, constant
-            ), np.zeros(len(y))
-        mean = np.diff(self._conditional(X, y).at(np.column_stack([y.start, y.end])))[:, 0]
-        return lambda frailty: xlogy(y.total[y.last], frailty) - frailty * mean, np.zeros(len(y))
+            return lambda frailty: self._mixed_terms(y, frailty[y.subject] * fitted, constant)
+        mean = np.diff(self._conditional(X, y).at(np.column_stack([y.start, y.last_visit])))[:, 0]
+        return lambda frailty: xlogy(y.total[y.last], frailty) - frailty * mean
 
 
 def _poisson(panel: Panel, means: Floats) -> Floats:

@@ -74,8 +74,8 @@ def pooled_visits(sample: KeptVisits | None, method: str) -> PooledVisits:
     if sample is None:
         raise ValueError(
             "Pointwise intervals and tests need a step baseline and no covariates, clusters, "
-            "sampling weights or delayed entry. Fit PanelCountMean(method='pseudo') to each group "
-            "with X=None, or fit a sieve and pass level= to predict_mean_function."
+            "sampling weights, delayed entry or deaths. Fit PanelCountMean(method='pseudo') to "
+            "each group with X=None, or fit a sieve and pass level= to predict_mean_function."
         )
     if not sample["pseudo"] and method != "subsampling":
         raise ValueError(

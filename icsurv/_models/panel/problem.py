@@ -108,6 +108,9 @@ class PanelProblem(Problem):
     def mean_count(self) -> float:
         return float(np.average(self.panel.total[self.panel.last], weights=self.weight))
 
+    def _row_covariates(self) -> Floats:
+        return self.Z[self._rows[1]]
+
     @cached_property
     def objective(self) -> IntervalLikelihood | GeneralIntervalLikelihood:
         (_, subject, weight), event = self._rows, (self._cut or self.layout).event
@@ -117,7 +120,7 @@ class PanelProblem(Problem):
         else:
             share = self.generators.share.take(subject, 1)
             plain = IntervalLikelihood.build(
-                self.layout, share, self.Z[subject], weight, event, self.penalty
+                self.layout, share, self._row_covariates(), weight, event, self.penalty
             )
         exposure = np.where(event, 0, weight)[plain.order]
         return replace(plain, exposure=exposure, total_weight=self.count_events() or 1.0)
@@ -152,18 +155,23 @@ class PanelProblem(Problem):
         """That of Poisson regression, in which a subject's information is its mean count."""
         if self.frailty is not None:
             return super().leverage(fit, efficient)
-        counts = fit.plain
         subject, root = self._rows[1], inverse_root(fit.information)
-        mean = np.bincount(subject[self.objective.order], counts.row_exposure)
-        moves = (
-            counts.exposure_scores()
-            .pooled(subject, len(mean))
-            .along(root, fit.to_increments(fit.slope @ root))
-        )
+        exposure, scores = self._exposures(fit)
+        mean = np.bincount(subject, exposure)
+        moves = scores.pooled(subject, len(mean)).along(root, fit.to_increments(fit.slope @ root))
         roots = moves / np.sqrt(np.where(mean > 0, mean, 1))[:, None]
         return Leverage(roots, mean / mean.sum(), 1), efficient @ root
 
+    def _exposures(self, fit: Fit) -> tuple[Floats, Scores]:
+        """Each row's weighted mean count, and its gradient."""
+        exposure = np.empty(len(self._rows[1]))
+        exposure[self.objective.order] = fit.plain.row_exposure
+        return exposure, fit.plain.exposure_scores()
+
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
-        strata = tabulate(self.layout, fit.plain.increments, n_strata, n_levels)
+        return self.baseline_of(fit.plain.increments, n_strata, n_levels)
+
+    def baseline_of(self, increments: Floats, n_strata: int, n_levels: list[int]) -> Baseline:
+        strata = tabulate(self.layout, increments, n_strata, n_levels)
         start, stop = float(self.panel.start.min()), float(self.panel.time.max())
         return Baseline(strata=strata, sieve=self.knots is not None, start=start, stop=stop)

@@ -1,0 +1,154 @@
+"""Panel counts that death ends: a simulator, its truths, and the likelihood as a plain integral."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import integrate, optimize, stats
+from scipy.special import gammaln, xlogy
+
+from icsurv import PanelCounts
+from icsurv.stats import predict_table, with_parameters
+
+VISITS = np.arange(1, 7) / 2
+NAMES = {"subject": "id", "time": "t", "count": "n", "cumulative": False, "death": "dead"}
+
+
+def mean_over(function, kind, variance):
+    """The mean of a function of the frailty, which may return an array."""
+    if kind == "gamma":
+        law = stats.loggamma(1 / variance, loc=np.log(variance))
+    else:
+        law = stats.norm(0, np.sqrt(variance))
+    ends = law.ppf(1e-14), law.isf(1e-14)
+    return integrate.quad_vec(
+        lambda x: function(np.exp(x)) * law.pdf(x), *ends, epsrel=1e-11, points=[-2, 0, 2]
+    )[0]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Two arms, with constant rates given the frailty: `rate` of events, and `hazard` of death."""
+
+    power: float = 1.0
+    variance: float = 1.0
+    kind: str = "gamma"
+    rate: float = 2.0
+    hazard: float = 0.25
+    ratio: float = 0.7
+    hazard_ratio: float = 0.6
+
+    def with_deaths(self, share):
+        """The same with the hazard at which this share dies by the last visit."""
+
+        def excess(hazard):
+            changed = Trial(**vars(self) | {"hazard": hazard})
+            return np.mean([changed.risk(arm, VISITS[-1]) for arm in (0, 1)]) - share
+
+        return Trial(**vars(self) | {"hazard": optimize.brentq(excess, 1e-3, 10)})
+
+    def _hazard(self, arm, u):
+        return self.hazard * self.hazard_ratio**arm * u**self.power
+
+    def risk(self, arm, time):
+        return 1 - mean_over(lambda u: np.exp(-self._hazard(arm, u) * time), *self._law)
+
+    def mean_until_death(self, arm, time):
+        def given(u):
+            hazard = self._hazard(arm, u)
+            return -u * self.rate * self.ratio**arm * np.expm1(-hazard * time) / hazard
+
+        return mean_over(given, *self._law)
+
+    @property
+    def _law(self):
+        return self.kind, self.variance
+
+    def table(self, rng, n, latest_entry=0.0, jitter=0.0):
+        """Everyone's last row is its death or the end of the trial, and has no count.
+
+        With a `latest_entry`, half enter late, and are left out if they have died by then.
+        """
+        arm, spread = np.arange(n) % 2, np.sqrt(self.variance)
+        if self.kind == "gamma":
+            u = rng.gamma(1 / self.variance, self.variance, n)
+        else:
+            u = np.exp(spread * rng.normal(size=n))
+        death = rng.exponential(size=n) / self._hazard(arm, u)
+        entry = rng.uniform(-latest_entry, latest_entry, n).clip(0)
+        times = entry[:, None] + VISITS - rng.uniform(0, jitter, (n, len(VISITS)))
+        gaps = np.diff(times, prepend=entry[:, None])
+        counts = rng.poisson((u * self.rate * self.ratio**arm)[:, None] * gaps)
+        (i, j), end = np.nonzero(times < death[:, None]), entry + VISITS[-1]
+        visits = pd.DataFrame({"id": i, "t": times[i, j], "n": counts[i, j], "dead": False})
+        last = pd.DataFrame({"id": range(n), "t": np.minimum(death, end), "dead": death < end})
+        table = pd.concat([visits, last[death > entry]], ignore_index=True)
+        return table.assign(arm=arm[table["id"]], entry=entry[table["id"]])
+
+    def draw(self, rng, n, latest_entry=0.0, jitter=0.0):
+        table, entry = self.table(rng, n, latest_entry, jitter), "entry" if latest_entry else None
+        return PanelCounts.from_visits(table, **NAMES, covariates=["arm"], entry=entry)
+
+
+@dataclass(frozen=True)
+class PlainJoint:
+    """The log-likelihood without factorials, for each subject's curves at a frailty of 1.
+
+    `mean`, `hazard` and `density` take a subject's number and times. The last is the hazard's rate.
+    """
+
+    y: np.ndarray
+    mean: object
+    hazard: object
+    density: object
+
+    @classmethod
+    def of(cls, model, X, y):
+        """From the public results of a fit that has limits."""
+        # With σ at 0, the risk of death shows the hazard at a frailty of 1.
+        given = with_parameters(model, {"root of frailty variance": 0}) if model.frailty else model
+        entry = y["entry"] if "entry" in y.dtype.names else np.zeros(len(y))
+        before = y["end"] - 1e-7 * (y["end"] - entry)
+        times = np.unique(np.concatenate([*y["times"], entry, before, y["end"]]))
+        table = predict_table(given, X, "mean_until_death", times)
+        hazards = -np.log1p(-table["risk_of_death"].to_numpy().reshape(len(y), -1))
+        means = given.predict_mean_function(X, times=times)
+
+        def hazard(i, when):
+            return hazards[i, times.searchsorted(when)]
+
+        def density(i, end):
+            return (hazard(i, end) - hazard(i, before[i])) / (end - before[i])
+
+        return cls(y, lambda i, when: means[i, times.searchsorted(when)], hazard, density)
+
+    def _sums(self):
+        """The part without the frailty; and each subject's count, mean, and hazards."""
+        fixed, rows = 0.0, []
+        for i, row in enumerate(self.y):
+            entry = row["entry"] if "entry" in self.y.dtype.names else 0.0
+            growth = np.diff(self.mean(i, np.append(entry, row["times"])))
+            fixed += xlogy(np.diff(row["counts"], prepend=0), growth).sum()
+            fixed += np.log(self.density(i, row["end"])) if row["died"] else 0
+            hazards = self.hazard(i, np.array([entry, row["end"]]))
+            rows.append([row["counts"][-1], growth.sum(), *hazards])
+        return fixed, *np.transpose(rows)
+
+    def closed_form(self, variance):
+        """For a gamma frailty with the power 1."""
+        (fixed, count, mean, before, hazard), shape = self._sums(), 1 / variance
+        events = count + self.y["died"]
+        terms = gammaln(shape + events) - gammaln(shape) + shape * np.log(shape + before)
+        return fixed + (terms - (shape + events) * np.log(shape + mean + hazard)).sum()
+
+    def integral(self, kind, variance, power):
+        fixed, count, mean, before, hazard = self._sums()
+        events = count + power * self.y["died"]
+        scale = xlogy(count, count / mean.clip(1e-300)) - count  # so that all are of like size
+
+        def given(u):
+            whole = events * np.log(u) - u * mean - u**power * hazard - scale
+            return np.exp([whole, -(u**power) * before])
+
+        whole, entering = np.log(mean_over(given, kind, variance))
+        return fixed + (whole + scale - entering).sum()
