@@ -2,7 +2,7 @@
 
 A target with a `deadline` has that field too. One from windows counts from the start of the
 origin's window, which is `width` long, and the event's window `opens` and closes at `right`. Its
-`left` is the shortest that the delay can be.
+`left` is the shortest that the delay can be. It has a field `growth` only if some row's is not 0.
 """
 
 from typing import Any
@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from icsurv._targets.calendar import as_moments, elapsed
 from icsurv._targets.columns import check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
+from icsurv._targets.origins import read_growth
 from icsurv._targets.tables import as_series
 from icsurv._targets.times import build_target, fields_of, merge_rounding
 from icsurv._typing import Floats, Target
 
-_FIELDS = ("left", "right", "entry", "deadline", "opens", "width")
+_FIELDS = ("left", "right", "entry", "deadline", "opens", "width", "growth")
 
 
 def holds_delays(y: Any) -> bool:
@@ -27,7 +28,8 @@ def holds_delays(y: Any) -> bool:
 
 def as_delays(y: Target) -> Target:
     """With every field, from any target of one event in normal form."""
-    usual = {"deadline": np.full(len(y), np.inf), "opens": y["left"], "width": np.zeros(len(y))}
+    zeros = np.zeros(len(y))
+    usual = {"deadline": zeros + np.inf, "opens": y["left"], "width": zeros, "growth": zeros}
     return build_target(
         **{name: y[name] if name in fields_of(y) else usual[name] for name in _FIELDS}
     )
@@ -59,7 +61,7 @@ def with_deadline(y: Target, deadline: Floats) -> Target:
     return build_target(**{name: fields[name] for name in _FIELDS if name in fields})
 
 
-def read_windows(ends: dict[str, ArrayLike | None], unit: Unit) -> Target:
+def read_windows(ends: dict[str, ArrayLike | None], growth: ArrayLike, unit: Unit) -> Target:
     """From the four ends and the deadline, by name, as numbers or as dates."""
     given = {name: as_series(end) for name, end in ends.items() if end is not None}
     if "deadline" in given:
@@ -112,7 +114,8 @@ def read_windows(ends: dict[str, ArrayLike | None], unit: Unit) -> Target:
         "event_left is after event_right, or infinite",
         "Check the order of the ends.",
     )
-    y = build_target(
-        left=np.maximum(opens - width, 0), right=closes, entry=0 * width, opens=opens, width=width
-    )
+    fields = {"left": np.maximum(opens - width, 0), "right": closes, "entry": 0 * width}
+    if (rates := read_growth(growth, width)).any():
+        fields["growth"] = rates
+    y = build_target(**fields, opens=opens, width=width)
     return with_deadline(y, since.get("deadline", np.full(len(y), np.inf)))

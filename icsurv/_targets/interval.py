@@ -125,6 +125,7 @@ class IntervalSurv:
         event_right: ArrayLike,
         *,
         deadline: ArrayLike | None = None,
+        growth: ArrayLike = 0.0,
         unit: Unit = None,
     ) -> Target:
         """Build the target for a delay whose two ends each lie in a window, for `ParametricIC`.
@@ -132,13 +133,17 @@ class IntervalSurv:
         Parameters
         ----------
         origin_left, origin_right : array-like of shape (n_samples,)
-            The origin, such as an infection, is equally likely anywhere between these times.
+            The origin, such as an infection, lies between these times.
         event_left, event_right : array-like of shape (n_samples,)
             The event, such as the first symptom, lies between these. A missing `event_right` means
             that it has not come yet.
         deadline : time or array-like of shape (n_samples,), optional
             The subject is in the sample only because its event had come by this time. One number
             or date holds for everyone.
+        growth : float or array-like of shape (n_samples,), default=0.0
+            The rate at which origins were growing more common, per unit of time: log(2) divided by
+            the doubling time, and negative in a decline. The origin's density in its window is
+            proportional to exp(growth * time), so at 0 it is equally likely anywhere.
         unit : str or timedelta, optional
             The unit in which to count, as in `from_arrays`, if the times are dates.
 
@@ -159,6 +164,12 @@ class IntervalSurv:
         >>> y = IntervalSurv.from_windows(*days, unit="days")
         >>> y["left"], y["right"]
         (array([4.]), array([8.]))
+
+        In an epidemic that doubles every five days:
+
+        >>> import numpy as np
+        >>> IntervalSurv.from_windows(*days, growth=np.log(2) / 5, unit="days")["growth"].round(2)
+        array([0.14])
         """
         ends = {
             "origin_left": origin_left,
@@ -166,7 +177,7 @@ class IntervalSurv:
             "event_left": event_left,
             "event_right": event_right,
         }
-        return read_windows({**ends, "deadline": deadline}, unit)
+        return read_windows({**ends, "deadline": deadline}, growth, unit)
 
     @staticmethod
     def from_dataframe(

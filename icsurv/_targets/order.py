@@ -22,7 +22,7 @@ _BY_SUBJECT = {
     *("X", "y", "sample_weight", "groups", "strata", "cluster", "start", "labels"),
     *("history", "state"),
     *("risk", "survival", "mean", "left", "right", "entry", "time", "death", "cause"),
-    *("deadline", "origin_left", "origin_right", "event_left", "event_right"),
+    *("deadline", "origin_left", "origin_right", "event_left", "event_right", "growth"),
 }
 _CARRY = "Name the column in the builder's covariates, and take it from X, as in X.pop('weight')."
 

@@ -234,13 +234,13 @@ def frail_state_models():
     return X, y, [model]
 
 
-def delay_models():
+def delay_models(**stated):
     rng = np.random.default_rng(0)
     X, first = pd.DataFrame({"x": rng.normal(size=99)}), rng.integers(9, size=99)
     day = np.floor(first + rng.gamma(4, 1, 99))
     return (
         X,
-        IntervalSurv.from_windows(first, first + 1, day, day + 1, deadline=day + 6),
+        IntervalSurv.from_windows(first, first + 1, day, day + 1, deadline=day + 6, **stated),
         [ParametricIC()],
     )
 
@@ -276,6 +276,7 @@ FAMILIES = {
     "frail-states": frail_state_models,
     "repeated": repeated_models,
     "delay": delay_models,
+    "growth": lambda: delay_models(growth=np.linspace(-0.5, 1, 99)),
     "changing": changing_models,
     "smooth": smooth_models,
     "additive": additive_models,

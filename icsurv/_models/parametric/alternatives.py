@@ -1,10 +1,16 @@
 """Each row's likelihood as a ratio of two weighted sums of the chances of intervals.
 
-The sums run over the origin's place in its window. The lower one is the chance of being sampled.
+With the origin at u in its window, the event between a and b, and a deadline D, it is
+
+    ∫ g(u) [F(b - u) - F(a - u)] du / ∫ g(u) F(D - u) du,
+
+where F is the delay's distribution and g the origin's density (`_targets/origins.py`). The lower
+integral is the chance of being sampled. For an even g, see Reich et al. (2009), "Estimating
+incubation period distributions with coarse data".
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -13,6 +19,7 @@ from icsurv._likelihoods.quadrature import Resolution
 from icsurv._models.parametric.distributions import Family
 from icsurv._models.parametric.jets import Jet
 from icsurv._targets.delays import as_delays
+from icsurv._targets.origins import log_density
 from icsurv._typing import Bools, Floats, Ints, Target
 
 _SIZES = (12, 24, 48, 96, 192)
@@ -36,17 +43,14 @@ class Alternatives:
     def of_events(cls, y: Target, n_nodes: int) -> "Alternatives":
         y, rows = as_delays(y), np.arange(len(y))
         opens, closes, width = y["opens"], y["right"], y["width"]
-        is_exact, is_spread = opens == closes, (width > 0) & (opens < closes)
-        # An exact event has the mean density over the window, which is the chance of an interval.
-        log_weight = -np.log(np.where(is_exact & (width > 0), width, 1))
-        plain = cls(rows, y["left"], closes, log_weight)._take(~is_spread)
+        plain = cls(rows, y["left"], closes, 0 * width)._take(width == 0)
         # The integrand has a kink where the origin passes the start of the event's window.
-        meets = np.minimum(width, opens)
-        before = _over_origins(opens, closes, 0 * width, meets * is_spread, width, n_nodes)
+        meets, is_spread = np.minimum(width, opens), opens < closes
+        before = _over_origins(y, opens, closes, 0 * width, meets * is_spread, n_nodes)
         within = _over_origins(
-            opens, closes, meets, np.minimum(width, closes) * is_spread, width, n_nodes
+            y, opens, closes, meets, np.minimum(width, closes) * is_spread, n_nodes
         )
-        return _joined([plain, before, within])
+        return _joined([plain, before, within, *_of_exact_events(y, n_nodes)])
 
     @classmethod
     def of_sampling(cls, y: Target, n_nodes: int) -> "Alternatives":
@@ -55,14 +59,8 @@ class Alternatives:
         entry, deadline, width = y["entry"], y["deadline"], y["width"] * np.isfinite(y["deadline"])
         plain = cls(np.arange(len(y)), entry, deadline, 0 * entry)
         plain = plain._take(((entry > 0) | np.isfinite(deadline)) & (width == 0))
-        return _joined(
-            [
-                plain,
-                _over_origins(
-                    entry, deadline, 0 * width, np.minimum(width, deadline), width, n_nodes
-                ),
-            ]
-        )
+        latest = np.minimum(width, deadline)
+        return _joined([plain, _over_origins(y, entry, deadline, 0 * width, latest, n_nodes)])
 
     def _take(self, chosen: Bools | Ints) -> "Alternatives":
         return Alternatives(*(own[chosen] for own in vars(self).values()))
@@ -77,6 +75,8 @@ class Alternatives:
         lived, log_hazard = family.hazards(values, self.row[later], self.left[later])
         lived = lived.placed(later, len(self.row))
         within = family.hazards(values, self.row[closed], self.right[closed])[0] - lived[closed]
+        # Rounding can leave less than nothing within a very short interval.
+        within = replace(within, value=within.value.clip(0))
         return lived, within, log_hazard[later.searchsorted(exact)]
 
     @cached_property
@@ -137,21 +137,46 @@ class RowSums:
         return self._built[size]
 
 
-def _over_origins(
-    opens: Floats, closes: Floats, low: Floats, high: Floats, width: Floats, n_nodes: int
-) -> Alternatives:
-    """Gauss's nodes for origins from `low` to `high`, closer together where a delay may reach 0."""
+def _nodes(y: Target, low: Floats, high: Floats, n_nodes: int) -> tuple[Ints, Floats, Floats]:
+    """The row, place and log weight of Gauss's nodes for origins from `low` to `high`.
+
+    They are closer together near `high`, where a delay may reach 0.
+    """
     rows = np.flatnonzero(high > low)
     points, weights = _legendre(n_nodes)
     share, length = (points + 1) / 2, (high - low)[rows, None]
     origin = high[rows, None] - length * share**2
-    left, right = ((own[rows, None] - origin).clip(0).ravel() for own in (opens, closes))
-    return Alternatives(
-        rows.repeat(n_nodes),
-        left,
-        right,
-        np.log(weights * share * length / width[rows, None]).ravel(),
-    )
+    density = log_density(origin, y["width"][rows, None], y["growth"][rows, None])
+    log_weight = np.log(weights * share * length) + density
+    return rows.repeat(n_nodes), origin.ravel(), log_weight.ravel()
+
+
+def _over_origins(
+    y: Target, opens: Floats, closes: Floats, low: Floats, high: Floats, n_nodes: int
+) -> Alternatives:
+    """The chance of an event from `opens` to `closes`, with an origin from `low` to `high`."""
+    row, origin, log_weight = _nodes(y, low, high, n_nodes)
+    left, right = ((own[row] - origin).clip(0) for own in (opens, closes))
+    return Alternatives(row, left, right, log_weight)
+
+
+def _of_exact_events(y: Target, n_nodes: int) -> list[Alternatives]:
+    """The mean density over a window, by parts, since a delay's density may be infinite at 0.
+
+    The origin's density is its least value, plus layers of height |r| g(u) du that reach from each
+    u to the likelier end. Over a layer, the delay's density adds up to the chance of an interval.
+    """
+    time, width, growth = y["right"], y["width"], y["growth"]
+    latest = np.minimum(width, time) * (y["opens"] == time)
+    row = np.flatnonzero(latest)
+    least = log_density((latest * (growth < 0))[row], width[row], growth[row])
+    whole = Alternatives(row, y["left"][row], time[row], least)
+
+    row, origin, log_weight = _nodes(y, 0 * width, latest * (growth != 0), n_nodes)
+    delay, rises = time[row] - origin, growth[row] > 0
+    left, right = np.where(rises, y["left"][row], delay), np.where(rises, delay, time[row])
+    layers = Alternatives(row, left, right, log_weight + np.log(np.abs(growth[row])))
+    return [whole, layers._take(left < right)]
 
 
 def _joined(parts: list[Alternatives]) -> Alternatives:
