@@ -5,6 +5,11 @@ import numpy as np
 DAYS = 42
 
 
+def wave(peak, rise, fall):
+    """The log incidence of an epidemic that rises at one rate and then falls at another."""
+    return lambda times: -np.logaddexp(rise * (peak - times), fall * (times - peak))
+
+
 def line_list(rng, n, growth, width, *, deadline=DAYS, on_grid=True, median=5, spread=0.45):
     """The four ends of n cases' windows, of those whose onset came by the deadline.
 

@@ -53,6 +53,7 @@ _CODES: dict[type[IcsurvWarning], list[str]] = {
         "fewer_by_death",
         "frailty_with_entry",
         "frequent_changes",
+        "growth_in_windows",
         "held_trajectory",
         "negative_hazard",
         "states_as_one_event",

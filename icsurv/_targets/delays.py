@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from icsurv._targets.calendar import as_moments, elapsed
 from icsurv._targets.columns import check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
-from icsurv._targets.origins import read_growth
+from icsurv._targets.epidemic_curve import warn_of_growth
+from icsurv._targets.origins import UNSTATED, read_growth
 from icsurv._targets.tables import as_series
 from icsurv._targets.times import build_target, fields_of, merge_rounding
 from icsurv._typing import Floats, Target
@@ -118,4 +119,8 @@ def read_windows(ends: dict[str, ArrayLike | None], growth: ArrayLike, unit: Uni
     if (rates := read_growth(growth, width)).any():
         fields["growth"] = rates
     y = build_target(**fields, opens=opens, width=width)
-    return with_deadline(y, since.get("deadline", np.full(len(y), np.inf)))
+    y = with_deadline(y, since.get("deadline", np.full(len(y), np.inf)))
+    if growth is UNSTATED and len(y):
+        first = origin.take(np.zeros(len(y), dtype=int)).reset_index(drop=True)
+        warn_of_growth(y, elapsed(origin, first, ("origin_left", "origin_left"), unit))
+    return y

@@ -21,6 +21,7 @@ from icsurv._targets.illness_death import (
     warn_of_conversion,
 )
 from icsurv._targets.order import remember_source, same_order
+from icsurv._targets.origins import UNSTATED
 from icsurv._targets.suspects import warn_of_codes, warn_of_tests_at_zero
 from icsurv._targets.tables import (
     checked_table,
@@ -125,7 +126,7 @@ class IntervalSurv:
         event_right: ArrayLike,
         *,
         deadline: ArrayLike | None = None,
-        growth: ArrayLike = 0.0,
+        growth: ArrayLike = UNSTATED,
         unit: Unit = None,
     ) -> Target:
         """Build the target for a delay whose two ends each lie in a window, for `ParametricIC`.
@@ -143,7 +144,9 @@ class IntervalSurv:
         growth : float or array-like of shape (n_samples,), default=0.0
             The rate at which origins were growing more common, per unit of time: log(2) divided by
             the doubling time, and negative in a decline. The origin's density in its window is
-            proportional to exp(growth * time), so at 0 it is equally likely anywhere.
+            proportional to exp(growth * time), so at 0 it is equally likely anywhere. If you
+            leave it out, there is a warning when the windows show growth or decline that matters.
+            Any value that you pass, even 0, is taken on trust.
         unit : str or timedelta, optional
             The unit in which to count, as in `from_arrays`, if the times are dates.
 

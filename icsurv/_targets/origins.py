@@ -19,6 +19,13 @@ _STEEPEST = 1000
 _ALMOST_EVEN = 1e-5
 
 
+class _Unstated(float):
+    """A default that can be told from the same number when a user gives it."""
+
+
+UNSTATED = _Unstated(0.0)
+
+
 def read_growth(growth: ArrayLike, width: Floats) -> Floats:
     """A rate for each window, from one for all or one for each."""
     given = np.full(len(width), growth) if pd.api.types.is_scalar(growth) else growth
@@ -26,7 +33,7 @@ def read_growth(growth: ArrayLike, width: Floats) -> Floats:
     if np.asarray(given).dtype.kind == "b":
         raise ValueError(f"growth must be a number, not True or False. {meaning}")
     rates = as_numbers(given, "growth", meaning)
-    check_lengths(windows=width, growth=rates)
+    check_lengths(origins=width, growth=rates)
     refuse_rows(~np.isfinite(rates), "growth is missing or infinite", meaning)
     refuse_rows(
         np.abs(rates) * width > _STEEPEST,

@@ -174,7 +174,7 @@ def test_the_target_holds_its_growth_and_one_without_has_no_such_field():
         ([0.1, np.nan], "growth is missing or infinite in row 1"),
         (np.inf, "growth is missing or infinite"),
         (None, "growth is missing or infinite"),
-        ([0.1], "windows has 2, growth has 1"),
+        ([0.1], "origins has 2, growth has 1"),
         ([[0.1, 0.1]], "growth must be one-dimensional"),
         ("fast", "growth"),
         (True, "not True or False"),
