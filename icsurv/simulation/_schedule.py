@@ -42,11 +42,7 @@ class Schedule:
     ) -> "Schedule":
         """`visits` come from `read_visits`, and `start` has a time for each subject."""
         if until is not None:
-            end = as_times(np.atleast_1d(until), "until")
-            if np.ndim(until) and len(end) != len(start):
-                raise ValueError(
-                    f"until has {len(end)} times for {len(start)} rows. Give one, or one per row."
-                )
+            end = read_until(until, len(start))
         elif visits is not None:
             end = np.fmax.reduce(visits, axis=-1, initial=0)
         else:
@@ -93,6 +89,14 @@ def require_room(n_rows: float, n_columns: int) -> None:
         f"A table of about {n_rows:,.0f} rows",
         "Simulate fewer subjects at a time, with fewer visits or for less long.",
     )
+
+
+def read_until(until: ArrayLike, n_rows: int) -> Floats:
+    """A time for each row."""
+    end = as_times(np.atleast_1d(until), "until")
+    if np.ndim(until) and len(end) != n_rows:
+        raise ValueError(f"until has {len(end)} times for {n_rows} rows. Give one, or one per row.")
+    return np.broadcast_to(end, n_rows)
 
 
 def read_visits(visits: Visits | None) -> Floats | None:

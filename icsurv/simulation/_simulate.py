@@ -21,9 +21,10 @@ from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import listing
 from icsurv._targets.order import same_order
+from icsurv._targets.origins import draw_origins, read_growth
 from icsurv._typing import Floats
 from icsurv.simulation._events import draw_events
-from icsurv.simulation._schedule import Schedule, Visits, read_visits, require_room
+from icsurv.simulation._schedule import Schedule, Visits, read_until, read_visits, require_room
 from icsurv.simulation._states import draw_states
 from icsurv.stats._table_input import Labels, State
 
@@ -41,6 +42,7 @@ def simulate(
     until: ArrayLike | None = None,
     start: ArrayLike | None = None,
     state: State = None,
+    growth: ArrayLike | None = None,
     random_state: Seed = None,
 ) -> pd.DataFrame:
     """Draw what a study would see of some subjects, if the model were true.
@@ -70,6 +72,10 @@ def simulate(
         probability of each by its label. By default it is the first, or is drawn from
         ``initial_probabilities_`` if the fit had to estimate those, or from each row's own chances
         under `initial_covariates`.
+    growth : float or array-like of shape (n_samples,), optional
+        Put the subjects on a calendar that runs from 0 to `until`, as in an epidemic. Each one's
+        origin is drawn with a density proportional to exp(growth * time), and it is followed for
+        the time that is left. `visits`, `start` and the table's times still count from the origin.
     random_state : int, RandomState or Generator, optional
 
     Returns
@@ -90,6 +96,7 @@ def simulate(
         - With informative visits, ``prompted`` marks those that were not scheduled.
         - Without `visits`, one event or counts have no row at the start. Each row covers the
           time since its own ``start``.
+        - With `growth`, ``origin`` is the subject's place on the calendar.
         - X's columns follow.
 
     Notes
@@ -129,14 +136,28 @@ def simulate(
     """
     inner, rows = unwrap(model, X)
     fitted, times = require_model(inner, "simulate"), read_visits(visits)
-    n_rows = count_subjects(X, times, until, start, state)
+    n_rows = count_subjects(X, times, until, start, state, growth)
     n_columns = _MOST_OWN_COLUMNS + (0 if X is None else np.shape(X)[-1])
-    table = draw_table(
-        fitted, rows, times, generator(random_state), (n_rows, n_columns), until, start, state
-    )
+    rng, origins = generator(random_state), None
+    if growth is not None:
+        origins, until = _on_a_calendar(growth, until, n_rows, rng)
+    table = draw_table(fitted, rows, times, rng, (n_rows, n_columns), until, start, state)
+    if origins is not None:
+        table["origin"] = origins[table["subject"]]
     if X is None:
         return table
     return _with_columns(table, as_table(X.toarray() if issparse(X) else X))
+
+
+def _on_a_calendar(
+    growth: ArrayLike, until: ArrayLike | None, n_rows: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Each subject's origin, and the time from then to the calendar's end."""
+    if until is None:
+        raise ValueError("growth needs until, the end of the calendar on which origins are drawn.")
+    end = read_until(until, n_rows)
+    origins = draw_origins(end, read_growth(growth, end), rng)
+    return origins, end - origins
 
 
 def generator(random_state: Seed) -> np.random.Generator:
