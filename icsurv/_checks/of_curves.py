@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from icsurv._baselines.episodes import ranges
 from icsurv._baselines.knots import event_ends
@@ -67,6 +68,26 @@ def curve_evidence(
     return _of_counts(curves, row, start, stop, new, weight, edges, has_formula)
 
 
+@dataclass(frozen=True)
+class Blend:
+    """Rows whose scores are sums of those of some `intervals`, each of which has its `row`.
+
+    `shares` has the factors, by row and interval.
+    """
+
+    intervals: Target
+    row: Ints
+    shares: sparse.csr_array
+
+
+def blended_evidence(curves: Curves, y: Target, weight: Floats, blend: Blend) -> Evidence:
+    """For curves that have a formula."""
+    edges = cell_edges(*event_ends(y, weight / 2))
+    levels = curves.at(edges).clip(0, _ENDLESS)[blend.row]
+    slopes, fitted = _interval_slopes(curves.take(blend.row), blend.intervals, levels)
+    return _of_rows(blend.shares @ slopes, blend.shares @ fitted, y, weight, edges, True)
+
+
 def _edges(times: Floats, weight: Floats, knots: Floats | None) -> Floats:
     """At a sieve's own knots, so that no check sees how rough it is within a piece."""
     edges = cell_edges(times, weight)
@@ -84,10 +105,8 @@ def _stretches(
     return Stretches(term, cell, start, slopes[term, cell], weight[term], total, has_formula)
 
 
-def _of_intervals(
-    curves: Curves, y: Target, weight: Floats, edges: Floats, has_formula: bool
-) -> Evidence:
-    """A term is log(1 - exp(-within)) - lived."""
+def _interval_slopes(curves: Curves, y: Target, levels: Floats) -> tuple[Floats, Floats]:
+    """Those of log(1 - exp(-within)) - lived: in each cell's log rate, and in the parameters."""
     happened, entry = np.isfinite(y["right"]), y["entry"]
     left, right = y["left"].copy(), np.where(happened, y["right"], y["left"])
     moment = _MOMENT * np.maximum(right, 1e-3 * right.mean())
@@ -97,17 +116,30 @@ def _of_intervals(
     lived, within = _Growth(curves, entry, left), _Growth(curves, left, right)
     with np.errstate(divide="ignore", over="ignore"):
         pull = np.where(within.total > 0, 1 / np.expm1(within.total), 0)[:, None]
+    by_cell = pull * within.by_cell(levels) - lived.by_cell(levels)
+    return by_cell, pull * within.gradients() - lived.gradients()
 
-    levels, n = curves.at(edges).clip(0, _ENDLESS), len(y)
-    slopes = pull * within.by_cell(levels) - lived.by_cell(levels)
-    evidence = Evidence(
-        subject=np.arange(n),
-        residual=np.ones(n),
-        variance=np.ones(n),
-        fitted=pull * within.gradients() - lived.gradients(),
-        stretches=[_stretches(slopes, weight, 1.0 * happened, edges, has_formula)],
+
+def _of_rows(
+    slopes: Floats, fitted: Floats, y: Target, weight: Floats, edges: Floats, has_formula: bool
+) -> Evidence:
+    """Each row is one term, with one event at most."""
+    return Evidence(
+        subject=np.arange(len(y)),
+        residual=np.ones(len(y)),
+        variance=np.ones(len(y)),
+        fitted=fitted,
+        stretches=[_stretches(slopes, weight, 1.0 * np.isfinite(y["right"]), edges, has_formula)],
         middle=middle_of(edges),
     )
+
+
+def _of_intervals(
+    curves: Curves, y: Target, weight: Floats, edges: Floats, has_formula: bool
+) -> Evidence:
+    levels = curves.at(edges).clip(0, _ENDLESS)
+    slopes, fitted = _interval_slopes(curves, y, levels)
+    evidence = _of_rows(slopes, fitted, y, weight, edges, has_formula)
     if not (len(edges) and np.ptp(levels[:, -1]) > 0):
         return evidence
     # The frail go first, so a frailty lowers a rate by the hazard that has been lived through.

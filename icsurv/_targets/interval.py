@@ -446,8 +446,8 @@ def as_interval_target(y: Any) -> Target:
     elif holds_delays(y):
         raise ValueError(
             "y has a deadline or an uncertain origin, which would be ignored here and bias the "
-            "result. Only ParametricIC takes such a target, with its score, predictions and "
-            "tests of coefficients."
+            "result. Only ParametricIC takes such a target, with its score, predictions, "
+            "tests of coefficients and diagnose."
         )
     elif "death" in fields:
         raise ValueError(

@@ -80,7 +80,8 @@ def diagnose(
         the rows. ``remedy`` says what to do about a row that is ``flagged``, and is otherwise
         empty. The checks are ``"baseline_form"``, ``"proportional_hazards"``, ``"linearity"``,
         ``"interaction"``, ``"visit_times"``, ``"missing_transition"``, ``"time_in_state"``,
-        ``"heterogeneity"`` and ``"goodness_of_fit"``. One that does not apply has no row.
+        ``"heterogeneity"``, ``"growth"`` and ``"goodness_of_fit"``. One that does not apply has no
+        row.
 
     Examples
     --------
@@ -94,7 +95,7 @@ def diagnose(
     """
     model, X = unwrap(model, X)
     checked = require_model(model, "diagnose", fitted=False)
-    _refuse_unsuitable(checked, y)
+    _refuse_lasso(checked)
     checked._read_target(y)
     if Can.COVARIATES not in checked._traits.can:  # a lone step function assumes no form
         return _as_table([])
@@ -125,20 +126,15 @@ def diagnose(
             "The fit reached no maximum, so the table has only the checks that can say why. Attend "
             "to the fit's own warning, and check again.",
         )
-    return _table(rows, Remedies(parameters, fitted, evidence.middle))
+    return _table(rows, Remedies(parameters, fitted, evidence.middle, holds_delays(y)))
 
 
-def _refuse_unsuitable(model: Model, y: Target) -> None:
+def _refuse_lasso(model: Model) -> None:
     penalty = model._settings().penalty
     if penalty.alpha and penalty.l1_ratio:
         raise ValueError(
             "diagnose does not take a lasso, which chose its columns from the same data. Check a "
             "fit of the chosen columns with l1_ratio=0."
-        )
-    if holds_delays(y):
-        raise ValueError(
-            "diagnose does not take a target with a deadline or windows. Compare distributions "
-            "by their cross-validated score instead."
         )
 
 

@@ -18,17 +18,22 @@ CHECKS = (
     "missing_transition",
     "time_in_state",
     "heterogeneity",
+    "growth",
     "goodness_of_fit",
 )
 
 
 @dataclass(frozen=True)
 class Remedies:
-    """`parameters` are the user's own. `middle` is a time that halves the events."""
+    """`parameters` are the user's own. `middle` is a time that halves the events.
+
+    A target that `has_delays` suits only a parametric model, so no other is advised.
+    """
 
     parameters: Mapping[str, object]
     fitted: Model
     middle: float
+    has_delays: bool
 
     def of(self, departure: Departure) -> str:
         return str(getattr(self, departure.check)(departure))
@@ -40,6 +45,10 @@ class Remedies:
         return departure.column if name == f"x{departure.column}" else name
 
     def baseline_form(self, departure: Departure) -> str:
+        if self.has_delays:
+            return (
+                "Try another distribution. Check the deadline too, and the growth of any windows."
+            )
         if "distribution" in self.parameters:
             return "Try another distribution, or fit CoxPHIC(baseline='smooth')."
         if "graph" in self.parameters:
@@ -51,7 +60,7 @@ class Remedies:
         periods = f"time_effects={{{column!r}: [{float(f'{self.middle:.3g}'):g}]}}"
         if "time_effects" in self.parameters:
             return f"Set {periods}."
-        if self.fitted._facts().repeats or "method" in self.parameters:
+        if self.fitted._facts().repeats or self.has_delays or "method" in self.parameters:
             return f"Set strata={column!r}, after grouping its values if it has many."
         return f"Set strata={column!r} if it has few values, or fit CoxPHIC({periods})."
 
@@ -85,6 +94,12 @@ class Remedies:
             return "Add the covariates that are missing, or set frailty='gamma'."
         return "Add the covariates that are missing, or fit MultiStateIC with frailty='gamma'."
 
+    def growth(self, departure: Departure) -> str:
+        return (
+            "Pass the epidemic's rate to from_windows as growth, or correct it. Delays that differ "
+            "between wide and narrow windows can look the same."
+        )
+
     def goodness_of_fit(self, departure: Departure) -> str:
         if has_states(self.fitted) and departure.move is None:
             return (
@@ -94,4 +109,5 @@ class Remedies:
                 "only at the visits, as monthly accounts do, no model here fits: use the shares "
                 "in transition_counts."
             )
-        return "Mend any other flag first. Then try another kind of model."
+        other = "distribution" if self.has_delays else "kind of model"
+        return f"Mend any other flag first. Then try another {other}."

@@ -14,6 +14,7 @@ from icsurv._models.parametric.alternatives import log_likelihoods
 from icsurv._models.parametric.distributions import Family
 from icsurv._models.parametric.jets import Jet
 from icsurv._models.parametric.problem import ParametricProblem
+from icsurv.simulation import simulate
 from oracles.epidemics import line_list
 
 # pprimarycensored of primarycensored 1.3.0 with dexpgrowth, at TIMES. Its own error reaches 1.4e-5.
@@ -199,3 +200,46 @@ def test_whatever_cannot_use_the_growth_refuses_the_target():
     ]:
         with pytest.raises(ValueError, match="deadline or an uncertain origin"):
             call()
+
+
+def test_the_evidence_has_the_scores_of_the_likelihood():
+    X, y, weight = varied()
+    model, solved = ParametricIC("gamma", cure=True)._refit(X, y, weight)
+    evidence, fitted = model._evidence(X, y, solved), stats.parameters(model)[0]
+
+    def terms(values):
+        moved = stats.with_parameters(model, values)
+        curves = moved._general(moved._read_covariates(X)[1])
+        return log_likelihoods(y, curves.family, curves.variables())
+
+    slopes = [(terms(fitted + step) - terms(fitted - step)) / 2e-5 for step in 1e-5 * np.eye(5)]
+    assert_allclose(evidence.fitted, np.transpose(slopes), atol=1e-4)
+
+
+def test_diagnose_flags_a_wrong_growth_and_a_wrong_distribution():
+    ends = line_list(np.random.default_rng(0), 1200, 0.2, [1, 14])
+
+    def flags(distribution, growth):
+        y = IntervalSurv.from_windows(*ends, deadline=42, growth=growth)
+        table = stats.diagnose(ParametricIC(distribution), None, y)
+        assert not table["remedy"].str.contains("Cox").any()
+        return table.loc[table["flagged"], "check"].tolist()
+
+    assert flags("lognormal", 0.2) == []
+    assert "growth" in flags("lognormal", 0)
+    assert "baseline_form" in flags("weibull", 0.2)
+
+
+@pytest.mark.parametrize("growth", [0.2, 0, -0.1])
+def test_a_simulated_epidemic_has_its_growth_and_the_models_delays(growth):
+    ends = line_list(np.random.default_rng(0), 300, 0, 1)
+    model = ParametricIC("lognormal").fit(None, IntervalSurv.from_windows(*ends, deadline=42))
+    table = simulate(model, None, until=42, growth=np.full(3000, growth), random_state=0)
+    origin, time, is_ill = table["origin"], table["time"], table["status"] == 1
+    share = np.expm1(growth * origin) / np.expm1(growth * 42) if growth else origin / 42
+    assert laws.kstest(share, "uniform").pvalue > 1e-3
+    assert_allclose((origin + time)[~is_ill], 42)
+    law = laws.lognorm(model.scale_, scale=np.exp(model.intercept_))
+    assert laws.kstest((law.cdf(time) / law.cdf(42 - origin))[is_ill], "uniform").pvalue > 1e-3
+    with pytest.raises(ValueError, match="growth needs until"):
+        simulate(model, None, [1, 2], growth=[growth])

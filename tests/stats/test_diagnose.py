@@ -156,7 +156,7 @@ def test_wrappers_and_refusals():
     with pytest.raises(ValueError, match="does not take a lasso"):
         diagnose(ic.CoxPHIC(alpha=1, l1_ratio=1), X, y)
     with pytest.raises(ValueError, match="deadline"):
-        diagnose(ic.ParametricIC(), None, ic.IntervalSurv.from_arrays([1, 2], [2, 3], deadline=4))
+        diagnose(ic.CoxPHIC(), None, ic.IntervalSurv.from_arrays([1, 2], [2, 3], deadline=4))
     with pytest.raises(ValueError, match="no maximum to check"):
         diagnose(ic.CoxPHIC(max_iter=1), X, y)
     with pytest.warns(ConvergenceWarning, match="only the checks that can say why"):

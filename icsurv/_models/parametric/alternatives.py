@@ -92,6 +92,16 @@ class Alternatives:
         self, family: Family, values: Mapping[str, Jet], hazards: tuple[Jet, Jet, Jet]
     ) -> Jet:
         """For each of the `rows`."""
+        return self._log_terms(family, values, hazards).log_sums(self.row)
+
+    def shares(self, family: Family, values: Mapping[str, Jet]) -> Floats:
+        """Each interval's part of its row's sum."""
+        logs = self._log_terms(family, values, self.hazards(family, values))
+        return np.exp(logs.value - logs.log_sums(self.row).value[self.rows.searchsorted(self.row)])
+
+    def _log_terms(
+        self, family: Family, values: Mapping[str, Jet], hazards: tuple[Jet, Jet, Jet]
+    ) -> Jet:
         (lived, within, log_hazard), (_, closed, exact), n = hazards, self._kinds, len(self.row)
         if "frailty" in values:
             frailty = values["frailty"][self.row]
@@ -107,7 +117,7 @@ class Alternatives:
             events = np.flatnonzero(np.isfinite(self.right))
             still = family.log_survival(lived[censored], cure[censored])
             logs = (logs - cure.softplus())[events].placed(events, n) + still.placed(censored, n)
-        return (logs + self.log_weight).log_sums(self.row)
+        return logs + self.log_weight
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.spans import spans_of
+from icsurv._checks.evidence import Evidence
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import terms
 from icsurv._design.regression import Sample, follow_up
@@ -29,7 +30,9 @@ from icsurv._models.parametric.alternatives import log_likelihoods
 from icsurv._models.parametric.cure import cure_terms, warn_of_short_follow_up, whiten_parts
 from icsurv._models.parametric.curves import ParametricHazards
 from icsurv._models.parametric.distributions import DISTRIBUTIONS, WITH_SHAPE, Family
+from icsurv._models.parametric.evidence import delay_evidence
 from icsurv._models.parametric.general_curves import GeneralParametricHazards
+from icsurv._models.parametric.general_likelihood import GeneralParametricPoint
 from icsurv._models.parametric.jets import Jet
 from icsurv._models.parametric.problem import ParametricProblem
 from icsurv._models.parametric.results import fitted_variables, own_parameters, variables_part
@@ -278,6 +281,14 @@ class ParametricIC(FrailCurves, SurvivalEstimator):
             log_likelihoods(y, Family("exponential", 1.0, False), constant),
         )
         return mix(*terms, rule["mixing"])
+
+    def _evidence(self, X: Any, y: Target, solved: Solved) -> Evidence:
+        if not holds_delays(y):
+            return super()._evidence(X, y, solved)
+        target, point = self._read_target(y), solved.fit.point
+        assert isinstance(point, GeneralParametricPoint)
+        curves = self._general(self._read_covariates(X, len(y), follow_up(target))[1])
+        return delay_evidence(curves, target, solved.problem.weight, point.sums)
 
     def _parts(self) -> list[Part]:
         parts = super()._parts()

@@ -74,7 +74,8 @@ class GeneralParametricPoint:
         self, model: GeneralParametricLikelihood, coef: Floats, increments: Floats
     ) -> None:
         self.coef, self.increments, self._model = coef, increments, model
-        self._events, self._sampling = model.sums.current()
+        self.sums = model.sums.current()
+        self._events, self._sampling = self.sums
         self._p = p = model.Z["location"].shape[1]
         levels = increments.reshape(-1, model.n_strata)[:, model.stratum]
         self._values = dict(zip(model.family.variables, levels, strict=True))
