@@ -17,6 +17,8 @@ from icsurv._typing import Floats, Ints, Target
 _MOMENT = 1e-7
 # Stands for the infinite hazard of a piece that nobody lived through.
 _ENDLESS = 1e12
+# The reciprocal of a smaller hazard could overflow.
+_NOTHING = 1e-300
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ def _interval_slopes(curves: Curves, y: Target, levels: Floats) -> tuple[Floats,
     right[brief] = np.maximum(right, entry + moment)[brief]
     lived, within = _Growth(curves, entry, left), _Growth(curves, left, right)
     with np.errstate(divide="ignore", over="ignore"):
-        pull = np.where(within.total > 0, 1 / np.expm1(within.total), 0)[:, None]
+        pull = np.where(within.total > _NOTHING, 1 / np.expm1(within.total), 0)[:, None]
     by_cell = pull * within.by_cell(levels) - lived.by_cell(levels)
     return by_cell, pull * within.gradients() - lived.gradients()
 

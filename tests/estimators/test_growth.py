@@ -125,6 +125,14 @@ def test_derivatives_with_a_cure_covariates_and_weights_are_finite_differences()
     assert_allclose(curvature.dense(), -slopes[2:, 3:], rtol=1e-4, atol=1e-4)
 
 
+def test_a_chance_near_the_smallest_float_has_derivatives():
+    """Some node of a wide window often has one, and a NaN there would end the search."""
+    log_hazard = np.log([1e-310])
+    found = Jet.of(log_hazard, 1, 0).exp().log_chance()
+    assert_allclose(np.r_[found.value, found.first[0]], [log_hazard[0], 1])
+    assert_allclose(found.second, 0, atol=1e-9)
+
+
 def test_weights_are_copies_and_rows_that_differ_only_in_growth_stay_apart():
     ends = line_list(np.random.default_rng(0), 600, 0.2, 7)
     growth, weight = np.resize([0.3, 0.1], 600), np.resize([1, 2, 3], 600)

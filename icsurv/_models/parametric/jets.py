@@ -61,12 +61,11 @@ class Jet:
 
     def log_chance(self) -> "Jet":
         """log(1 - exp(-x))."""
-        chance = -np.expm1(-self.value)
-        slope = np.exp(-self.value) / chance
-        scaled = slope * self.first
-        return Jet(
-            np.log(chance), scaled, slope * self.second - scaled[:, None] * (self.first / chance)
-        )
+        chance, spared = -np.expm1(-self.value), np.exp(-self.value)
+        # Divide last: a chance can be so small that its reciprocal overflows.
+        first = spared * self.first / chance
+        second = (spared * self.second - first[:, None] * self.first) / chance
+        return Jet(np.log(chance), first, second)
 
     def softplus(self) -> "Jet":
         """log(1 + exp(x))."""
