@@ -30,7 +30,10 @@ class Case:
 
 
 def delays(rng, z, unit):
-    """Windows from none to far wider than the delays, and deadlines from tight to absent."""
+    """Windows from none to far wider than the delays, and deadlines from tight to absent.
+
+    The growth that is stated need not be true.
+    """
     n = len(z)
     width = pick(rng, 0, 0.3, 1, 10) * rng.integers(pick(rng, 0, 1), 3, n)
     event = width * rng.random(n) + np.exp(0.5 * z + pick(rng, 0.2, 1) * rng.normal(size=n))
@@ -38,7 +41,9 @@ def delays(rng, z, unit):
     opens = event - gap * rng.random(n)
     deadline = opens + gap + pick(rng, 0.1, 3, 10, np.inf) * rng.exponential(size=n)
     ends = np.array([0 * width, width, opens, opens + gap]) * unit
-    return IntervalSurv.from_windows(*ends, deadline=deadline * unit)
+    other = rng.spawn(1)[0]
+    growth = pick(other, 0, 0, 1e-9, 0.2, -0.2, 3, -3) * pick(other, 1, other.normal(size=n))
+    return IntervalSurv.from_windows(*ends, deadline=deadline * unit, growth=growth / unit)
 
 
 def draw(seed):
@@ -143,18 +148,28 @@ class PlainMixture:
     def over_origins(self, given, opens, closes):
         """The mean chance over the origin's window, which is cut where the integrand bends."""
         width = self.y["width"][:, None]
+        growth = self.y["growth"][:, None] if "growth" in self.y.dtype.names else 0 * width
+        mean_tilt = np.where(growth * width == 0, 1, np.expm1(growth * width) / (growth * width))
         points, weights = np.polynomial.legendre.leggauss(240)
         shares = (1 + np.sin(np.pi * points / 2)) / 2
         weights = weights * np.cos(np.pi * points / 2) * np.pi / 4
         cuts, terms = [0 * width, opens.clip(0, width), closes.clip(0, width)], []
+        tilts = []
         for low, high in pairwise(cuts):
             origin = low + (high - low) * shares
             logs = self.log_chance(given, opens - origin, closes - origin)
+            tilts.append(growth * origin - np.log(mean_tilt))
             terms.append(
                 np.where(high > low, logs + np.log(weights * (high - low) / width), -np.inf)
             )
-        found = logsumexp(np.hstack(terms), axis=1, keepdims=True)
-        exact = self.log_chance(given, closes - width, closes) - np.log(width)
+        even = logsumexp(np.hstack(terms), axis=1, keepdims=True)
+        found = logsumexp(np.hstack(terms) + np.hstack(tilts), axis=1, keepdims=True)
+        # Of a density that is infinite at a delay of 0, the nodes miss a share that lies there.
+        whole = self.log_chance(given, closes - width, closes) - np.log(width)
+        missed = -np.expm1(even - whole) * (closes <= width)
+        at_zero = np.log(missed) + growth * closes - np.log(mean_tilt)
+        tilted = np.where(missed > 1e-7, np.logaddexp(found, whole + at_zero), found)
+        exact = np.where(growth == 0, whole, tilted)
         found = np.where(opens == closes, exact, found)
         return np.where(width > 0, found, self.log_chance(given, opens, closes))[:, 0]
 

@@ -20,6 +20,7 @@ USUAL, SCHEDULE, ONCE = "Continuous visits", "A jittered schedule", "Current sta
 AGE, DROPOUT = "Age scale, short follow-up", "Dropout that differs by arm"
 SURVEY, UNEVEN = "A clustered, weighted survey", "Visits that depend on a covariate"
 TWELVE, TWENTY = "Twelve randomised villages", "Twenty randomised villages"
+EPIDEMIC = "Mixture: delays, growing epidemic"
 ON_BOTH_EXITS = {name: ["01", "02"] for name in ("arm", "z", "noise")}
 FEW_CLUSTERS = ("few_clusters",)
 ONLY_SILENT = {"expects": ("visits_differ",), "warns_instead": True}
@@ -52,6 +53,7 @@ STUDIES = [
     parametric(DROPOUT, "Mixture: cure", 600, 300, ("effects", "curves", "cured_share")),
     parametric(USUAL, "Mixture: generalised gamma", 400, 300, CURVES),
     parametric(USUAL, "Mixture: delays, gamma of fixed scale", 300, 200, (*CURVES, "quantiles")),
+    parametric(USUAL, EPIDEMIC, 300, 600, ("early_middle_and_late_delays", "effects")),
     step(USUAL, "Cox, step", 200, 1000, ("effects", "tests_of_no_effect")),
     step(ONCE, "Cox, step", 600, 600, ("effects",)),
     step("An exposure that starts", "Cox, step", 300, 300, ("effects",)),
@@ -182,6 +184,7 @@ STUDIES = [
     ),
     tests("Exact times", "Multi-state, mixed", 200, 50, ("test_of_a_constant_rate",)),
     tables("Few events", "Weibull", 200, 300, ("diagnosis",)),
+    tables(USUAL, EPIDEMIC, 300, 200, ("diagnosis",)),
     tables(ONCE, "Cox, step", 200, 300, ("diagnosis",)),
     tables(SURVEY, "Panel, smooth", 400, 200, ("diagnosis",)),
     tables(TWELVE, "Cox, sieve", 300, 200, ("diagnosis",), expects=FEW_CLUSTERS),

@@ -234,8 +234,30 @@ class DelayCell(Cell):
             self.y = ic.IntervalSurv.from_windows(*ends, deadline=np.full(n, 8 * self.unit))
 
 
+class EpidemicCell(Cell):
+    """Origins grow more common over six windows, and the sample is of the events within them.
+
+    Beside a median delay of 3, the windows and the growth are as weeks and 0.2 a day are to an
+    incubation of five days. An event is exact, or known to a seventh of a window.
+    """
+
+    def _draw(self, rng, design, n):
+        self.law = MixedLaw(self.model.law, design, self.model.mixture)
+        growth, width = self.model.growth, 4
+        origin = np.log(rng.uniform(1, np.exp(6 * width * growth), 6 * n)) / growth
+        people = self.law.draw(rng, 6 * n).assign(origin=origin)
+        self.people = people[origin + people["event"] < 6 * width][:n].reset_index(drop=True)
+        origin, delay = self.people[["origin", "event"]].to_numpy().T / width
+        day = np.floor(7 * (origin + delay))
+        events = [origin + delay] * 2 if self.design.exact else [day / 7, (day + 1) / 7]
+        ends = np.array([np.floor(origin), np.floor(origin) + 1, *events]) * width * self.unit
+        stated = {"deadline": 6 * width * self.unit, "growth": growth / self.unit}
+        self.y = ic.IntervalSurv.from_windows(*ends, **stated)
+
+
 def make_cell(design, model, n, seed, disguise=PLAIN):
     """The model is one of `MODELS`, or its name."""
     model = MODELS[model] if isinstance(model, str) else model
-    kind = GraphCell if model.has_graph else DelayCell if model.delays else Cell
+    of_delays = EpidemicCell if model.growth else DelayCell
+    kind = GraphCell if model.has_graph else of_delays if model.delays else Cell
     return kind(design, model, n, seed, disguise)

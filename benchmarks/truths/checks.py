@@ -244,9 +244,9 @@ def observed_expected(cell):
 
 
 def can_be_diagnosed(cell):
-    """Learners and delays are refused."""
+    """Learners are refused."""
     model = cell.model
-    return ("variance" in model.parameters or model.alone) and not model.delays
+    return "variance" in model.parameters or model.alone
 
 
 def _diagnosis(cell):

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from scipy.integrate import cumulative_trapezoid
-from scipy.special import expit, gammaincc, ndtr
+from scipy.special import expit, gammaincc, log_ndtr, ndtr
 
 from benchmarks.truths.designs import ALL_DESIGNS
 from oracles.mixtures import draw_frailty
@@ -18,6 +18,8 @@ AFTER_PROGRESSION = {"arm": 0.4, "z": -0.5, "noise": 0.3, "dose": 0.0}
 # Of a frailty, which each village of four shares; and of the log times, in the two gammas.
 VARIANCE, VILLAGE, SCALE = 0.7, 4, 0.8
 SHAPES = {"gamma times": SCALE, "gengamma times": 0.4}
+# The standard deviation of log-normal times' logarithms, as for an incubation period.
+INCUBATION = 0.45
 # The log odds of cure. The others have three times the usual hazard, so that the curve levels off.
 CURE, CURE_EFFECTS, UNCURED = -0.8, {"arm": 0.7, "z": -0.5, "noise": 0.0}, 3.0
 
@@ -138,7 +140,10 @@ def draw_frailties(rng, kind, people):
 
 @dataclass(frozen=True)
 class MixedLaw(Law):
-    """`mixture` is a frailty's law, "cure", or one of `SHAPES`. Curves are the population's."""
+    """`mixture` is a frailty's law, "cure", "lognormal times" or one of `SHAPES`.
+
+    Curves are the population's.
+    """
 
     mixture: str
 
@@ -157,6 +162,8 @@ class MixedLaw(Law):
             return -np.log(left @ weights / weights.sum())
         if self.mixture == "cure":
             return -np.log1p((1 - self.cured(people))[:, None] * np.expm1(-UNCURED * hazard))
+        if self.mixture == "lognormal times":
+            return -log_ndtr(-np.log(hazard.clip(1e-300)) / 1.3 / INCUBATION)
         shape = SHAPES[self.mixture]
         level = hazard ** (shape / SCALE / 1.3) / shape**2
         return -np.log(gammaincc(shape**-2, level).clip(1e-300))

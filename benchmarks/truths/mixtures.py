@@ -1,10 +1,11 @@
-"""Questions about a frailty, a cured share and the shape of a distribution."""
+"""Questions about a frailty, a cured share, the shape of a distribution and delays."""
 
 import numpy as np
+from scipy.optimize import brentq
 
 from benchmarks.truths.answers import LEVEL, Answer, question
 from benchmarks.truths.laws import SCALE, SHAPES, VARIANCE
-from benchmarks.truths.predictions import first_row
+from benchmarks.truths.predictions import first_row, survival
 from oracles.mixtures import frailty_nodes
 
 
@@ -60,3 +61,14 @@ def shapes(cell):
     yield Answer.of(np.log(fitted.scale_), np.log(SCALE) * truth, fitted.log_scale_error_, 1e-12)
     if hasattr(fitted, "shape_"):
         yield Answer.of(fitted.shape_, SHAPES[cell.model.mixture] * truth, fitted.shape_error_)
+
+
+@question("predict_quantile", applies=lambda cell: bool(cell.model.growth), repeated=True)
+def early_middle_and_late_delays(cell):
+    def excess(time, share):
+        return 1 - survival(cell, np.array([time]))[0] - share
+
+    shares = [0.05, 0.5, 0.95]
+    found = cell.fitted.predict_quantile(cell.rows, shares, level=LEVEL)
+    truth = [brentq(excess, 0.01, 100, args=(share,)) for share in shares]
+    yield Answer.of(first_row(found, 1 / cell.unit), truth)

@@ -34,7 +34,14 @@ _OF_ALL = {
     "draws",
     "risk_ratios",
 }
-OF_DELAYS = _OF_ALL | {"tests_of_no_effect", "shapes", "curves_past_the_data"}
+OF_DELAYS = _OF_ALL | {
+    "tests_of_no_effect",
+    "shapes",
+    "curves_past_the_data",
+    "early_middle_and_late_delays",
+    "simulated_survival",
+    "diagnosis",
+}
 OF_FRAILTIES = _OF_ALL | {
     "mean_counts",
     "concordance",
@@ -55,7 +62,8 @@ class Model:
     """With no `estimator`, the cell asks the functions that take only a target and groups.
 
     One that is `alone` has no covariates, and is fitted to the control arm. A `mixture` names a
-    `MixedLaw`, and with `delays` the sample is of the events that came by a deadline.
+    `MixedLaw`, and with `delays` the sample is of the events that came by a deadline. Their
+    origins grow more common at the rate `growth`.
     """
 
     estimator: object
@@ -63,6 +71,7 @@ class Model:
     alone: bool = False
     mixture: str = ""
     delays: bool = False
+    growth: float = 0.0
 
     @property
     def parameters(self):
@@ -186,6 +195,9 @@ MODELS = {
     ),
     "Mixture: delays, gamma of fixed scale": Model(
         ic.ParametricIC("gamma", scale=SCALE), "hazards", mixture="gamma times", delays=True
+    ),
+    "Mixture: delays, growing epidemic": Model(
+        ic.ParametricIC("lognormal"), "hazards", mixture="lognormal times", delays=True, growth=0.35
     ),
     "Groups, one event": Model(None, "hazards"),
     "Groups, states": Model(None, "states"),

@@ -46,6 +46,7 @@ SLICE = [
     ("Dropout that differs by arm", "Mixture: cure"),
     ("A clustered, weighted survey", "Mixture: generalised gamma"),
     ("Exact times", "Mixture: delays, gamma of fixed scale"),
+    ("Continuous visits", "Mixture: delays, growing epidemic"),
     ("A clustered, weighted survey", "Groups, one event"),
     ("Deaths after the scans stop", "Groups, states"),
     ("Dropout that differs by arm", "Groups, counts"),
@@ -53,7 +54,12 @@ SLICE = [
     ("Visits that depend on a covariate", "Cox, smooth"),
 ]
 # Only the full grid has the time to fit these twice more.
-SLOW = {"Mixture: multi-state, gamma frailty", "Mixture: cure", "Mixture: generalised gamma"}
+SLOW = {
+    "Mixture: multi-state, gamma frailty",
+    "Mixture: cure",
+    "Mixture: generalised gamma",
+    "Mixture: delays, growing epidemic",
+}
 # These estimate nothing. They draw their input, or a search's results, as it is.
 NO_TRUTH = {"plot.censoring_intervals", "plot.coefficient_path", "plot.sieve_scores", "fit"}
 
