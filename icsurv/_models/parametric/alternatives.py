@@ -178,9 +178,9 @@ def _of_exact_events(y: Target, n_nodes: int) -> list[Alternatives]:
     """
     time, width, growth = y["right"], y["width"], y["growth"]
     latest = np.minimum(width, time) * (y["opens"] == time)
-    row = np.flatnonzero(latest)
-    least = log_density((latest * (growth < 0))[row], width[row], growth[row])
-    whole = Alternatives(row, y["left"][row], time[row], least)
+    exact = np.flatnonzero(latest)
+    least = log_density((latest * (growth < 0))[exact], width[exact], growth[exact])
+    whole = Alternatives(exact, y["left"][exact], time[exact], least)
 
     row, origin, log_weight = _nodes(y, 0 * width, latest * (growth != 0), n_nodes)
     delay, rises = time[row] - origin, growth[row] > 0
