@@ -1,6 +1,6 @@
 """How often windows draw the warning of growth, beside the harm of ignoring the growth.
 
-    python -m benchmarks.growth_warning [--samples 200] [--fits 20]
+    python -m benchmarks.growth_warning [--samples 100] [--fits 10]
 
 The harm is the bias of the log-normal median, in its standard errors, over the first few samples.
 """
@@ -61,8 +61,8 @@ def measure(growth, width, options, n, n_samples, n_fits):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=200)
-    parser.add_argument("--fits", type=int, default=20)
+    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--fits", type=int, default=10)
     options = parser.parse_args()
     row("Epidemic", "n", "Bias / SE", "Warned", "Suggested rate")
     row("---", *["--:"] * 4)

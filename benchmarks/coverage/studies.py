@@ -53,7 +53,7 @@ STUDIES = [
     parametric(DROPOUT, "Mixture: cure", 600, 300, ("effects", "curves", "cured_share")),
     parametric(USUAL, "Mixture: generalised gamma", 400, 300, CURVES),
     parametric(USUAL, "Mixture: delays, gamma of fixed scale", 300, 200, (*CURVES, "quantiles")),
-    parametric(USUAL, EPIDEMIC, 300, 600, ("early_middle_and_late_delays", "effects")),
+    parametric(USUAL, EPIDEMIC, 300, 1000, ("early_middle_and_late_delays", "effects")),
     step(USUAL, "Cox, step", 200, 1000, ("effects", "tests_of_no_effect")),
     step(ONCE, "Cox, step", 600, 600, ("effects",)),
     step("An exposure that starts", "Cox, step", 300, 300, ("effects",)),
