@@ -41,11 +41,15 @@ class Resolution:
 
 @dataclass(frozen=True)
 class Nodes:
-    """They lie around each unit's `centre`, with its `spread`."""
+    """They lie around each unit's `centre`, with its `spread`.
+
+    Those of the rule that have up to the `least_weight` are left out: few tails are that heavy.
+    """
 
     centre: Floats
     spread: Floats
     size: int = SIZES[0]
+    least_weight: float = 1e-25
 
     @classmethod
     def plain(cls, n_units: int, size: int = SIZES[0]) -> "Nodes":
@@ -78,7 +82,7 @@ class Nodes:
 
     def terms(self, integrand: Integrand) -> tuple[Floats, Floats]:
         """The nodes, and the logarithm of each one's part in its unit's integral."""
-        x, weights = (own[:, None] for own in _rule(self.size))
+        x, weights = (own[:, None] for own in _rule(self.size, self.least_weight))
         u = self.centre + self.spread * x
         return u, integrand(u) + (x**2 - u**2) / 2 + np.log(weights * self.spread)
 
@@ -87,9 +91,9 @@ class Nodes:
 
 
 @cache
-def _rule(size: int) -> tuple[Floats, Floats]:
+def _rule(size: int, least_weight: float) -> tuple[Floats, Floats]:
     x, weights = hermegauss(size)
-    kept = weights > 1e-25  # no integrand has tails that heavy
+    kept = weights > least_weight
     return x[kept], weights[kept] / weights.sum()
 
 

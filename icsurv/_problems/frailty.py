@@ -18,6 +18,9 @@ _TOO_WIDE = (
     "strata or add covariates."
 )
 _MOST_WHOLE = 4
+# A power can put a cliff beside the mode. The nodes then crowd there, so more of them are needed,
+# and the farthest too, to reach along the other side.
+_FINER_SIZES = (201, 341)
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,9 @@ class Frailty:
             2 * owner + self.entering, return_index=True, return_inverse=True
         )
         signed = (weight / self.copies * np.where(self.entering, -1, 1))[first]
+        sizes, nodes = SIZES, Nodes.plain(len(first))
+        if powered is not None:
+            sizes, nodes = SIZES + _FINER_SIZES, replace(nodes, least_weight=0.0)
         return Mixture(
             inner,
             self.kind,
@@ -55,8 +61,8 @@ class Frailty:
             owner[first],
             signed,
             penalty,
-            Nodes.plain(len(first)),
-            Resolution(SIZES, float(np.abs(signed).sum()), _TOO_WIDE),
+            nodes,
+            Resolution(sizes, float(np.abs(signed).sum()), _TOO_WIDE),
             powered,
         )
 
