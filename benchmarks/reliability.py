@@ -1,12 +1,12 @@
 """Fit small awkward data sets with every estimator, and give the builders untidy tables.
 
-    python -m benchmarks.reliability [--fits N] [--states N] [--mixtures N] [--tables N]
-        [--seed FIRST] [--jobs N] [--log FILE]
+    python -m benchmarks.reliability [--fits N] [--states N] [--mixtures N] [--deaths N]
+        [--tables N] [--seed FIRST] [--jobs N] [--log FILE]
 
 Each case depends only on its seed. Finished blocks are added to the log, and a run that finds one
 goes on from there. The exit status is 1 if there is a fault. To look into one, call
-`draw` with its seed, from `awkward`, `awkward_states`, `awkward_mixtures` or `untidy` in
-`oracles`.
+`draw` with its seed, from `awkward`, `awkward_states`, `awkward_mixtures`, `awkward_deaths` or
+`untidy` in `oracles`.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from pathlib import Path
 
 from benchmarks.resuming import resume
 from benchmarks.tables import row
-from oracles import awkward, awkward_mixtures, awkward_states, untidy
+from oracles import awkward, awkward_deaths, awkward_mixtures, awkward_states, untidy
 from oracles.verdicts import judge
 
 BLOCK = 250
@@ -37,12 +37,23 @@ def mixture_case(seed):
     return case.name, lambda: awkward_mixtures.judge(case)
 
 
+def deaths_case(seed):
+    case = awkward_deaths.draw(seed)
+    return case.name, lambda: awkward_deaths.judge(case)
+
+
 def table_case(seed):
     case = untidy.draw(seed)
     return case.builder.__name__, lambda: untidy.judge(case)
 
 
-KINDS = {"fits": fit_case, "states": states_case, "mixtures": mixture_case, "tables": table_case}
+KINDS = {
+    "fits": fit_case,
+    "states": states_case,
+    "mixtures": mixture_case,
+    "deaths": deaths_case,
+    "tables": table_case,
+}
 
 
 def run_block(kind, first, stop):
@@ -76,12 +87,13 @@ def main(arguments=None):
     parser.add_argument("--fits", type=int, default=100_000)
     parser.add_argument("--states", type=int, help="by default a fiftieth of --fits")
     parser.add_argument("--mixtures", type=int, help="likewise")
+    parser.add_argument("--deaths", type=int, help="likewise")
     parser.add_argument("--tables", type=int, default=20_000)
     parser.add_argument("--seed", type=int, default=0, help="that of the first case of each kind")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--log", type=Path, default=Path("reliability.jsonl"))
     options = vars(parser.parse_args(arguments))
-    for kind in ("states", "mixtures"):
+    for kind in ("states", "mixtures", "deaths"):
         if options[kind] is None:
             options[kind] = options["fits"] // 50
     seed = options["seed"]

@@ -94,33 +94,36 @@ class Trial:
 class PlainJoint:
     """The log-likelihood without factorials, for each subject's curves at a frailty of 1.
 
-    `mean`, `hazard` and `density` take a subject's number and times. The last is the hazard's rate.
+    `mean` takes a subject's number and times. `hazards` holds the cumulative ones of death at entry
+    and at the end, and `rates` the hazard at the end.
     """
 
     y: np.ndarray
     mean: object
-    hazard: object
-    density: object
+    hazards: np.ndarray
+    rates: np.ndarray
 
     @classmethod
     def of(cls, model, X, y):
-        """From the public results of a fit that has limits."""
+        """From the public results of a fit. With a frailty, it must have limits."""
         # With σ at 0, the risk of death shows the hazard at a frailty of 1.
         given = with_parameters(model, {"root of frailty variance": 0}) if model.frailty else model
         entry = y["entry"] if "entry" in y.dtype.names else np.zeros(len(y))
-        before = y["end"] - 1e-7 * (y["end"] - entry)
-        times = np.unique(np.concatenate([*y["times"], entry, before, y["end"]]))
-        table = predict_table(given, X, "mean_until_death", times)
-        hazards = -np.log1p(-table["risk_of_death"].to_numpy().reshape(len(y), -1))
+        moment = 1e-7 * (y["end"] - entry)
+
+        def hazards(times, start=None):
+            risk = predict_table(given, X, "mean_until_death", times, start=start)["risk_of_death"]
+            # A risk so near 1 has lost the digits of its hazard.
+            return -np.log1p(-risk.where(risk < 1 - 1e-10)).to_numpy().reshape(times.shape)
+
+        times = np.unique(np.concatenate([*y["times"], entry]))
         means = given.predict_mean_function(X, times=times)
-
-        def hazard(i, when):
-            return hazards[i, times.searchsorted(when)]
-
-        def density(i, end):
-            return (hazard(i, end) - hazard(i, before[i])) / (end - before[i])
-
-        return cls(y, lambda i, when: means[i, times.searchsorted(when)], hazard, density)
+        return cls(
+            y,
+            lambda i, when: means[i, times.searchsorted(when)],
+            hazards(np.column_stack([entry, y["end"]])),
+            hazards(y["end"][:, None], y["end"] - moment)[:, 0] / moment,
+        )
 
     def _sums(self):
         """The part without the frailty; and each subject's count, mean, and hazards."""
@@ -129,10 +132,13 @@ class PlainJoint:
             entry = row["entry"] if "entry" in self.y.dtype.names else 0.0
             growth = np.diff(self.mean(i, np.append(entry, row["times"])))
             fixed += xlogy(np.diff(row["counts"], prepend=0), growth).sum()
-            fixed += np.log(self.density(i, row["end"])) if row["died"] else 0
-            hazards = self.hazard(i, np.array([entry, row["end"]]))
-            rows.append([row["counts"][-1], growth.sum(), *hazards])
+            fixed += np.log(self.rates[i]) if row["died"] else 0
+            rows.append([row["counts"][-1], growth.sum(), *self.hazards[i]])
         return fixed, *np.transpose(rows)
+
+    def without_frailty(self):
+        fixed, _, mean, before, hazard = self._sums()
+        return fixed - (mean + hazard - before).sum()
 
     def closed_form(self, variance):
         """For a gamma frailty with the power 1."""

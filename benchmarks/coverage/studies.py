@@ -15,6 +15,7 @@ STATES = ("effects", "curves", "states")
 MOVES = ("effects_on_moves", "occupancy", "rates_of_moves")
 COUNTS = ("effects", "mean_counts")
 FRAIL = ("effects", "curves", "frailty_variance")
+UNTIL_DEATH = (*COUNTS, "frailty_power", "mean_until_death", "contrasts_until_death")
 
 USUAL, SCHEDULE, ONCE = "Continuous visits", "A jittered schedule", "Current status"
 AGE, DROPOUT = "Age scale, short follow-up", "Dropout that differs by arm"
@@ -37,6 +38,7 @@ moves = partial(Study, "Multi-state, constant rates")
 smooth_moves = partial(Study, "Multi-state, smooth rates")
 hidden = partial(Study, "Hidden states")
 frailty = partial(Study, "Frailty")
+deaths = partial(Study, "Counts and death")
 pointwise = partial(Study, "Steps without covariates", has_errors=False)
 bands = partial(Study, "Simultaneous bands", has_errors=False)
 derived = partial(Study, "Values, histories and functions")
@@ -131,6 +133,9 @@ STUDIES = [
         60,
         ("effects_on_moves", "frailty_of_moves"),
     ),
+    deaths("The sick die no sooner", "Mixture: counts and death", 400, 300, UNTIL_DEATH),
+    deaths(USUAL, "Mixture: counts and death", 400, 300, UNTIL_DEATH),
+    deaths("The sick die far sooner", "Mixture: counts and death", 400, 300, UNTIL_DEATH),
     bands(USUAL, "Cox, smooth", 300, 600, ("bands",)),
     bands("A bump", "Cox, smooth", 300, 400, ("bands",)),
     bands(USUAL, "Cox, sieve", 300, 600, ("bands",)),
@@ -187,6 +192,7 @@ STUDIES = [
     tables(USUAL, EPIDEMIC, 300, 200, ("diagnosis",)),
     tables(ONCE, "Cox, step", 200, 300, ("diagnosis",)),
     tables(SURVEY, "Panel, smooth", 400, 200, ("diagnosis",)),
+    tables("The sick die far sooner", "Mixture: counts and death", 400, 150, ("diagnosis",)),
     tables(TWELVE, "Cox, sieve", 300, 200, ("diagnosis",), expects=FEW_CLUSTERS),
     tables(USUAL, "Illness-death, sieve", 200, 150, ("diagnosis",)),
     tables(SCHEDULE, "Multi-state, recovery", 200, 150, ("diagnosis_of_moves",)),

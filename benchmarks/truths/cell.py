@@ -18,7 +18,7 @@ from benchmarks.truths.graphs import (
     prompted_visits,
     unequal_tests,
 )
-from benchmarks.truths.laws import Law, MixedLaw, draw_frailties
+from benchmarks.truths.laws import Law, MixedLaw, MortalLaw, draw_frailties
 from benchmarks.truths.models import MODELS
 from oracles.plain_states import state_at, visit_table
 
@@ -150,9 +150,10 @@ class Cell:
     def _counts(self, rng, visits):
         """Overdispersed by the hidden level, which has a mean of 1 and ties a village together."""
         means = self.law.cumulative(self.people, np.fmax.accumulate(visits, axis=1))
-        frailty = (1 + self.people[["level"]].to_numpy()) / 2
         if self.model.has_frailty:
             frailty = self.people[["frailty"]].to_numpy()
+        else:
+            frailty = (1 + self.people[["level"]].to_numpy()) / 2
         return rng.poisson(frailty * np.diff(means, prepend=means[:, :1]).clip(0))
 
     def _exact(self, end):
@@ -255,9 +256,33 @@ class EpidemicCell(Cell):
         self.y = ic.IntervalSurv.from_windows(*ends, **stated)
 
 
+class DeathCell(Cell):
+    """Deaths are known up to the last visit that was due. No count is taken at one."""
+
+    def _draw(self, rng, design, n):
+        self.law = MortalLaw(self.model.law, design, self.model.mixture)
+        self.people = people = self.law.draw(rng, n)
+        visits = np.column_stack([people["entry"], self.design.visits(rng, people)])
+        found, end = self._counts(rng, visits), np.fmin(people["event"], np.nanmax(visits, axis=1))
+        who, which = np.nonzero(visits < people[["event"]].to_numpy())
+        seen = {"id": who, "time": visits[who, which], "found": found[who, which], "died": False}
+        last = {"id": people.index, "time": end, "died": end == people["event"]}
+        table = pd.concat(map(pd.DataFrame, [seen, last])).sample(frac=1, random_state=0)
+        self.y = self.seen = ic.PanelCounts.from_visits(
+            table.assign(time=table["time"] * self.unit),
+            subject="id",
+            time="time",
+            count="found",
+            cumulative=False,
+            death="died",
+            entry="first_visit",
+        )[1]
+
+
 def make_cell(design, model, n, seed, disguise=PLAIN):
     """The model is one of `MODELS`, or its name."""
     model = MODELS[model] if isinstance(model, str) else model
     of_delays = EpidemicCell if model.growth else DelayCell
     kind = GraphCell if model.has_graph else of_delays if model.delays else Cell
+    kind = DeathCell if model.deaths else kind
     return kind(design, model, n, seed, disguise)

@@ -84,6 +84,7 @@ class Design:
     uneven : whether the times of the visits depend on the covariates, which misleads a step.
     for_mixtures : whether the other models are spared it. They meet late entry on the age scale.
     villages : how many there are, if whole villages are randomised to the arms.
+    power : that of a frailty in the hazard of death, for counts that death ends.
     """
 
     visits: Callable = scattered
@@ -104,6 +105,7 @@ class Design:
     uneven: bool = False
     for_mixtures: bool = False
     villages: int = 0
+    power: float = 1.0
 
     @property
     def origin(self):
@@ -197,4 +199,6 @@ ALL_DESIGNS = DESIGNS | {
         baseline=lambda t: 0.15 * t + 0.45 * (ndtr((t - 1.5) / 0.3) - ndtr(-5)), is_weibull=False
     ),
     "Falling rates": Design(baseline=lambda t: -2.2 * np.expm1(-0.3 * t), is_weibull=False),
+    "The sick die no sooner": Design(power=0.0),
+    "The sick die far sooner": Design(power=2.0),
 }

@@ -18,7 +18,7 @@ from benchmarks.truths.answers import (
     law_is,
     question,
 )
-from benchmarks.truths.laws import AFTER_PROGRESSION, CURE_EFFECTS
+from benchmarks.truths.laws import AFTER_PROGRESSION, CURE_EFFECTS, ON_DEATH
 from benchmarks.truths.predictions import area, curve_error, level_of, options, survival
 from icsurv import stats
 
@@ -30,7 +30,9 @@ def true_effects(cell, labels):
         transition, term = label if isinstance(label, tuple) else ("01", label)
         transition = {"(1, 2)": "12"}.get(str(transition), transition)
         column, *period = term.split(" ", 1)
-        effect = (AFTER_PROGRESSION if transition == "12" else cell.law.effects)[column]
+        effect = {"12": AFTER_PROGRESSION, "death": ON_DEATH}.get(transition, cell.law.effects)[
+            column
+        ]
         truths.append(effect * (transition == "12" or not period or "inf" not in period[0]))
     if isinstance(cell.estimator, ic.ParametricIC):
         odds = [CURE_EFFECTS[label.removeprefix("cure: ")] for label in cures]

@@ -12,7 +12,16 @@ from benchmarks.truths.designs import DESIGNS
 from benchmarks.truths.models import MODELS
 from oracles.verdicts import is_ours
 
-for _module in ("predictions", "inference", "checks", "states", "mixtures", "simulation", "tables"):
+for _module in (
+    "predictions",
+    "inference",
+    "checks",
+    "states",
+    "mixtures",
+    "deaths",
+    "simulation",
+    "tables",
+):
     import_module(f"benchmarks.truths.{_module}")  # which registers its questions
 
 RIGHT, SPOKE, NEEDLESS, WRONG = "Right", "Spoke up", "Needless warning", "Silently wrong"

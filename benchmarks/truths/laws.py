@@ -6,10 +6,11 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from scipy.integrate import cumulative_trapezoid
+from scipy.optimize import brentq
 from scipy.special import expit, gammaincc, log_ndtr, ndtr
 
 from benchmarks.truths.designs import ALL_DESIGNS
-from oracles.mixtures import draw_frailty
+from oracles.mixtures import draw_frailty, frailty_nodes
 
 EFFECTS = {"arm": -0.5, "z": 0.8, "noise": 0.0, "dose": 0.7}
 # The share of those who leave state 0 that progress, and a panel's mean count over its hazard.
@@ -22,6 +23,8 @@ SHAPES = {"gamma times": SCALE, "gengamma times": 0.4}
 INCUBATION = 0.45
 # The log odds of cure. The others have three times the usual hazard, so that the curve levels off.
 CURE, CURE_EFFECTS, UNCURED = -0.8, {"arm": 0.7, "z": -0.5, "noise": 0.0}, 3.0
+# The effects on a death that ends counts, and the share who have died after five years.
+ON_DEATH, DEAD = {"arm": -0.3, "z": 0.5, "noise": 0.0}, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -182,6 +185,47 @@ class MixedLaw(Law):
         return people[at_risk.groupby(people["village"]).transform("all")][:n].reset_index(
             drop=True
         )
+
+
+@dataclass(frozen=True)
+class MortalLaw(MixedLaw):
+    """Counts that death ends. Each subject has its own frailty."""
+
+    def death_hazard(self, people, frailty):
+        """The cumulative hazard of death is this times the time to the power 1.2."""
+        return _death_level(self) * self.relative_hazard(people, frailty)
+
+    def relative_hazard(self, people, frailty):
+        predictor = sum(effect * np.asarray(people[name]) for name, effect in ON_DEATH.items())
+        return np.exp(predictor)[:, None] * frailty**self.design.power
+
+    def until_death(self, people, horizon):
+        """Their mean count, and their risk of death."""
+        grid, (frailty, chances) = np.linspace(0, horizon, 201), _nodes(self.mixture)
+        alive = np.exp(-self.death_hazard(people, frailty)[:, None] * grid[:, None] ** 1.2)
+        means = np.trapezoid(alive @ (frailty * chances), self.cumulative(people, grid))
+        return means.mean(), 1 - (alive[:, -1] @ chances).mean()
+
+    def draw(self, rng, n):
+        size = 3 * n if self.design.entry[1] else n
+        people = self.covariates(rng, size).assign(entry=rng.uniform(*self.design.entry, size))
+        people["frailty"] = draw_frailty(rng, self.mixture, VARIANCE, size)
+        hazard = self.death_hazard(people, people[["frailty"]].to_numpy())[:, 0]
+        people["event"] = (rng.exponential(size=size) / hazard) ** (1 / 1.2)
+        people = people[people["event"] > people["entry"]][:n].reset_index(drop=True)
+        return people.assign(village=people.index, weight=1.0)
+
+
+@cache
+def _nodes(mixture):
+    return frailty_nodes(mixture, VARIANCE)
+
+
+@cache
+def _death_level(law):
+    frailty, chances = _nodes(law.mixture)
+    hazards = law.relative_hazard(_population(law), frailty) * 5**1.2
+    return brentq(lambda level: -(np.expm1(-level * hazards) @ chances).mean() - DEAD, 1e-3, 10)
 
 
 @cache

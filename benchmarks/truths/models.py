@@ -55,6 +55,12 @@ OF_FRAILTIES = _OF_ALL | {
     "diagnosis",
     "diagnosis_of_moves",
 }
+OF_DEATHS = OF_FRAILTIES - {"after_a_frail_history"} | {
+    "residuals",
+    "frailty_power",
+    "mean_until_death",
+    "contrasts_until_death",
+}
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,7 @@ class Model:
 
     One that is `alone` has no covariates, and is fitted to the control arm. A `mixture` names a
     `MixedLaw`, and with `delays` the sample is of the events that came by a deadline. Their
-    origins grow more common at the rate `growth`.
+    origins grow more common at the rate `growth`. With `deaths`, counts end in them.
     """
 
     estimator: object
@@ -72,6 +78,7 @@ class Model:
     mixture: str = ""
     delays: bool = False
     growth: float = 0.0
+    deaths: bool = False
 
     @property
     def parameters(self):
@@ -97,6 +104,8 @@ class Model:
 
     def is_asked(self, question):
         """The truths of the other questions take subjects to be independent, or not truncated."""
+        if self.deaths:
+            return question in OF_DEATHS
         if self.has_frailty:
             return question in OF_FRAILTIES
         return not self.delays or question in OF_DELAYS
@@ -183,6 +192,12 @@ MODELS = {
         ic.PanelCountMean(baseline="smooth", frailty="gamma", cluster="village"),
         "counts",
         mixture="gamma",
+    ),
+    "Mixture: counts and death": Model(
+        ic.PanelCountMean(baseline="smooth", frailty="gamma"),
+        "counts",
+        mixture="gamma",
+        deaths=True,
     ),
     "Mixture: multi-state, gamma frailty": Model(
         ic.MultiStateIC(RECOVERY.pairs, frailty="gamma", cluster="village"),

@@ -22,6 +22,7 @@ from icsurv import (
     simulation,
     stats,
 )
+from oracles import awkward_deaths
 from oracles.counts_and_death import NAMES, PlainJoint, Trial, mean_over
 from oracles.differences import assert_derivatives
 
@@ -355,3 +356,11 @@ def test_what_cannot_take_deaths_says_so():
     X, y = draw(latest_entry=1)
     with pytest.raises(ValueError, match="hazard of death before its entry"):
         PanelCountMean(frailty="gamma").fit(changing(X), y)
+
+
+def test_the_audit_verifies_a_steep_integral_and_finds_a_false_maximum():
+    case = awkward_deaths.draw(55)  # a negative power of a wide gamma
+    case.model.set_params(baseline="sieve")
+    assert awkward_deaths.judge(case) == "verified"
+    moved = stats.with_parameters(case.model, {"z: death": case.model.death_coef_[0] + 0.1})
+    assert awkward_deaths.rise(replace(case, model=moved)) > 1e-3

@@ -42,6 +42,7 @@ SLICE = [
     ("Late entry to a mixture", "Mixture: Cox, gamma frailty"),
     ("Exact times", "Mixture: Weibull, log-normal frailty"),
     ("A jittered schedule", "Mixture: panel, gamma frailty"),
+    ("Late entry to a mixture", "Mixture: counts and death"),
     ("Exact times", "Mixture: multi-state, gamma frailty"),
     ("Dropout that differs by arm", "Mixture: cure"),
     ("A clustered, weighted survey", "Mixture: generalised gamma"),
@@ -59,6 +60,7 @@ SLOW = {
     "Mixture: cure",
     "Mixture: generalised gamma",
     "Mixture: delays, growing epidemic",
+    "Mixture: counts and death",
 }
 # These estimate nothing. They draw their input, or a search's results, as it is.
 NO_TRUTH = {"plot.censoring_intervals", "plot.coefficient_path", "plot.sieve_scores", "fit"}
