@@ -1,5 +1,6 @@
 """Panel counts that death ends: a simulator, its truths, and the likelihood as a plain integral."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -112,7 +113,9 @@ class PlainJoint:
         moment = 1e-7 * (y["end"] - entry)
 
         def hazards(times, start=None):
-            risk = predict_table(given, X, "mean_until_death", times, start=start)["risk_of_death"]
+            with warnings.catch_warnings(action="ignore"):  # deaths outlast the counts' data
+                table = predict_table(given, X, "mean_until_death", times, start=start)
+            risk = table["risk_of_death"]
             # A risk so near 1 has lost the digits of its hazard.
             return -np.log1p(-risk.where(risk < 1 - 1e-10)).to_numpy().reshape(times.shape)
 

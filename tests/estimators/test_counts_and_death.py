@@ -358,9 +358,16 @@ def test_what_cannot_take_deaths_says_so():
         PanelCountMean(frailty="gamma").fit(changing(X), y)
 
 
-def test_the_audit_verifies_a_steep_integral_and_finds_a_false_maximum():
-    case = awkward_deaths.draw(55)  # a negative power of a wide gamma
-    case.model.set_params(baseline="sieve")
+def test_the_integral_holds_beside_the_cliff_of_a_negative_power():
+    case = awkward_deaths.draw(55)
+    model = case.model.set_params(baseline="sieve").fit(case.X, case.y, case.weight)
+    assert model.frailty_power_ < 0
+    plain = awkward_deaths.plain_log_likelihood(case, model)
+    assert model.log_likelihood_ == pytest.approx(plain, abs=1e-5)
+
+
+def test_the_audit_finds_a_false_maximum():
+    case = awkward_deaths.draw(87)
     assert awkward_deaths.judge(case) == "verified"
     moved = stats.with_parameters(case.model, {"z: death": case.model.death_coef_[0] + 0.1})
     assert awkward_deaths.rise(replace(case, model=moved)) > 1e-3
