@@ -2,7 +2,8 @@
 
 Each function returns the log-likelihood and the violations. The likelihood is concave in Λ on a
 cone. So Λ is optimal if adding hazard anywhere, for any extreme pattern of the additive covariates,
-does not help, and nor does scaling all of it. Of a smooth Λ only the scale is checked.
+does not help, and nor does scaling all of it. Of a smooth Λ, or one with a formula, only the
+scale is checked.
 """
 
 import numpy as np
@@ -14,6 +15,7 @@ from oracles.plain_illness_death import fitted_rates
 
 # A smooth curve's log level has a prior of precision 1e-4, and no float has a logarithm over 745.
 FAINT = 1e-4 * 745
+FORMULAS = ("weibull", "gompertz")
 
 
 def audit(model, X, y, weight=None):
@@ -76,7 +78,7 @@ def in_coefficients(model, score, Z, weight):
     )
     excess = np.where(coef == 0, np.abs(score) - price, np.abs(score - price * np.sign(coef)))
     spread = Z.std(axis=0)
-    if getattr(model, "baseline_", None) == "smooth":
+    if getattr(model, "baseline_", None) in ("smooth", *FORMULAS):
         excess = excess - FAINT * np.ptp(Z, axis=0)
     return list((excess / weight.sum() / np.where(spread > 0, spread, 1)).ravel())
 
@@ -85,7 +87,7 @@ def in_baseline(model, X, gain, cost, scaling):
     """From each row's derivatives in the possible increments, and in the scale of the curves."""
     violations = []
     for rows in strata_of(model, X):
-        if getattr(model, "baseline_", None) == "smooth":
+        if getattr(model, "baseline_", None) in ("smooth", *FORMULAS):
             violations.append(abs(scaling[rows].sum()) - FAINT)
             continue
         patterns = [np.ones(len(rows))]
@@ -131,8 +133,11 @@ def stretches(model, y, change):
     sides = [np.searchsorted(knots, right, side=side) - 1 for side in ("right", "left")]
     piece = np.where(right == entry, *sides).clip(0, len(knots) - 2)
     changed = (change < right) | ((change == right) & (right == entry))
-    opens = np.where(exact, np.maximum(knots[piece], np.where(changed, change, 0)), left)
-    closes = np.where(exact, np.minimum(knots[piece + 1], np.where(changed, np.inf, change)), right)
+    lower, upper = knots[piece], knots[piece + 1]
+    if model.baseline_ in FORMULAS:
+        lower, upper = np.clip(right * (1 + np.array([[-1e-7], [1e-7]])), lower, upper)
+    opens = np.where(exact, np.maximum(lower, np.where(changed, change, 0)), left)
+    closes = np.where(exact, np.minimum(upper, np.where(changed, np.inf, change)), right)
     return np.array([entry, left, opens, closes]), density, closes - opens
 
 

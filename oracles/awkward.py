@@ -113,6 +113,8 @@ def choose(rng, name, unit):
     additive = pick(rng, ["w"], ["w"], ["w", "b"], ["w", "f"], ["f"])
     additive = pick(rng, None, None, additive) if name == "PanelCountMean" else additive
     rare = rng.random(3)
+    if rare[2] > 0.7 and baseline != "step" and name not in ("CoxnetIC", "IllnessDeathSieve"):
+        baseline = "weibull" if rare[2] > 0.85 else "gompertz"
     options = {
         "baseline": baseline,
         "alpha": alpha,

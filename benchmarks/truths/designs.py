@@ -96,6 +96,7 @@ class Design:
     spacing: float = 0.0
     options: dict = field(default_factory=dict)
     is_weibull: bool = True
+    is_gompertz: bool = False
     exact: bool = False
     exposure: bool = False
     blind: bool = False
@@ -162,7 +163,9 @@ DESIGNS = {
         register=6.0,
         options={"cluster": "village", "weight_type": "sampling"},
     ),
-    "A plateau": Design(baseline=lambda t: -np.expm1(-t), times=(1.0, 3.5), is_weibull=False),
+    "A plateau": Design(
+        baseline=lambda t: -np.expm1(-t), times=(1.0, 3.5), is_weibull=False, is_gompertz=True
+    ),
     "Few events": Design(baseline=lambda t: weibull(t) / 30),
     "An imperfect test": Design(
         times=(1.0, 4.0),

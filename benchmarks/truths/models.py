@@ -146,6 +146,9 @@ class Model:
             return design.exact  # anywhere else it is meant to show a bias
         if isinstance(self.estimator, ic.ParametricIC) and not design.is_weibull:
             return False
+        follows = {"weibull": design.is_weibull, "gompertz": design.is_gompertz}
+        if not follows.get(str(self.parameters.get("baseline")), True):
+            return False
         if self.alone:
             return not (design.is_survey or (self.law == "counts" and design.origin))
         fixed = isinstance(self.estimator, ic.ParametricIC | ic.CoxnetIC | ic.GradientBoostingIC)
@@ -157,6 +160,8 @@ MODELS = {
     "Cox, step": Model(ic.CoxPHIC(), "hazards"),
     "Cox, sieve": Model(ic.CoxPHIC(baseline="sieve"), "hazards"),
     "Cox, smooth": Model(ic.CoxPHIC(baseline="smooth"), "hazards"),
+    "Cox, Weibull": Model(ic.CoxPHIC(baseline="weibull"), "hazards"),
+    "Cox, Gompertz": Model(ic.CoxPHIC(baseline="gompertz"), "hazards"),
     "Cox-Aalen": Model(ic.CoxAalenIC(additive="arm", baseline="smooth"), "hazards"),
     "Proportional odds": Model(ic.TransformationIC(baseline="smooth"), "odds"),
     "Weibull": Model(ic.ParametricIC(), "hazards"),

@@ -5,10 +5,15 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from icsurv._baselines.formulas import Formula, StoredFormula
 from icsurv._baselines.generators import curve_groups
 from icsurv._baselines.layout import Layout
 from icsurv._targets.times import INSTANT, from_instant
 from icsurv._typing import Bools, Floats
+
+_FORMULA_TIMES = 51
+# In spans of the data. A formula is followed this far, which is past any stand-in for infinity.
+_FARTHEST = 1e70
 
 
 class Stratum(TypedDict):
@@ -27,12 +32,18 @@ class Stratum(TypedDict):
 
 
 class Baseline(TypedDict):
-    """All fitted curves. Estimators store this, so it is part of the pickle format."""
+    """All fitted curves. Estimators store this, so it is part of the pickle format.
+
+    Under a `formula`, a piece's size is its width times its rate at the formula's centre. The
+    `slopes` are by stratum and curve.
+    """
 
     strata: list[Stratum]
     sieve: bool
     start: float
     stop: float
+    formula: NotRequired[StoredFormula]
+    slopes: NotRequired[Floats]
 
 
 def tabulate(
@@ -70,15 +81,48 @@ def _share_evenly(size: Floats, groups: list[range]) -> None:
 
 
 def change_points(baseline: Baseline, knots: Floats | None) -> Floats:
-    """0, the jumps or knots, and the last observed time."""
+    """0, the jumps or knots, and the last observed time. A formula adds times to show it at."""
     changes = [stratum["upper"] for stratum in baseline["strata"]] if knots is None else [knots]
+    if "formula" in baseline:
+        changes.append(formula_times(baseline["start"], baseline["stop"]))
     return np.setdiff1d(np.concatenate([[0, baseline["stop"]], *changes]), [INSTANT])
+
+
+def formula_times(start: float, stop: float) -> Floats:
+    return np.linspace(start, stop, _FORMULA_TIMES)
+
+
+def formula_shares(
+    baseline: Baseline, slope: float, lower: Floats, upper: Floats, times: Floats
+) -> tuple[Floats, Floats]:
+    """What each of one curve's sizes has added by each time, along a last axis.
+
+    Also return the derivatives of their logarithms in the slope. The last piece has no end.
+    """
+    ends = np.where(upper == baseline["stop"], _FARTHEST * upper, upper)
+    found = Formula(**baseline["formula"]).over(lower, times[..., None].clip(lower, ends), slope)
+    return found.length / (upper - lower), found.mean
+
+
+def formula_rate_shares(
+    baseline: Baseline, slope: float, lower: Floats, upper: Floats, times: Floats
+) -> tuple[Floats, Floats]:
+    """The same for the rates."""
+    formula, stop = Formula(**baseline["formula"]), baseline["stop"]
+    when = np.minimum(times, _FARTHEST * stop)[:, None]
+    shares = rate_shares(lower, upper, times, stop, smooth=False)
+    return shares * formula.factor(when, slope), formula.x(when)
 
 
 def curve_values(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Floats:
     """The finite part of one curve. A sieve keeps its last rate after the last knot."""
     table = baseline["strata"][stratum]
     lower, upper = table["lower"][curve], table["upper"]
+    if "formula" in baseline:
+        slope = baseline["slopes"][stratum, curve]
+        shares = formula_shares(baseline, slope, lower, upper, times)[0]
+        with np.errstate(over="ignore"):
+            return (shares * table["size"][curve]).sum(axis=-1)
     times = from_instant(times, upper)
     size = np.where(table["infinite"][curve], 0, table["size"][curve])
     if not baseline["sieve"]:
@@ -104,7 +148,9 @@ def curve_is_infinite(
 
 
 def smoothed_values(baseline: Baseline, stratum: int, curve: int, times: Floats) -> Floats:
-    """A finite, continuous version of one curve, which goes on at its mean rate."""
+    """A finite, continuous version of one curve, which goes on at its mean rate or formula."""
+    if "formula" in baseline:
+        return curve_values(baseline, stratum, curve, times)
     table, start, stop = baseline["strata"][stratum], baseline["start"], baseline["stop"]
     grows = table["size"][curve] > 0
     lower, upper = table["lower"][curve][grows], table["upper"][grows]
@@ -148,7 +194,11 @@ def curve_rates(
     baseline: Baseline, stratum: int, curve: int, times: Floats, smooth: bool
 ) -> Floats:
     table = baseline["strata"][stratum]
-    shares = rate_shares(table["lower"][curve], table["upper"], times, baseline["stop"], smooth)
+    ends = table["lower"][curve], table["upper"]
+    if "formula" in baseline:
+        shares = formula_rate_shares(baseline, baseline["slopes"][stratum, curve], *ends, times)[0]
+    else:
+        shares = rate_shares(*ends, times, baseline["stop"], smooth)
     return np.where(
         curve_is_infinite(baseline, stratum, curve, times), np.inf, shares @ table["size"][curve]
     )

@@ -11,9 +11,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 
+from icsurv._baselines.formulas import Formula
 from icsurv._baselines.knots import add_ends, time_span, with_cuts
 from icsurv._targets.times import INSTANT, tie_to
-from icsurv._typing import Floats, Target
+from icsurv._typing import Floats, Ints, Target
 
 _BINS = 200
 
@@ -25,6 +26,8 @@ class Spline:
     The first column of the basis is 1. The roughness is the sum of the squares of the last
     `n_rough` entries of c. `spread` is the standard deviation of the log event times. Near time 0
     the rate is a power of time, whose exponent is ``power @ c``; with delayed entry `power` is 0.
+
+    A `formula` multiplies those rates. Its slope is the second entry of c, whose column is 0.
     """
 
     knots: Floats
@@ -32,6 +35,12 @@ class Spline:
     n_rough: int
     spread: float
     power: Floats
+    formula: Formula | None = None
+
+    @classmethod
+    def of_formula(cls, formula: Formula, knots: Floats) -> "Spline":
+        basis = np.tile([1.0, 0.0], (len(knots) - 1, 1))
+        return cls(knots, basis, n_rough=0, spread=1.0, power=np.zeros(2), formula=formula)
 
     @classmethod
     def learn(
@@ -62,6 +71,17 @@ class Spline:
         place = [basis.shape[1] - self.n_rough] * steps.shape[1]
         basis, power = np.insert(basis, place, steps, axis=1), np.insert(self.power, place, 0)
         return replace(self, knots=knots, basis=basis, power=power)
+
+    @property
+    def kept_pieces(self) -> Ints:
+        """Those that a fit keeps. Of a formula it needs only the first, and one after each jump."""
+        if self.formula is None:
+            return np.arange(len(self.basis))
+        return np.flatnonzero(np.diff(self.basis, axis=0, prepend=0).any(axis=1))
+
+    @property
+    def kept_knots(self) -> Floats:
+        return np.append(self.knots[self.kept_pieces], self.knots[-1])
 
     def shares(self) -> Floats:
         """Each piece's part in the cumulative hazard, when c is 0."""

@@ -32,6 +32,12 @@ class Covariates:
     episodes: Episodes | None = None
     begins: Floats | None = None
 
+    @property
+    def changes(self) -> Floats:
+        """The times at which some subject's terms change."""
+        starts = np.empty(0) if self.episodes is None else self.episodes.start
+        return starts[starts > -np.inf]
+
     def columns(self) -> list[np.ndarray]:
         """Arrays with one row per subject, which differ wherever the subjects do."""
         if self.episodes is None:

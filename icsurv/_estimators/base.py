@@ -156,7 +156,7 @@ class Estimator(TableReader):
         )
 
     def _baseline_kind(self) -> str:
-        """One of "step", "sieve" and "smooth", if the baseline has no formula."""
+        """A value of `baseline`, for a model that has that parameter."""
         return "parametric"
 
     def _curve_covariance(self) -> Covariance:

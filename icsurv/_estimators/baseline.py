@@ -1,4 +1,4 @@
-"""What the models with a step, sieve or smooth baseline share."""
+"""What the models with a step, sieve, smooth or formula baseline share."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ from icsurv._predictions.multiplicative import Hazards
 from icsurv._predictions.regression_functions import RegressionFunctions
 from icsurv._problems.base import Fit
 from icsurv._problems.interval import IntervalProblem
+from icsurv._problems.pieces import kept_knots
 from icsurv._support.alerts import warn
 from icsurv._support.levels import notes_level
 from icsurv._typing import Floats
@@ -44,12 +45,14 @@ def interval_baseline(
             "after that time, when more are at risk, or use a smooth baseline.",
         )
     baseline = problem.baseline(fit, n_strata, n_levels)
-    if problem.knots is None:
+    knots = kept_knots(problem.knots, problem.smoother)
+    if knots is None:
         spread_jumps(baseline, problem.y, problem.weight, problem.generators)
     return {
         "_baseline_": baseline,
         "_spans_": spans_of(problem.y, problem.weight, problem.generators),
-        "unique_times_": change_points(baseline, problem.knots),
+        "unique_times_": change_points(baseline, knots),
+        "knots_": knots,
     }
 
 

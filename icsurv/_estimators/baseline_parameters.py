@@ -1,15 +1,16 @@
-"""The increments of a sieve or smooth baseline, as a part of a fit's parameters."""
+"""The increments of a sieve, a smooth baseline or a formula, as a part of a fit's parameters."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from icsurv._baselines.curves import Baseline, Stratum
+from icsurv._baselines.formulas import Formula
 from icsurv._baselines.generators import curve_groups
-from icsurv._inference.record import Part, RateCurve
+from icsurv._inference.record import Part, RateCurve, Shape
 from icsurv._predictions.increments import Uncertainty
 from icsurv._targets.times import INSTANT
-from icsurv._typing import Bools, Floats
+from icsurv._typing import Bools, Floats, Ints
 
 
 def increments_part(
@@ -21,6 +22,8 @@ def increments_part(
     is_smooth: bool,
 ) -> Part:
     """`places` names every curve of every stratum, and `centre` has a row for each stratum."""
+    if "formula" in baseline:
+        return _formula_part(baseline, np.unique(uncertainty["curve"]), places, centre)
     n_curves = len(baseline["strata"][0]["size"])
     stratum, curve = np.divmod(uncertainty["curve"], n_curves)
     lower, upper = uncertainty["lower"], uncertainty["upper"]
@@ -56,6 +59,30 @@ def increments_part(
             RateCurve(places[number], entries, pieces, widths[entries], own_centre, is_smooth)
         )
     return Part(sizes, curves, attributes)
+
+
+def _formula_part(baseline: Baseline, numbers: Ints, places: Sequence[str], centre: Floats) -> Part:
+    """Each of the curves with some `numbers` has its sizes, and then its slope."""
+    formula, tables, slopes = Formula(**baseline["formula"]), baseline["strata"], baseline["slopes"]
+    pieces = np.array([tables[0]["lower"][0], tables[0]["upper"]])
+    by_curve = np.dstack([[table["size"] for table in tables], slopes])
+    fitted = np.divmod(numbers, slopes.shape[1])
+    entries = np.arange(by_curve[fitted].size).reshape(len(numbers), -1)
+
+    def attributes(changed: Floats) -> dict[str, object]:
+        values = by_curve.copy()
+        values[fitted] = changed[entries]
+        strata = [table | {"size": own[:, :-1]} for table, own in zip(tables, values, strict=True)]
+        return {"_baseline_": baseline | {"strata": strata, "slopes": values[..., -1]}}
+
+    blocks: list[RateCurve | Shape] = []
+    for number, stratum, own in zip(numbers, fitted[0], entries, strict=True):
+        place, widths = places[number], pieces[1] - pieces[0]
+        blocks += [
+            RateCurve(place, own[:-1], pieces, widths, centre[stratum], False, formula.centre),
+            Shape(place, own[-1], formula.is_weibull, starts_at_zero=baseline["start"] == 0),
+        ]
+    return Part(by_curve[fitted].ravel(), blocks, attributes)
 
 
 def _with_pieces(table: Stratum, lower: Floats, upper: Floats) -> Stratum:

@@ -114,12 +114,13 @@ baseline_ : str
     The kind of baseline that was fitted.
 knots_ : ndarray or None
     The ends of its pieces, from the earliest entry to the last observed time. None for a step.
+    A formula is one piece, unless `time_effects` cuts it. `icsurv.stats.parameters` has its shape.
 smoothing_, effective_df_ : float
     Only for a smooth baseline: its penalty, and the number of parameters that it is worth.
 """,
     "state": """
 unique_times_ : ndarray
-    0, the jumps or knots of the baseline, and the last observed time.
+    0, the jumps or knots of the baseline, and the last observed time. A formula adds even steps.
 log_likelihood_ : float
     The total at the estimate, without any penalty.
 converged_ : bool

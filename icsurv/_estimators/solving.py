@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from icsurv._baselines.layout import Layout
 from icsurv._design.encoding import terms
@@ -24,6 +25,7 @@ from icsurv._predictions.increments import (
 )
 from icsurv._problems.base import Control, Fit, Problem
 from icsurv._problems.bias import correct_bias
+from icsurv._problems.formula_curves import FormulaCurve
 from icsurv._problems.variance import Variance
 from icsurv._support.alerts import ridge_advice, warn
 from icsurv._targets.columns import listing
@@ -86,6 +88,8 @@ class Solved:
 
     def uncertainty(self, layout: Layout, knots: Floats | None) -> dict[str, Any]:
         """The attributes that the limits of a sieve's curves need, if the fit has any."""
+        if self.fit.has_formulas and self.variance.is_known:
+            return self._of_formulas(self.fit.formula_curves(layout))
         uncertain = self.fit.plain.increments > 0
         most = MAX_SMOOTH_INCREMENTS if self.fit.smooth else MAX_INCREMENTS
         if knots is None or not self.variance.is_known or uncertain.sum() > most:
@@ -100,6 +104,24 @@ class Solved:
                 curve=layout.curve[uncertain],
                 lower=layout.lower[uncertain],
                 upper=layout.upper[uncertain],
+            ),
+        }
+
+    def _of_formulas(self, curves: list[FormulaCurve]) -> dict[str, Any]:
+        """Each curve's pieces are followed by its slope, which has no width."""
+        cells = np.concatenate([curve.cells for curve in curves])
+        lasts = np.cumsum([len(curve.cells) for curve in curves])
+        order = np.insert(np.arange(len(cells)), lasts, len(cells) + np.arange(len(curves)))
+        factor = np.concatenate([np.append(curve.factor, 1) for curve in curves])
+        moves = self.fit.to_estimates(np.eye(len(self.fit.point.increments)), cells)
+        return {
+            "_joint_covariance_": self.variance.of_curves(
+                block_diag(self.basis, factor[:, None] * moves[order])
+            ),
+            "_uncertainty_": Uncertainty(
+                curve=np.concatenate([np.full(len(own.knots), own.number) for own in curves]),
+                lower=np.concatenate([own.knots for own in curves]),
+                upper=np.concatenate([np.append(own.knots[1:], own.knots[-1]) for own in curves]),
             ),
         }
 
@@ -122,7 +144,7 @@ class Solved:
             "covariance_": covariance,
             "standard_errors_": np.sqrt(covariance.diagonal().clip(0)).reshape(effects.shape),
             "_effects_": effects,
-            "_rates_": self.fit.plain.increments[piece] / unit,
+            "_rates_": self.fit.unwarped[piece] / unit,
             "_joint_covariance_": self.joint_by_transition(effects, piece, unit),
             "_undetermined_": np.flatnonzero([] if undetermined is None else undetermined),
         }
@@ -179,7 +201,7 @@ def solve(
     ):
         warn(
             "zero_rate",
-            "Some stratum has no events, so its smooth curve has no level, and its limits are too "
+            "Some stratum has no events, so its curve has no level, and its limits are too "
             "narrow. Use baseline='sieve', or merge the stratum with another.",
         )
     cluster = design.cluster
@@ -234,7 +256,9 @@ def smoothing_state(fit: Fit) -> dict[str, Any]:
     """The attributes that only a smooth baseline has."""
     if fit.smooth is None or not isinstance(fit.point, SmoothedPoint):
         return {}
-    labels = fit.smooth.smoother.labels
+    labels, splines = fit.smooth.smoother.labels, fit.smooth.smoother.splines
+    if fit.has_formulas and not any(spline.n_rough for spline in splines):
+        return {}
     penalties, df = fit.smooth.smoother.penalties, fit.smooth.effective_df(fit.point)
     return {
         name: dict(zip(labels, values, strict=True)) if labels else values[0]

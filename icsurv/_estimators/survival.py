@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._baselines.formulas import FORMULAS
 from icsurv._baselines.spans import Spans
 from icsurv._checks.evidence import Evidence
 from icsurv._checks.of_curves import curve_evidence
@@ -46,7 +47,7 @@ class CurveEstimator(Estimator):
             covariance=self._curve_covariance(),
             step=self._baseline_kind() == "step",
             smooth=self._baseline_kind() == "smooth",
-            extends=extends,
+            extends=extends or self._baseline_kind() in FORMULAS,
             begins=begins,
             repeats=self._repeats,
         )
@@ -129,8 +130,8 @@ class SurvivalEstimator(CurveEstimator):
         """Predict the probability of being event-free after each time.
 
         A step baseline drops at the right end of each interval that holds mass, and is constant
-        after the last observed time. A sieve keeps its last rate. With delayed entry, curves
-        are conditional on being event-free at the earliest entry.
+        after the last observed time. A sieve keeps its last rate, and a formula goes on. With
+        delayed entry, curves are conditional on being event-free at the earliest entry.
 
         Parameters
         ----------
@@ -207,9 +208,8 @@ class SurvivalEstimator(CurveEstimator):
         -------
         times : ndarray of shape (n_samples, n_quantiles)
             ``inf`` where the curve does not get there by the last observed time, or a step does so
-            only by last jumps that rest on a few subjects; a parametric model extrapolates instead,
-            with a warning. With `level`, three such arrays: the estimates, the lower limits and the
-            upper.
+            only by last jumps that rest on a few subjects; a formula extrapolates instead, with a
+            warning. With `level`, three such arrays: the estimates, the lower limits and the upper.
         """
         check_is_fitted(self)
         return self._forecast(X).given(start).quantiles(q, level)

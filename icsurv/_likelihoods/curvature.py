@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
@@ -51,16 +52,22 @@ class StretchCurvature:
         )
         # Otherwise the preconditioner is weak between a subject's curves, so stay dense longer.
         worthwhile = np.inf if n_slots > 1 else max(_ALWAYS_DENSE, 3 * n**0.5)
-        self.block: Floats | None = None
-        if size <= min(worthwhile, _LARGEST_DENSE) and not self._banded:
-            self.block = self.dense()
-            self.diagonal = self.block.diagonal()
-        else:
-            self.diagonal = stretches.gram_diagonal(weight)[self._cells]
+        self._is_small = size <= min(worthwhile, _LARGEST_DENSE) and not self._banded
+
+    @cached_property
+    def block(self) -> Floats | None:
+        return self._formed() if self._is_small else None
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        if self.block is not None:
+            return self.block.diagonal()
+        return self._stretches.gram_diagonal(self._weight)[self._cells]
 
     def dense(self) -> Floats:
-        if self.block is not None:
-            return self.block
+        return self._formed() if self.block is None else self.block
+
+    def _formed(self) -> Floats:
         return self._stretches.in_increments(self._in_levels())[self._cells][:, self._cells]
 
     def _in_levels(self) -> Floats:

@@ -23,12 +23,12 @@ from icsurv._predictions.functions import (
 )
 from icsurv._predictions.limits import farthest_reach, limits, rate_limits
 from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
-from icsurv._predictions.quantities import Quadrature, first_time, quantile_limits
+from icsurv._predictions.quantities import Quadrature, first_time, quantile_limits, soon_reached
 from icsurv._support.alerts import warn
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import refuse_rows
 from icsurv._targets.times import tie_to
-from icsurv._typing import Floats
+from icsurv._typing import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,13 @@ class Forecast:
             return estimate, *quantile_limits(self.curves, self.first, estimate, covariance, level)
         middle = np.minimum(estimate, high)
         lower = first_time(lambda t: self._with_limits(t, level)[2] >= target, low, middle)
-        upper = first_time(lambda t: self._with_limits(t, level)[1] >= target, middle, high)
+
+        def is_sure(times: Floats) -> Bools:
+            return self._with_limits(times, level)[1] >= target
+
+        if self.extends:  # far out the limits of a formula fan out, and its lower one falls again
+            high = soon_reached(is_sure, middle, high, self.changes[-1] - self.origin)
+        upper = first_time(is_sure, middle, high)
         # If even the upper curve falls short, the data say only that the quantile lies past them.
         lower = np.minimum(lower, estimate if self.extends else middle)
         return estimate, lower, np.maximum(upper, estimate)
@@ -167,7 +173,10 @@ class Forecast:
     @frugal()
     def restricted_means(self, times: ArrayLike, level: float | None) -> Prediction:
         """The areas under the survival curves, up to the times."""
-        when, (curves, changes) = self.read_horizons(times, 3), self.spread()
+        return self._areas(self.read_horizons(times, 3), level)
+
+    def _areas(self, when: Floats, level: float | None) -> Prediction:
+        curves, changes = self.spread()
         covariance = (
             np.empty((0, 0)) if level is None else require_covariance(self.covariance, level)
         )
@@ -257,7 +266,16 @@ class Forecast:
         if self.observed.beyond(times, slack).any():
             remaining = np.exp(-self.curves.at(self.observed.tail))[:, 0]
             matters = (remaining > self.observed.negligible(times, area)) | (not survival)
-            self.observed.warn_of_late(times, rows=matters, slack=slack)
+            is_due = area and self.extends and matters.any()
+            note = self._extrapolated_share(times.max(), matters) if is_due else ""
+            self.observed.warn_of_late(times, rows=matters, slack=slack, note=note)
+
+    def _extrapolated_share(self, horizon: float, rows: Bools) -> str:
+        """A sentence on how much of some rows' areas lies past their data."""
+        lasts, place = np.unique(np.minimum(self.observed.last, horizon), return_inverse=True)
+        areas = np.asarray(self._areas(np.append(lasts, horizon), None))
+        share = 1 - areas[np.arange(len(areas)), place] / areas[:, -1].clip(1e-300)
+        return f" Up to {share[rows].max():.0%} of a mean comes from the time past the data."
 
     def _warn_of_repeats(self) -> None:
         if self.repeats:

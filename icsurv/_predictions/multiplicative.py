@@ -92,16 +92,16 @@ class Hazards(Curves):
         return rates * self.risk()[:, None]
 
     def gradients(self, times: Floats) -> Floats:
-        return self._gradients(self.at(times), ramps(self._known, times, self.baseline["stop"]))
+        return self._gradients(self.at(times), ramps(self._known, times, self.baseline))
 
     def rate_gradients(self, times: Floats) -> Floats:
         return self._gradients(
-            self.rates(times), rate_ramps(self._known, times, self.baseline["stop"], self.smooth)
+            self.rates(times), rate_ramps(self._known, times, self.baseline, self.smooth)
         )
 
     def total_gradient(self, times: Floats, weights: Floats) -> Floats:
         in_coef = np.where(weights != 0, weights * self.at(times), 0).T @ self.Z
-        accrued = ramps(self._known, times, self.baseline["stop"])
+        accrued = ramps(self._known, times, self.baseline)
         return np.hstack(
             [in_coef, (weights.T @ self._factors())[:, self._known["curve"]] * accrued]
         )

@@ -103,7 +103,12 @@ class Observed:
                 return
 
     def warn_of_late(
-        self, times: Floats, name: str = "times", rows: Bools | bool = True, slack: float = SLACK
+        self,
+        times: Floats,
+        name: str = "times",
+        rows: Bools | bool = True,
+        slack: float = SLACK,
+        note: str = "",
     ) -> None:
         """Warn if one of the times is past the data of one of the chosen rows."""
         late = self.beyond(times, slack) & rows
@@ -115,7 +120,7 @@ class Observed:
                 f"{name} reaches {(times if times.ndim == 1 else times[late]).max():g}, past the "
                 f"last observed time of {last:g}{self.what}"
                 f"{' in the stratum or group of some rows' if shorter else ''}, so the answer is "
-                "an extrapolation that the data cannot check.",
+                f"an extrapolation that the data cannot check.{note}",
             )
 
     def warn_of_gap(self, first: Floats, last: Floats) -> None:

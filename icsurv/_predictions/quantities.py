@@ -29,6 +29,18 @@ def first_time(reached: Callable[[Floats], Bools], low: Floats, high: Floats) ->
     return np.select([at_once, never], [low, np.inf], last)
 
 
+def soon_reached(
+    reached: Callable[[Floats], Bools], low: Floats, high: Floats, span: float
+) -> Floats:
+    """The first of some ever longer steps from `low` at which a condition holds, or else `high`."""
+    found = high.copy()
+    for step in span * 2.0 ** np.arange(-5, 20, 0.5):
+        if not (is_open := low + step < found).any():
+            break
+        found = np.where(is_open & reached(low + step), low + step, found)
+    return found
+
+
 @dataclass(frozen=True)
 class Quadrature:
     """Gauss-Legendre rules between the times at which curves jump or bend, up to some `times`.

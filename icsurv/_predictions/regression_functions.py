@@ -94,7 +94,7 @@ class RegressionFunctions:
         assert self.uncertainty is not None
         uncertainty, recipe = self.uncertainty, _recipe(self.box, stratum)
         owner, curve = np.divmod(uncertainty["curve"], recipe.shape[1])
-        accrued = ramps(uncertainty, times, self.baseline["stop"]) * (owner == stratum)
+        accrued = ramps(uncertainty, times, self.baseline) * (owner == stratum)
         in_increments = recipe[:, None, curve] * accrued
         in_coef = np.zeros((*in_increments.shape[:2], len(self.coef)))
         functions = _functions(self.baseline, self.box, stratum, times)

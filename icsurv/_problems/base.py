@@ -16,6 +16,7 @@ from icsurv._inference.score_test import tilt_scores, trusts_information
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.scores import Scores
 from icsurv._likelihoods.smooth import SmoothedPoint
+from icsurv._problems.formula_curves import FormulaCurve, formula_curves
 from icsurv._problems.frailty import Frailty, warn_of_selection, without_frailty
 from icsurv._problems.refinement import climb_refining, settle
 from icsurv._problems.restarts import Restarts, Start, starts_around
@@ -31,6 +32,11 @@ _FEW_ROWS = 60
 _FARTHEST = 1e4
 # The steps on the products of the scores, and the gap at which Newton's take over.
 _ROUGH_STEPS, ROUGH_TOL = 3, 1e-2
+_LOOSE_SHAPE = (
+    "The data do not determine the shape of the baseline's formula, in some stratum or in all: the "
+    "events are seen at too few times. Trust its curves only at the times of the visits, or use "
+    "baseline='sieve'."
+)
 
 
 class Control(TypedDict):
@@ -75,6 +81,29 @@ class Fit:
     def to_increments(self, moves: Floats) -> Floats:
         """Turn moves of the solver's increments, in columns, into those of the baseline's."""
         return self.point.jacobian @ moves if isinstance(self.point, SmoothedPoint) else moves
+
+    @property
+    def has_formulas(self) -> bool:
+        return self.smooth is not None and bool(self.smooth.objective.warps)
+
+    @property
+    def unwarped(self) -> Floats:
+        """The baseline's increments, with the rate of any formula held at its centre."""
+        return (
+            self.point.unwarped if isinstance(self.point, SmoothedPoint) else self.point.increments
+        )
+
+    def to_estimates(self, moves: Floats, chosen: Ints) -> Floats:
+        """As `to_increments`, for the chosen ones of the `unwarped`, and then any slopes."""
+        if isinstance(self.point, SmoothedPoint):
+            return self.point.to_estimates(moves, chosen)
+        return moves[chosen]
+
+    def formula_curves(self, layout: Layout) -> list[FormulaCurve]:
+        """Empty if the baseline has no formula."""
+        if self.smooth is None or not isinstance(self.point, SmoothedPoint):
+            return []
+        return formula_curves(layout, self.smooth, self.point)
 
     @property
     def converged(self) -> bool:
@@ -326,7 +355,18 @@ class Problem:
         smooth = self.smoother.maximise(
             objective, scale, groups, partial(self.climb, verbose=verbose)
         )
-        return self.conclude(smooth.objective, smooth.solution, smooth)
+        fit = self.conclude(smooth.objective, smooth.solution, smooth)
+        return replace(fit, caveat=_LOOSE_SHAPE) if self._has_loose_shape(fit, layout) else fit
+
+    def _has_loose_shape(self, fit: Fit, layout: Layout) -> bool:
+        """Among the curves that a subject mixes, one may vanish or stand in for another."""
+        if not (fit.smooth and fit.has_formulas and fit.converged):
+            return False
+        assert isinstance(fit.point, SmoothedPoint)
+        is_loose = fit.smooth.loose_slopes(fit.point, self.weight.mean())
+        events = np.add.reduceat(fit.plain.increments * fit.plain.gain, layout.anchors)
+        is_loose = is_loose[events > self.weight.min() / 2]  # the others have their own warning
+        return bool(is_loose.any() and (is_loose.all() or len(layout.origin) == 1))
 
     def climb_again(
         self, objective: Objective, best: Solution, starts: list[Start], verbose: bool = False

@@ -14,6 +14,7 @@ from icsurv._likelihoods.general_interval import GeneralIntervalLikelihood
 from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._problems.base import Fit, Problem, TimeProblem
 from icsurv._problems.episode_rows import CutRows
+from icsurv._problems.formula_curves import formula_baseline
 from icsurv._solvers.objective import Objective
 from icsurv._typing import Bools, Floats, Ints, Target
 
@@ -126,6 +127,8 @@ class IntervalProblem(TimeProblem):
         return replace(self, y=y, density=y["left"] == y["right"])
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
+        if curves := fit.formula_curves(self.layout):
+            return formula_baseline(curves, n_strata, n_levels)
         return self.baseline_of(fit.plain.increments, n_strata, n_levels)
 
     def baseline_of(self, increments: Floats, n_strata: int, n_levels: list[int]) -> Baseline:

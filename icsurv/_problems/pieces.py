@@ -1,18 +1,30 @@
-"""The pieces of a sieve or a smooth baseline, as the parameters ask for them."""
+"""The pieces of a sieve, a smooth baseline or a formula, as the parameters ask for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from icsurv._baselines.knots import NO_CUTS, automatic_knots, check_pieces, given_knots, with_cuts
+from icsurv._baselines.formula_knots import knots_around_times
+from icsurv._baselines.formulas import FORMULAS, Formula
+from icsurv._baselines.knots import (
+    NO_CUTS,
+    add_ends,
+    automatic_knots,
+    check_pieces,
+    given_knots,
+    with_cuts,
+)
 from icsurv._baselines.splines import Spline
 from icsurv._problems.smoother import Smoother
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number
-from icsurv._typing import Floats, Target
+from icsurv._targets.times import INSTANT
+from icsurv._typing import Bools, Floats, Target
 
-MAX_SMOOTH_PIECES = 4000
+MAX_SMOOTH_PIECES, _MOST_FORMULAS = 4000, 100
+KINDS = ("step", "sieve", "smooth", *FORMULAS)
 
 
 @dataclass(frozen=True)
@@ -33,10 +45,12 @@ class Pieces:
         n_subjects: float,
         n_curves: int,
         cuts: Floats = NO_CUTS,
+        other_times: Floats = NO_CUTS,
     ) -> tuple[Floats | None, Smoother | None]:
         """The knots for the weighted intervals in y, which a step lacks, and any smoother.
 
         The rate may jump at the `cuts`, or else a fit would depend on where a covariate's zero is.
+        The likelihood reads the baseline at the times in y, and at any `other_times`.
         """
         check_number("sieve_const", self.sieve_const)
         self.check(kind)
@@ -47,6 +61,9 @@ class Pieces:
             )
             spline = Spline.learn(y, y, weight, n_pieces, 25).jumping_at(cuts)
             return spline.knots, Smoother([spline], np.array([read_smoothing(self.smoothing)]))
+        if kind in FORMULAS:
+            spline = _formula_spline(kind, y, weight, other_times, n_curves).jumping_at(cuts)
+            return spline.knots, Smoother([spline], np.zeros(1))
         if kind == "step":
             return None, None
         if self.knots is not None:
@@ -71,6 +88,38 @@ class Pieces:
                 "bias_correction is unstable on a step baseline, some of whose jumps are nearly "
                 "0. Set baseline='smooth' or 'sieve'."
             )
+
+
+def _formula_spline(
+    kind: str, y: Target, weight: Floats, other_times: Floats, n_curves: int
+) -> Spline:
+    if n_curves > _MOST_FORMULAS:
+        raise ValueError(
+            f"baseline={kind!r} would need {n_curves:,} curves, and the limit is {_MOST_FORMULAS}. "
+            "Use fewer strata or additive columns, or baseline='sieve'."
+        )
+    add_ends(NO_CUTS, y)  # refuses data with no follow-up
+    seen = np.isfinite(y["right"])
+    formula = Formula.learn(kind, y["left"][seen], y["right"][seen], weight[seen])
+    return Spline.of_formula(formula, knots_around_times(formula, y, other_times, n_curves))
+
+
+def refuse_events_at_zero(
+    kind: str, times: Floats, refuse: Callable[[Bools, str, str], None]
+) -> None:
+    """`times` has each row's first event, and `refuse` names the rows that it is given."""
+    if kind in FORMULAS:
+        refuse(
+            times <= INSTANT,
+            "An event is at time 0",
+            f"baseline={kind!r} gives that no chance. Use baseline='smooth', or leave out those "
+            "who had the event before follow-up began.",
+        )
+
+
+def kept_knots(knots: Floats | None, smoother: Smoother | None) -> Floats | None:
+    """Those that a fit shows, of the ones that `Pieces.choose` gave."""
+    return knots if smoother is None else smoother.splines[0].kept_knots
 
 
 def read_smoothing(value: Any) -> float:

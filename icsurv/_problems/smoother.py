@@ -1,4 +1,4 @@
-"""Fit a smooth baseline, and choose its penalties."""
+"""Fit a smooth baseline or a formula, and choose any penalties."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -11,16 +11,18 @@ from scipy.linalg import block_diag
 from icsurv._baselines.splines import Spline
 from icsurv._inference.smoothing import PenaltyPosterior, penalty_for
 from icsurv._likelihoods.scores import pooling
-from icsurv._likelihoods.smooth import Smoothed, SmoothedPoint
+from icsurv._likelihoods.smooth import Smoothed, SmoothedPoint, Warp
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Bools, Floats, Ints
 
 # On a curve's level and slope: it keeps those of a curve without events finite, and no more.
 _FAINT_PRECISION = 1e-4
 # A rate that soars towards time 0, where no visit sees it, must have the data's support.
 _POWER_SPREAD = 0.5
 _ROUNDS, _SETTLED = 20, 0.03
+# The standard error of a formula's change in the log rate across the spread of the events.
+_LOOSE_SLOPE = 5.0
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ class Smoother:
         group = np.where(column >= n_smooth, owner, -1)
         hinges = block_diag(*(spline.power / _POWER_SPREAD for spline in splines))
         loading = sparse.csr_array(loading) if len(groups) > 4 else loading.toarray()
-        plain = Smoothed(whole, scale, loading, np.empty(0), hinges, column == 0)
+        warps = _warps(splines, cells)
+        plain = Smoothed(whole, scale, loading, np.empty(0), hinges, column == 0, warps)
 
         def objective(penalties: Floats) -> Smoothed:
             return replace(plain, precision=np.append(penalties, _FAINT_PRECISION)[group])
@@ -90,11 +93,31 @@ class Smoother:
         return SmoothFit(final, solution, replace(self, penalties=penalties), owner, group, chosen)
 
 
+def _warps(splines: list[Spline], cells: Ints) -> tuple[Warp, ...]:
+    """Of the curves that have a formula. Each curve's cells and parameters follow the last's."""
+    ends = np.cumsum([(0, 0), *(spline.basis.shape for spline in splines)], axis=0)
+    return tuple(
+        Warp(spline.formula, cells[cell : cell + len(spline.basis)], spline.knots, column + 1)
+        for spline, (cell, column) in zip(splines, ends[:-1], strict=True)
+        if spline.formula is not None
+    )
+
+
 def _has_curvature(point: SmoothedPoint) -> bool:
     """It can overflow on the way to a maximum at infinity."""
     with np.errstate(all="ignore"):
         own = point.unpenalised
     return all(np.isfinite(part).all() for part in (own.top, own.cross, own.block))
+
+
+def _variances(point: SmoothedPoint) -> Floats:
+    """Of the entries of c, if θ were known."""
+    with np.errstate(all="ignore"):
+        block = point.curvature(np.empty(0, dtype=bool)).block
+    if not (np.isfinite(block).all() and block.diagonal().all()):
+        return np.full(len(block), np.nan)
+    unit = np.abs(block.diagonal()) ** -0.5
+    return np.linalg.pinv(block * np.outer(unit, unit), hermitian=True).diagonal() * unit**2
 
 
 @dataclass(frozen=True)
@@ -110,15 +133,14 @@ class SmoothFit:
 
     def effective_df(self, point: SmoothedPoint) -> Floats:
         """The number of parameters that each group's curves are worth."""
-        with np.errstate(all="ignore"):
-            block = point.curvature(np.empty(0, dtype=bool)).block
-        if not (np.isfinite(block).all() and block.diagonal().all()):
-            return np.full(len(self.smoother.penalties), np.nan)
-        unit = np.abs(block.diagonal()) ** -0.5
-        variances = (
-            np.linalg.pinv(block * np.outer(unit, unit), hermitian=True).diagonal() * unit**2
+        return np.bincount(self.owner, 1 - self.objective.precision * _variances(point)).astype(
+            float
         )
-        return np.bincount(self.owner, 1 - self.objective.precision * variances).astype(float)
+
+    def loose_slopes(self, point: SmoothedPoint, weight: float) -> Bools:
+        """Mark the formulas whose slopes the data leave open, if a row has about that `weight`."""
+        columns = [warp.column for warp in self.objective.warps]
+        return np.abs(_variances(point)[columns]) * min(weight, 1) > _LOOSE_SLOPE**2
 
     def faint_information(self, slope: Floats) -> Floats:
         """What the prior on levels and slopes adds to the information on θ."""

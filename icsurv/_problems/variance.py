@@ -264,10 +264,9 @@ class Variance:
         return joint
 
     def of_increments(self, to_coef: Floats, chosen: Ints) -> Any:
-        """The covariance of ``to_coef @ θ`` and then the chosen increments of the baseline."""
+        """The covariance of ``to_coef @ θ``, the chosen increments, and any formulas' slopes."""
         moves = np.hstack([selection(self._in_use), selection(self.zero_rates)])
-        each: Floats = self.fit.to_increments(moves)
-        return self.of_curves(block_diag(to_coef, each[chosen]))
+        return self.of_curves(block_diag(to_coef, self.fit.to_estimates(moves, chosen)))
 
     def of_curves(self, moves: Floats, tail: Floats | None = None) -> Floats | Factors:
         """As `carry`, for all the parameters in use. The σ of any frailty comes last."""

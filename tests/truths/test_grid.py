@@ -18,6 +18,8 @@ SLICE = [
     ("Few events", "Cox, step"),
     ("Strata with unequal follow-up", "Cox, sieve"),
     ("An effect that ends", "Cox, smooth"),
+    ("An effect that ends", "Cox, Weibull"),
+    ("A plateau", "Cox, Gompertz"),
     ("An exposure that starts", "Cox-Aalen"),
     ("Age scale, short follow-up", "Proportional odds"),
     ("A clustered, weighted survey", "Weibull"),

@@ -64,7 +64,7 @@ class AdditiveHazards(Curves):
     def gradients(self, times: Floats) -> Floats:
         assert self.uncertainty is not None
         owned = self.stratum[:, None, None] == self.uncertainty["curve"]
-        accrued = ramps(self.uncertainty, times, self.baseline["stop"]) * owned
+        accrued = ramps(self.uncertainty, times, self.baseline) * owned
         return np.concatenate([self._growth(times), accrued], axis=-1)
 
     def rates(self, times: Floats) -> Floats:
@@ -78,7 +78,7 @@ class AdditiveHazards(Curves):
     def rate_gradients(self, times: Floats) -> Floats:
         assert self.uncertainty is not None
         owned = self.stratum[:, None, None] == self.uncertainty["curve"]
-        shares = rate_ramps(self.uncertainty, times, self.baseline["stop"], self.smooth) * owned
+        shares = rate_ramps(self.uncertainty, times, self.baseline, self.smooth) * owned
         return np.concatenate([self._values(times), shares], axis=-1)
 
     def _values(self, times: Floats) -> Floats:
@@ -189,5 +189,8 @@ class AdditiveHazards(Curves):
 
     def _grid(self, linear: bool, times: Floats, size: int = _EXTRA_POINTS) -> Floats:
         extra = np.linspace(self.baseline["start"], self.baseline["stop"], size)
+        if "formula" in self.baseline:  # whose hazard can turn negative past the data too
+            later = extra[-1] + np.ptp(extra) * np.geomspace(0.01, 1e4, size)
+            extra, linear = np.append(extra, later), False
         grid = self.changes if linear else np.union1d(self.changes, extra)
         return grid[grid < times.max(initial=0)]

@@ -31,6 +31,7 @@ from icsurv._models.additive.integrated_covariates import Integrated, integrate
 from icsurv._models.additive.problem import AdditiveProblem
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import ScoreRule, learn_score_rule
+from icsurv._problems.pieces import KINDS, refuse_events_at_zero
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import listing
@@ -61,10 +62,11 @@ class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
         the column names of a returned DataFrame are kept. By default the columns of X are fixed
         covariates, so that ``Z = X * t[:, None]``.
     <<strata>> <<cluster>>
-    baseline : {"sieve", "smooth", "step"}, default="sieve"
+    baseline : {"sieve", "smooth", "weibull", "gompertz", "step"}, default="sieve"
         A piecewise-constant or smooth λ, or the step function Λ of [1]_. The step reproduces
         that estimator. It takes no exact times, and is badly biased in ordinary samples: on the
-        paper's study I its mean estimate of 0.2 is 0.02 at n = 200.
+        paper's study I its mean estimate of 0.2 is 0.02 at n = 200. A formula, as in `CoxPHIC`, is
+        that of the hazard at the covariates `reference_`.
     <<sieve>> <<smoothing>> <<penalty>> <<bias>> <<variance>> <<solver>>
 
     Attributes
@@ -150,7 +152,8 @@ class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
         settings = self._settings()
         y, weight, function = sample.y, sample.weight, self.integrated_covariates
         score_rule, exact = learn_score_rule(y, weight), y["left"] == y["right"]
-        check_option("baseline", self.baseline, ("sieve", "smooth", "step"))
+        check_option("baseline", self.baseline, KINDS)
+        refuse_events_at_zero(self.baseline, y["right"], sample.refuse)
         if self.baseline == "step":
             sample.refuse(
                 exact,
@@ -197,7 +200,6 @@ class AdditiveHazardsIC(WithBaseline, Regression, SurvivalEstimator):
             **solved.attributes,
             **interval_baseline(problem, solved.fit, design.n_strata, n_levels=[]),
             baseline_=self.baseline,
-            knots_=knots,
             reference_=reference,
             _entry_=design.earliest(y["entry"]),
             _function_=function,

@@ -20,6 +20,7 @@ from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.survival import SurvivalEstimator
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._problems.interval import IntervalProblem
+from icsurv._problems.pieces import KINDS, refuse_events_at_zero
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_option
 from icsurv._targets.columns import listing
@@ -42,6 +43,7 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
     def _fit(self, X: Any, sample: Sample) -> Solved:
         settings, r = self._settings(), self._transformation()
         require_events(sample.y)
+        refuse_events_at_zero(self.baseline, sample.y["right"], sample.refuse)
         design, sample = self._learn_design(X, sample).pooled(sample)
         y, weight = sample.y, sample.weight
         score_rule = learn_score_rule(y, weight)
@@ -61,7 +63,13 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
             self.baseline, not exact.any() or is_one_factor(box, design.covariates)
         )
         knots, smoother = settings.pieces.choose(
-            kind, y, weight, weight.sum(), generators.n_curves, period_cuts(design.encoding)
+            kind,
+            y,
+            weight,
+            weight.sum(),
+            generators.n_curves,
+            period_cuts(design.encoding),
+            design.covariates.changes,
         )
         if knots is None:
             check_step_with_changes(design.covariates, y, np.arange(len(y)))
@@ -87,7 +95,6 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
             **solved.attributes,
             **interval_baseline(problem, solved.fit, design.n_strata, box["n_levels"]),
             baseline_=kind,
-            knots_=knots,
             _box_=box,
             _centre_=whitening.centre,
             _entry_=design.earliest(y["entry"]),
@@ -100,7 +107,7 @@ class CoxFamily(Multiplicative, Regression, SurvivalEstimator):
 
 
 def _choose_baseline(kind: str, step_is_consistent: bool) -> str:
-    check_option("baseline", kind, ("auto", "step", "sieve", "smooth"))
+    check_option("baseline", kind, ("auto", *KINDS))
     if kind == "auto":
         return "step" if step_is_consistent else "sieve"
     if kind == "step" and not step_is_consistent:

@@ -35,11 +35,13 @@ class CoxAalenIC(WithRegressionFunctions, CoxFamily):
     additive : str, int or list of them, optional
         Names or positions of the additive columns. A categorical or text column is a factor.
     <<strata>> <<cluster>> <<time_effects>>
-    baseline : {"auto", "step", "sieve", "smooth"}, default="auto"
+    baseline : {"auto", "step", "sieve", "smooth", "weibull", "gompertz"}, default="auto"
         ``"step"`` is the semiparametric maximum likelihood estimator, ``"sieve"`` has
         piecewise-constant rates, and ``"smooth"`` has smooth ones, which are the best for curves.
         ``"auto"`` is the step, unless there are exact times and the
         additive part is more than one factor or binary column: the step is then inconsistent.
+        A formula, as in `CoxPHIC`, holds for each level of an additive factor and for each end of a
+        numeric column's range. A subject's rate is a mixture of those.
     <<sieve>> <<smoothing>>
     <<penalty>> <<bias>> <<variance>> <<solver>>
 

@@ -36,9 +36,10 @@ class CoxPHIC(WithRegressionFunctions, FrailCurves, LinearRisk, CoxFamily):
     Parameters
     ----------
     <<strata>> <<cluster>> <<frailty>> <<time_effects>>
-    baseline : {"step", "sieve", "smooth", "auto"}, default="step"
+    baseline : {"step", "sieve", "smooth", "weibull", "gompertz", "auto"}, default="step"
         The semiparametric maximum likelihood estimator, a piecewise-constant rate, or a smooth
-        rate, which is the best for curves. ``"auto"`` is the step.
+        rate, which is the best for curves. ``"weibull"`` and ``"gompertz"`` have a log rate that is
+        linear in log time or in time, past the data too. ``"auto"`` is the step.
     <<sieve>> <<smoothing>>
     <<penalty>> <<bias>> <<variance>> <<solver>>
 

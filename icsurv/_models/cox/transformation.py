@@ -39,8 +39,9 @@ class TransformationIC(LinearRisk, CoxFamily):
     r : float, default=1
         Nonnegative. Choose it by a search on `score`.
     <<strata>> <<cluster>>
-    baseline : {"step", "sieve", "smooth"}, default="step"
-        Any nondecreasing Λ, one with a piecewise-constant rate, or one with a smooth rate.
+    baseline : {"step", "sieve", "smooth", "weibull", "gompertz"}, default="step"
+        Any nondecreasing Λ, one with a piecewise-constant rate, one with a smooth rate, or a
+        formula as in `CoxPHIC`. With r = 1, ``"weibull"`` gives the log-logistic model.
     <<sieve>> <<smoothing>> <<penalty>> <<bias>> <<variance>> <<solver>>
 
     Attributes

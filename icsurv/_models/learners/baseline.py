@@ -15,16 +15,17 @@ from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._problems.base import Fit
-from icsurv._problems.pieces import Pieces
+from icsurv._problems.pieces import KINDS, Pieces, refuse_events_at_zero
 from icsurv._support.parameters import check_option
 from icsurv._typing import Bools, Floats, Ints
 
 
 class BaselinePlan:
-    """The baseline that a model asks for. While it learns, a sieve stands in for a smooth one."""
+    """The baseline that a model asks for. While it learns, a sieve stands in for all but a step."""
 
     def __init__(self, kind: str, pieces: Pieces, sample: Sample, design: Design) -> None:
-        check_option("baseline", kind, ("auto", "step", "sieve", "smooth"))
+        check_option("baseline", kind, ("auto", *KINDS))
+        refuse_events_at_zero(kind, sample.y["right"], sample.refuse)
         y, weight, self._kind, self._design = sample.y, sample.weight, kind, design
         if self._kind == "auto":
             exact = (y["left"] == y["right"]) | np.isinf(y["right"])
@@ -59,7 +60,6 @@ class BaselinePlan:
         fit = problem.solve()
         return fit, interval_baseline(problem, fit, cohort.n_strata, []) | smoothing_state(fit) | {
             "baseline_": self._kind,
-            "knots_": self._knots,
             "_level_": level,
             "_encoding_": self._design.encoding,
             "_entry_": self._design.earliest(cohort.y["entry"]),

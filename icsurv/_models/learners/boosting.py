@@ -73,8 +73,8 @@ class GradientBoostingIC(Learner):
     n_iter_no_change, tol : int and float, default=30 and 1e-7
         Stop once that many trees have not raised the score by `tol`.
     <<strata>> <<held_out_cluster>>
-    baseline : {"smooth", "sieve", "step", "auto"}, default="smooth"
-        As in `CoxnetIC`. A smooth one is fitted last, to the trees grown with a sieve.
+    baseline : {"smooth", "sieve", "step", "weibull", "gompertz", "auto"}, default="smooth"
+        As in `CoxnetIC`. A smooth one or a formula is fitted last, to trees grown with a sieve.
     <<sieve>> <<smoothing>>
     n_jobs : int, optional
         LightGBM's threads; by default one.

@@ -57,10 +57,10 @@ class CoxnetIC(LinearRisk, Learner):
     standardize : bool, default=True
         If False, s is 1. The coefficients are in the units of X either way.
     <<strata>> <<held_out_cluster>>
-    baseline : {"auto", "step", "sieve", "smooth"}, default="auto"
+    baseline : {"auto", "step", "sieve", "smooth", "weibull", "gompertz"}, default="auto"
         As in `CoxPHIC`, but ``"auto"`` is the step only if every event is exact, which gives the
-        partial likelihood. Otherwise it is the sieve, which predicts better. A smooth baseline is
-        fitted last, to the coefficients found with a sieve.
+        partial likelihood. Otherwise it is the sieve, which predicts better. A smooth baseline or
+        a formula is fitted last, to the coefficients found with a sieve.
     <<sieve>> <<smoothing>>
     random_state : int or RandomState, optional
         Shuffles the folds. Without it they are the same each time.

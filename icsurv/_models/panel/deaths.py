@@ -82,7 +82,9 @@ def death_attributes(
         "_uncertainty_": of_counts,
         "_death_": FittedDeath(
             baseline=problem.death_baseline(solved.fit, n_strata, n_levels),
-            knots=problem.death_knots,
+            knots=problem.smoother.splines[1].kept_knots
+            if problem.smoother
+            else problem.death_knots,
             uncertainty=of_deaths,
             spans=spans_of(lifetimes, problem.weight, problem.generators),
             score_rule=learn_score_rule(lifetimes, problem.weight),
@@ -231,7 +233,7 @@ class WithDeaths(WithRegressionFunctions, FrailCurves):
         forecast = forecast.given(start if panel is None else panel.end)
         each, death, law = self._hazards(found, alert=False), self._death_, self._joint_law()
         knots = np.concatenate(
-            [death["knots"], self.unique_times_]
+            [death["knots"], self.unique_times_, _formula_mesh(death["baseline"])]
             + [table["lower"].ravel() for table in self._baseline_["strata"]]
         )
         deaths, first = self._deaths(found), forecast.first
@@ -300,6 +302,14 @@ class WithDeaths(WithRegressionFunctions, FrailCurves):
             return panel.died * np.log(factor) - factor * (by_end - before)
 
         return terms, before
+
+
+def _formula_mesh(baseline: Baseline) -> Floats:
+    """Times between which any formula is all but straight, from near the start to far ahead."""
+    if "formula" not in baseline:
+        return np.empty(0)
+    shares = np.geomspace(1e-6, 0.01, 30), np.linspace(0.01, 1, 100), np.geomspace(1, 1e4, 600)
+    return baseline["start"] + (baseline["stop"] - baseline["start"]) * np.concatenate(shares)
 
 
 def _along(hazards: Hazards, found: Covariates) -> Curves:

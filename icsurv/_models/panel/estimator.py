@@ -32,6 +32,7 @@ from icsurv._models.panel.problem import PanelProblem, count_rows
 from icsurv._predictions.frailty import Marginal
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import ScoreRule, log_mean_level, mix, mixing_weight, score_grid
+from icsurv._problems.pieces import KINDS, kept_knots, refuse_events_at_zero
 from icsurv._support.alerts import warn
 from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number, check_option
@@ -74,8 +75,9 @@ class PanelCountMean(WithDeaths):
         Columns whose effects add to the mean and change freely with time. They need
         ``method="likelihood"``.
     <<strata>> <<cluster>> <<frailty>>
-    baseline : {"step", "sieve", "smooth"}, default="step"
-        Any nondecreasing Λ, or one with a piecewise-constant or smooth rate.
+    baseline : {"step", "sieve", "smooth", "weibull", "gompertz"}, default="step"
+        Any nondecreasing Λ, or one with a piecewise-constant or smooth rate. ``"weibull"`` and
+        ``"gompertz"`` have a log rate that is linear in log time or in time, past the data too.
     <<sieve>> <<smoothing>>
     <<penalty>> <<bias>> <<variance>> <<solver>>
 
@@ -184,7 +186,7 @@ class PanelCountMean(WithDeaths):
     def _fit(self, X: Any, sample: Sample) -> Solved | None:
         settings = self._settings()
         check_option("method", self.method, ("likelihood", "pseudo"))
-        check_option("baseline", self.baseline, ("step", "sieve", "smooth"))
+        check_option("baseline", self.baseline, KINDS)
         panel, weight, pseudo = sample.y, sample.weight, self.method == "pseudo"
         panel.require_events()
         if panel.deaths:
@@ -207,8 +209,16 @@ class PanelCountMean(WithDeaths):
             self.n_features_in_ or panel.start.any() or self.frailty or panel.deaths
         )
         intervals, owner, counts = count_rows(panel, weight, pseudo=False)
+        first = panel.lifetimes()["right"].copy()
+        np.minimum.at(first, owner, intervals["right"])
+        refuse_events_at_zero(self.baseline, first, sample.refuse)
         knots, smoother = settings.pieces.choose(
-            self.baseline, intervals, counts, weight.sum(), generators.n_curves
+            self.baseline,
+            intervals,
+            counts,
+            weight.sum(),
+            generators.n_curves,
+            other_times=np.append(panel.time, design.covariates.changes),
         )
         if knots is None:
             check_step_with_changes(design.covariates, intervals, owner)
@@ -256,8 +266,8 @@ class PanelCountMean(WithDeaths):
         )
         self._keep(
             baseline_=self.baseline,
-            knots_=knots,
-            unique_times_=change_points(self._baseline_, knots),
+            knots_=kept_knots(knots, smoother),
+            unique_times_=change_points(self._baseline_, kept_knots(knots, smoother)),
             _box_=box,
             _centre_=whitening.centre,
             _entry_=design.earliest(panel.start),

@@ -55,7 +55,12 @@ def join_deaths(counts: PanelProblem, design: Design, pieces: Pieces, kind: str)
         kind, pieces = "sieve", replace(pieces, knots=None)
     with recording(withhold=True):  # the counts have warned of any idle parameter
         knots, of_deaths = pieces.choose(
-            kind, panel.lifetimes(), weight, weight.sum(), counts.generators.n_curves
+            kind,
+            panel.lifetimes(),
+            weight,
+            weight.sum(),
+            counts.generators.n_curves,
+            other_times=design.covariates.changes,
         )
     assert knots is not None
     if smoother and of_deaths:

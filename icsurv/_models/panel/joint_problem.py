@@ -23,6 +23,7 @@ from icsurv._likelihoods.scores import Scores
 from icsurv._models.panel.problem import PanelProblem
 from icsurv._problems.base import Fit
 from icsurv._problems.episode_rows import CutRows
+from icsurv._problems.formula_curves import formula_baseline
 from icsurv._problems.frailty import Frailty
 from icsurv._solvers.objective import Objective, RowObjective
 from icsurv._targets.times import build_target
@@ -191,10 +192,14 @@ class JointProblem(PanelProblem):
         return mean * is_count, scores.pooled(np.arange(len(mean)), len(mean), 1.0 * is_count)
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
+        if curves := fit.formula_curves(self.layout):
+            return formula_baseline(curves, n_strata, n_levels)
         increments = fit.plain.increments[: self._n_count_cells]
         return self.counts.baseline_of(increments, n_strata, n_levels)
 
     def death_baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
+        if curves := fit.formula_curves(self.layout):
+            return formula_baseline(curves, n_strata, n_levels, first=self.generators.n_curves)
         increments, knots = fit.plain.increments[self._n_count_cells :], self.death_knots
         strata = tabulate(self.death_layout, increments, n_strata, n_levels)
         return Baseline(strata=strata, sieve=True, start=float(knots[0]), stop=float(knots[-1]))

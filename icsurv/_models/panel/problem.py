@@ -20,6 +20,7 @@ from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._likelihoods.scores import Scores
 from icsurv._problems.base import Fit, Problem
 from icsurv._problems.episode_rows import CutRows
+from icsurv._problems.formula_curves import formula_baseline
 from icsurv._solvers.objective import Objective, Point
 from icsurv._targets.panel_rows import Panel
 from icsurv._targets.times import build_target
@@ -169,6 +170,8 @@ class PanelProblem(Problem):
         return exposure, fit.plain.exposure_scores()
 
     def baseline(self, fit: Fit, n_strata: int, n_levels: list[int]) -> Baseline:
+        if curves := fit.formula_curves(self.layout):
+            return formula_baseline(curves, n_strata, n_levels)
         return self.baseline_of(fit.plain.increments, n_strata, n_levels)
 
     def baseline_of(self, increments: Floats, n_strata: int, n_levels: list[int]) -> Baseline:
