@@ -113,8 +113,10 @@ def choose(rng, name, unit):
     additive = pick(rng, ["w"], ["w"], ["w", "b"], ["w", "f"], ["f"])
     additive = pick(rng, None, None, additive) if name == "PanelCountMean" else additive
     rare = rng.random(3)
-    if rare[2] > 0.7 and baseline != "step" and name not in ("CoxnetIC", "IllnessDeathSieve"):
-        baseline = "weibull" if rare[2] > 0.85 else "gompertz"
+    if baseline != "step" and name not in ("CoxnetIC", "IllnessDeathSieve"):
+        # From a draw that is made anyway, so that the seeds of old faults keep their cases.
+        baseline = "weibull" if 0.2 < rare[2] < 0.35 else baseline
+        baseline = "gompertz" if 0.7 < rare[2] < 0.85 else baseline
     options = {
         "baseline": baseline,
         "alpha": alpha,

@@ -22,6 +22,7 @@ AGE, DROPOUT = "Age scale, short follow-up", "Dropout that differs by arm"
 SURVEY, UNEVEN = "A clustered, weighted survey", "Visits that depend on a covariate"
 TWELVE, TWENTY = "Twelve randomised villages", "Twenty randomised villages"
 EPIDEMIC = "Mixture: delays, growing epidemic"
+AGEING, WEIBULL = "Ageing by Gompertz's law", {"baseline": "weibull"}
 ON_BOTH_EXITS = {name: ["01", "02"] for name in ("arm", "z", "noise")}
 FEW_CLUSTERS = ("few_clusters",)
 ONLY_SILENT = {"expects": ("visits_differ",), "warns_instead": True}
@@ -30,6 +31,7 @@ parametric = partial(Study, "Parametric")
 step = partial(Study, "Effects on a step")
 sieve = partial(Study, "Sieve")
 smooth = partial(Study, "Smooth")
+formula = partial(Study, "Weibull and Gompertz baselines")
 refits = partial(Study, "Profile and bootstrap")
 sandwich = partial(Study, "Robust, clusters and weights")
 counts = partial(Study, "Panel counts")
@@ -81,6 +83,12 @@ STUDIES = [
     smooth(DROPOUT, "Cox, smooth", 300, 300, DERIVED),
     smooth(USUAL, "Cox-Aalen", 300, 400, (*CURVES, "regression_functions")),
     smooth(ONCE, "Proportional odds", 400, 400, CURVES),
+    formula(ONCE, "Cox, Weibull", 500, 600, (*SMOOTH, *DERIVED)),
+    formula(AGEING, "Cox, Gompertz", 500, 600, (*SMOOTH, "quantiles", "values")),
+    formula("A plateau", "Cox, Gompertz", 500, 600, SMOOTH),
+    formula(USUAL, "Cox-Aalen", 500, 400, CURVES, WEIBULL),
+    formula(USUAL, "Additive hazards", 500, 400, CURVES, WEIBULL),
+    formula(DROPOUT, "Panel, smooth", 500, 400, COUNTS, WEIBULL),
     refits(USUAL, "Cox, step", 200, 400, ("effects",), {"variance": "profile"}),
     refits("Few events", "Cox, sieve", 600, 300, ("profile_limits",)),
     refits(

@@ -4,7 +4,7 @@ Times are in years. Nothing here uses icsurv.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -200,6 +200,13 @@ ALL_DESIGNS = DESIGNS | {
     # The hazard peaks at five times its usual rate.
     "A bump": Design(
         baseline=lambda t: 0.15 * t + 0.45 * (ndtr((t - 1.5) / 0.3) - ndtr(-5)), is_weibull=False
+    ),
+    # The risk doubles every seven years.
+    "Ageing by Gompertz's law": replace(
+        DESIGNS["Age scale, short follow-up"],
+        baseline=lambda t: np.exp((np.maximum(t, 65) - 80) / 10) - np.exp(-1.5),
+        is_weibull=False,
+        is_gompertz=True,
     ),
     "Falling rates": Design(baseline=lambda t: -2.2 * np.expm1(-0.3 * t), is_weibull=False),
     "The sick die no sooner": Design(power=0.0),

@@ -14,13 +14,17 @@ from icsurv import (
     CoxPHIC,
     GradientBoostingIC,
     IntervalSurv,
+    PanelCountMean,
     ParametricIC,
+    Trajectory,
     TransformationIC,
     stats,
 )
-from icsurv.datasets import load_breast_cosmesis
+from icsurv.datasets import load_breast_cosmesis, make_panel_counts
 from icsurv.exceptions import IcsurvWarning
+from oracles.counts_and_death import PlainJoint, Trial
 from oracles.mixtures import clustered
+from oracles.verdicts import judge
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*past the last observed time")
 
@@ -212,3 +216,42 @@ def test_events_at_time_zero_are_refused(model):
     left[7] = right[7] = 0
     with pytest.raises(ValueError, match=r"An event is at time 0.*7.*baseline='smooth'"):
         model(baseline="weibull").fit(X, IntervalSurv.from_arrays(left, right))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_fit_along_trajectories_is_the_maximum_of_its_likelihood(kind):
+    X, y = gompertz_sample(100)
+    X["z"] = [Trajectory([0, 0.5 + k / 40], [z, 0]) for k, z in enumerate(X["z"])]
+    assert judge(CoxPHIC(baseline=kind), X, y, None) == "verified"
+
+
+@pytest.mark.parametrize("method", ["likelihood", "pseudo"])
+def test_a_fit_of_counts_is_the_maximum_of_its_likelihood(method):
+    X, y = make_panel_counts(100, scenario="regression", random_state=0)
+    assert judge(PanelCountMean(baseline="gompertz", method=method), X, y, None) == "verified"
+
+
+def test_counts_and_deaths_each_have_their_formula():
+    X, y = Trial().draw(np.random.default_rng(0), 200, jitter=0.3)
+    model = PanelCountMean(baseline="weibull", frailty="gamma").fit(X, y)
+    plain = PlainJoint.of(model, X, y).integral(
+        "gamma", model.frailty_variance_, model.frailty_power_
+    )
+    assert model.log_likelihood_ == pytest.approx(plain, abs=2e-3)
+
+    shaped = {"log shape": -0.5, "log shape: death": 0.7, "root of frailty variance": 0}
+    model, fine = stats.with_parameters(model, shaped), 8 * np.linspace(0, 1, 2001) ** 3
+    table = stats.predict_table(model, X[:1], "mean_until_death", fine)
+    mean = np.trapezoid(
+        1 - table["risk_of_death"], model.predict_mean_function(X[:1], times=fine)[0]
+    )
+    at_once = stats.predict_table(model, X[:1], "mean_until_death", [8])["estimate"].item()
+    assert at_once == pytest.approx(mean, rel=1e-4)
+
+
+def test_a_mean_says_how_much_of_it_is_extrapolated():
+    X, y = load_breast_cosmesis()
+    model = CoxPHIC(baseline="weibull").fit(X, y)
+    with pytest.warns(IcsurvWarning, match="past the data") as caught:
+        seen, whole = model.predict_restricted_mean_times(X[:1], [60, np.inf])[0]
+    assert f"Up to {1 - seen / whole:.0%} of a mean" in str(caught[0].message)

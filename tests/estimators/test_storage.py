@@ -183,6 +183,15 @@ def smooth_models():
     return X, y, models
 
 
+def formula_models():
+    X, y = simulate(120, exact=0.2, delayed=0.1)
+    models = [
+        CoxPHIC(baseline="weibull", strata="z2", time_effects={"z1": [1]}),
+        CoxAalenIC(baseline="gompertz", additive="z2"),
+    ]
+    return X, y, models
+
+
 def changing_models():
     X, y = plain_illness_death.simulate(150)
     dose = [Trajectory([0, 0.5], [0, b]) for b in X[:, 1]]
@@ -279,6 +288,7 @@ FAMILIES = {
     "growth": lambda: delay_models(growth=np.linspace(-0.5, 1, 99)),
     "changing": changing_models,
     "smooth": smooth_models,
+    "formula": formula_models,
     "additive": additive_models,
     "format": interval_models,
     "illness-death": illness_death_models,
