@@ -29,6 +29,11 @@ def audit(model, X, y, weight=None):
     return value, np.max(violations, initial=0)
 
 
+def has_formula(model):
+    kind = getattr(model, "baseline_", None)
+    return bool(set(kind.values() if isinstance(kind, dict) else [kind]) & set(FORMULAS))
+
+
 def named(model, role):
     return np.atleast_1d(getattr(model, role, None) or []).tolist()
 
@@ -78,7 +83,7 @@ def in_coefficients(model, score, Z, weight):
     )
     excess = np.where(coef == 0, np.abs(score) - price, np.abs(score - price * np.sign(coef)))
     spread = Z.std(axis=0)
-    if getattr(model, "baseline_", None) in ("smooth", *FORMULAS):
+    if getattr(model, "baseline_", None) == "smooth" or has_formula(model):
         excess = excess - FAINT * np.ptp(Z, axis=0)
     return list((excess / weight.sum() / np.where(spread > 0, spread, 1)).ravel())
 
@@ -267,6 +272,8 @@ def progression_times(row, knots, reset):
 def illness_death(model, X, y, weight):
     """By quadrature, for fixed covariates. A hazard too steep for that gives None."""
     knots, reset, Z = list(model.knots_.values()), model.clock == "reset", covariates(model, X)[0]
+    if has_formula(model):
+        return illness_death_by_formulas(model, X, y, weight)
     rates = fitted_rates(model, X)
     if max((own * np.diff(k)).max() for own, k in zip(rates, knots, strict=True)) > 1000:
         return None, []
@@ -315,3 +322,34 @@ def illness_death(model, X, y, weight):
                 part[rows] = np.pad(merged, [(0, 0), (0, own.shape[1] - len(first))])
         violations += in_baseline(model, X, gain[h], cost[h], residuals[h])
     return value, violations
+
+
+def illness_death_by_formulas(model, X, y, weight):
+    """From the predicted intensities. Only the coefficients and the scales are checked."""
+    knots, reset, Z = list(model.knots_.values()), model.clock == "reset", covariates(model, X)[0]
+    value, residuals = 0, np.zeros((3, len(y)))
+    for i, row in enumerate(y):
+        when, size, ill = progression_times(row, knots, reset)
+        end = row["time"] + 0 * when
+        clocks = np.array([when, end, end - reset * when]).clip(1e-300)
+        times = np.vstack([clocks, row["entry"] + 0 * when])
+        # A narrow window before each instant gives its rate, in a smooth curve's own piece.
+        times = np.stack([times, times * (1 - 1e-7)])
+        levels = model.predict_cumulative_intensities(X[i : i + 1], times.ravel())[0]
+        (at_onset, at_end, at_last, at_entry), before = levels.reshape(2, 4, -1, 3).swapaxes(2, 3)
+        rates = np.array([at_onset[0], at_end[1], at_last[2]]) - before[[0, 1, 2], [0, 1, 2]]
+        hazards = np.vstack([(at_onset - at_entry)[:2], at_last[2] - (not reset) * at_onset[2]])
+        if hazards.max() > 1000 or (row["time"] == row["entry"] and row["death"]):
+            return None, []
+        dies, progresses = row["death"], row["right"] > row["entry"]
+        counts = np.array([ill * progresses, (1 - ill) * dies, ill * dies])
+        logs = np.log(size) + (xlogy(counts, rates / (1e-7 * clocks)) - hazards).sum(axis=0)
+        total = logsumexp(logs)
+        value += weight[i] * total
+        residuals[:, i] = weight[i] * (counts - hazards) @ np.exp(logs - total)
+    score = residuals @ Z
+    if model.shared:
+        score[:, model.shared] = score[:, model.shared].sum(axis=0)
+    scales = [residuals[:, rows].sum(axis=1) for rows in strata_of(model, X)]
+    in_scales = (np.abs(scales).max() - FAINT) / weight.sum()
+    return value, [*in_coefficients(model, score, Z, weight), in_scales]

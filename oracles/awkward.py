@@ -113,7 +113,8 @@ def choose(rng, name, unit):
     additive = pick(rng, ["w"], ["w"], ["w", "b"], ["w", "f"], ["f"])
     additive = pick(rng, None, None, additive) if name == "PanelCountMean" else additive
     rare = rng.random(3)
-    if baseline != "step" and name not in ("CoxnetIC", "IllnessDeathSieve"):
+    is_slow = name == "IllnessDeathSieve" and baseline == "sieve"  # as a formula, not as a sieve
+    if baseline != "step" and name != "CoxnetIC" and not is_slow:
         # From a draw that is made anyway, so that the seeds of old faults keep their cases.
         baseline = "weibull" if 0.2 < rare[2] < 0.35 else baseline
         baseline = "gompertz" if 0.7 < rare[2] < 0.85 else baseline

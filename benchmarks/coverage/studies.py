@@ -89,6 +89,7 @@ STUDIES = [
     formula(USUAL, "Cox-Aalen", 500, 400, CURVES, WEIBULL),
     formula(USUAL, "Additive hazards", 500, 400, CURVES, WEIBULL),
     formula(DROPOUT, "Panel, smooth", 500, 400, COUNTS, WEIBULL),
+    formula(USUAL, "Illness-death, formulas", 500, 300, (*STATES, "values")),
     refits(USUAL, "Cox, step", 200, 400, ("effects",), {"variance": "profile"}),
     refits("Few events", "Cox, sieve", 600, 300, ("profile_limits",)),
     refits(

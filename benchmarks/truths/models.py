@@ -18,6 +18,8 @@ _FOR_MIXTURES = [
     "A jittered schedule",
     "Dropout that differs by arm",
 ]
+# The rate of death after progression is constant, so either formula fits it.
+_FORMULAS = {"01": "weibull", "02": "weibull", "12": "gompertz"}
 _LATE = "Late entry to a mixture"
 _STRATA, _SURVEY = "Strata with unequal follow-up", "A clustered, weighted survey"
 _OF_ALL = {
@@ -147,7 +149,8 @@ class Model:
         if isinstance(self.estimator, ic.ParametricIC) and not design.is_weibull:
             return False
         follows = {"weibull": design.is_weibull, "gompertz": design.is_gompertz}
-        if not follows.get(str(self.parameters.get("baseline")), True):
+        kind = self.parameters.get("baseline")
+        if not follows.get(kind.get("01") if isinstance(kind, dict) else kind, True):
             return False
         if self.alone:
             return not (design.is_survey or (self.law == "counts" and design.origin))
@@ -172,6 +175,7 @@ MODELS = {
     "Illness-death, sieve": Model(ic.IllnessDeathSieve(), "states"),
     "Illness-death, smooth": Model(ic.IllnessDeathSieve(baseline="smooth"), "states"),
     "Illness-death, reset": Model(ic.IllnessDeathSieve(clock="reset"), "states"),
+    "Illness-death, formulas": Model(ic.IllnessDeathSieve(baseline=_FORMULAS), "states"),
     "Multi-state, smooth": Model(ic.MultiStateIC(THREE_STATES, baseline="smooth"), "states"),
     "Multi-state, mixed": Model(
         ic.MultiStateIC(THREE_STATES, baseline={(0, 1): "smooth", (0, 2): "smooth"}), "states"

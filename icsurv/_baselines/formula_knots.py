@@ -1,6 +1,7 @@
 """The pieces on which a formula is fitted. Each gets the formula's exact integral."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from icsurv._baselines.formulas import Formula
 from icsurv._baselines.knots import add_ends, time_span
@@ -32,6 +33,23 @@ def knots_around_times(formula: Formula, y: Target, others: Floats, n_curves: in
     opens = np.maximum(lowest - step / 2, np.append(-np.inf, midway))
     closes = np.minimum(highest + step / 2, np.append(midway, np.inf))
     return add_ends(_time_at(formula, np.append(opens, closes)), y)
+
+
+def graded_knots(
+    formula: Formula, y: Target, events: Floats, weight: Floats, n_pieces: int
+) -> Floats:
+    """For a likelihood that takes only so many pieces. They are finest where the `events` are."""
+    start, stop = time_span(y)
+    x = formula.x(events[events > 0])
+    middle = np.average(x, weights=weight[events > 0])
+    first, last = formula.x(np.array([start, stop]))
+    if formula.is_weibull and start == 0:  # the pieces shrink towards 0, to below the first event
+        first = min(x.min() - 1, middle - 4 * formula.spread)
+    grid = np.linspace(first, last, 20 * n_pieces)
+    parts = grid, _time_at(formula, grid), ndtr((grid - middle) / (2 * formula.spread))
+    blend = np.mean([(part - part[0]) / max(np.ptp(part), 1e-300) for part in parts], axis=0)
+    cuts = np.interp(np.arange(n_pieces) / n_pieces, blend, grid)
+    return add_ends(_time_at(formula, cuts if first > formula.x(np.array(start)) else cuts[1:]), y)
 
 
 def _time_at(formula: Formula, x: Floats) -> Floats:

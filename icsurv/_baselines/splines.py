@@ -38,6 +38,12 @@ class Spline:
     formula: Formula | None = None
 
     @classmethod
+    def of_sieve(cls, knots: Floats) -> "Spline":
+        """A level, and a free step at each knot."""
+        basis = np.tril(np.ones((len(knots) - 1,) * 2))
+        return cls(knots, basis, n_rough=0, spread=1.0, power=np.zeros(len(basis)))
+
+    @classmethod
     def of_formula(cls, formula: Formula, knots: Floats) -> "Spline":
         basis = np.tile([1.0, 0.0], (len(knots) - 1, 1))
         return cls(knots, basis, n_rough=0, spread=1.0, power=np.zeros(2), formula=formula)

@@ -192,6 +192,12 @@ def formula_models():
     return X, y, models
 
 
+def formula_state_models():
+    X, y = plain_illness_death.simulate(150, delayed=0.1)
+    model = IllnessDeathSieve(baseline={"01": "weibull", "12": "gompertz"}, strata="b", knots=[1])
+    return pd.DataFrame(X, columns=["a", "b"]), y, [model]
+
+
 def changing_models():
     X, y = plain_illness_death.simulate(150)
     dose = [Trajectory([0, 0.5], [0, b]) for b in X[:, 1]]
@@ -289,6 +295,7 @@ FAMILIES = {
     "changing": changing_models,
     "smooth": smooth_models,
     "formula": formula_models,
+    "shaped-states": formula_state_models,
     "additive": additive_models,
     "format": interval_models,
     "illness-death": illness_death_models,

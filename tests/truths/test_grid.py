@@ -30,6 +30,7 @@ SLICE = [
     ("Strata with unequal follow-up", "Illness-death, sieve"),
     ("Deaths after the scans stop", "Illness-death, smooth"),
     ("Exact times", "Illness-death, reset"),
+    ("A jittered schedule", "Illness-death, formulas"),
     ("Continuous visits", "Multi-state, smooth"),
     ("Exact times", "Multi-state, mixed"),
     ("Dropout that differs by arm", "Multi-state, recovery"),
@@ -58,6 +59,7 @@ SLICE = [
 ]
 # Only the full grid has the time to fit these twice more.
 SLOW = {
+    "Illness-death, formulas",
     "Mixture: multi-state, gamma frailty",
     "Mixture: cure",
     "Mixture: generalised gamma",

@@ -63,6 +63,22 @@ def refuse_prevalent(y: Target, rows: Ints) -> None:
     )
 
 
+def refuse_clocks_at_zero(y: Target, rows: Ints, kinds: list[str], reset: bool) -> None:
+    """A Weibull rate is 0 or infinite when its clock starts."""
+    is_ill = np.isfinite(y["right"])
+    origin = np.where(is_ill & reset, y["left"], 0)
+    is_weibull = np.where(is_ill, kinds[2] == "weibull", kinds[1] == "weibull")
+    refuse_rows(
+        np.isin(
+            np.arange(rows.max(initial=-1) + 1),
+            rows[y["death"] & (y["time"] == origin) & is_weibull],
+        ),
+        "The death is at time 0 on the clock of a Weibull rate, which is then 0 or infinite",
+        "If a progression was only found at death, set left to the last visit before. Otherwise "
+        "use baseline='gompertz' or 'smooth' for that transition.",
+    )
+
+
 def refuse_effects_without_events(
     problem: IllnessDeathProblem, effects: Ints, alpha: float
 ) -> None:

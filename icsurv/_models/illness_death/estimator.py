@@ -9,6 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
+from icsurv._baselines.curves import formula_times
+from icsurv._baselines.episodes import Episodes
+from icsurv._baselines.formulas import FORMULAS
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
 from icsurv._checks.evidence import Evidence
@@ -22,18 +25,20 @@ from icsurv._estimators.solving import Solved, solve
 from icsurv._estimators.states import StatePredictions, with_defaults
 from icsurv._models.illness_death.checks import (
     check_histories,
+    refuse_clocks_at_zero,
     refuse_effects_without_events,
     refuse_prevalent,
     warn_of_deaths_in_gap,
 )
 from icsurv._models.illness_death.evidence import illness_death_evidence
+from icsurv._models.illness_death.exact_terms import exact_terms, rates_of
 from icsurv._models.illness_death.graph import GRAPH, LIFETIME
 from icsurv._models.illness_death.likelihood import subject_terms
 from icsurv._models.illness_death.outlook import outlook_after
 from icsurv._models.illness_death.problem import IllnessDeathProblem, crude_rates
 from icsurv._models.illness_death.reset_clock import ResetOccupation, likelihood_point
 from icsurv._models.illness_death.results import fitted_rates, state_spans, time_in_pieces
-from icsurv._models.illness_death.sieves import choose_sieves
+from icsurv._models.illness_death.sieves import choose_sieves, read_kinds
 from icsurv._models.illness_death.state_probabilities import (
     Occupation,
 )
@@ -76,8 +81,10 @@ class IllnessDeathSieve(StatePredictions):
     clock : {"forward", "reset"}, default="forward"
         The time on which the rate of 12, and its knots, run: that since the origin, which makes the
         model Markov, or that since progression. `score` is comparable between the two.
-    baseline : {"sieve", "smooth"}, default="sieve"
-        Piecewise-constant rates, or smooth ones, which are the best for curves.
+    baseline : {"sieve", "smooth", "weibull", "gompertz"} or a dict of them, default="sieve"
+        For all transitions, or for those that are keys. Piecewise-constant rates; smooth ones,
+        which are the best for curves; or a formula, whose log rate is linear in log time or in
+        time. Only a formula goes on rising or falling past the data, as a life expectancy needs.
     sieve_rate : float, default=1/3
         Each transition gets about ``sieve_const * n ** sieve_rate`` pieces, with equal shares
         of its events. With 0 and ``sieve_const=1`` the rates are constant. With `strata`, n is
@@ -105,8 +112,9 @@ class IllnessDeathSieve(StatePredictions):
     states_, graph_ : list
         The states 0, 1 and 2, and the pairs of them that the transitions join.
     knots_ : dict of ndarray
-        The ends of each transition's pieces, from the earliest entry to the last time.
-    baseline_ : str
+        The ends of each transition's pieces, from the earliest entry to the last time. A
+        formula is one piece, unless `time_effects` cuts it.
+    baseline_ : str, or a dict of them
     smoothing_, effective_df_ : dict of float
         Only for smooth rates: each one's penalty, and the number of parameters that it is worth.
     <<state>> <<features>>
@@ -148,7 +156,7 @@ class IllnessDeathSieve(StatePredictions):
         weight_type: str = "frequency",
         time_effects: Mapping[str | int, ArrayLike] | None = None,
         clock: str = "forward",
-        baseline: str = "sieve",
+        baseline: str | Mapping[str, str] = "sieve",
         sieve_rate: float = 1 / 3,
         sieve_const: float | Sequence[float] | Mapping[str, float] = 1.0,
         knots: ArrayLike | Mapping[str, ArrayLike] | None = None,
@@ -200,7 +208,10 @@ class IllnessDeathSieve(StatePredictions):
         settings = self._settings()
         check_option("clock", self.clock, ("forward", "reset"))
         check_histories(sample.y)
-        reset = self.clock == "reset"
+        reset, kinds = self.clock == "reset", read_kinds(self.baseline)
+        if reset and set(kinds) & set(FORMULAS):
+            raise ValueError("clock='reset' does not take a formula. Use baseline='smooth'.")
+        refuse_clocks_at_zero(sample.y, sample.rows, kinds, reset)
         if reset:
             refuse_prevalent(sample.y, sample.rows)
         design, sample = self._learn_design(X, sample).pooled(sample)
@@ -213,7 +224,7 @@ class IllnessDeathSieve(StatePredictions):
         source = terms(design.encoding)[1]
         cuts = [period_cuts(design.encoding, source[own >= 0]) for own in effects]
         knots, by_stratum, smoother = choose_sieves(
-            self.baseline, reset, settings.pieces, y, weight, stratum, cuts
+            kinds, reset, settings.pieces, y, weight, stratum, cuts
         )
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init - 1)
         problem = IllnessDeathProblem(
@@ -231,18 +242,23 @@ class IllnessDeathSieve(StatePredictions):
             **settings.control,
         )
         refuse_effects_without_events(problem, effects, self.alpha)
-        of_visits = {} if smoother else {0: knots["01"]}  # the deaths have exact times
+        of_visits = {0: knots["01"]} if kinds[0] == "sieve" else {}  # the deaths have exact times
         uneven = design.screen_transitions(y, weight, of_visits, effects)
         solved = solve(settings, problem, whitening, design, uneven=uneven)
         ill_from = np.where(np.isfinite(y["right"]), y["left"], y["time"].max())
         spans = state_spans(y, weight, stratum, reset)
-        if smoother is None and whitening.names:
+        if "sieve" in kinds and whitening.names:
             warn_of_deaths_in_gap(y, stratum, spans)
+        changes = [np.zeros(1), *list(knots.values())[: 3 - reset]]
+        if solved.fit.has_formulas:
+            changes.append(formula_times(*knots["01"][[0, -1]]))
         self._keep(
             **solved.attributes | fitted_rates(problem, solved, effects, knots),
-            baseline_=self.baseline,
+            baseline_=self.baseline
+            if isinstance(self.baseline, str)
+            else dict(zip(GRAPH.transitions, kinds, strict=True)),
             knots_=knots,
-            unique_times_=np.unique(np.concatenate([[0], *list(knots.values())[: 3 - reset]])),
+            unique_times_=np.unique(np.concatenate(changes)),
             _centre_=scaled.centre,
             _reset_=reset,
             _entry_=np.column_stack(
@@ -255,7 +271,20 @@ class IllnessDeathSieve(StatePredictions):
             _spans_=spans,
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
         )
+        if solved.fit.has_formulas:
+            subjects = self._subjects(self._centred(design.covariates))
+            self._keep(log_likelihood_=float(weight @ self._terms_of(subjects, y)[0]))
         return solved
+
+    @property
+    def _kinds(self) -> list[str]:
+        return read_kinds(self.baseline_)
+
+    def _baseline_kind(self) -> str:
+        return "smooth" if "smooth" in self._kinds else self._kinds[0]
+
+    def _is_smooth(self, transition: int) -> bool:
+        return self._kinds[transition] == "smooth"
 
     def _graph(self) -> Graph:
         return GRAPH
@@ -309,10 +338,11 @@ class IllnessDeathSieve(StatePredictions):
             coef=self.coef_,
             Z=found.Z,
             stratum=found.stratum,
-            smooth=self.baseline_ == "smooth",
+            smooth="smooth" in self._kinds,
+            shapes=self._shapes(),
             episodes=found.episodes,
             graph=GRAPH,
-            kinds=[self.baseline_] * len(knots),
+            kinds=self._kinds,
             first=float(grid.edges[0]),
         )
 
@@ -325,6 +355,7 @@ class IllnessDeathSieve(StatePredictions):
         found = self._read_covariates(X, len(y), follow_up(y))[1]
         if self._reset_:
             refuse_prevalent(y, np.arange(len(y)))
+        refuse_clocks_at_zero(y, np.arange(len(y)), self._kinds, self._reset_)
         return self._subjects(self._centred(found))
 
     def _terms_of(self, subjects: Occupation, y: Target) -> Floats:
@@ -335,7 +366,11 @@ class IllnessDeathSieve(StatePredictions):
         )
         for stratum in np.unique(subjects.stratum):
             rows = np.flatnonzero(subjects.stratum == stratum)
-            if self._reset_ or subjects.episodes is not None:
+            if subjects.shapes:
+                episodes = (subjects.episodes or Episodes.fixed(subjects.Z)).take(rows)
+                rates = rates_of(subjects, knots, stratum)
+                found[:, rows] = exact_terms(y[rows], episodes, self.coef_, rates, self._reset_)
+            elif self._reset_ or subjects.episodes is not None:
                 with np.errstate(all="ignore"):
                     point = likelihood_point(subjects, knots, y[rows], rows, stratum, self._reset_)
                     found[:, rows] = point.subject_terms()

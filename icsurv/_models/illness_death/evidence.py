@@ -14,7 +14,7 @@ from icsurv._checks.evidence import (
     middle_of,
 )
 from icsurv._estimators.solving import Solved
-from icsurv._likelihoods.scores import pooling
+from icsurv._likelihoods.scores import pooling, selection
 from icsurv._models.illness_death.problem import IllnessDeathProblem
 from icsurv._targets.illness_death import progressions
 from icsurv._typing import Floats, Ints
@@ -43,6 +43,8 @@ def illness_death_evidence(solved: Solved) -> Evidence:
         return scores.along(np.zeros((len(coef), moves.shape[1])), moves)
 
     stretches, total = [], np.zeros(n)
+    splines = problem.smoother.splines if problem.smoother else []
+    shaped = [h for h, spline in enumerate(splines) if spline.formula]
     events = np.bincount(problem.transition, rates * fit.plain.gain)
     for h, inner in enumerate(edges):
         in_cell = (cell[:, None] == np.arange(len(inner) + 1)) & (finer.transition == h)[:, None]
@@ -53,17 +55,21 @@ def illness_death_evidence(solved: Solved) -> Evidence:
             start = finer.y["entry"][row]  # its cells are on another clock than the covariates
         elif h == _DYING_ILL:
             stay = (start - finer.y["entry"][row]).clip(0) * (row >= n)
-        who, has_formula = subject[row], len(problem.knots[0][h]) <= 2
+        who, has_formula = subject[row], len(problem.knots[0][h]) <= 2 or h in shaped
         slope, weight = slopes[row, own], problem.weight[who]
         stretches.append(Stretches(who, own, start, slope, weight, events[h], has_formula, stay))
         total += pool @ slopes.sum(axis=1)
     first = np.unique(parent, return_index=True)[1]
-    moves = baseline_moves(rates, curve[first], cell[first])[parent]
+    moves = baseline_moves(rates, curve[first], cell[first])
+    if shaped and fit.smooth:  # a formula moves only by its own parameters
+        is_free = ~moves[np.isin(problem.transition, shaped)].any(axis=0)
+        axes = selection(np.isin(fit.smooth.owner, shaped))
+        moves = np.hstack([moves[:, is_free], fit.to_increments(axes)])
     return Evidence(
         subject=np.arange(n),
         residual=np.ones(n),
         variance=np.ones(n),
-        fitted=pool @ np.hstack([scores.coef, along(moves)]),
+        fitted=pool @ np.hstack([scores.coef, along(moves[parent])]),
         stretches=stretches,
         middle=middle_of(edges[_PROGRESSING]),
         frailty=frailty_slopes(total, total_at),

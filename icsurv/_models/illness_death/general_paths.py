@@ -50,7 +50,7 @@ class GeneralPaths:
         cls, y: Target, subject: Ints, episodes: Episodes, grid: RateGrid, reset: bool
     ) -> "GeneralPaths":
         """`subject` says whose episodes each row of y has."""
-        owner, begin, end, well = _cells(y, subject, episodes, grid, reset)
+        owner, begin, end, well = progression_cells(y, subject, episodes, grid, reset)
         entry, time, middle = y["entry"][owner], y["time"][owner], (begin + end) / 2
         progresses, dies = ~well & (y["right"] > y["entry"])[owner], y["death"][owner]
         ends, who = (
@@ -101,7 +101,7 @@ class GeneralPaths:
         )
 
 
-def _cells(
+def progression_cells(
     y: Target, subject: Ints, episodes: Episodes, grid: RateGrid, reset: bool
 ) -> tuple[np.ndarray, ...]:
     """Each path's row, the ends of its cell, and whether it has no progression."""

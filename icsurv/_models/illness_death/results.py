@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from icsurv._baselines.generators import Generators
+from icsurv._baselines.shapes import Shapes
 from icsurv._baselines.spans import Spans, person_time, plain_spans, span_of
 from icsurv._estimators.solving import Solved
+from icsurv._likelihoods.smooth import SmoothedPoint
 from icsurv._models.illness_death.checks import looks_flag_coded, warn_of_zero_rates
 from icsurv._models.illness_death.problem import IllnessDeathProblem
 from icsurv._targets.illness_death import enters_ill
@@ -55,8 +57,13 @@ def fitted_rates(
     """The attributes that hold the coefficients by transition, and each stratum's rates."""
     fit, piece = solved.fit, _solver_pieces(problem.knots, knots)
     if fit.undetermined is None:  # or else the verdict has named any rate of 0
-        warn_of_zero_rates(fit.plain.increments[piece], knots, looks_flag_coded(problem.y))
-    return solved.by_transition(effects, piece, problem.unit)
+        warn_of_zero_rates(fit.unwarped[piece], knots, looks_flag_coded(problem.y))
+    found = solved.by_transition(effects, piece, problem.unit)
+    if not (problem.smoother and isinstance(fit.point, SmoothedPoint) and fit.has_formulas):
+        return found
+    formulas = {h: own.formula for h, own in enumerate(problem.smoother.splines) if own.formula}
+    shapes = Shapes(formulas, fit.point.slopes.reshape(-1, len(formulas)))
+    return found | {"_shapes_": shapes.stored()}
 
 
 def _solver_pieces(by_stratum: list[list[Floats]], knots: dict[str, Floats]) -> Ints:
