@@ -12,7 +12,10 @@ class Curvature(Protocol):
 
     top: Floats
     cross: Floats
-    diagonal: Floats  # of the block
+
+    @property
+    def diagonal(self) -> Floats:
+        """That of the block."""
 
     @property
     def interior(self) -> Bools:
