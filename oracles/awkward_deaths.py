@@ -11,7 +11,7 @@ from oracles.awkward import pick
 from oracles.awkward_mixtures import Case
 from oracles.counts_and_death import NAMES, PlainJoint
 from oracles.mixtures import draw_frailty
-from oracles.verdicts import WARNED, attempt, check_predictions
+from oracles.verdicts import attempt, by_its_warnings, check_predictions
 
 KINDS = (None, "gamma", "gamma", "lognormal")
 
@@ -96,9 +96,8 @@ def judge(case):
         warnings.simplefilter("error", RuntimeWarning)
         check_predictions(model, case.X, case.y)
         check_until_death(model, case.X, case.y)
-    verdict = next((own for words, own in WARNED.items() if words in said), None)
-    if verdict or not model.converged_:
-        return verdict or "no maximum"
+    if verdict := by_its_warnings(model, said):
+        return verdict
     if "may be off" in said or "undetermined_power" in said:
         return "doubtful data"
     errors = model.summary()["standard_error"]

@@ -14,7 +14,7 @@ from scipy.special import expit, gammainc, gammaincc, log_ndtr, logsumexp, xlogy
 from icsurv import CoxPHIC, IntervalSurv, PanelCountMean, ParametricIC
 from oracles.awkward import counts, intervals, pick
 from oracles.mixtures import draw_frailty, frailty_nodes
-from oracles.verdicts import WARNED, attempt, check_predictions
+from oracles.verdicts import attempt, by_its_warnings, check_predictions
 
 NAMES = ["gammas", "cure", "delays", "Parametric frailty", "Cox frailty", "Panel frailty"]
 FAMILIES = ["weibull", "loglogistic", "lognormal", "gamma", "gengamma"]
@@ -222,9 +222,8 @@ def judge(case):
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("error", RuntimeWarning)
         check_predictions(model, case.X, case.y)
-    verdict = next((own for words, own in WARNED.items() if words in said), None)
-    if verdict or not model.converged_:
-        return verdict or "no maximum"
+    if verdict := by_its_warnings(model, said):
+        return verdict
     if "may be off" in said:
         return "doubtful data"
     with warnings.catch_warnings(action="ignore"):

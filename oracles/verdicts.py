@@ -45,6 +45,12 @@ def attempt(model, X, y, weight):
     return " ".join(str(warning.message) for warning in caught)
 
 
+def by_its_warnings(model, said):
+    """The verdict on a fit that has said that it is no sure maximum, or else None."""
+    verdict = next((own for words, own in WARNED.items() if words in said), None)
+    return verdict or (None if model.converged_ else "no maximum")
+
+
 def judge(model, X, y, weight):
     said = attempt(model, X, y, weight)
     if said is None:
@@ -52,9 +58,8 @@ def judge(model, X, y, weight):
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("error", RuntimeWarning)
         check_predictions(model, X, y)
-        verdict = next((own for words, own in WARNED.items() if words in said), None)
-        if verdict or not model.converged_:
-            return verdict or "no maximum"
+        if verdict := by_its_warnings(model, said):
+            return verdict
         log_likelihood, violation = audit(model, X, y, weight)
     if log_likelihood is None:
         return "too steep to audit"
