@@ -15,6 +15,11 @@ VISITS = np.arange(1, 7) / 2
 NAMES = {"subject": "id", "time": "t", "count": "n", "cumulative": False, "death": "dead"}
 
 
+def counts_alone(y):
+    """The same target without its deaths."""
+    return PanelCounts.from_arrays(y["times"], y["counts"], cumulative=True)
+
+
 def mean_over(function, kind, variance):
     """The mean of a function of the frailty, which may return an array."""
     if kind == "gamma":

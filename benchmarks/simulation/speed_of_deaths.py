@@ -1,7 +1,7 @@
 """Time the joint fit of counts and deaths against the frailty fit of the same counts alone.
 
 Run ``python -m benchmarks.simulation.speed_of_deaths [n_subjects]``. A third of the subjects die.
-Each time is the least of two, and the two fits take turns.
+Each time is the mean over three samples, on each of which the two fits take turns.
 """
 
 import sys
@@ -12,20 +12,22 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.simulation.speed_of_simulate import seconds
-from icsurv import PanelCountMean, PanelCounts
-from oracles.counts_and_death import Trial
+from icsurv import PanelCountMean
+from oracles.counts_and_death import Trial, counts_alone
 
 
 def main(n_subjects):
     rows = {}
     for kind, power in product(["gamma", "lognormal"], [0, 1, 2]):
         trial = Trial(power, kind=kind).with_deaths(1 / 3)
-        X, y = trial.draw(np.random.default_rng(0), n_subjects, jitter=0.2)
-        alone = PanelCounts.from_arrays(y["times"], y["counts"], cumulative=True)
+        rng = np.random.default_rng(0)
+        samples = [trial.draw(rng, n_subjects, jitter=0.2) for _ in range(3)]
         for baseline in ("step", "sieve", "smooth"):
             fit = PanelCountMean(baseline=baseline, frailty=kind).fit
-            times = [[seconds(partial(fit, X, own)) for own in (y, alone)] for _ in range(2)]
-            rows[kind, power, baseline] = np.min(times, axis=0)
+            times = [
+                [seconds(partial(fit, X, own)) for own in (y, counts_alone(y))] for X, y in samples
+            ]
+            rows[kind, power, baseline] = np.mean(times, axis=0)
     table = pd.DataFrame(rows, index=["joint", "counts alone"]).T
     print(table.assign(ratio=table["joint"] / table["counts alone"]).round(2).to_string())
 

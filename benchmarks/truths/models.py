@@ -57,7 +57,7 @@ OF_FRAILTIES = _OF_ALL | {
     "diagnosis",
     "diagnosis_of_moves",
 }
-OF_DEATHS = OF_FRAILTIES - {"after_a_frail_history"} | {
+OF_DEATHS = OF_FRAILTIES - {"after_a_frail_history", "values"} | {
     "residuals",
     "frailty_power",
     "mean_until_death",

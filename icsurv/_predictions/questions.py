@@ -19,6 +19,8 @@ FOLLOWED = {
     "mean": Quantity.MOVES,
     "mean_until_death": Quantity.MOVES,
 }
+# Of counts with deaths. The dead cost nothing.
+ENDED_BY_DEATH = ("mean_until_death", "value")
 OF_SURVIVAL = ("survival", "risk", "cumulative_hazard", "quantile")
 
 

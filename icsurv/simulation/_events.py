@@ -92,8 +92,9 @@ def _draw(
 def _split(forecast: Forecast) -> tuple[Conditional, Law | None]:
     """The curves since the start for a frailty of 1, and the law of any frailty."""
     curves = forecast.curves
-    if not isinstance(curves, Conditional):  # a start of -1 keeps any events at time 0
+    if forecast.start is None:  # a start of -1 keeps any events at time 0
         curves = Conditional(curves, np.array([forecast.origin or -1.0]))
+    assert isinstance(curves, Conditional)
     if not isinstance(marginal := curves.inner, Marginal):
         return curves, None
     return replace(curves, inner=marginal.inner), marginal.law

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 from icsurv._estimators.gate import has_states, read_level, require_deaths, require_model
 from icsurv._estimators.protocol import Model
 from icsurv._predictions.functions import check_size, read_shares, read_start
-from icsurv._predictions.questions import FOLLOWED, OF_SURVIVAL, Question
+from icsurv._predictions.questions import ENDED_BY_DEATH, FOLLOWED, OF_SURVIVAL, Question
 from icsurv._support.alerts import once_each
 from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_flag, check_option
@@ -75,11 +75,11 @@ def predict_table(
         - ``"mean"``: the mean number of times that each move is made. For counts it is the mean if
           nobody died.
         - ``"mean_until_death"``: for counts with deaths, the mean count that people do have.
-        - ``"value"``: the mean total of the `values`.
+        - ``"value"``: the mean total of the `values`. Counts with deaths have theirs until death.
     times : array-like of shape (n_times,) or (n_samples, n_times), optional
         Since the origin. A row of them for each subject suits those who start at different times,
-        as in ``ages[:, None] + [5, 10]``. They may be ``inf``, except for a hazard or a mean until
-        death. Curves have the model's ``unique_times_`` by default.
+        as in ``ages[:, None] + [5, 10]``. They may be ``inf``, except for a hazard or for counts
+        until death. Curves have the model's ``unique_times_`` by default.
     start : float or array-like of shape (n_samples,), optional
         The time from which everything counts. By default it is the earliest entry.
     state : label, array-like of shape (n_samples,), dict or DataFrame, optional
@@ -236,7 +236,8 @@ def _read_points(
     if quantity == "sojourn":
         return np.full(1, np.inf)
     if times is not None:
-        return read_own_times(times, subjects.n_rows, quantity not in ("hazard", _UNTIL_DEATH))
+        ends = quantity in ENDED_BY_DEATH and model._facts().has_deaths
+        return read_own_times(times, subjects.n_rows, not (ends or quantity == "hazard"))
     if quantity in ("value", "restricted_mean") or subjects.history is not None:
         raise ValueError(f"This {quantity!r} needs times: the horizons, counted from the origin.")
     facts = model._facts()

@@ -18,7 +18,7 @@ from icsurv._predictions.functions import Prediction, read_start
 from icsurv._predictions.lifetimes import sojourns
 from icsurv._predictions.limits import limits
 from icsurv._predictions.outlook import CurveOutlook, Outlook, StateOutlook, shares_of
-from icsurv._predictions.questions import FOLLOWED, OF_SURVIVAL, Question
+from icsurv._predictions.questions import ENDED_BY_DEATH, FOLLOWED, OF_SURVIVAL, Question
 from icsurv._predictions.until_death import Mortality
 from icsurv._targets.columns import refuse_rows
 from icsurv._typing import Floats, Target
@@ -61,7 +61,7 @@ class Subjects:
         return model._mortality(self.X, self.n_rows, self.start, self.history)
 
     def outlook(self, model: Model, question: Question) -> Outlook:
-        if question.quantity == "mean_until_death":
+        if question.quantity in ENDED_BY_DEATH and model._facts().has_deaths:
             return CurveOutlook.of(self.mortality(model).counts, 1.0, counts=True)
         if self.history is not None:
             return model._after(self.X, self.history)

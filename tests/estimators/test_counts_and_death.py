@@ -23,7 +23,7 @@ from icsurv import (
     stats,
 )
 from oracles import awkward_deaths
-from oracles.counts_and_death import NAMES, PlainJoint, Trial, mean_over
+from oracles.counts_and_death import NAMES, PlainJoint, Trial, counts_alone, mean_over
 from oracles.differences import assert_derivatives
 
 ARMS = pd.DataFrame({"arm": [0, 1]})
@@ -49,10 +49,6 @@ def assumed():
     model = PanelCountMean(baseline="sieve", knots=[], frailty="gamma").fit(*draw(n=100))
     logs = np.log([TRIAL.ratio, TRIAL.hazard_ratio, TRIAL.rate, TRIAL.hazard])
     return stats.with_parameters(model, [*logs, TRIAL.power, 1])
-
-
-def counts_alone(y):
-    return PanelCounts.from_arrays(y["times"], y["counts"], cumulative=True)
 
 
 def changing(X):
@@ -163,6 +159,17 @@ def test_the_mean_until_death_is_the_plain_integral():
     later = stats.predict_table(model, ARMS, UNTIL, [[2.3], [2.3]], start=[1, 1])["estimate"]
     gained = TRIAL.mean_until_death(arms, 2.3) - TRIAL.mean_until_death(arms, 1)
     assert_allclose(later, gained / (1 - TRIAL.risk(arms, 1)), rtol=1e-7)
+
+
+def test_the_dead_cost_nothing():
+    values = {("event-free", "event"): 10}
+    table = stats.predict_table(assumed(), ARMS[:1], "value", [3], values=values, discount=0.1)
+
+    def given(u):
+        loss = TRIAL.hazard * u**TRIAL.power + 0.1
+        return -10 * TRIAL.rate * u * np.expm1(-3 * loss) / loss
+
+    assert_allclose(table["estimate"], mean_over(given, "gamma", 1), rtol=1e-4)
 
 
 def test_a_history_tells_of_the_frailty_and_the_dead_have_no_more_events():

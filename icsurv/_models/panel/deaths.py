@@ -255,6 +255,7 @@ class WithDeaths(WithRegressionFunctions, FrailCurves):
                 observed=observed,
                 covariance=self._covariance_with_deaths(slice(1, 2)),
                 step=False,
+                start=first,
             ),
             np.zeros(len(deaths), dtype=bool) if panel is None else panel.died,
         )
