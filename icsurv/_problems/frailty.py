@@ -51,9 +51,9 @@ class Frailty:
             2 * owner + self.entering, return_index=True, return_inverse=True
         )
         signed = (weight / self.copies * np.where(self.entering, -1, 1))[first]
-        sizes, nodes = SIZES, Nodes.plain(len(first))
+        sizes, nodes = SIZES if powered is None else SIZES + _FINER_SIZES, Nodes.plain(len(first))
         if powered is not None:
-            sizes, nodes = SIZES + _FINER_SIZES, replace(nodes, least_weight=0.0)
+            nodes = replace(nodes, least_weight=0.0)
         return Mixture(
             inner,
             self.kind,

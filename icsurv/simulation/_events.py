@@ -54,7 +54,8 @@ def _with_deaths(rows: Rows, end: Floats, died: Ints) -> Rows:
     """Each subject's last row is at its end, and has no count unless that is a visit."""
     last = np.flatnonzero(np.diff(rows["subject"], append=-1))
     is_open = rows["time"][last] < end
-    further = {"subject": np.flatnonzero(is_open), "time": end[is_open], "count": np.nan}
+    further: Rows = {"subject": np.flatnonzero(is_open), "time": end[is_open]}
+    further["count"] = np.full(is_open.sum(), np.nan)
     if is_open.any():  # which never holds for a list of all events
         rows = rows | {"count": rows["count"].astype(float)}
         rows = {

@@ -79,7 +79,7 @@ def martingale_residuals(model: BaseEstimator, X: Any, y: Target) -> Floats:
         ends = np.column_stack([panel.previous, panel.time])
         mean = np.diff(curves.take(panel.subject).at(ends))[:, 0]
         seen = fitted._frailty_at_visits(X, panel, follow_up(panel))
-        return np.bincount(panel.subject, panel.new - seen * mean)
+        return np.add.reduceat(panel.new - seen * mean, panel.bounds[:-1])
     event = OneEvent.of(fitted, X, y, None, None, hindsight=True)
     left, right = event.hazards_at_ends()
     with np.errstate(all="ignore"):

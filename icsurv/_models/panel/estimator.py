@@ -290,7 +290,7 @@ class PanelCountMean(WithDeaths):
             )
         elif self.frailty is None and solved.fit.converged:
             scores = link_scores(self._counts(found), self._deaths(found), panel, weight)
-            warn_of_link(scores, weight, solved.variance.units, weight @ panel.died)
+            warn_of_link(scores, weight, solved.variance.units, float(weight @ panel.died))
 
     def _evidence(self, X: Any, y: Target, solved: Solved) -> Evidence:
         evidence = super()._evidence(X, y, solved)

@@ -70,14 +70,10 @@ def join_deaths(counts: PanelProblem, design: Design, pieces: Pieces, kind: str)
             penalties=np.append(smoother.penalties, of_deaths.penalties),
             labels=PARTS,
         )
-    episodes = counts.episodes
-    changed = {
-        "Z": _by_part(counts.Z),
-        "episodes": episodes and episodes.with_Z(_by_part(episodes.Z)),
-        "smoother": smoother,
-    }
+    episodes = counts.episodes and counts.episodes.with_Z(_by_part(counts.episodes.Z))
+    both = replace(counts, Z=_by_part(counts.Z), episodes=episodes, smoother=smoother)
     origin = design.earliest(panel.start)[design.covariates.stratum]
-    problem = JointProblem(**vars(counts) | changed, death_knots=knots, origin=origin)
+    problem = JointProblem(**vars(both), death_knots=knots, origin=origin)
     if len(problem.late) and design.covariates.begins is not None:
         raise ValueError(
             "With delayed entry, a frailty needs each subject's hazard of death before its entry, "
