@@ -142,7 +142,7 @@ STUDIES = [
         60,
         ("effects_on_moves", "frailty_of_moves"),
     ),
-    deaths("The sick die no sooner", "Mixture: counts and death", 400, 300, UNTIL_DEATH),
+    deaths("The sick die no sooner", "Mixture: counts and death", 400, 600, UNTIL_DEATH),
     deaths(USUAL, "Mixture: counts and death", 400, 300, UNTIL_DEATH),
     deaths("The sick die far sooner", "Mixture: counts and death", 400, 300, UNTIL_DEATH),
     bands(USUAL, "Cox, smooth", 300, 600, ("bands",)),
