@@ -5,6 +5,8 @@ The rate at time t is its value at a `centre` times ``exp(slope * x(t))``. For G
 integrals over time are those of an exponential, in t or in log t.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import TypedDict
 
@@ -109,6 +111,23 @@ class Formula:
         fall = np.maximum(np.abs(power) * width, 1e-300)
         length = np.exp(top) * width * (-np.expm1(-fall) / fall)
         return length * (self.centre if self.is_weibull else 1), fall, rises
+
+    def antiderivatives(self, x: Floats, slope: float) -> Iterator[Floats]:
+        """The integral of the `factor` from the centre to each x, and then two derivatives of that.
+
+        Their differences cost a third of what `over` does, but lose the digits of a tiny hazard.
+        """
+        power, scale = slope + self.is_weibull, self.centre if self.is_weibull else 1.0
+        if abs(power) * np.abs(x).max(initial=0) < 1e-3:
+            for order in (1, 2, 3):
+                terms = [1 / (math.factorial(k) * (order + k)) for k in reversed(range(4))]
+                yield scale * x**order * np.polyval(terms, power * x)
+            return
+        growth = np.expm1(np.minimum(power * x, _MOST_EXPONENT))
+        yield (plain := growth * (scale / power))
+        growth = (growth + 1) * x * scale
+        yield (first := (growth - plain) / power)
+        yield (growth * x - 2 * first) / power
 
     def reached(self, start: Floats, length: Floats, slope: Floats | float) -> Floats:
         """When the warped clock has run for some length since `start`; inf if it never has."""

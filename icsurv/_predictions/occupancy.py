@@ -57,6 +57,20 @@ class Occupancy(PiecewiseOccupancy):
         """The states whose rates run on the time since they were entered."""
         return ()
 
+    @property
+    def mixed(self) -> tuple[int, ...]:
+        """Those of the `renewed` states that also have a rate that changes on the forward clock."""
+        return ()
+
+    @property
+    def first_risk(self) -> float:
+        """The time before which every rate is 0."""
+        return float(self.grid.edges[0])
+
+    def clock_start(self, transition: int, entered: Floats) -> Floats | float:
+        """When a transition's knots count from, for subjects who `entered` its state then."""
+        return entered - self.origin if self.graph.pairs[transition][0] in self.renewed else 0.0
+
     def following(self, quantity: Quantity) -> Self:
         return replace(self, quantity=quantity)
 

@@ -35,7 +35,7 @@ def draw_moves(
     episodes = subjects.episodes or Episodes.fixed(subjects.Z)
     risk = np.exp((episodes.Z @ subjects.coef.T).clip(-300, 300))
     # Before the first knot every rate is 0, so no clock runs.
-    state, time = first.copy(), np.maximum(schedule.start, subjects.grid.edges[0])
+    state, time = first.copy(), np.maximum(schedule.start, subjects.first_risk)
     entered, n_moves, found = time.copy(), np.zeros(len(first), dtype=int), []
     active = np.arange(len(first))
     episode = episodes.find(active, time, after=True)
@@ -44,7 +44,7 @@ def draw_moves(
         for h, leaves in enumerate(source):
             if len(at_risk := np.flatnonzero(state[active] == leaves)):
                 who = active[at_risk]
-                lag = entered[who] - subjects.origin if leaves in subjects.renewed else 0.0
+                lag = subjects.clock_start(h, entered[who])
                 wait = rng.exponential(size=len(who)) / risk[episode[who], h]
                 when = lag + _passing(subjects, h, subjects.stratum[who], time[who] - lag, wait)
                 is_first = when < arrival[at_risk]
