@@ -1,7 +1,7 @@
 """The quantities of a table, each defined once from an `Outlook`."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,6 +10,7 @@ from icsurv._predictions.limits import limits
 from icsurv._predictions.occupancy import Quantity
 from icsurv._predictions.outlook import Outlook
 from icsurv._predictions.quantities import first_time
+from icsurv._support.alerts import recording, warn
 from icsurv._typing import Bools, Floats
 
 FOLLOWED = {
@@ -67,12 +68,32 @@ class Question:
 
     def warn_of_unobserved(self, outlook: Outlook, times: Floats) -> None:
         outlook = outlook.until(self.endpoint)[0] if self.of_endpoint else outlook
+        watched = times
         if self.amounts is not None and self.amounts.discount:
             # What is discounted to a hundredth is no extrapolation worth a warning.
             matters = outlook.start + np.log(100) / self.amounts.discount
             is_seen = matters <= outlook.seen_until
-            times = np.where(is_seen, np.minimum(times, matters), times)
-        outlook.warn_of_unobserved(times, self.quantity in ("restricted_mean", "value"))
+            watched = np.where(is_seen, np.minimum(times, matters), times)
+        with recording(withhold=True) as said:
+            outlook.warn_of_unobserved(watched, self.quantity in ("restricted_mean", "value"))
+        for code, text in said:
+            is_value = code == "past_data" and self.amounts is not None
+            share = self._share_past_data(outlook, times) if is_value else ""
+            warn(code, text.removesuffix(f" [{code}]") + share)
+
+    def _share_past_data(self, outlook: Outlook, times: Floats) -> str:
+        """Of a value, with gains and costs alike counted by their sizes."""
+        assert self.amounts is not None
+        sizes = replace(
+            self.amounts, in_states=abs(self.amounts.in_states), of_moves=abs(self.amounts.of_moves)
+        )
+        last = times.max(axis=-1, keepdims=True)
+        inside, total = (
+            self.mean(_worth(outlook.spread(), own, sizes))
+            for own in (np.minimum(last, outlook.seen_until), last)
+        )
+        share = 1 - np.divide(inside, total, out=np.ones(total.shape), where=total > 0).min()
+        return f" Up to {share:.1%} of the value accrues after time {outlook.seen_until:g}."
 
     def bounds(
         self, outlook: Outlook, times: Floats, estimate: Floats, error: Floats, level: float
