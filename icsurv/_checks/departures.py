@@ -48,7 +48,9 @@ def baseline_forms(evidence: Evidence, rates: Sequence[Rate]) -> list[Departure]
     for rate in rates:
         if (part := evidence.stretches[rate.place]).has_formula:
             shapes = [evidence.tilt(rate.place, shape_in_time(part, k), rate.name) for k in (1, 2)]
-            forms.append(Departure("baseline_form", shapes, move=rate.label))
+            forms.append(
+                Departure("baseline_form", shapes, move=rate.label, is_reset=part.is_reset)
+            )
     return forms
 
 
@@ -64,7 +66,7 @@ def of_histories(evidence: Evidence, rates: Sequence[Rate]) -> Iterator[Departur
         part = evidence.stretches[rate.place]
         if part.stay is not None and (usual := part.mass @ part.stay) > 0:
             direction = evidence.tilt(rate.place, part.stay / (part.stay + usual), rate.name)
-            yield Departure("time_in_state", [direction], move=rate.label)
+            yield Departure("time_in_state", [direction], move=rate.label, is_reset=part.is_reset)
     if evidence.frailty is not None:
         events = sum(part.events for part in evidence.stretches)
         direction = Direction("between subjects", evidence.frailty, events, only_rises=True)

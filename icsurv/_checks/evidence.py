@@ -36,13 +36,15 @@ class Direction:
 class Departure:
     """One row of the table: a way in which an assumption may fail, at one place.
 
-    The `column` of X and the `move`, which is a transition's label, are for the remedy.
+    The `column` of X and the `move`, which is a transition's label, are for the remedy. So is
+    whether that move `is_reset`, and runs on the time since its state was entered.
     """
 
     check: str
     directions: list[Direction]
     column: int | None = None
     move: Hashable = None
+    is_reset: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class Stretches:
     events: float
     has_formula: bool
     stay: Floats | None = None
+    is_reset: bool = False
 
     @cached_property
     def mass(self) -> Floats:

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icsurv._baselines.graph import Graph, Pair
+from icsurv._baselines.shapes import Shapes
 from icsurv._checks.evidence import Evidence
 from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import Encoding
@@ -135,12 +136,15 @@ class Examination:
     by_row : callable, optional
         If covariates act on those two, which are then for their means: from X, some of its rows
         and a time for each, to a table for each, with the findings and then a row for the law.
+    timed : tuple
+        The states whose rates need the time of entry, which a history must then give.
     """
 
     exact: Bools
     findings: Floats | None = None
     first_states: Floats | None = None
     by_row: Callable[[Any, Ints, Floats], Floats] | None = None
+    timed: tuple[int, ...] = ()
 
 
 class Model(Protocol):
@@ -222,6 +226,10 @@ class Model(Protocol):
 
     def _residuals(self, X: Any, y: Target) -> Floats:
         """For states: each subject's martingale residual on each transition."""
+        raise NotImplementedError
+
+    def _shapes(self) -> Shapes:
+        """For states: any formulas. Their `_piece_rates` are those at their centres."""
         raise NotImplementedError
 
     def _piece_rates(self) -> tuple[Floats, Floats, Covariance]:

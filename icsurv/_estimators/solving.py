@@ -130,8 +130,13 @@ class Solved:
         own = slice(len(self.fit.point.coef) - self.variance.whitening.n_extras, None)
         return self.fit.point.coef[own], self.variance.coef[own, own]
 
-    def by_transition(self, effects: Ints, piece: Ints, unit: float) -> dict[str, Any]:
-        """The attributes of a model of states. Its rates are the increments `piece`, per `unit`."""
+    def by_transition(
+        self, effects: Ints, piece: Ints, unit: float, to_slopes: Floats | None = None
+    ) -> dict[str, Any]:
+        """The attributes of a model of states. Its rates are the increments `piece`, per `unit`.
+
+        The slopes of any formulas are ``to_slopes @ θ``.
+        """
         numbers, used = effects.ravel(), effects.ravel() >= 0
         expand = expansion(effects).reshape(effects.size, len(self.basis))
         covariance = np.zeros((effects.size,) * 2)
@@ -145,22 +150,34 @@ class Solved:
             "standard_errors_": np.sqrt(covariance.diagonal().clip(0)).reshape(effects.shape),
             "_effects_": effects,
             "_rates_": self.fit.unwarped[piece] / unit,
-            "_joint_covariance_": self.joint_by_transition(effects, piece, unit),
+            "_joint_covariance_": self.joint_by_transition(effects, piece, unit, to_slopes),
             "_undetermined_": np.flatnonzero([] if undetermined is None else undetermined),
         }
 
     def joint_by_transition(
-        self, effects: Ints, piece: Ints, unit: float, n_extras: int = 0
+        self,
+        effects: Ints,
+        piece: Ints,
+        unit: float,
+        to_slopes: Floats | None = None,
+        extras: slice = slice(0),
     ) -> Floats | None:
-        """The covariance of some extra parameters, the coefficients, the rates and any σ."""
+        """The covariance of some `extras` in θ, the coefficients, the rates, slopes and any σ."""
         if not self.variance.is_known:
             return None
+        basis = self.variance.whitening.basis
         expand = expansion(effects).reshape(effects.size, len(self.basis))
-        extras = self.variance.whitening.basis[len(self.basis) :][:n_extras]
-        joint = self.variance.of_increments(np.vstack([extras, expand @ self.basis]), piece)
-        units, first = np.ones(len(joint)), n_extras + len(expand)
+        leading = np.vstack([basis[extras], expand @ self.basis])
+        to_slopes = basis[:0] if to_slopes is None else to_slopes
+        joint = self.variance.of_increments(np.vstack([leading, to_slopes]), piece)
+        first, after = len(leading), len(leading) + len(to_slopes)
+        last = after + len(piece)
+        order, units = (
+            np.r_[:first, after:last, first:after, last : len(joint)],
+            np.ones(len(joint)),
+        )
         units[first : first + len(piece)] = unit
-        return joint / np.outer(units, units)
+        return (joint[np.ix_(order, order)] if len(to_slopes) else joint) / np.outer(units, units)
 
     def joint_covariance(self) -> Floats | None:
         """Of the coefficients, any extra parameters, and then the increments, if it is known."""

@@ -52,14 +52,14 @@ class StatePredictions(TransitionRegression):
         raise NotImplementedError
 
     def _is_homogeneous(self) -> bool:
-        """Whether the rates are constant, and hold at all times."""
+        """Whether no rate changes with the time since the origin, so that all hold at any time."""
         return False
 
     def _extends(self) -> bool:
         """Whether the model itself says what every rate is after the data have ended."""
-        shaped = self._shapes().formulas
-        is_flat = [len(knots) == 2 and bool(shaped) for knots in self.knots_.values()]
-        return self._is_homogeneous() or all(h in shaped or own for h, own in enumerate(is_flat))
+        shaped, knots = self._shapes().formulas, self.knots_.values()
+        is_known = all(h in shaped or len(own) == 2 for h, own in enumerate(knots))
+        return is_known and (bool(shaped) or self._is_homogeneous())
 
     def _totals(self) -> list[Total]:
         """What `predict_lifetime` tabulates."""
@@ -100,8 +100,8 @@ class StatePredictions(TransitionRegression):
         """Predict the probability of each true state, for subjects who are in `state` at `start`.
 
         Rates are known from the earliest entry on, so an earlier `start` draws a warning, and they
-        keep their last values after the last knot. The constant rates of `MultiStateIC` hold at all
-        times.
+        keep their last values after the last knot, or follow their formula. The constant rates of
+        `MultiStateIC` hold at all times.
 
         Parameters
         ----------
@@ -191,7 +191,8 @@ class StatePredictions(TransitionRegression):
     ) -> Prediction:
         """Predict the intensity of each transition, per unit of time.
 
-        On the reset clock, the last is at each time since a progression at the earliest entry.
+        A rate on the reset clock is at each time since its state was entered, at the earliest
+        entry.
 
         Parameters
         ----------
@@ -315,9 +316,9 @@ class StatePredictions(TransitionRegression):
     ) -> pd.DataFrame:
         """Predict the remaining life expectancy, its parts, and the lifetime risks.
 
-        Past the data each intensity keeps its last value, which they cannot check. So each result
-        comes with the share of it that accrues after the last time at which someone in the row's
-        stratum was observed in the state concerned.
+        Past the data each intensity keeps its last value or follows its formula, which they cannot
+        check. So each result comes with the share of it that accrues after the last time at which
+        someone in the row's stratum was observed in the state concerned.
 
         Parameters
         ----------

@@ -22,17 +22,25 @@ class Resolution:
     """Which of some `sizes` a likelihood's rule of quadrature has now. The search raises it.
 
     `n_terms` is the weighted number of integrals, and `complaint` warns of an `{error}` that even
-    the last size leaves.
+    the last size leaves. `allowed` is the error that a maximum's log-likelihood may have, in all or
+    by term. A rule that `is_rough` is smooth in the parameters, but never close to exact. It is
+    raised only where a search ends, and judged by each row's error.
     """
 
     sizes: tuple[int, ...]
     n_terms: float
     complaint: str
     level: int = 0
+    allowed: tuple[float, float] = (1e-6, 1e-8)
+    is_rough: bool = False
 
     @property
     def size(self) -> int:
         return self.sizes[self.level]
+
+    @property
+    def tolerance(self) -> float:
+        return max(self.allowed[0], self.allowed[1] * self.n_terms)
 
     @property
     def is_finest(self) -> bool:

@@ -108,9 +108,17 @@ class Course:
         )
 
     def _observed_until_leaving(self, states: list[int]) -> Observed:
-        if len(states) == 1:
-            return self.observed(int(self.subjects.state))
-        return self.observed(int(self.graph.absorbing.argmax()) if self._is_death(states) else 0)
+        first, subjects = int(self.subjects.state), self.subjects
+        if self._is_death(states):
+            return self.observed(int(self.graph.absorbing.argmax()))
+        state = first if len(states) == 1 else 0
+        observed = self.observed(state)
+        if state not in subjects.renewed:
+            return observed
+        # Its data are lengths of stay, and this one begins at the start.
+        longest = observed.last if len(states) == 1 else self.changes[-1] - subjects.origin
+        last = np.maximum(subjects.start.ravel(), subjects.first_risk) + longest
+        return replace(observed, spans=plain_spans(observed.entry, last + 0 * observed.last))
 
     def _is_death(self, staying: list[int]) -> bool:
         """Whether several states can only be left for the absorbing ones."""
@@ -152,6 +160,11 @@ class Course:
                 there = at_tail()[:, 0, state] > observed.negligible(asked, area)
                 if (observed.beyond(asked, slack) & there).any():
                     return observed.warn_of_late(asked, rows=there, slack=slack)
+        if subjects.mixed:
+            whole = Observed.throughout(len(subjects), subjects.origin, self.changes[-1])
+            if whole.beyond(times).any():
+                there = subjects.at(whole.tail)[:, 0, list(subjects.mixed)].sum(axis=1)
+                whole.warn_of_late(times, rows=there > whole.negligible(times, area))
 
     def _on_own_clock(
         self, subjects: Occupancy, state: int, times: Floats

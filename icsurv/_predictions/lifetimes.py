@@ -91,7 +91,7 @@ def sojourns(course: Course, start: ArrayLike | None, level: float | None) -> Pr
         last = course.observed(k).last + subjects.start.ravel() * (k in subjects.renewed)
         inside, total = timed.at(np.column_stack([last, far]))[..., k].T
         total = np.where(subjects.at(far)[:, 0, k] > 1e-9, np.inf, total)
-        if not (course.is_homogeneous or graph.absorbing[k]):
+        if k in subjects.renewed or not (course.is_homogeneous or graph.absorbing[k]):
             _warn_of_long_stays(label, inside, total)
         found.append([total])
         if level is not None:
@@ -106,6 +106,5 @@ def _warn_of_long_stays(state: Hashable, inside: Floats, total: Floats) -> None:
         warn(
             "stay_past_data",
             f"Up to {(1 - inside / total).max():.0%} of the mean stay in state {state!r} lies past "
-            "the last observed time, where the rates keep their last values. That part is an "
-            "extrapolation that the data cannot check.",
+            "the last observed time. That part is an extrapolation that the data cannot check.",
         )

@@ -31,7 +31,7 @@ _FEW_ROWS = 60
 # A row that is one in a hundred million lies this many standard deviations out.
 _FARTHEST = 1e4
 # The steps on the products of the scores, and the gap at which Newton's take over.
-_ROUGH_STEPS, ROUGH_TOL = 3, 1e-2
+ROUGH_STEPS, ROUGH_TOL = 3, 1e-2
 _LOOSE_SHAPE = (
     "The data do not determine the shape of the baseline's formula, in some stratum or in all: the "
     "events are seen at too few times. Trust its curves only at the times of the visits, or use "
@@ -314,7 +314,7 @@ class Problem:
 
         Those are cheap, and unlike the curvature far from the maximum, positive.
         """
-        first = replace(self, max_iter=min(_ROUGH_STEPS, self.max_iter - 1))
+        first = replace(self, max_iter=min(ROUGH_STEPS, self.max_iter - 1))
         near = first.climb(rough, increments, verbose, coef, ROUGH_TOL)
         rest = replace(self, max_iter=self.max_iter - near.n_iter)
         best = rest.climb(objective, near.point.increments, verbose, near.point.coef)

@@ -21,15 +21,20 @@ from icsurv._typing import Floats
 Leg: TypeAlias = Callable[[Floats, Floats, int], Solution]
 # The steps between two checks. Most searches end sooner.
 _LEG = 8
-# The error that a maximum's log-likelihood may have, in all or by term, and that for a warning.
-_EXACT, _EXACT_EACH, _ROUGH = 1e-6, 1e-8, 1e-2
+# A change in the log-likelihood that is no more than rounding, and an error that is worth a
+# warning.
+_EXACT, _ROUGH = 1e-6, 1e-2
+# The coarser of two rules has at least this many times the error of the finer.
+_OF_COARSER = 4
+# Errors of both signs count for their sizes over this.
+_CANCELLING = 3
 
 
 def climb_refining(
     objective: Objective, leg: Leg, coef: Floats, increments: Floats, max_iter: int
 ) -> Solution:
     """Climb in legs, and add any nodes that are needed after each that reaches no maximum."""
-    if not _resolutions(objective):
+    if all(resolution.is_rough for resolution in _resolutions(objective)):
         return leg(coef, increments, max_iter)
     n_iter = 0
     while True:
@@ -52,7 +57,8 @@ def settle(
     """Add nodes, and climb on from a point, until more would not move the log-likelihood."""
     # The search from another start may have added nodes since this one ended.
     is_stale = any(
-        abs(_value(objective, solution.point, resolution, 0) - solution.point.value) > _EXACT
+        abs(_at_level(objective, solution.point, resolution, 0).value - solution.point.value)
+        > _EXACT
         for resolution in _resolutions(objective)
         if resolution.level
     )
@@ -63,8 +69,9 @@ def settle(
             break  # the maximum has hardly moved from where the nodes were found to be enough
     for resolution in _resolutions(objective):
         if resolution.is_finest:
-            coarser = _value(objective, solution.point, resolution, -1)
-            if (error := abs(coarser - solution.point.value)) > _ROUGH:
+            coarser = _at_level(objective, solution.point, resolution, -1).value
+            error = abs(coarser - solution.point.value)
+            if error > max(_ROUGH, _OF_COARSER * resolution.tolerance):
                 warn("inexact_integral", resolution.complaint.format(error=error))
     return solution
 
@@ -78,22 +85,30 @@ def _resolutions(objective: Any) -> tuple[Resolution, ...]:
 
 def _refine(objective: Objective, point: Point, allowed: float = 0.0) -> bool:
     """Add nodes until more would move the value by less than is allowed. Say if any were added."""
-    value, is_refined = point.value, False
+    is_refined = False
     for resolution in _resolutions(objective):
-        allowed = max(allowed, _EXACT, _EXACT_EACH * resolution.n_terms)
         while not resolution.is_finest:
-            finer = _value(objective, point, resolution, 1)
-            if not abs(finer - value) > allowed:
+            finer = _at_level(objective, point, resolution, 1)
+            if not _error(point, finer, resolution) > max(allowed, resolution.tolerance):
                 break
             resolution.level += 1
-            value, is_refined = finer, True
+            point, is_refined = finer, True
     return is_refined
 
 
-def _value(objective: Objective, point: Point, resolution: Resolution, levels_up: int) -> float:
+def _error(point: Point, other: Point, resolution: Resolution) -> float:
+    """Errors of opposite signs can cancel in the value, and still move the estimates."""
+    error = abs(other.value - point.value)
+    terms = [getattr(getattr(own, "whole", own), "row_terms", None) for own in (point, other)]
+    if terms[0] is None or terms[1] is None or not resolution.is_rough:
+        return error
+    return max(error, float(np.abs(terms[0]() - terms[1]()).sum()) / _CANCELLING)
+
+
+def _at_level(objective: Objective, point: Point, resolution: Resolution, levels_up: int) -> Point:
     resolution.level += levels_up
     try:
         with np.errstate(all="ignore"):
-            return objective.at(point.coef, point.increments).value
+            return objective.at(point.coef, point.increments)
     finally:
         resolution.level -= levels_up

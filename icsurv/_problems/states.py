@@ -9,7 +9,7 @@ from scipy import sparse
 from icsurv._baselines.graph import Graph
 from icsurv._design.whitening import Whitening
 from icsurv._likelihoods.smooth import Smoothed, SmoothedPoint
-from icsurv._problems.base import Fit, Problem
+from icsurv._problems.base import ROUGH_STEPS, ROUGH_TOL, Fit, Problem
 from icsurv._problems.restarts import starts_around
 from icsurv._problems.smoother import SmoothFit
 from icsurv._problems.verdict import (
@@ -23,11 +23,13 @@ from icsurv._problems.verdict import (
 )
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective, Point
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Bools, Floats, Ints
 
 # A maximum is seldom more than a first leg away. Later legs that gain this little have stalled,
 # unless they still close the gap.
 _FIRST_LEG, _LEG, LEAST_RISE = 15, 4, 1e-4
+# A search that begins in the logarithms of the rates leaves them after these steps, or at this gap.
+_LOG_LEG, _NEAR = 10, 1e-4
 
 
 def _in_logarithms(objective: Objective, increments: Floats) -> Smoothed:
@@ -70,6 +72,10 @@ class StatesProblem(Problem):
         """What bound of the model's own has stopped the search, if any."""
         return ""
 
+    def explain_extras(self, is_loose: Bools, rates: Rates) -> list[str]:
+        """Sentences on the model's own parameters in θ, where some are loose."""
+        return []
+
     def climb(
         self,
         objective: Objective,
@@ -104,6 +110,29 @@ class StatesProblem(Problem):
                 break
         return best
 
+    def climb_by_logarithms(
+        self,
+        rough: Objective,
+        objective: Objective,
+        increments: Floats,
+        verbose: bool,
+        coef: Floats,
+    ) -> Solution:
+        """As `climb_after`, for parameters in θ that trade off against the rates' logarithms."""
+        near = replace(self, max_iter=min(ROUGH_STEPS, self.max_iter - 1)).climb(
+            rough, increments, verbose, coef, ROUGH_TOL
+        )
+        coef, increments, n_iter = near.point.coef, near.point.increments, near.n_iter
+        if increments.any():
+            logs = _in_logarithms(objective, increments)
+            short = replace(self, max_iter=min(_LOG_LEG, self.max_iter - 1 - n_iter))
+            near = Problem.climb(short, logs, np.zeros(len(logs.usable)), verbose, coef, _NEAR)
+            coef, increments = near.point.coef, cast(SmoothedPoint, near.point).whole.increments
+            n_iter += near.n_iter
+        rest = replace(self, max_iter=self.max_iter - n_iter)
+        best = rest.climb(objective, increments, verbose, coef)
+        return replace(best, n_iter=best.n_iter + n_iter)
+
     def judge(
         self, objective: Objective, solution: Solution, smooth: SmoothFit | None, is_level: bool
     ) -> Verdict:
@@ -118,7 +147,8 @@ class StatesProblem(Problem):
         verdict, doubt = self.judge(objective, solution, smooth, is_level), ""
         rates = self._rates(point, verdict, smooth)
         if solution.converged or is_level:
-            doubt = explain(verdict, rates, self.whitening, self.graph, self.remedies)
+            of_extras = self.explain_extras(verdict.parameters, rates)
+            doubt = explain(verdict, rates, self.whitening, self.graph, self.remedies, of_extras)
         if doubt and (higher := self._off_plateau(objective, solution, verdict, rates)):
             return self.conclude(objective, higher, smooth)
         if doubt and not (self.needs_every_rate or verdict.is_saddle or verdict.parameters.any()):

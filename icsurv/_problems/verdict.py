@@ -27,8 +27,6 @@ _FAINT = 1e-2
 # No data support a larger effect of a standard deviation, or a larger hazard in a usual gap.
 _WILD_EFFECT, _WILD_HAZARD = 5, 50
 _MOST_SHORTCUTS = 4
-# How the name of a covariate's effect on an error rate, or on the first state, begins.
-ODDS_EFFECT = "the effect of"
 
 
 @dataclass(frozen=True)
@@ -175,9 +173,17 @@ class Remedies:
 
 
 def explain(
-    verdict: Verdict, rates: Rates, whitening: Whitening, graph: Graph, remedies: Remedies
+    verdict: Verdict,
+    rates: Rates,
+    whitening: Whitening,
+    graph: Graph,
+    remedies: Remedies,
+    of_extras: list[str],
 ) -> str:
-    """What is wrong with a point at which the likelihood is level, if anything."""
+    """What is wrong with a point at which the likelihood is level, if anything.
+
+    `of_extras` is what the model has to say of its own parameters.
+    """
     if verdict.is_saddle:
         return "The fit stopped at a point that is level, but no maximum. Raise n_init."
     found, absent = [], rates.absent()
@@ -208,25 +214,12 @@ def explain(
             f"The data do not determine the rate of {rates.describe(graph, tangled)}: other "
             f"values fit as well, alone or in exchange for another rate. {remedies.tangled}"
         )
-    names = np.array(whitening.names, dtype=object)
     effects, extras = np.split(verdict.parameters, [whitening.n_coef])
     if effects.any():
         found.append(_separated(effects, whitening))
-    if extras.any() and names[-1] == FRAILTY:
+    if extras[-1:].any() and whitening.names[-1] == FRAILTY:
         found.append("The data do not determine the frailty's variance. Leave out frailty.")
-    elif any(name.startswith(ODDS_EFFECT) for name in names[len(effects) :][extras]):
-        found.append(
-            f"The data do not determine {' or '.join(names[len(effects) :][extras])}: that chance "
-            "runs to 0 for some subjects or all, or too few are tested again. Leave the column "
-            "out of misclassification_covariates or initial_covariates, give a known rate in "
-            f"misclassification, or {ridge_advice(whitening.penalty.alpha)}."
-        )
-    elif extras.any():
-        found.append(
-            f"The data cannot tell {' or '.join(names[len(effects) :][extras])} from the "
-            "transitions. That takes repeated tests, which go on after a positive one. Give "
-            "known error rates in misclassification, or a known first state as initial."
-        )
+    found += of_extras
     return " ".join([*found, "What the data do determine is still reported."]) if found else ""
 
 
@@ -241,14 +234,6 @@ def explain_flight(
         found.append(_endless(rates, graph, endless, remedies))
     return (
         " ".join([*found, "The search did not level off, so trust no estimate."]) if found else ""
-    )
-
-
-def explain_labels(states: list[Hashable]) -> str:
-    return (
-        f"The likelihood rises until state {listing(states)} is no likelier to be seen as itself "
-        "than as another, and the fit stops there, at no maximum. Give known error rates in "
-        "misclassification, mark some visits as certain, or merge the states."
     )
 
 

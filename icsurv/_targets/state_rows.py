@@ -18,6 +18,8 @@ ENTERED, CERTAIN, PROMPTED = 1, 2, 4
 # Nothing changed since the row before, until just then; the row is no visit, and `exact` alone
 # would not have said how it was seen.
 STAYED, REPORTED = 8, 16
+# A subject's first row is its entry to that state, and so starts the reset clock.
+BEGAN = 128
 _FIELDS = ("subject", "times", "codes", "marks", "key")
 
 

@@ -9,6 +9,7 @@ from icsurv._targets.columns import listing
 from icsurv._targets.row_types import TYPE_MARKS, UNSTATED, VISITED
 from icsurv._targets.state_labels import Coding
 from icsurv._targets.state_rows import (
+    BEGAN,
     CERTAIN,
     ENTERED,
     PROMPTED,
@@ -85,8 +86,12 @@ class StateVisits:
         return StateRows(rows.subject, rows.time, rows.code, marks, key, visits.ids.to_numpy())
 
     def _with_types(self, rows: Rows, stays: Stays) -> Ints:
-        """The marks that a target keeps, from those of any types. A first row's type is ignored."""
-        marks = np.where(_same(rows.subject), rows.marks, rows.marks & ~TYPE_MARKS)
+        """The marks that a target keeps, from those of any types.
+
+        Of a first row, they say only whether it is an entry.
+        """
+        of_first = rows.marks & ~TYPE_MARKS | BEGAN * (rows.marks & ENTERED > 0)
+        marks = np.where(_same(rows.subject), rows.marks, of_first)
         missing, exact = self.coding.is_missing[rows.code], self.coding.is_exact[rows.code]
 
         def marked(mark: int) -> Bools:

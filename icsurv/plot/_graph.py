@@ -22,9 +22,9 @@ def transition_graph(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """Draw the states as boxes, and the transitions as arrows with their rates.
 
     A rate is per unit of time, at the mean covariates. If it differs over time or between strata,
-    it is averaged over the person-time of follow-up, in whichever state. On the reset clock, that
-    of death after progression is averaged over the time since progression instead. A rate of
-    prompted visits is averaged over the time spent in its state, and written in that box.
+    it is averaged over the person-time of follow-up, in whichever state. A rate on the reset clock,
+    or of prompted visits, is averaged over the time spent in its state instead; the latter is
+    written in that box. A Weibull or Gompertz rate is given at one time, which its label names.
 
     Parameters
     ----------
@@ -44,11 +44,15 @@ def transition_graph(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """
     fitted = require_model(unwrap(model)[0], "This picture", outcomes=[Outcome.STATES])
     graph, ax = fitted._graph(), axes(ax, "", "")
-    rates = dict(zip(graph.pairs, _mean_rates(fitted), strict=True))
+    formulas = fitted._shapes().formulas
+    rates = {
+        pair: f"{rate:.3g}" + (f" at {formulas[h].centre:.10g}" if h in formulas else "")
+        for h, (pair, rate) in enumerate(zip(graph.pairs, _mean_rates(fitted), strict=True))
+    }
     places, boxes = _places(graph), []
     centred = {"ha": "center", "va": "center"}
     for k, name in enumerate(graph.state_names):
-        visits = f"\nvisits {rates[k, k]:.3g}" if (k, k) in rates else ""
+        visits = f"\nvisits {rates[k, k]}" if (k, k) in rates else ""
         box = {"boxstyle": "round,pad=0.6", "facecolor": "0.85" if graph.absorbing[k] else "white"}
         boxes.append(
             ax.text(places[k, 0], places[k, 1], literal(name) + visits, centred, bbox=box, zorder=3)
@@ -69,7 +73,7 @@ def transition_graph(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
         ax.annotate("", tuple(places[b]), tuple(places[a]), arrowprops=arrow, zorder=4)
         step = places[b] - places[a]
         x, y = places[a] + step / 2 + bend / 2 * np.array([step[1], -step[0]])
-        ax.text(x, y, f"{rate:.3g}", centred, bbox={"color": "white", "pad": 1.5}, zorder=5)
+        ax.text(x, y, rate, centred, bbox={"color": "white", "pad": 1.5}, zorder=5)
     (left, low), (right, high) = places.min(axis=0), places.max(axis=0)
     ax.set(xlim=(left - 0.45, right + 0.45), ylim=(low - 0.3, high + 0.5), aspect="equal")
     ax.set_axis_off()

@@ -33,8 +33,8 @@ def assume(
     X : array-like or DataFrame of shape (n_samples, n_features), or None
         Typical subjects, who show the columns and all their levels.
     rates : dict
-        For each ``(from, to)`` pair, a number or a function of one time since the origin. They are
-        for columns of 0 and factors at their first level, in every stratum. With
+        For each ``(from, to)`` pair, a number or a function of one time on that move's ``clock``.
+        They are for columns of 0 and factors at their first level, in every stratum. With
         ``informative_visits``, a pair ``(state, state)`` has that state's rate of prompted visits.
         Unless told otherwise, subjects start in the first of the model's ``states_``. That is the
         lowest number, or else a state that nothing leads to, or else the first one named.

@@ -51,8 +51,16 @@ class Remedies:
             )
         if "distribution" in self.parameters:
             return "Try another distribution, or fit CoxPHIC(baseline='smooth')."
+        if departure.is_reset:
+            return (
+                f"The rate of {departure.move!r} changes with the time since the origin too. Add "
+                "that time, or age, as a covariate that changes; or give it a smooth rate."
+            )
         if "graph" in self.parameters:
-            return f"Give {departure.move!r} a smooth rate, or all of them with baseline='smooth'."
+            return (
+                f"Give {departure.move!r} a smooth rate, or all of them with baseline='smooth'. "
+                "To predict past the data, try 'gompertz' or 'weibull'."
+            )
         return SMOOTH_REMEDY
 
     def proportional_hazards(self, departure: Departure) -> str:
@@ -78,11 +86,13 @@ class Remedies:
         return f"Add {departure.move!r} to graph."
 
     def time_in_state(self, departure: Departure) -> str:
-        if "clock" in self.parameters:
+        if departure.is_reset:
+            return f"Give {departure.move!r} a smooth rate, which can follow any time in the state."
+        if "graph" not in self.parameters:
             return "Set clock='reset'."
         return (
-            "For progression and death, fit IllnessDeathSieve(clock='reset'). No model here has "
-            "such a rate on other graphs. A frailty or errors of the test can look the same."
+            f"Set clock='reset', for all moves or for {departure.move!r}, with a baseline such as "
+            "'weibull'. A frailty or errors of the test can look the same."
         )
 
     def heterogeneity(self, departure: Departure) -> str:
@@ -90,6 +100,10 @@ class Remedies:
             return "Set frailty='gamma', which joins the counts to the deaths."
         if self.parameters.get("baseline") == "step":
             return "Add the covariates that are missing, or set frailty='gamma', baseline='smooth'."
+        if "graph" in self.parameters and self.fitted._examination().timed:
+            return (
+                "Add the covariates that are missing, or try frailty='gamma' on the forward clock."
+            )
         if "frailty" in self.parameters:
             return "Add the covariates that are missing, or set frailty='gamma'."
         return "Add the covariates that are missing, or fit MultiStateIC with frailty='gamma'."

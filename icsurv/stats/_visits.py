@@ -68,6 +68,11 @@ def visit_rate_test(model: BaseEstimator) -> Result:
             f"This {type(fitted).__name__} has no rates of visits to compare. Fit MultiStateIC "
             "with informative_visits=True, on two or more states that have visits."
         )
+    if fitted._shapes().formulas.keys() & set(visits):
+        raise ValueError(
+            "visit_rate_test does not take Weibull or Gompertz rates of visits. Give baseline as a "
+            "dictionary, with 'sieve' for those."
+        )
     refuse_penalty(fitted)
     rates, _, covariance = fitted._piece_rates()
     covariance = require_covariance(covariance)

@@ -21,7 +21,7 @@ from icsurv import (
 )
 from icsurv._baselines.spans import person_time
 from icsurv._likelihoods.exponential import Moves
-from icsurv._models.multi_state import segments
+from icsurv._models.multi_state import blocks
 from icsurv.datasets import load_heart_transplant
 from icsurv.metrics import get_scorer
 from oracles import plain_states as plain
@@ -103,8 +103,8 @@ def awkward_table():
 @pytest.mark.parametrize("hidden", [False, True])
 @pytest.mark.parametrize("speed", [1, 60])
 def test_derivatives_match_finite_differences(hidden, speed, monkeypatch):
-    monkeypatch.setattr(segments, "_SEGMENTS", 200)
-    monkeypatch.setattr(segments, "_CHAINS", 1)
+    monkeypatch.setattr(blocks, "_SEGMENTS", 200)
+    monkeypatch.setattr(blocks, "_CHAINS", 1)
     X, y = read(
         awkward_table(),
         partly_known={23: [2, 3]},

@@ -1,4 +1,4 @@
-"""The true states behind a history: their chances at each row, and the likeliest path."""
+"""The true states behind a history: the likeliest path, and rows for asking about other times."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,22 +7,13 @@ import numpy as np
 
 from icsurv._baselines.episodes import paired, ranges
 from icsurv._likelihoods.exponential import product
-from icsurv._models.multi_state.likelihood import MultiStatePoint
+from icsurv._models.multi_state.markov import MarkovPoint
 from icsurv._models.multi_state.observation import LAW
 from icsurv._targets.state_rows import CERTAIN, STAYED, StateRows
 from icsurv._typing import Bools, Floats, Ints
 
 
-def posteriors(point: MultiStatePoint, possible: Bools) -> Floats:
-    """By row and state. A row in no chain is known, from the states that it leaves `possible`."""
-    found = possible.astype(float)
-    for passes in point.passes():
-        closes = passes.block.seen > LAW
-        found[passes.block.row[closes]] = passes.posterior.T[closes]
-    return found
-
-
-def likeliest_path(point: MultiStatePoint, possible: Bools) -> Ints:
+def likeliest_path(point: MarkovPoint, possible: Bools) -> Ints:
     """Viterbi's path through the rows. What happens between two rows is summed over."""
     path = possible.argmax(axis=1)
     for passes in point.passes():

@@ -15,10 +15,10 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.graph import Graph, Pair
 from icsurv._baselines.rates import RateGrid
-from icsurv._baselines.spans import person_time
+from icsurv._baselines.shapes import Shapes
 from icsurv._checks.evidence import Evidence
 from icsurv._design.covariates import Covariates
-from icsurv._design.encoding import period_cuts, terms
+from icsurv._design.encoding import period_cuts, stratum_names, terms
 from icsurv._design.regression import Sample, follow_up, seen_window
 from icsurv._design.transition_effects import Effects, assign_effects
 from icsurv._estimators.frailty import WithFrailty
@@ -30,7 +30,9 @@ from icsurv._estimators.states import StatePredictions
 from icsurv._inference.factored_covariance import as_matrix
 from icsurv._inference.record import Part
 from icsurv._models.multi_state.assumed import Rate, assumed_attributes, assumed_graph
-from icsurv._models.multi_state.baselines import TREND, Baselines, Changes
+from icsurv._models.multi_state.baselines import TREND, Baselines, read_kinds
+from icsurv._models.multi_state.building import Fineness, coarsest
+from icsurv._models.multi_state.changes import Changes
 from icsurv._models.multi_state.checks import (
     check_frailty,
     check_histories,
@@ -39,7 +41,14 @@ from icsurv._models.multi_state.checks import (
     check_slots,
     require_changes,
 )
-from icsurv._models.multi_state.decoding import likeliest_path, posteriors
+from icsurv._models.multi_state.clocks import (
+    asks_for_reset,
+    check_instants,
+    check_stays,
+    entered_late,
+    reset_transitions,
+)
+from icsurv._models.multi_state.decoding import likeliest_path
 from icsurv._models.multi_state.endpoints import endpoint_of
 from icsurv._models.multi_state.evidence import Inspection
 from icsurv._models.multi_state.first_states import warn_of_other_start, warn_of_unequal_starts
@@ -52,6 +61,7 @@ from icsurv._models.multi_state.graph import (
     visit_pairs,
 )
 from icsurv._models.multi_state.histories import Histories, shares_of_entered
+from icsurv._models.multi_state.markov import MarkovPoint
 from icsurv._models.multi_state.observation import Observation, Probabilities
 from icsurv._models.multi_state.odds_columns import OddsColumns, odds_term_names
 from icsurv._models.multi_state.problem import MultiStateProblem
@@ -73,6 +83,7 @@ from icsurv._predictions.frail_occupancy import FrailOccupancy
 from icsurv._predictions.held_out import mix, mixing_weight
 from icsurv._predictions.occupancy import Occupancy
 from icsurv._predictions.outlook import StateOutlook
+from icsurv._predictions.renewal import Renewal
 from icsurv._problems.restarts import Restarts
 from icsurv._support.alerts import recording
 from icsurv._support.levels import notes_level
@@ -89,15 +100,16 @@ from icsurv._typing import Columns, Floats, Ints, Target
 
 @shared_docs
 class MultiStateIC(WithFrailty, StatePredictions):
-    r"""Markov regression for any states that are seen at visits.
+    r"""Markov and semi-Markov regression for any states that are seen at visits.
 
     Subjects move along the arrows of `graph`, with the intensities
 
     .. math:: \alpha_{rs}(t \mid Z) = \lambda_{rs}(t) \exp(Z^\top \theta_{rs}),
 
-    where t is the time since the origin. The likelihood sums over all that may have happened
-    between the visits [1]_, and over the true states if a test can be wrong [2]_. It needs no
-    starting values and no scaling. `y` comes from `MultiStateSurv`.
+    where t is the time since the origin, or on the reset `clock` that since entering r. The
+    likelihood sums over all that may have happened between the visits [1]_, and over the true
+    states if a test can be wrong [2]_. It needs no starting values and no scaling. `y` comes from
+    `MultiStateSurv`.
 
     If the likelihood has no single maximum, a ConvergenceWarning names the transitions and columns
     at fault, and `converged_` is False. What the data do determine keeps its standard errors.
@@ -107,9 +119,16 @@ class MultiStateIC(WithFrailty, StatePredictions):
     graph : list of (from, to) pairs, optional
         The moves that can happen directly, in the data's own labels. Only a target of competing
         risks can do without it.
-    baseline : {"constant", "sieve", "smooth"} or dict, default="constant"
-        How the rates change with time: not at all, in steps, or smoothly. A dictionary gives it for
-        some transitions, and the others are constant.
+    baseline : {"constant", "sieve", "smooth", "weibull", "gompertz"} or dict, default="constant"
+        How the rates change with time: not at all, in steps, smoothly, or by a formula whose log
+        rate is linear in log time or in time. Only a formula goes on rising or falling past the
+        data, as a life expectancy needs. A dictionary gives it for some transitions, and the others
+        are constant.
+    clock : {"forward", "reset"} or dict, default="forward"
+        Whether a baseline runs on the time since the origin, or since its state was entered. A
+        dictionary gives it for some transitions, and the others are forward. A constant rate is the
+        same on both. The reset clock must know when each subject entered its first state, and takes
+        no `frailty` or `informative_visits`, and up to 100 gaps between a subject's rows.
     transitions : dict, optional
         The columns, by name or position, that act on each transition. A transition that is not a
         key gets every column, so ``{(2, 1): []}`` leaves all of them off that one alone.
@@ -134,8 +153,8 @@ class MultiStateIC(WithFrailty, StatePredictions):
         a stratum, with equal shares of them. `sieve_const` may be a dictionary by transition.
         The rates of prompted visits pool their knots, so that they can be compared.
     knots : array-like or dict, optional
-        Increasing times at which the sieves' rates change, in place of the rule above: for all of
-        them, or for those that are keys.
+        Increasing times, on their own clocks, at which the sieves' rates change, in place of the
+        rule above: for all of them, or for those that are keys.
     smoothing : float, "auto" or a dict of them, default="auto"
         The penalty of smooth rates, as in `CoxPHIC`: for all of them, or for those that are keys.
     n_init : int, default=1
@@ -200,12 +219,16 @@ class MultiStateIC(WithFrailty, StatePredictions):
     )
     # Only `_assuming` sets it.
     _has_no_data_ = False
+    # The places of the transitions for which the reset clock matters.
+    _on_reset_clock_: tuple[int, ...] = ()
+    _fineness_ = Fineness(level=0, usual_gap=1.0)
 
     def __init__(
         self,
         graph: Sequence[Pair] | None = None,
         *,
         baseline: str | Mapping[Pair, str] = "constant",
+        clock: str | Mapping[Pair, str] = "forward",
         transitions: Mapping[Pair, Columns] | None = None,
         shared: Columns | Mapping[str | int, Sequence[Pair] | Sequence[Sequence[Pair]]] = None,
         misclassification: Mapping[Pair, float | None] | None = None,
@@ -237,6 +260,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
     ) -> None:
         self.graph = graph
         self.baseline = baseline
+        self.clock = clock
         self.transitions = transitions
         self.shared = shared
         self.misclassification = misclassification
@@ -272,7 +296,12 @@ class MultiStateIC(WithFrailty, StatePredictions):
     def _read_graph(self, key: Key) -> Graph:
         check_flag("informative_visits", self.informative_visits)
         pairs = read_pairs(self.graph, key)
-        return graph_of(pairs + (visit_pairs(pairs, key) if self.informative_visits else []))
+        graph = graph_of(pairs + (visit_pairs(pairs, key) if self.informative_visits else []))
+        if asks_for_reset(self.clock, graph).any():
+            for name in ("frailty", "informative_visits"):
+                if getattr(self, name):
+                    raise ValueError(f"clock='reset' does not take {name}. Leave out one of them.")
+        return graph
 
     def _fit(self, X: Any, sample: Sample) -> Solved:
         settings, rows, weight = self._settings(), sample.y, sample.weight
@@ -285,8 +314,12 @@ class MultiStateIC(WithFrailty, StatePredictions):
         if self.frailty is not None:
             check_frailty(rows, observation)
         check_histories(rows, graph, moves_between_rows(graph, rows.key), observation)
+        kinds = read_kinds(self.baseline, graph)
+        is_reset = asks_for_reset(self.clock, graph) & (np.array(kinds) != "constant")
+        reset = reset_transitions(is_reset, graph, entered_late(rows, observation))
 
         design = self._learn_design(X, sample)
+        check_stays(rows, graph, observation, reset, design.covariates.episodes)
         stratum, (names, source) = design.covariates.stratum, terms(design.encoding)
         numbers = assign_effects(design, graph, self.transitions, self.shared)
         check_slots(graph, numbers)
@@ -303,17 +336,22 @@ class MultiStateIC(WithFrailty, StatePredictions):
         if on_odds is not None:
             observation = replace(observation, effects=on_odds.effects)
             extras = on_odds.effect_names(observation, graph) + extras
-        whitening = self._with_sigma(effects.whitening.with_extras(extras))
-        changes = Changes.count(rows.without_idle_rows(), graph, observation.allowed, weight)
+        informative = rows.without_idle_rows()
+        changes = Changes.count(informative, graph, observation.allowed, weight)
         baselines = Baselines.choose(
-            self.baseline,
+            kinds,
+            reset,
             settings.pieces,
             graph,
-            rows=rows,
+            rows=informative,
             changes=changes,
+            allowed=observation.allowed,
             stratum=stratum,
             cuts=[period_cuts(design.encoding, source[own >= 0]) for own in numbers],
         )
+        check_instants(rows, graph, observation, baselines.formulas, reset)
+        shapes = baselines.shape_names(graph, stratum_names(design.encoding))
+        whitening = self._with_sigma(effects.whitening.with_extras(shapes + extras))
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init - 1)
         problem = MultiStateProblem(
             rows=rows,
@@ -323,7 +361,11 @@ class MultiStateIC(WithFrailty, StatePredictions):
             graph=graph,
             observation=observation,
             stratum=stratum,
-            loading=effects.loading,
+            loading=np.pad(effects.loading, [(0, 0), (0, 0), (0, len(shapes))]),
+            to_slopes=baselines.to_slopes(effects.loading.shape[2]),
+            formulas=baselines.formulas,
+            reset=reset,
+            fineness=coarsest(rows, weight),
             knots=baselines.knots,
             piece=baselines.piece,
             smoother=baselines.smoother,
@@ -333,11 +375,13 @@ class MultiStateIC(WithFrailty, StatePredictions):
             **settings.control,
         )
         if on_odds is not None:
-            penalty = on_odds.penalised(problem.penalty, whitening.n_coef, ridge)
+            penalty = on_odds.penalised(problem.penalty, problem.loading.shape[2], ridge)
             problem = replace(problem, penalty=penalty)
         shared = self._sharing(problem, design)
         sieves = {
-            h: baselines.knots[h] for h, kind in enumerate(baselines.kinds) if kind == "sieve"
+            h: baselines.knots[h]
+            for h, kind in enumerate(baselines.kinds)
+            if kind == "sieve" and h not in reset
         }
         uneven = (
             design.screen_transitions(rows.visits(), weight, sieves, numbers) if sieves else None
@@ -349,27 +393,20 @@ class MultiStateIC(WithFrailty, StatePredictions):
         in_law = odds_term_names(design.encoding, on_odds.columns[1:] if on_odds else [])
         warn_of_unequal_starts(problem, solved.fit, list(names), in_law, settings.method.is_sampled)
 
-        kinds = dict(zip(graph.transitions, baselines.kinds, strict=True))
-        attributes = solved.attributes | solved.by_transition(
-            numbers, baselines.piece.ravel(), problem.unit
-        )
+        by_pair, first = dict(zip(graph.transitions, kinds, strict=True)), problem.loading.shape[2]
+        to_slopes = problem.to_slopes[:, list(baselines.formulas)].reshape(len(shapes), first)
+        to_slopes = np.pad(to_slopes, [(0, 0), (0, len(problem.penalty) - first)])
+        layout = numbers, baselines.piece.ravel(), problem.unit, to_slopes
+        attributes = solved.attributes | solved.by_transition(*layout)
         for name in attributes.keys() & {"smoothing_", "effective_df_"}:
             attributes[name] = {
-                key: own for key, own in attributes[name].items() if kinds[key] == "smooth"
+                key: own for key, own in attributes[name].items() if by_pair[key] == "smooth"
             }
-        joint = None
-        if n_odds := observation.size:
-            joint = solved.joint_by_transition(
-                numbers, baselines.piece.ravel(), problem.unit, n_odds
-            )
-        findings = fitted_findings(observation, on_odds, solved, joint)
-        varies = np.array([len(own) > 2 for own in baselines.knots])
-        times = (
-            baselines.knots if varies.any() else [np.linspace(rows.start.min(), rows.end.max(), 51)]
-        )
-        follow_up = np.hstack(
-            [person_time(own, rows.start, rows.end, weight, stratum) for own in baselines.knots]
-        )
+        of_odds = slice(first, first + observation.size)
+        joint = solved.joint_by_transition(*layout, of_odds) if observation.size else None
+        findings = fitted_findings(observation, on_odds, solved, of_odds, joint)
+        slopes = (to_slopes @ solved.fit.point.coef).reshape(design.n_strata, -1)
+        follow_up = baselines.follow_up(rows, weight, stratum)
         if self.informative_visits:
             of_visits = np.equal(*np.transpose(graph.pairs))[problem.grid.transition]
             follow_up[:, of_visits] = shared.time_at_risk(solved.fit.point)[:, of_visits]
@@ -378,18 +415,21 @@ class MultiStateIC(WithFrailty, StatePredictions):
             **self._frailty_attributes(solved),
             states_=list(graph.states),
             graph_=list(graph.transitions),
-            baseline_=kinds,
+            baseline_=by_pair,
             knots_=dict(zip(graph.transitions, baselines.knots, strict=True)),
             initial_probabilities_=findings["values"][-1],
-            unique_times_=np.unique(np.concatenate([[0], *times])),
+            unique_times_=baselines.times(rows),
             _centre_=effects.centre,
             _entry_=design.earliest(rows.start),
             _exact_=timed_states(graph, rows),
             _findings_=findings,
             _follow_up_=follow_up,
+            _fineness_=shared.refined().fineness,
+            _on_reset_clock_=reset,
+            _shapes_=Shapes(baselines.formulas, slopes).stored(),
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
             _spans_=state_spans(
-                rows, graph, observation.left_open(rows, graph), varies, stratum, weight
+                rows, graph, observation.left_open(rows, graph), baselines, stratum, weight
             ),
         )
         return solved
@@ -420,8 +460,11 @@ class MultiStateIC(WithFrailty, StatePredictions):
         )
         numbers = assign_effects(design, graph, model.transitions, model.shared)
         errors = Probabilities.read(model.misclassification, graph, key)
+        assumed = assumed_attributes(design, graph, numbers, errors, rates, hazard_ratios)
+        varies = np.array([callable(rate) for rate in graph.each("rates", rates, None)])
         model._keep(
-            **assumed_attributes(design, graph, numbers, errors, rates, hazard_ratios),
+            **assumed,
+            _on_reset_clock_=reset_transitions(asks_for_reset(model.clock, graph) & varies, graph),
             _exact_=exact_states(graph, key),
             _has_no_data_=True,
         )
@@ -447,6 +490,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
             findings=np.array(errors) if self.misclassification else None,
             first_states=law if len(law) in estimated else None,
             by_row=self._chances_by_row if "ratios" in self._findings_ else None,
+            timed=tuple({self._graph().pairs[h][0] for h in self._on_reset_clock_}),
         )
 
     def _chances_by_row(self, X: Any, row: Ints, time: Floats) -> Floats:
@@ -482,16 +526,29 @@ class MultiStateIC(WithFrailty, StatePredictions):
         return with_findings(as_matrix(covariance), self._findings_)
 
     def _is_homogeneous(self) -> bool:
-        return all(len(own) == 2 for own in self.knots_.values())
+        shaped, reset = self._shapes().formulas, self._on_reset_clock_
+        is_constant = [
+            len(own) == 2 and h not in shaped for h, own in enumerate(self.knots_.values())
+        ]
+        return all(own or h in reset for h, own in enumerate(is_constant))
+
+    def _clocks(self) -> dict[Pair, str]:
+        """As the parameter, for a refit with other baselines or moves."""
+        return {self.graph_[h]: "reset" for h in self._on_reset_clock_}
 
     def _subjects(self, found: Covariates) -> Occupancy:
         knots, first = list(self.knots_.values()), float(self._entry_.min())
-        grid = RateGrid(
-            [np.append(0, own[1:]) for own in knots] if self._is_homogeneous() else knots
-        )
-        kind = Occupancy if self._frailty_ is None else partial(FrailOccupancy, law=self._law())
+        earliest = 0.0 if self._is_homogeneous() else first
+        grid = RateGrid([np.append(min(earliest, own[0]), own[1:]) for own in knots])
+        kind: Callable[..., Occupancy] = Occupancy
+        if self._frailty_ is not None:
+            kind = partial(FrailOccupancy, law=self._law())
+        elif self._on_reset_clock_:
+            span = self.unique_times_[-1] - first
+            kind = partial(Renewal, reset=self._on_reset_clock_, earliest=earliest, span=span)
         return kind(
             grid,
+            shapes=self._shapes(),
             rates=self._rates_.reshape(-1, grid.size),
             coef=self.coef_,
             Z=found.Z,
@@ -556,7 +613,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
         rows = y if isinstance(y, StateRows) else read_histories(y)
         table, found = self._read_covariates(X, len(rows), follow_up(rows))
         chances = chances_at(self._findings_, table, self._encoding_, rows.subject, rows.time)
-        return Histories.read(rows, self._course_of(found), *chances)
+        return Histories.read(rows, self._course_of(found), *chances, self._fineness_)
 
     def _after(self, X: Any, y: Target) -> StateOutlook:
         rows = read_histories(y)
@@ -608,6 +665,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
     def _state_shares(self, X: Any, y: Target, times: Floats, weight: Floats) -> Floats:
         flexible = clone(self).set_params(
             baseline="smooth",
+            clock=self._clocks(),
             frailty=None,
             knots=None,
             variance=None,
@@ -638,6 +696,7 @@ class MultiStateIC(WithFrailty, StatePredictions):
         wider = {
             "graph": [*self._moves(), move],
             "baseline": self.baseline_,
+            "clock": self._clocks(),
             "transitions": dict([*(self.transitions or {}).items(), (move, [])]),
         }
         return self._refit(X, y, weight, **wider)[1].fit.plain.terms - solved.fit.plain.terms
@@ -683,7 +742,8 @@ class MultiStateIC(WithFrailty, StatePredictions):
         -------
         table : DataFrame
             Indexed by subject and time, with a column of probabilities for each of `states_`. The
-            column ``path`` holds the likeliest sequence of states, by Viterbi's algorithm.
+            column ``path`` holds the likeliest sequence of states, by Viterbi's algorithm. The
+            reset clock has no such column, since the algorithm needs a Markov process.
         """
         self._without_frailty("decode")
         histories = self._histories(X, y)
@@ -698,7 +758,8 @@ class MultiStateIC(WithFrailty, StatePredictions):
             [rows.ids[rows.subject], rows.time], names=["subject", "time"]
         )
         table = pd.DataFrame(
-            posteriors(point, possible), index, pd.Index(self.states_, dtype=object)
+            point.posteriors(possible), index, pd.Index(self.states_, dtype=object)
         )
-        table["path"] = pd.Index(self.states_)[likeliest_path(point, possible)]
+        if isinstance(point, MarkovPoint):
+            table["path"] = pd.Index(self.states_)[likeliest_path(point, possible)]
         return table

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
-from icsurv._baselines.knots import with_cuts
+from icsurv._baselines.knots import NO_CUTS, with_cuts
 from icsurv._checks.evidence import (
     Departure,
     Direction,
@@ -21,7 +21,8 @@ from icsurv._checks.evidence import (
 )
 from icsurv._estimators.solving import Solved
 from icsurv._likelihoods.frailty_laws import Law
-from icsurv._models.multi_state.likelihood import MultiStatePoint
+from icsurv._models.multi_state.likelihood import BySegment, StatesPoint
+from icsurv._models.multi_state.markov import MarkovPoint
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._models.multi_state.successive_states import successive_states
 from icsurv._problems.mixture import FIRST_SIGMA
@@ -42,7 +43,7 @@ class Inspection:
     @classmethod
     def of(cls, solved: Solved) -> "Inspection":
         assert isinstance(solved.problem, MultiStateProblem)
-        return cls(solved.problem, solved.fit.point.coef, solved.fit.plain.increments)
+        return cls(solved.problem.refined(), solved.fit.point.coef, solved.fit.plain.increments)
 
     def with_absent_moves(self) -> "Inspection":
         """Those that the data could hide: a short cut, or any move if a test can be wrong."""
@@ -64,7 +65,8 @@ class Inspection:
     def _finer(self) -> MultiStateProblem:
         """Cut at the edges too, with weights of 1 and no frailty. Absent moves share one rate."""
         problem, graph, n_absent = self.problem, self.problem.graph, len(self.absent)
-        knots = [with_cuts(problem.knots[0], self.edges), *problem.knots[1:]]
+        cuts = NO_CUTS if problem.reset else self.edges
+        knots = [with_cuts(problem.knots[0], cuts), *problem.knots[1:]]
         parent = problem.knots[0].searchsorted(knots[0][:-1], "right") - 1
         piece = problem.piece[:, np.append(parent, np.arange(parent[-1] + 1, problem.grid.size))]
         p = len(self.coef) - (problem.frailty is not None)
@@ -74,41 +76,44 @@ class Inspection:
             knots=knots + [knots[0][[0, -1]]] * n_absent,
             piece=np.pad(piece, [(0, 0), (0, n_absent)], constant_values=len(self.rates)),
             loading=np.pad(problem.loading, [(0, n_absent), (0, 0), (0, 0)]),
+            to_slopes=np.pad(problem.to_slopes, [(0, 0), (0, n_absent), (0, 0)]),
+            cuts=self.edges,
             weight=np.ones(len(problem.weight)),
             penalty=np.zeros((p, p)),
             frailty=None,
         )
 
-    def point(self, factor: float = 1.0) -> MultiStatePoint:
+    def point(self, factor: float = 1.0) -> StatesPoint:
         """With every rate times a factor."""
         rates = np.append(factor * self.rates, np.zeros(int(bool(self.absent))))
         return self._finer.objective.at(self.coef[: len(self._finer.penalty)], rates)
 
     @cached_property
+    def _at_estimate(self) -> tuple[StatesPoint, BySegment]:
+        point = self.point()
+        return point, point.by_segment(len(self.problem.graph.pairs), 1.0)
+
+    @cached_property
     def _segments(self) -> tuple[Ints, Ints, Floats]:
         """The subject and row of each, and the time at which its cell starts."""
-        finer = self._finer
-        subject, row, cell = (
-            np.concatenate([getattr(block, name) for block in finer.objective.blocks])
-            for name in ("subject", "row", "cell")
-        )
-        return subject, row, finer.grid.edges[cell]
+        segments, first = self._at_estimate[1], self.problem.rows.start.min()
+        return segments.subject, segments.row, self._finer.clocks.edges[segments.cell].clip(first)
 
-    def _slopes(self, point: MultiStatePoint, factor: float = 1.0) -> tuple[Floats, Floats, Floats]:
+    def _slopes(
+        self, point: StatesPoint, segments: BySegment, factor: float = 1.0
+    ) -> tuple[Floats, Floats, Floats]:
         """By transition and segment: the slopes and the expected moves; and the fitted slopes."""
         problem, n_moves = self.problem, len(self.problem.graph.pairs)
-        slopes, moves = [], []
-        for passes in point.passes():
-            size = np.vstack([passes.hazard[:n_moves], factor * passes.exposure[n_moves:]])
-            slopes.append(passes.in_hazards * size)
-            moves.append(passes.slopes.gain * size)
         stratum = np.zeros(len(self.rates), dtype=np.intp)
         stratum[problem.piece] = np.arange(len(problem.piece))[:, None]
         cell = self.edges.searchsorted(problem.cells()[0])
+        for h in problem.reset:  # whose pieces are on another clock than the edges
+            pieces = problem.piece[:, problem.grid.blocks[h]]
+            cell[pieces] = np.arange(pieces.shape[1]) * (len(self.edges) + 1) // pieces.shape[1]
         along = baseline_moves(factor * self.rates, stratum * n_moves + problem.transition, cell)
         scores = point.scores()
         fitted = np.hstack([scores.coef, scores.terms[:, : len(along)] @ along])
-        return np.hstack(slopes), np.hstack(moves), fitted
+        return segments.slopes, segments.moves, fitted
 
     def _slopes_over_frailty(self, kind: str) -> tuple[Floats, Floats, Floats]:
         """Those of each subject's own likelihood, which hold whoever shares its frailty."""
@@ -119,7 +124,9 @@ class Inspection:
         subject, totals = self._segments[0], [np.zeros(1)] * 3
         for factor, speed, chance in zip(np.exp(logs), in_sigma, chances, strict=True):
             point = self.point(factor)
-            slopes, moves, fitted = self._slopes(point, factor)
+            slopes, moves, fitted = self._slopes(
+                point, point.by_segment(len(self.problem.graph.pairs), factor), factor
+            )
             fitted = np.column_stack([fitted, speed * point.residuals().sum(axis=1)])
             parts = slopes * chance[subject], moves * chance[subject], fitted * chance[:, None]
             totals = [a + np.nan_to_num(b) for a, b in zip(totals, parts, strict=True)]
@@ -128,24 +135,30 @@ class Inspection:
     def evidence(self, in_full: bool = True) -> Evidence:
         """Unless `in_full`, only what a check of the baselines needs."""
         problem, (subject, _, start) = self.problem, self._segments
-        point, n = self.point(), len(problem.weight)
+        (point, segments), n = self._at_estimate, len(problem.weight)
         slopes, moves, fitted = (
-            self._slopes(point)
+            self._slopes(point, segments)
             if problem.frailty is None
             else self._slopes_over_frailty(problem.frailty.kind)
         )
         weight, cell = problem.weight[subject], self.edges.searchsorted(start, "right")
         events, sources = moves @ weight, [a for a, _ in problem.graph.pairs]
         stays = {state: self._stay(state) for state in set(sources)} if in_full else {}
-        stretches = [
-            Stretches(
-                subject, cell, start, slopes[h], weight, events[h], len(knots) <= 2, stays.get(a)
+        stretches = []
+        for h, (a, knots) in enumerate(zip(sources, problem.knots, strict=True)):
+            # A flexible rate follows the data on its own clock, and on no other.
+            is_flexible, is_reset = len(knots) > 2 and h not in problem.formulas, h in problem.reset
+            stay = None if is_flexible and is_reset else stays.get(a)
+            has_formula = is_reset or not is_flexible
+            stretches.append(
+                Stretches(
+                    subject, cell, start, slopes[h], weight, events[h], has_formula, stay, is_reset
+                )
             )
-            for h, (a, knots) in enumerate(zip(sources, problem.knots, strict=True))
-        ]
         others, frailty = list(self._of_absent_moves(slopes, events)), None
         if in_full and problem.frailty is None:
-            others += successive_states(problem, point).departures()
+            if isinstance(point, MarkovPoint):
+                others += successive_states(problem, point).departures()
             if any(stay is not None for stay in stays.values()):  # some move can follow another
                 frailty = frailty_slopes(
                     point.residuals().sum(axis=1), lambda u: self.point(u).residuals().sum(axis=1)

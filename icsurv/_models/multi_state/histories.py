@@ -2,28 +2,30 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from icsurv._baselines.rates import RateGrid
+from icsurv._models.multi_state.building import Clocks, Fineness, build_likelihood
 from icsurv._models.multi_state.checks import check_histories
-from icsurv._models.multi_state.decoding import posteriors, with_blank_rows
+from icsurv._models.multi_state.clocks import check_stays
+from icsurv._models.multi_state.decoding import with_blank_rows
 from icsurv._models.multi_state.findings import OddsEffects
 from icsurv._models.multi_state.graph import moves_between_rows
-from icsurv._models.multi_state.likelihood import (
-    MultiStateLikelihood,
-    MultiStatePoint,
-    build_likelihood,
-)
+from icsurv._models.multi_state.likelihood import StatesLikelihood, StatesPoint
 from icsurv._models.multi_state.observation import (
     Observation,
     Probabilities,
     allowed_states,
 )
+from icsurv._models.multi_state.semi_markov import ResetPoint
 from icsurv._predictions.course import Course
 from icsurv._predictions.frail_occupancy import FrailOccupancy
 from icsurv._predictions.observed import Observed
-from icsurv._predictions.outlook import StateOutlook, shares_of
+from icsurv._predictions.occupancy import Occupancy
+from icsurv._predictions.outlook import Share, StateOutlook, shares_of
+from icsurv._predictions.renewal import Renewal
 from icsurv._targets.columns import listing
 from icsurv._targets.state_rows import StateRows
 from icsurv._typing import Bools, Floats, Ints
@@ -36,6 +38,7 @@ class Histories:
     rows: StateRows
     course: Course
     observation: Observation
+    fineness: Fineness
 
     @classmethod
     def read(
@@ -44,6 +47,7 @@ class Histories:
         course: Course,
         probabilities: Probabilities,
         effects: OddsEffects | None,
+        fineness: Fineness,
     ) -> "Histories":
         """The `probabilities` and any `effects` on them have the estimates as their start."""
         graph = course.graph
@@ -52,7 +56,8 @@ class Histories:
         if (moves.source == moves.target).any() and not rows.key["prompted"]:
             raise ValueError("The model has informative_visits, so y must be built with prompted.")
         check_histories(rows, graph, moves, observation)
-        return cls(rows, course, observation)
+        check_stays(rows, graph, observation, _reset_of(course.subjects), course.subjects.episodes)
+        return cls(rows, course, observation, fineness)
 
     @cached_property
     def possible(self) -> Bools:
@@ -60,22 +65,25 @@ class Histories:
         return self.observation.left_open(self.rows, self.course.graph)
 
     @cached_property
-    def _likelihood(self) -> MultiStateLikelihood:
-        subjects = self.course.subjects
+    def _likelihood(self) -> StatesLikelihood[Any]:
+        subjects, shapes = self.course.subjects, self.course.subjects.shapes
+        slopes = np.zeros((len(subjects.rates), len(subjects.coef), 1))
+        slopes[:, list(shapes.formulas), 0] = shapes.slopes
         return build_likelihood(
             self.rows,
             subjects.graph,
             self.observation,
-            subjects.grid,
+            Clocks(subjects.grid, shapes.formulas, _reset_of(subjects), self.fineness),
             covariates=subjects.episodes or subjects.Z,
             stratum=subjects.stratum,
             piece=np.arange(subjects.rates.size).reshape(subjects.rates.shape),
             loading=subjects.coef[..., None],
+            to_slopes=slopes,
             weight=np.ones(len(self.rows)),
             penalty=np.zeros((1 + self.observation.size,) * 2),
         )
 
-    def point(self, frailty: Floats | None = None) -> MultiStatePoint:
+    def point(self, frailty: Floats | None = None) -> StatesPoint:
         """At the fitted parameters, and each subject's own frailty if the model has one."""
         likelihood = self._likelihood
         if frailty is not None:
@@ -90,18 +98,21 @@ class Histories:
     def at_constant_rates(self, rates: Floats, mixing: float) -> "Histories":
         """The same with no covariates, and a law that gives every state some chance."""
         subjects, values = self.course.subjects, self.observation.probabilities.values
-        subjects = replace(
-            subjects,
+        subjects = Occupancy(
             grid=RateGrid([np.array([0.0, 1.0])] * len(rates)),
             rates=rates[None],
             coef=np.empty((len(rates), 0)),
             Z=np.empty((len(subjects), 0)),
             stratum=0 * subjects.stratum,
-            episodes=None,
+            graph=subjects.graph,
+            kinds=["constant"] * len(rates),
+            first=subjects.first,
         )
         law = (1 - mixing) * values[-1] + mixing / values.shape[1]
         observation = Observation(Probabilities.known(values[:-1], law), self.observation.allowed)
-        return Histories(self.rows, replace(self.course, subjects=subjects), observation)
+        return replace(
+            self, course=replace(self.course, subjects=subjects), observation=observation
+        )
 
     def _first_chances(self) -> Floats:
         is_unknown = self.observation.needs_law(self.rows)[:, None]
@@ -118,14 +129,28 @@ class Histories:
             )
         return first.argmax(axis=1)
 
-    def _onward(self, chances: Floats, start: Floats, times: Floats) -> Floats:
-        """By subject, time and state, from the `chances` of the states at each one's `start`."""
-        found = np.zeros((len(chances), len(times), chances.shape[1]))
-        for state in np.flatnonzero(chances.any(axis=0)):
-            own = np.flatnonzero(chances[:, state])
-            subjects = self.course.subjects.take(own).since(start[own, None], int(state))
-            found[own] += chances[own, state, None, None] * subjects.at(times)
+    def _onward(self, shares: list[Share], times: Floats) -> Floats:
+        """The chances by subject, time and state."""
+        found = np.zeros((len(self.rows), len(times), self.possible.shape[1]))
+        for share in shares:
+            found[share.rows] += share.chance[:, None, None] * share.subjects.at(times)
         return found
+
+    def _at_end(self, subjects: Occupancy, point: StatesPoint, chances: Floats) -> list[Share]:
+        """From the `chances` of the last states. On the reset clock, also when they began."""
+        shares = list(shares_of(subjects, self.rows.end[:, None], chances))
+        if not isinstance(point, ResetPoint):
+            return shares
+        entries = point.last_entries(self.rows.end)
+        return [
+            replace(
+                own,
+                subjects=replace(own.subjects, entries=entries[own.subjects.state].take(own.rows)),
+            )
+            if isinstance(own.subjects, Renewal)
+            else own
+            for own in shares
+        ]
 
     def require_first_states(self) -> None:
         """For a fit that has learned nothing of how subjects start."""
@@ -155,25 +180,25 @@ class Histories:
         start, ahead, now = self.rows.end[:, None], course.subjects, []
         for frailty, chance in zip(*frailties, strict=True) if frailties else [(None, 1.0)]:
             with np.errstate(all="ignore"):
-                given = posteriors(lenient.point(frailty), self.possible)[self.rows.last]
+                point = lenient.point(frailty)
+                given = point.posteriors(self.possible)[self.rows.last]
             now.append(np.nan_to_num(given) * np.reshape(chance, (-1, 1)))
         rows, total = np.tile(np.arange(len(start)), len(now)), np.sum(now, axis=(0, 2))
-        if frailties and isinstance(ahead, FrailOccupancy):
-            ahead = ahead.take(rows).conditional(frailties[0].ravel())
-        shares = [
-            replace(share, rows=rows[share.rows])
-            for share in shares_of(ahead, start[rows], np.concatenate(now))
-        ]
         if (lost := np.abs(total - 1) > 1e-6).any():
             raise ValueError(
                 f"The histories of subjects {listing(self.rows.ids[lost])} have no chance under "
                 "the fit. Look for errors in them, or fit them too."
             )
-        return StateOutlook(course, shares, start)
+        if not (frailties and isinstance(ahead, FrailOccupancy)):
+            return StateOutlook(course, self._at_end(ahead, point, now[0]), start)
+        ahead = ahead.take(rows).conditional(frailties[0].ravel())
+        shares = shares_of(ahead, start[rows], np.concatenate(now))
+        return StateOutlook(course, [replace(own, rows=rows[own.rows]) for own in shares], start)
 
     def given_start(self, times: Floats) -> Floats:
         """The chances of the states by subject and time, from each one's entry alone."""
-        return self._onward(self._first_chances(), self.rows.start, times)
+        shares = shares_of(self.course.subjects, self.rows.start[:, None], self._first_chances())
+        return self._onward(list(shares), times)
 
     def given_data(self, times: Floats) -> Floats:
         """The same from each one's whole history."""
@@ -182,11 +207,16 @@ class Histories:
         # A blank row is no test, so the covariates of the row before it will do.
         source = np.isin(np.arange(len(rows.time)), places, invert=True).cumsum() - 1
         observation = replace(self.observation.take(source), allowed=allowed)
-        longer = Histories(rows, self.course, observation)
-        chances = posteriors(longer.point(), longer.possible)
-        found = self._onward(chances[rows.last], rows.end, times)
+        longer = replace(self, rows=rows, observation=observation)
+        point = longer.point()
+        chances = point.posteriors(longer.possible)
+        found = self._onward(self._at_end(self.course.subjects, point, chances[rows.last]), times)
         found[rows.subject[places], which] = chances[places]
         return found
+
+
+def _reset_of(subjects: Occupancy) -> tuple[int, ...]:
+    return subjects.reset if isinstance(subjects, Renewal) else ()
 
 
 def shares_of_entered(

@@ -215,6 +215,14 @@ class Observation:
         last = parameters[len(parameters) - len(start) :]
         return last if self.effects is None else self.effects.roots(start, last) - start
 
+    def margins(self, parameters: Floats) -> Floats:
+        """For each true state, how much likelier it is to be seen as itself than as any other.
+
+        That is at the mean covariates. A test may truly be wrong more often than not for a few.
+        """
+        errors = self.probabilities.at(self.at_centre(parameters))[0][:-1]
+        return errors.diagonal() - (errors - np.diag(errors.diagonal())).max(axis=1)
+
     def take(self, rows: Ints) -> "Observation":
         """For some rows of the data."""
         return self if self.effects is None else replace(self, effects=self.effects.take(rows))

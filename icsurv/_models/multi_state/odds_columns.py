@@ -13,7 +13,6 @@ from icsurv._design.table import Table
 from icsurv._design.whitening import Penalty, Whitening
 from icsurv._models.multi_state.findings import OddsEffects
 from icsurv._models.multi_state.observation import Observation
-from icsurv._problems.verdict import ODDS_EFFECT
 from icsurv._typing import Columns, Floats, Ints
 
 # In the order of their terms, each with what to do if it has nothing to act on.
@@ -119,7 +118,7 @@ class OddsColumns:
     def effect_names(self, observation: Observation, graph: Graph) -> list[str]:
         odds = observation.probabilities.names(graph)
         return [
-            f"{ODDS_EFFECT} {self.names[term]} on {odds[entry]}"
+            f"the effect of {self.names[term]} on {odds[entry]}"
             for entry, term in zip(self.effects.entry, self.effects.term, strict=True)
         ]
 

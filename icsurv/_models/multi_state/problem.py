@@ -1,28 +1,28 @@
 """Any states under the intensities λ_h(t) exp(Z'θ_h)."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from icsurv._baselines.episodes import ranges
+from icsurv._baselines.formulas import Formula
 from icsurv._baselines.rates import RateGrid
-from icsurv._models.multi_state.likelihood import (
-    MultiStateLikelihood,
-    MultiStatePoint,
-    build_likelihood,
-)
+from icsurv._models.multi_state.building import Clocks, Fineness, build_likelihood
+from icsurv._models.multi_state.explanations import explain_extras, explain_labels
+from icsurv._models.multi_state.likelihood import StatesLikelihood
 from icsurv._models.multi_state.observation import Observation
 from icsurv._problems.base import ROUGH_TOL, Fit
 from icsurv._problems.restarts import Restarts, Start
 from icsurv._problems.smoother import SmoothFit
 from icsurv._problems.states import LEAST_RISE, StatesProblem
-from icsurv._problems.verdict import Verdict, explain_labels
+from icsurv._problems.verdict import Rates, Verdict
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective, Point
-from icsurv._targets.state_rows import StateRows
-from icsurv._typing import Floats, Ints
+from icsurv._targets.state_rows import ENTERED, PROMPTED, StateRows
+from icsurv._typing import Bools, Floats, Ints
 
 # A state with a margin below this has run up against the swap of its label.
 _FENCE = 1e-2
@@ -31,32 +31,13 @@ _FEW_ROWS, _OWN_SEEDS = 1000, (0, 1, 2)
 _SCOUT_STEPS, _SCOUT_TOL = 12, 1e-4
 
 
-@dataclass(frozen=True)
-class Labelled(MultiStateLikelihood):
-    """The likelihood only where each true state is likeliest to be seen as itself."""
-
-    def at(self, coef: Floats, increments: Floats) -> MultiStatePoint:
-        point = super().at(coef, increments)
-        if margins(self.observation, coef).min() <= 0:
-            point.value = -np.inf
-        return point
-
-
-def margins(observation: Observation, coef: Floats) -> Floats:
-    """For each true state, how much likelier it is to be seen as itself than as any other.
-
-    That is at the mean covariates. A test may truly be wrong more often than not for a few.
-    """
-    errors = observation.probabilities.at(observation.at_centre(coef))[0][:-1]
-    return errors.diagonal() - (errors - np.diag(errors.diagonal())).max(axis=1)
-
-
 @dataclass(frozen=True, kw_only=True)
 class MultiStateProblem(StatesProblem):
     """`Z` holds the centred terms, and `loading` turns θ into their coefficients by transition.
 
     `piece` is the solver's rate for each stratum and each piece between the `knots`, and `crude`
-    has a rate to start from for each transition.
+    has a rate to start from for each transition. `to_slopes` is as in `StatesLikelihood`, and the
+    fields after it as in `Clocks`.
     """
 
     rows: StateRows
@@ -65,6 +46,11 @@ class MultiStateProblem(StatesProblem):
     knots: list[Floats]
     piece: Ints
     crude: Floats
+    to_slopes: Floats
+    formulas: Mapping[int, Formula]
+    reset: tuple[int, ...]
+    fineness: Fineness
+    cuts: Floats | None = None
 
     @cached_property
     def grid(self) -> RateGrid:
@@ -85,16 +71,28 @@ class MultiStateProblem(StatesProblem):
         return values[np.unique(self.piece, return_index=True)[1] % self.grid.size]
 
     @cached_property
-    def objective(self) -> MultiStateLikelihood:
+    def clocks(self) -> Clocks:
+        return Clocks(self.grid, self.formulas, self.reset, self.fineness, self.cuts)
+
+    def refined(self) -> Self:
+        """The same, starting from steps as fine as the search has found to be needed."""
+        resolution = self.objective.resolution
+        if resolution is None:
+            return self
+        return replace(self, fineness=self.fineness | {"level": resolution.level})
+
+    @cached_property
+    def objective(self) -> StatesLikelihood[Any]:
         return build_likelihood(
             self.rows,
             self.graph,
             self.observation,
-            self.grid,
+            self.clocks,
             covariates=self.episodes or self.Z,
             stratum=self.stratum,
             piece=self.piece,
             loading=self.loading,
+            to_slopes=self.to_slopes,
             weight=self.weight,
             penalty=self.penalty,
             unit=self.unit,
@@ -134,11 +132,8 @@ class MultiStateProblem(StatesProblem):
         if self.smoother is None:
             return likelihood, self._climb_from(likelihood, verbose), None
         groups = np.tile(np.arange(len(self.knots)), len(self.piece))
-        constant = self._constant_rates()
-        coef = np.pad(constant.coef, (0, len(self.penalty) - len(constant.coef)))
-        climb = partial(self._climb_smooth, self._unswapped(coef), verbose=verbose)
-        crude = self.crude * self.unit
-        scale = constant.increments.clip(0.05 * crude, 1e3 * crude)[self.transition]
+        coef, scale = self._constant_rates()
+        climb = partial(self._climb_smooth, coef, verbose=verbose)
         smooth = self.smoother.maximise(likelihood, scale, groups, climb)
         return smooth.objective, smooth.solution, smooth
 
@@ -152,19 +147,18 @@ class MultiStateProblem(StatesProblem):
         return best
 
     def _labelled(self) -> Objective:
-        whole = self.objective
         if not len(self.observation.probabilities.start):
             return self._whole
-        return Labelled(**{field.name: getattr(whole, field.name) for field in fields(whole)})
+        return replace(self.objective, keeps_labels=True)
 
     def _is_swapped(self, solution: Solution) -> bool:
-        return bool(margins(self.observation, solution.point.coef).min() <= 0)
+        return bool(self.observation.margins(solution.point.coef).min() <= 0)
 
     def _unswapped(self, coef: Floats) -> Floats:
         """Shrink the estimated errors until the states keep their labels, as given ones do."""
         (true, _), start = self.observation.probabilities.free, self.observation.probabilities.start
         coef, first = coef.copy(), len(coef) - len(start)
-        while (swapped := np.flatnonzero(margins(self.observation, coef) <= 0)).size:
+        while (swapped := np.flatnonzero(self.observation.margins(coef) <= 0)).size:
             halving = np.where(self.observation.is_logged, np.log(2), (start + coef[first:]) / 2)
             coef[first:] -= np.isin(true, swapped) * halving
         return coef
@@ -172,31 +166,41 @@ class MultiStateProblem(StatesProblem):
     def _starts(self, objective: Objective, seeds: tuple[int, ...]) -> list[Start]:
         crude = (self.crude * self.unit)[self.transition]
         starts = Restarts(seeds).random(objective, len(self.penalty), crude, self.transition)
-        for coef, _ in starts:  # error rates start near where they usually are
-            coef[self.loading.shape[2] :] *= 0.4
+        for coef, _ in starts:  # shapes and error rates start near where they usually are
+            coef[self.whitening.n_coef :] *= 0.4
         return [(self._unswapped(coef), increments) for coef, increments in starts]
 
     def _climb_from(self, likelihood: Objective, verbose: bool) -> Solution:
-        start = (self.crude * self.unit)[self.transition] * likelihood.usable
-        if not isinstance(likelihood, MultiStateLikelihood):
-            return self.climb(likelihood, start, verbose)
+        start = (self.crude * self.unit)[self.transition]
+        if not isinstance(likelihood, StatesLikelihood):
+            return self.climb(likelihood, start * likelihood.usable, verbose)
         coef = self._unswapped(np.zeros(len(self.penalty)))
-        return self.climb_after(replace(likelihood, rough=True), likelihood, start, verbose, coef)
+        if self.reset or self.formulas:  # whose steps are far dearer
+            coef, start = self._constant_rates()
+        rough = replace(likelihood, rough=True)
+        climb = self.climb_by_logarithms if self.formulas else self.climb_after
+        return climb(rough, likelihood, start * likelihood.usable, verbose, coef)
 
-    def _constant_rates(self) -> Point:
-        """Roughly the best ones, common to the strata, for curves to start from."""
-        moves, p = np.arange(len(self.knots)), len(self.penalty) - (self.frailty is not None)
+    def _constant_rates(self) -> tuple[Floats, Floats]:
+        """Roughly the best θ and rates, if those are constant and common to the strata."""
+        moves, n_coef = np.arange(len(self.knots)), self.whitening.n_coef
+        kept = np.r_[:n_coef, self.loading.shape[2] : len(self.penalty) - bool(self.frailty)]
         plain = replace(
             self,
-            knots=[own[[0, -1]] for own in self.knots],
+            knots=[np.array([0, self.unit])] * len(moves),
             piece=np.tile(moves, (len(self.piece), 1)),
-            penalty=self.penalty[:p, :p],
+            loading=self.loading[..., :n_coef],
+            to_slopes=self.to_slopes[..., :n_coef],
+            formulas={},
+            reset=(),
+            penalty=self.penalty[np.ix_(kept, kept)],
             frailty=None,
             max_iter=5,
         )
-        return plain.climb(
-            replace(plain.objective, rough=True), self.crude * self.unit, tol=ROUGH_TOL
-        ).point
+        crude, coef = self.crude * self.unit, np.zeros(len(self.penalty))
+        near = plain.climb(replace(plain.objective, rough=True), crude, tol=ROUGH_TOL).point
+        coef[kept], rates = near.coef, near.increments.clip(0.05 * crude, 1e3 * crude)
+        return self._unswapped(coef), rates[self.transition]
 
     def _climb_smooth(
         self,
@@ -220,8 +224,23 @@ class MultiStateProblem(StatesProblem):
         return replace(verdict, parameters=verdict.parameters | untested.astype(bool))
 
     def obstacle(self, point: Point) -> str:
-        fenced = np.flatnonzero(margins(self.observation, point.coef) < _FENCE)
+        fenced = np.flatnonzero(self.observation.margins(point.coef) < _FENCE)
         return explain_labels([self.graph.states[state] for state in fenced]) if len(fenced) else ""
+
+    def explain_extras(self, is_loose: Bools, rates: Rates) -> list[str]:
+        """The shape of a rate of 0 needs no word of its own."""
+        n_coef, first = self.whitening.n_coef, self.loading.shape[2]
+        names = np.array(self.whitening.names, dtype=object)
+        is_made = np.bincount(rates.transition, ~rates.absent()) > 0
+        shapes = is_loose[n_coef:first] & np.tile(is_made[list(self.formulas)], len(self.piece))
+        n_effects = self.observation.size - len(self.observation.probabilities.start)
+        own = slice(first, first + self.observation.size)
+        return explain_extras(
+            shapes=names[n_coef:first][shapes].tolist(),
+            chances=names[own][is_loose[own]].tolist(),
+            has_effects=bool(is_loose[own][:n_effects].any()),
+            alpha=self.whitening.penalty.alpha,
+        )
 
     def piece_ends(self) -> tuple[Floats, Floats]:
         stops = np.zeros(len(self.transition))
@@ -236,15 +255,16 @@ class MultiStateProblem(StatesProblem):
     def time_at_risk(self, point: Point) -> Floats:
         """As expected given the rows, times each subject's relative rate; by stratum and piece."""
         plain = getattr(point, "whole", point)
-        apart = replace(self, piece=np.arange(self.piece.size).reshape(self.piece.shape))
+        apart = replace(self.refined(), piece=np.arange(self.piece.size).reshape(self.piece.shape))
         with np.errstate(all="ignore"):  # as in the search, whose last point may be far out
             cost = apart._whole.at(plain.coef, plain.increments[self.piece.ravel()]).cost
             return cost.reshape(self.piece.shape) * self.unit
 
     def constant(self) -> float:
         """The solver's rates are per `unit`, and a density's are per unit of the data."""
-        blocks = self.objective.blocks
-        instants = sum(self.weight[own.subject[own.instants]].sum() for own in blocks)
+        rows, has_visits = self.rows, any(a == b for a, b in self.graph.pairs)
+        dated = rows.later[rows.marked(ENTERED | PROMPTED * has_visits)[rows.later]]
+        instants = self.weight[rows.subject[dated]].sum()
         return -float(instants * np.log(self.unit))
 
     def count_events(self) -> float:

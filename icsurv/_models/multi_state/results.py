@@ -72,11 +72,19 @@ class Findings(TypedDict):
 
 
 def fitted_findings(
-    observation: Observation, columns: OddsColumns | None, solved: Solved, joint: Floats | None
+    observation: Observation,
+    columns: OddsColumns | None,
+    solved: Solved,
+    own: slice,
+    joint: Floats | None,
 ) -> Findings:
-    """`joint` is a covariance whose first parameters are those of the `observation`."""
-    (extras, of_extras), k = solved.extras(), observation.size
-    probabilities, estimates = observation.probabilities, observation.at_centre(extras[:k])
+    """The `observation` has its `own` places in θ, and the first ones in the `joint` covariance."""
+    extras, of_extras, k = (
+        solved.fit.point.coef[own],
+        solved.variance.coef[own, own],
+        observation.size,
+    )
+    probabilities, estimates = observation.probabilities, observation.at_centre(extras)
     roots = slice(k - len(estimates), k)
     root_values: Floats = probabilities.start + estimates
     if observation.effects is not None:  # the sum above loses the digits of a tiny root
@@ -85,7 +93,7 @@ def fitted_findings(
     kept = np.append(
         1 / columns.units if columns else [], np.where(observation.is_logged, root_values, 1)
     )
-    of_extras = of_extras[:k, :k] * np.outer(kept, kept)
+    of_extras = of_extras * np.outer(kept, kept)
     covariance = of_extras[roots, roots]
     values = probabilities.at(estimates)[0]
     # An angle's slope at a probability of 0 is its limit.
@@ -96,13 +104,13 @@ def fitted_findings(
     if (free[0] == len(values) - 1).any():  # the law's reference state is estimated too
         free = np.column_stack([free, [len(values) - 1, probabilities.anchor[-1]]])
     free = free[:, np.lexsort(free[::-1])]
-    own = near[*free]
+    chance = near[*free]
     with np.errstate(all="ignore"):
-        gradients = slopes[:, *free].T / (2 * np.sqrt(own * (1 - own)))[:, None]
+        gradients = slopes[:, *free].T / (2 * np.sqrt(chance * (1 - chance)))[:, None]
         errors = standard_errors(gradients, covariance)  # NaN for a probability that ran to 1
     unknown = np.zeros(k, dtype=bool)
     if solved.fit.undetermined is not None:
-        unknown = solved.fit.undetermined[len(solved.basis) :][:k]
+        unknown = solved.fit.undetermined[own]
         errors[np.isin(free[0], probabilities.free[0][unknown[roots]])] = np.nan
     if joint is not None:
         joint = joint[:k] * np.outer(kept, np.pad(kept, (0, len(joint) - k), constant_values=1))

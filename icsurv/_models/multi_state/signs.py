@@ -13,6 +13,7 @@ from icsurv._estimators.solving import Solved
 from icsurv._inference.sandwich import Units
 from icsurv._models.multi_state.evidence import Inspection
 from icsurv._models.multi_state.graph import exact_states
+from icsurv._models.multi_state.markov import MarkovPoint
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._models.multi_state.successive_states import successive_states
 from icsurv._support.alerts import warn
@@ -40,7 +41,12 @@ def warn_of_gross_signs(solved: Solved) -> None:
 
 def _warn_of_changing_rates(inspection: Inspection, units: Units) -> None:
     problem = inspection.problem
-    if all(len(knots) > 2 for knots in problem.knots):
+    constant = [
+        rate
+        for rate, knots in zip(Rate.of_graph(problem.graph), problem.knots, strict=True)
+        if len(knots) <= 2 and rate.place not in problem.formulas
+    ]
+    if not constant:
         return
     if (n := len(problem.weight)) > _MOST_SUBJECTS:
         some = np.sort(np.random.default_rng(0).choice(n, _MOST_SUBJECTS, replace=False))
@@ -51,7 +57,7 @@ def _warn_of_changing_rates(inspection: Inspection, units: Units) -> None:
         return
     evidence = replace(inspection, problem=problem).evidence(in_full=False)
     judge = Judge(evidence, problem.weight, units, evidence.fitted)
-    forms = baseline_forms(evidence, Rate.of_graph(problem.graph))
+    forms = baseline_forms(evidence, constant)
     changing = [row for row in judge.findings(forms) if row[1].pvalue * len(forms) < _LEVEL]
     squares = sum(form.directions[0].events * found.size**2 for form, found in changing)
     if squares > _GROSS**2 * sum(part.events for part in evidence.stretches):
@@ -60,7 +66,8 @@ def _warn_of_changing_rates(inspection: Inspection, units: Units) -> None:
             "changing_rate",
             f"The rate of {listing(moves)} is taken to be constant, but in these data it changes "
             "greatly with time. Predictions can then be far off, with narrow limits. Set "
-            "baseline='smooth', and check the rest with stats.diagnose.",
+            "baseline='smooth', or 'gompertz' for a rate that rises with age, and check the rest "
+            "with stats.diagnose.",
         )
 
 
@@ -76,7 +83,9 @@ def _warn_of_survivors(inspection: Inspection) -> bool:
         return False
     if not np.median(gaps[first]) > 2 * np.median(gaps[others]):
         return False
-    visits = successive_states(problem, inspection.point())
+    if not isinstance(point := inspection.point(), MarkovPoint):
+        return False
+    visits = successive_states(problem, point)
     chances = visits.chances[:, ~(visits.classes & ~ends[:, None]).any(axis=0)].sum(axis=1)
     expected = problem.weight[visits.subject] @ (chances * visits.is_first)
     if is_odd := expected > _MANY_EXPECTED:

@@ -5,17 +5,24 @@ import numpy as np
 from icsurv._baselines.generators import Generators
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.spans import Spans, last_time, plain_spans, span_of
+from icsurv._models.multi_state.baselines import Baselines
 from icsurv._targets.state_rows import StateRows
 from icsurv._targets.times import build_target
 from icsurv._typing import Bools, Floats, Ints
 
 
 def state_spans(
-    rows: StateRows, graph: Graph, possible: Bools, varies: Bools, stratum: Ints, weight: Floats
+    rows: StateRows,
+    graph: Graph,
+    possible: Bools,
+    baselines: Baselines,
+    stratum: Ints,
+    weight: Floats,
 ) -> Spans:
     """For each stratum and state, the time on which the rates of leaving it have data.
 
-    `possible` holds the states of each row. A state none of whose rates `varies` has all the time.
+    `possible` holds the states of each row. A state with only constant rates has all the time. On
+    the reset clock, a state's span ends at the longest stay in it.
     """
     spans, later = plain_spans(np.zeros((stratum.max() + 1, len(graph.states))), 0), rows.later
     source = np.transpose(graph.pairs)[0]
@@ -29,7 +36,7 @@ def state_spans(
             np.full(spans.shape[1], ends["entry"].min()), last_time(ends, weight[subjects])
         )
         own = later[stratum[rows.subject[later]] == k]
-        for state in np.unique(source[varies]):
+        for state in np.unique(source[baselines.varies]):
             gaps = own[possible[own - 1, state] | possible[own, state]]
             if len(gaps):
                 left = ~possible[gaps, state]
@@ -39,4 +46,8 @@ def state_spans(
                     entry=np.full(len(gaps), rows.time[gaps - 1].min()),
                 )
                 spans[k, state] = span_of(y, weight[rows.subject[gaps]])
+        for h in baselines.reset:
+            stays = baselines.timelines[h].changes
+            longest = stays.gaps["right"][stratum[stays.subject] == k].max(initial=0)
+            spans[k, source[h]] = plain_spans(ends["entry"].min(), longest)
     return spans

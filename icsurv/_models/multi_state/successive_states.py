@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from icsurv._checks.evidence import Departure, Direction, totals
 from icsurv._models.multi_state.graph import exact_states
-from icsurv._models.multi_state.likelihood import MultiStatePoint
+from icsurv._models.multi_state.markov import MarkovPoint
 from icsurv._models.multi_state.observation import LAW
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._models.multi_state.segments import STRETCH
@@ -107,7 +107,7 @@ class SuccessiveStates:
         )
 
 
-def successive_states(problem: MultiStateProblem, point: MultiStatePoint) -> SuccessiveStates:
+def successive_states(problem: MultiStateProblem, point: MarkovPoint) -> SuccessiveStates:
     rows, observation = problem.rows, problem.observation
     reached, is_visit = (
         np.zeros((len(rows.time), len(problem.graph.states))),
