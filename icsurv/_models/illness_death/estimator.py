@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from icsurv._baselines.curves import formula_times
 from icsurv._baselines.episodes import Episodes
-from icsurv._baselines.formulas import FORMULAS
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
 from icsurv._checks.evidence import Evidence
@@ -46,8 +46,9 @@ from icsurv._predictions.curves import Curves
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.held_out import mix, mixing_weight
 from icsurv._predictions.lifetimes import Total
-from icsurv._predictions.occupancy import Quantity
+from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._predictions.outlook import StateOutlook
+from icsurv._predictions.renewal import Renewal
 from icsurv._problems.restarts import Restarts
 from icsurv._support.parameters import check_option
 from icsurv._targets.endpoints import Endpoint
@@ -209,8 +210,6 @@ class IllnessDeathSieve(StatePredictions):
         check_option("clock", self.clock, ("forward", "reset"))
         check_histories(sample.y)
         reset, kinds = self.clock == "reset", read_kinds(self.baseline)
-        if reset and set(kinds) & set(FORMULAS):
-            raise ValueError("clock='reset' does not take a formula. Use baseline='smooth'.")
         refuse_clocks_at_zero(sample.y, sample.rows, kinds, reset)
         if reset:
             refuse_prevalent(sample.y, sample.rows)
@@ -329,10 +328,15 @@ class IllnessDeathSieve(StatePredictions):
     def _residuals(self, X: Any, y: Target) -> Floats:
         return self._by_subject(X, self._read_target(y))[1:].T
 
-    def _subjects(self, found: Covariates) -> Occupation:
-        knots = list(self.knots_.values())
-        grid = RateGrid([*knots[:2], knots[2] + knots[0][0] * self._reset_])
-        return (ResetOccupation if self._reset_ else Occupation)(
+    def _subjects(self, found: Covariates) -> Occupancy:
+        knots, (first, last) = list(self.knots_.values()), self.knots_["01"][[0, -1]].tolist()
+        kind: Callable[..., Occupancy] = Occupation
+        if self._reset_ and self._shapes():
+            kind = partial(Renewal, reset=(2,), earliest=first, span=last - first)
+        elif self._reset_:
+            knots[2], kind = knots[2] + first, ResetOccupation
+        grid = RateGrid(knots)
+        return kind(
             grid,
             rates=self._rates_.reshape(-1, grid.size),
             coef=self.coef_,
@@ -343,14 +347,14 @@ class IllnessDeathSieve(StatePredictions):
             episodes=found.episodes,
             graph=GRAPH,
             kinds=self._kinds,
-            first=float(grid.edges[0]),
+            first=first,
         )
 
     def _by_subject(self, X: Any, y: Target) -> Floats:
         """Each subject's log-likelihood, and then its three residuals, in rows."""
         return self._terms_of(self._followed(X, y), y)
 
-    def _followed(self, X: Any, y: Target) -> Occupation:
+    def _followed(self, X: Any, y: Target) -> Occupancy:
         """The subjects, with their covariates over their follow-up."""
         found = self._read_covariates(X, len(y), follow_up(y))[1]
         if self._reset_:
@@ -358,7 +362,7 @@ class IllnessDeathSieve(StatePredictions):
         refuse_clocks_at_zero(y, np.arange(len(y)), self._kinds, self._reset_)
         return self._subjects(self._centred(found))
 
-    def _terms_of(self, subjects: Occupation, y: Target) -> Floats:
+    def _terms_of(self, subjects: Occupancy, y: Target) -> Floats:
         # The first rates reach back to 0, for subjects who enter before any in training.
         knots, found = (
             [np.append(0, own[1:]) for own in self.knots_.values()],
@@ -371,6 +375,7 @@ class IllnessDeathSieve(StatePredictions):
                 rates = rates_of(subjects, knots, stratum)
                 found[:, rows] = exact_terms(y[rows], episodes, self.coef_, rates, self._reset_)
             elif self._reset_ or subjects.episodes is not None:
+                assert isinstance(subjects, Occupation)
                 with np.errstate(all="ignore"):
                     point = likelihood_point(subjects, knots, y[rows], rows, stratum, self._reset_)
                     found[:, rows] = point.subject_terms()

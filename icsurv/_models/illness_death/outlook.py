@@ -9,6 +9,8 @@ from scipy.special import softmax
 from icsurv._models.illness_death.reset_clock import ResetOccupation
 from icsurv._predictions.course import Course
 from icsurv._predictions.outlook import Share, StateOutlook, shares_of
+from icsurv._predictions.renewal import Renewal
+from icsurv._predictions.stays import Entries
 from icsurv._typing import Floats, Ints, Target
 
 # On the reset clock, the time in which a subject may have progressed is cut into this many cells.
@@ -24,7 +26,7 @@ def outlook_after(
     """
     subjects, is_alive, start = course.subjects, ~y["death"], y["time"][:, None]
     latest, may_be_well = np.minimum(y["right"], y["time"]), np.isinf(y["right"])
-    n_cells = _N_CELLS if isinstance(subjects, ResetOccupation) else 1
+    n_cells = _N_CELLS if subjects.renewed else 1
     edges = np.linspace(y["left"], latest, n_cells + 1)
     # The first way is to have stayed well, and each other is to have progressed in one cell.
     left, right = np.vstack([y["time"], edges[:-1]]), np.vstack([np.inf + latest, edges[1:]])
@@ -41,7 +43,10 @@ def outlook_after(
     cells, rows = np.nonzero(chances[1:])
     if len(rows):
         ill = subjects.take(rows).since(start[rows], 1)
+        entered = (edges[cells, rows] + edges[cells + 1, rows])[:, None] / 2
         if isinstance(ill, ResetOccupation):
-            ill = replace(ill, entered=(edges[cells, rows] + edges[cells + 1, rows])[:, None] / 2)
+            ill = replace(ill, entered=entered)
+        elif isinstance(ill, Renewal):
+            ill = replace(ill, entries=Entries(entered, np.ones(entered.shape)))
         shares.append(Share(rows, chances[1 + cells, rows], ill))
     return StateOutlook(course, shares, start)
