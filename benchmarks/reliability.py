@@ -1,12 +1,12 @@
 """Fit small awkward data sets with every estimator, and give the builders untidy tables.
 
     python -m benchmarks.reliability [--fits N] [--states N] [--mixtures N] [--deaths N]
-        [--tables N] [--seed FIRST] [--jobs N] [--log FILE]
+        [--clocks N] [--tables N] [--seed FIRST] [--jobs N] [--log FILE]
 
 Each case depends only on its seed. Finished blocks are added to the log, and a run that finds one
 goes on from there. The exit status is 1 if there is a fault. To look into one, call
-`draw` with its seed, from `awkward`, `awkward_states`, `awkward_mixtures`, `awkward_deaths` or
-`untidy` in `oracles`.
+`draw` with its seed, from `awkward`, `awkward_states`, `awkward_clocks`, `awkward_mixtures`,
+`awkward_deaths` or `untidy` in `oracles`.
 """
 
 import argparse
@@ -16,7 +16,14 @@ from pathlib import Path
 
 from benchmarks.resuming import resume
 from benchmarks.tables import row
-from oracles import awkward, awkward_deaths, awkward_mixtures, awkward_states, untidy
+from oracles import (
+    awkward,
+    awkward_clocks,
+    awkward_deaths,
+    awkward_mixtures,
+    awkward_states,
+    untidy,
+)
 from oracles.verdicts import judge
 
 BLOCK = 250
@@ -30,6 +37,11 @@ def fit_case(seed):
 def states_case(seed):
     case = awkward_states.draw(seed)
     return f"MultiStateIC, {case.name}", lambda: awkward_states.judge(case)
+
+
+def clocks_case(seed):
+    case = awkward_clocks.draw(seed)
+    return f"MultiStateIC, {awkward_clocks.name_of(case)}", lambda: awkward_clocks.judge(case)
 
 
 def mixture_case(seed):
@@ -50,6 +62,7 @@ def table_case(seed):
 KINDS = {
     "fits": fit_case,
     "states": states_case,
+    "clocks": clocks_case,
     "mixtures": mixture_case,
     "deaths": deaths_case,
     "tables": table_case,
@@ -86,6 +99,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--fits", type=int, default=100_000)
     parser.add_argument("--states", type=int, help="by default a fiftieth of --fits")
+    parser.add_argument("--clocks", type=int, help="likewise")
     parser.add_argument("--mixtures", type=int, help="likewise")
     parser.add_argument("--deaths", type=int, help="likewise")
     parser.add_argument("--tables", type=int, default=20_000)
@@ -93,7 +107,7 @@ def main(arguments=None):
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--log", type=Path, default=Path("reliability.jsonl"))
     options = vars(parser.parse_args(arguments))
-    for kind in ("states", "mixtures", "deaths"):
+    for kind in ("states", "clocks", "mixtures", "deaths"):
         if options[kind] is None:
             options[kind] = options["fits"] // 50
     seed = options["seed"]

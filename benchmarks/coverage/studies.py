@@ -13,6 +13,14 @@ SMOOTH = (*CURVES, "hazards")
 DERIVED = ("quantiles", "contrasts")
 STATES = ("effects", "curves", "states")
 MOVES = ("effects_on_moves", "occupancy", "rates_of_moves")
+LIVES = (*MOVES, "life_expectancies")
+STAYS = (
+    "effects_on_moves",
+    "occupancy",
+    "rates_in_a_stay",
+    "life_expectancies",
+    "after_an_unseen_relapse",
+)
 COUNTS = ("effects", "mean_counts")
 FRAIL = ("effects", "curves", "frailty_variance")
 UNTIL_DEATH = (*COUNTS, "frailty_power", "mean_until_death", "contrasts_until_death")
@@ -38,6 +46,8 @@ counts = partial(Study, "Panel counts")
 ill = partial(Study, "Illness-death")
 moves = partial(Study, "Multi-state, constant rates")
 smooth_moves = partial(Study, "Multi-state, smooth rates")
+formula_moves = partial(Study, "Multi-state, Weibull and Gompertz rates")
+stays = partial(Study, "Multi-state, reset clock")
 hidden = partial(Study, "Hidden states")
 frailty = partial(Study, "Frailty")
 deaths = partial(Study, "Counts and death")
@@ -121,6 +131,9 @@ STUDIES = [
     moves(SCHEDULE, "Multi-state, recovery", 300, 60, ("endpoints", "contrasts_of_states")),
     smooth_moves("Falling rates", "Multi-state, smooth recovery", 500, 250, MOVES),
     smooth_moves(USUAL, "Multi-state, smooth recovery", 500, 150, MOVES),
+    formula_moves(USUAL, "Multi-state, Weibull recovery", 500, 300, LIVES),
+    formula_moves(AGEING, "Multi-state, Gompertz recovery", 500, 300, LIVES),
+    stays(SCHEDULE, "Multi-state, reset", 500, 200, STAYS),
     hidden("An imperfect test", "Multi-state, hidden", 600, 300, (*MOVES, "error_rates")),
     hidden(
         "Errors and first states that differ",
@@ -205,4 +218,5 @@ STUDIES = [
     tables(TWELVE, "Cox, sieve", 300, 200, ("diagnosis",), expects=FEW_CLUSTERS),
     tables(USUAL, "Illness-death, sieve", 200, 150, ("diagnosis",)),
     tables(SCHEDULE, "Multi-state, recovery", 200, 150, ("diagnosis_of_moves",)),
+    tables(SCHEDULE, "Multi-state, reset", 200, 100, ("diagnosis_of_moves",)),
 ]

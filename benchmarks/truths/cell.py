@@ -12,6 +12,7 @@ from benchmarks.truths.designs import ALL_DESIGNS
 from benchmarks.truths.graphs import (
     ONE_EVENT,
     RECOVERY,
+    RELAPSES,
     first_states,
     imperfect_tests,
     partly_watched,
@@ -201,7 +202,7 @@ class GraphCell(Cell):
     def _follow(self, rng):
         """Those who enter late may be ill by then."""
         design, entry = self.design, self.people["entry"].to_numpy()
-        self.law = RECOVERY
+        self.law = RELAPSES if self.model.law == "relapses" else RECOVERY
         if self.model.law == "changing recovery":
             self.law = replace(RECOVERY, clock=lambda times: 3 * design.baseline(times))
         visits = np.fmax.accumulate(np.column_stack([entry, design.visits(rng, self.people)]), 1)

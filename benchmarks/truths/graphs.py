@@ -1,19 +1,22 @@
-"""Markov laws on any graph, and the visits that see them. Nothing here uses icsurv."""
+"""Laws on any graph, and the visits that see them. Nothing here uses icsurv."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import interp1d
 from scipy.linalg import expm
 from scipy.special import expit, logit
 
+from oracles.plain_clocks import WeibullStays
 from oracles.plain_states import generator, paths, state_at, visit_table, watched_table
 
 # The chances that the well test positive and the ill negative, and their rates of prompted visits.
 ERRORS, VISIT_RATES = np.array([0.05, 0.1]), np.array([0.3, 3.0])
 # The log odds ratios of z on those two errors, and of the arm on being ill at the first test.
 ON_ODDS = np.array([0.5, -0.4, 1.0])
+_STEPS = 600
 
 
 @dataclass(frozen=True)
@@ -57,11 +60,68 @@ class Markov:
         return np.where(shown == shown[:, :1], np.reshape(start, (-1, 1)), times), states
 
 
+@dataclass(frozen=True)
+class SemiMarkov(Markov):
+    """Each cumulative rate is its entry of `rates` times a power of the time in the state."""
+
+    shapes: tuple = ()
+
+    def flows(self, people, horizon, stops=(), state=0):
+        """At the ends of short steps: the times, and the chances and mean numbers of moves.
+
+        A move counts as made in the middle of its step, and no step has two.
+        """
+        edges = np.linspace(0, horizon, _STEPS + 1)
+        source, target = np.transpose(self.pairs)
+        rates = self.own_rates(people) * ~np.isin(source, stops)
+        in_state = np.eye(len(self.states))
+
+        def fates(ages):
+            """By person, and state or move: the chances of staying to each age, and of moving."""
+            each = rates[..., None] * np.diff(ages ** np.array(self.shapes)[:, None])
+            total = in_state[source].T @ each
+            staying = np.exp(-total.cumsum(axis=2))
+            leaving = -np.diff(staying, prepend=1) / total.clip(1e-300)
+            return staying, each * leaving[:, source]
+
+        (chances, moves), later = fates(edges), fates(np.append(0, edges[1:] + edges[1] / 2))
+        chances, moves = chances * in_state[state, :, None], moves * (source == state)[:, None]
+        for k in range(_STEPS):
+            entered = (moves[..., k] @ in_state[target])[..., None]
+            chances[..., k : k + 1] += entered
+            chances[..., k + 1 :] += entered * later[0][..., : _STEPS - k - 1]
+            moves[..., k + 1 :] += entered[:, source] * later[1][..., : _STEPS - k - 1]
+        first = np.tile(in_state[state, :, None], (len(rates), 1, 1))
+        return edges, np.dstack([first, chances]), np.dstack([0 * rates, moves.cumsum(axis=2)])
+
+    def chances(self, people, times, start=0.0, stops=(), state=0):
+        elapsed = np.atleast_1d(times) - start
+        edges, chances, _ = self.flows(people, elapsed.max(), stops, state)
+        return interp1d(edges, chances)(elapsed).swapaxes(1, 2)
+
+    def history(self, rng, people, first, start, stop):
+        law = WeibullStays(self.pairs, np.ones(len(self.pairs)), self.shapes)
+        return law.paths(rng, self.own_rates(people), first, start, stop)
+
+    def years_to_come(self, people):
+        """In each state but the last, from the first: the mean number of stays times their mean."""
+        ages, (source, target) = np.linspace(0, 8, 4001) ** 3, np.transpose(self.pairs)
+        each = self.own_rates(people)[0, :, None] * ages ** np.array(self.shapes)[:, None]
+        in_state = np.eye(len(self.states))
+        staying = np.exp(-in_state[source].T @ each)
+        chain = (in_state[source].T * np.trapezoid(staying[source], each)) @ in_state[target]
+        return (np.linalg.inv(in_state - chain)[0] * np.trapezoid(staying, ages))[:-1]
+
+
 # Well, ill and dead. The ill may recover.
 RECOVERY = Markov(
     [(0, 1), (0, 2), (1, 0), (1, 2)],
     [0.4, 0.1, 0.3, 0.3],
     {"arm": [-0.5, -0.3, 0.4, 0], "z": [0.5, 0.4, -0.3, 0.3], "noise": [0, 0, 0, 0]},
+)
+# The same, where illness comes on with time, recovery comes early, and death late.
+RELAPSES = SemiMarkov(
+    RECOVERY.pairs, [0.2, 0.1, 0.4, 0.2], RECOVERY.effects, shapes=(1.4, 1, 0.8, 1.5)
 )
 # The risk within a year is 0.095 in the control arm.
 ONE_EVENT = Markov([(0, 1)], [0.1], {"arm": [0.5]})

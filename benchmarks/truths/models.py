@@ -63,6 +63,22 @@ OF_DEATHS = OF_FRAILTIES - {"after_a_frail_history", "values"} | {
     "mean_until_death",
     "contrasts_until_death",
 }
+# The truths of the others take a process to be Markov.
+OF_RELAPSES = {
+    "effects_on_moves",
+    "tests_of_no_effect_on_moves",
+    "occupancy",
+    "endpoints",
+    "contrasts_of_states",
+    "bands_of_states",
+    "brier_of_death",
+    "shares_of_states",
+    "diagnosis_of_moves",
+    "life_expectancies",
+    "rates_in_a_stay",
+    "values_of_relapses",
+    "after_an_unseen_relapse",
+}
 
 
 @dataclass(frozen=True)
@@ -98,7 +114,7 @@ class Model:
 
     @property
     def has_graph(self):
-        return self.law in ("recovery", "changing recovery", "hidden")
+        return self.law in ("recovery", "changing recovery", "relapses", "hidden")
 
     @property
     def has_frailty(self):
@@ -106,6 +122,8 @@ class Model:
 
     def is_asked(self, question):
         """The truths of the other questions take subjects to be independent, or not truncated."""
+        if self.law == "relapses":
+            return question in OF_RELAPSES
         if self.deaths:
             return question in OF_DEATHS
         if self.has_frailty:
@@ -140,6 +158,12 @@ class Model:
             return False
         if design.hidden or self.law == "hidden":
             return bool(design.hidden) and self.law == "hidden"
+        follows = {"weibull": design.is_weibull, "gompertz": design.is_gompertz}
+        kind = self.parameters.get("baseline")
+        if not follows.get(kind.get("01") if isinstance(kind, dict) else kind, True):
+            return False
+        if self.law == "relapses" and design.entry[1]:  # who enter part of the way through a stay
+            return False
         if self.has_graph:  # one visit cannot show a recovery, and these laws have fixed effects
             return not (design.has_one_visit or design.exposure or design.cut)
         if self.estimator is None:
@@ -147,10 +171,6 @@ class Model:
         if isinstance(self.estimator, ic.impute.Imputed):
             return design.exact  # anywhere else it is meant to show a bias
         if isinstance(self.estimator, ic.ParametricIC) and not design.is_weibull:
-            return False
-        follows = {"weibull": design.is_weibull, "gompertz": design.is_gompertz}
-        kind = self.parameters.get("baseline")
-        if not follows.get(kind.get("01") if isinstance(kind, dict) else kind, True):
             return False
         if self.alone:
             return not (design.is_survey or (self.law == "counts" and design.origin))
@@ -183,6 +203,15 @@ MODELS = {
     "Multi-state, recovery": Model(ic.MultiStateIC(RECOVERY.pairs), "recovery"),
     "Multi-state, smooth recovery": Model(
         ic.MultiStateIC(RECOVERY.pairs, baseline="smooth"), "changing recovery"
+    ),
+    "Multi-state, Weibull recovery": Model(
+        ic.MultiStateIC(RECOVERY.pairs, baseline="weibull"), "changing recovery"
+    ),
+    "Multi-state, Gompertz recovery": Model(
+        ic.MultiStateIC(RECOVERY.pairs, baseline="gompertz"), "changing recovery"
+    ),
+    "Multi-state, reset": Model(
+        ic.MultiStateIC(RECOVERY.pairs, baseline="weibull", clock="reset"), "relapses"
     ),
     "Multi-state, hidden": Model(ic.MultiStateIC(ONE_EVENT.pairs), "hidden"),
     "Multi-state, smooth hidden": Model(

@@ -124,6 +124,37 @@ def sojourns(cell):
     yield Answer.of(tuple(own[:-1] for own in found), 1 / leaving[:-1])
 
 
+def is_renewed(cell):
+    return cell.model.law == "relapses"
+
+
+def has_lifetimes(cell):
+    """Whether the model holds for ever, and everyone dies in the end."""
+    extends = cell.model.parameters["baseline"] in ("constant", "weibull", "gompertz")
+    return extends and is_plain(cell) and cell.law.clock(1e3) > 30
+
+
+@of_graphs("predict_lifetime", applies=has_lifetimes, repeated=True)
+def life_expectancies(cell):
+    if is_renewed(cell):
+        years = cell.law.years_to_come(cell.subject)
+    else:
+        grid = cell.start + 150 * np.linspace(0, 1, 400) ** 2
+        years = np.trapezoid(
+            cell.law.chances(cell.subject, grid, cell.start)[0, :, :2], grid, axis=0
+        )
+    table = cell.fitted.predict_lifetime(cell.rows, level=LEVEL, **cell.given)[:3]
+    found = table[["estimate", "lower", "upper"]].to_numpy().T / cell.unit
+    yield Answer.of(tuple(found), [years.sum(), *years])
+
+
+@of_graphs("predict_hazard_function", applies=is_renewed, repeated=True)
+def rates_in_a_stay(cell):
+    shapes, time = np.array(cell.law.shapes), 0.8
+    found = ask(cell, "predict_hazard_function", times=[time * cell.unit], factor=cell.unit)
+    yield Answer.of(found, cell.law.own_rates(cell.subject)[0] * shapes * time ** (shapes - 1))
+
+
 @of_graphs("marginal_contrast", repeated=True)
 def contrasts_of_states(cell):
     """The chance of being ill and the time spent so, over 50 of the people."""

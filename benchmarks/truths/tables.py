@@ -17,8 +17,9 @@ from benchmarks.truths.answers import (
 from benchmarks.truths.graphs import ERRORS
 from benchmarks.truths.laws import PROGRESSING, VARIANCE, Law
 from benchmarks.truths.predictions import curve_error, first_event, level_of, survival
-from benchmarks.truths.states import is_misread, is_plain, of_graphs
+from benchmarks.truths.states import is_misread, is_plain, is_renewed, of_graphs
 from icsurv import stats
+from oracles.plain_clocks import log_likelihoods
 
 DISCOUNT = 0.3
 FALLING_ILL = ("event-free", "event")
@@ -126,6 +127,40 @@ def values(cell):
     yield Answer.of(
         _value(cell, people, moves), _discounted(cell, grid, accrued=accrued), error, slack
     )
+
+
+@of_graphs("predict_table", applies=is_renewed, repeated=True)
+def values_of_relapses(cell):
+    """As `values_of_moves`."""
+    grid, chances, moves = cell.law.flows(cell.people[:3], cell.times[1])
+    truth = _discounted(cell, grid, [0.9, 0.5, 0] @ chances.mean(axis=0))
+    yield Answer.of(_value(cell, cell.people[:3], {0: 0.9, 1: 0.5}), truth)
+    truth = _discounted(cell, grid, accrued=moves.mean(axis=0)[cell.law.pairs.index((1, 0))])
+    yield Answer.of(_value(cell, cell.people[:3], {(1, 0): 1}), truth)
+
+
+@of_graphs("predict_table", applies=is_renewed, repeated=True)
+def after_an_unseen_relapse(cell):
+    """Found ill at one visit, after an unknown time. The chance of that again is a ratio."""
+    visits = pd.DataFrame({"id": 0, "time": [0, cell.times[0] * cell.unit], "state": [0, 1]})
+    history = ic.MultiStateSurv.from_visits(visits, subject="id", time="time", state="state")[1]
+    table = pd.DataFrame({"id": 0, "time": [0, *cell.times], "state": [0, 1, 1]})
+    rates, shapes = cell.law.own_rates(cell.subject), cell.law.shapes
+    terms = [
+        log_likelihoods(
+            table[:n_rows],
+            cell.law.pairs,
+            [True] * 4,
+            lambda h, ages: ages ** shapes[h],
+            rates.repeat(n_rows, axis=0),
+            [2],
+            np.eye(3)[table["state"][:n_rows]],
+            n_steps=60,
+        )
+        for n_rows in (2, 3)
+    ]
+    table = _after(cell, "state", history)
+    yield Answer.of(columns(table[table["state"] == 1]), np.exp(terms[1] - terms[0]))
 
 
 @of_graphs("predict_table", applies=is_plain, repeated=True)

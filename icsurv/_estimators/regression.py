@@ -137,7 +137,7 @@ class TransitionRegression(Regression):
                     widths=np.ones(len(knots) - 1),
                     centre=np.outer(np.eye(len(labels))[h], self._centre_[k]).ravel(),
                     is_smooth=self._is_smooth(h),
-                    at=formula and formula.centre,
+                    at=None if formula is None else formula.centre,
                 )
                 curves.append(curve)
                 if formula is not None:

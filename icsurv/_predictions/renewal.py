@@ -8,7 +8,7 @@ of its own. Richardson's rule joins the results for several sizes of cell.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -76,7 +76,8 @@ class Renewal(Occupancy):
         return replace(self, start=start, state=state, entries=None)
 
     def leaving(self, states: list[int]) -> Staying:
-        return RenewedEntry(super().leaving(states).subjects, states)
+        others = (k for k in range(len(self.graph.states)) if k not in states)
+        return RenewedEntry(replace(self, closed=tuple(others)), states)
 
     def intensities(self, times: Floats) -> Floats:
         """A reset one is at each time since an entry at the origin."""
@@ -102,8 +103,7 @@ class Renewal(Occupancy):
         size = max(2_000_000 // max(times.shape[-1] * self._n_values * self.rates.size, 1), 1)
         for first in range(0, max(len(self), 1), size):
             rows = slice(first, first + size)
-            own = own_times(times, rows)
-            yield self.take(rows)._differences(lambda some, own=own: some.at(own))
+            yield self.take(rows)._differences(partial(Renewal.at, times=own_times(times, rows)))
 
     @property
     def _n_values(self) -> int:

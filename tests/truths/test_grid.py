@@ -35,6 +35,9 @@ SLICE = [
     ("Exact times", "Multi-state, mixed"),
     ("Dropout that differs by arm", "Multi-state, recovery"),
     ("A jittered schedule", "Multi-state, smooth recovery"),
+    ("Exact times", "Multi-state, Weibull recovery"),
+    ("A plateau", "Multi-state, Gompertz recovery"),
+    ("Exact times", "Multi-state, reset"),
     ("Visits that illness prompts", "Multi-state, hidden"),
     ("An imperfect test", "Multi-state, smooth hidden"),
     ("Errors and first states that differ", "Multi-state, hidden"),
@@ -59,6 +62,9 @@ SLICE = [
 ]
 # Only the full grid has the time to fit these twice more.
 SLOW = {
+    "Multi-state, Weibull recovery",
+    "Multi-state, Gompertz recovery",
+    "Multi-state, reset",
     "Illness-death, formulas",
     "Mixture: multi-state, gamma frailty",
     "Mixture: cure",

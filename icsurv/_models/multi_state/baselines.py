@@ -188,7 +188,8 @@ class Baselines:
         """The person-time by stratum and piece. On the reset clock, it is that in the state."""
         parts = []
         for h, knots in enumerate(self.knots):
-            start, stop, subject = rows.start, rows.end, np.arange(len(rows))
+            subject: Ints = np.arange(len(rows))
+            start, stop = rows.start, rows.end
             if h in self.reset:
                 changes = self.timelines[h].changes
                 start, stop, subject = changes.gaps["left"], changes.gaps["right"], changes.subject

@@ -7,6 +7,7 @@ Derivatives are by slots. Each transition has one for each term's coefficient, o
 and one for each of its rates.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from scipy import sparse
 
 from icsurv._baselines.episodes import ranges
 from icsurv._baselines.formulas import Formula
+from icsurv._checks.evidence import totals
 from icsurv._likelihoods.exponential import MOST_HAZARD
 from icsurv._models.multi_state.webs import Cohorts
 from icsurv._typing import Floats, Ints
@@ -111,7 +113,7 @@ class Hazards:
 
     def _summed(self, values: Floats) -> Floats:
         if not isinstance(self.place, slice):
-            values = np.bincount(self.place, values, np.prod(self.shape))
+            values = totals(self.place, values, math.prod(self.shape))
         return values.reshape(self.shape)
 
     def _by_piece(self, values: Floats, n_joined: int) -> Floats:
@@ -120,9 +122,9 @@ class Hazards:
         if isinstance(self.place, slice):
             runs = values.reshape(-1, n_joined)
             return runs if n_joined == 1 else runs @ np.ones((n_joined, 1))
-        size = np.prod(self.shape) // n_joined * n_pieces
+        size = math.prod(self.shape) // n_joined * n_pieces
         places = self.place // n_joined * n_pieces + self.piece
-        return np.bincount(places, values, size).reshape(-1, n_pieces)
+        return totals(places, values, size).reshape(-1, n_pieces)
 
     @cached_property
     def _exposure_slopes(self) -> Floats:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -107,10 +106,13 @@ class Segments:
 
         The steps are counted at some `times`.
         """
-        to_steps, to_times = (
-            partial(np.interp, xp=times, fp=steps),
-            partial(np.interp, xp=steps, fp=times),
-        )
+
+        def to_steps(values: Floats) -> Floats:
+            return np.interp(values, times, steps)
+
+        def to_times(values: Floats) -> Floats:
+            return np.interp(values, steps, times)
+
         n_steps = np.ceil(to_steps(self.stop) - to_steps(self.start)).astype(np.intp).clip(1)
         parts = self._parts(
             np.where(self.stop > self.start, n_each * n_steps, 1), to_steps, to_times

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from icsurv._checks.evidence import totals
 from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._models.multi_state.departing import Baseline, Departures, Hazards, Readings
 from icsurv._models.multi_state.findings import Found
@@ -81,7 +82,7 @@ class Flow:
         """The derivatives in the chances of the findings, by state and segment."""
         findings, (k, n) = self.web.findings, self.found.value.shape
         both = self.mass[findings.node] * self.worth[findings.onward]
-        return np.bincount(findings.state * n + findings.segment, both, k * n).reshape(k, n)
+        return totals(findings.state * n + findings.segment, both, k * n).reshape(k, n)
 
     def half_hessian(self, slots: list[Ints], weight: Floats, of_segments: Floats) -> Floats:
         """Of the likelihoods, each times a `weight`. The observation's parameters come first."""
@@ -111,7 +112,7 @@ class Flow:
 
 def _one_less(links: list[tuple[Ints, Ints, Floats]], size: int) -> sparse.csc_array:
     """I - A, without the links to the last node. Each has a node, the next one, and a chance."""
-    parts = [(np.arange(size), np.arange(size), np.ones(size))]
+    parts: list[tuple[Ints, Ints, Floats]] = [(np.arange(size), np.arange(size), np.ones(size))]
     for node, onward, chance in links:
         is_open = onward < size - 1
         parts.append(
@@ -131,8 +132,8 @@ class Flows:
         self.owner = np.roll(routes.is_last, 1).cumsum() - 1
         self._flows = [Flow(web, baselines, routes.moves.source, Z, found) for web in batch.webs()]
         self._shares = _RICHARDSON[len(self._flows)]
-        totals = [flow.mass[flow.web.last] for flow in self._flows]
-        self.likelihood: Floats = (self._shares @ np.array(totals)).clip(0)
+        masses = [flow.mass[flow.web.last] for flow in self._flows]
+        self.likelihood: Floats = (self._shares @ np.array(masses)).clip(0)
         stops = n_extras + np.cumsum([own.n_slots for own in baselines])
         self.slots = np.split(np.arange(stops[-1]), [n_extras, *stops[:-1]])[1:]
 
@@ -294,18 +295,20 @@ class ResetPoint(StatesPoint):
 
     def last_entries(self, end: Floats) -> list[Entries]:
         """For each state: when each subject entered it, given that it is there at its `end`."""
-        parts = [(np.empty(0, dtype=np.intp),) * 2 + (np.empty(0),) * 2]
+        parts: list[tuple[np.ndarray, ...]] = [
+            (np.empty(0, dtype=np.intp),) * 2 + (np.empty(0),) * 2
+        ]
         for flows in self._flows():
             routes = flows.batch.routes
-            for own, _ in flows.leaving():
-                cohorts = own.cohorts
+            for departures, _ in flows.leaving():
+                cohorts = departures.cohorts
                 is_last = routes.is_last[cohorts.segment]
                 subject = routes.segments.subject[cohorts.segment]
                 middle, state = (
                     (cohorts.low + cohorts.high) / 2,
                     np.full(len(subject), cohorts.state),
                 )
-                parts.append(tuple(a[is_last] for a in (subject, state, middle, own.stayed)))
+                parts.append(tuple(a[is_last] for a in (subject, state, middle, departures.stayed)))
         subject, state, time, chance = map(np.concatenate, zip(*parts, strict=True))
         found = []
         for k in range(self._model.moves.n_states):

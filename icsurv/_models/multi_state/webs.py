@@ -65,7 +65,7 @@ class Routes:
         steps = np.array([np.eye(k, dtype=bool), reach, direct])
 
         def through(states: Bools, own: Ints, matrices: Bools) -> Bools:
-            return (states[:, :, None] & matrices[kind[own]]).any(axis=1)
+            return np.asarray((states[:, :, None] & matrices[kind[own]]).any(axis=1))
 
         first = np.flatnonzero(np.diff(subject, prepend=-1))
         goes_on, closes = np.diff(subject, append=-1) == 0, observation.possible[segments.seen]
