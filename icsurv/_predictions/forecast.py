@@ -23,7 +23,13 @@ from icsurv._predictions.functions import (
 )
 from icsurv._predictions.limits import farthest_reach, limits, rate_limits
 from icsurv._predictions.observed import SLACK, STRATUM_SLACK, Observed
-from icsurv._predictions.quantities import Quadrature, first_time, quantile_limits, soon_reached
+from icsurv._predictions.quantities import (
+    Quadrature,
+    crossing,
+    first_time,
+    quantile_limits,
+    soon_reached,
+)
 from icsurv._support.alerts import warn
 from icsurv._support.resources import frugal
 from icsurv._targets.columns import refuse_rows
@@ -146,9 +152,12 @@ class Forecast:
         high = np.maximum(
             self.changes[-1] if self.step else last * (1e30 if self.extends else 1), low
         )
-        estimate = first_time(lambda t: self.curves.at(t) >= target, low, high)
         if self.step:
+            estimate = first_time(lambda t: self.curves.at(t) >= target, low, high)
             estimate = self._unless_thin(tie_to(estimate, self.changes))
+        else:
+            near = self._near(lambda t: self.curves.at(t) >= target, low, high)
+            estimate = crossing(lambda t: self.curves.at(t) - target, low, near)
         reached = np.where(estimate < np.inf, estimate, 0)
         self.observed.warn_of_late(reached, "A quantile", self.extends or self.step)
         self.warn_of_gap(reached, reached)
@@ -158,17 +167,24 @@ class Forecast:
             covariance = require_covariance(self.covariance, level)
             return estimate, *quantile_limits(self.curves, self.first, estimate, covariance, level)
         middle = np.minimum(estimate, high)
-        lower = first_time(lambda t: self._with_limits(t, level)[2] >= target, low, middle)
+        lower = crossing(lambda t: self._with_limits(t, level)[2] - target, low, middle)
 
-        def is_sure(times: Floats) -> Bools:
-            return self._with_limits(times, level)[1] >= target
+        def surplus(times: Floats) -> Floats:
+            return self._with_limits(times, level)[1] - target
 
         if self.extends:  # far out the limits of a formula fan out, and its lower one falls again
-            high = soon_reached(is_sure, middle, high, self.changes[-1] - self.origin)
-        upper = first_time(is_sure, middle, high)
+            high = soon_reached(
+                lambda t: surplus(t) >= 0, middle, high, self.changes[-1] - self.origin
+            )
+        upper = crossing(surplus, middle, high)
         # If even the upper curve falls short, the data say only that the quantile lies past them.
         lower = np.minimum(lower, estimate if self.extends else middle)
         return estimate, lower, np.maximum(upper, estimate)
+
+    def _near(self, reached: Callable[[Floats], Bools], low: Floats, high: Floats) -> Floats:
+        """A time soon after the data, if it will do in place of `high`, which may cost far more."""
+        near = np.minimum(low + 2 * (self.changes[-1] - self.origin), high)
+        return np.where(reached(near), near, high) if self.extends else high
 
     @frugal()
     def restricted_means(self, times: ArrayLike, level: float | None) -> Prediction:

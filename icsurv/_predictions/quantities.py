@@ -10,7 +10,7 @@ from icsurv._predictions.curves import Curves, own_times
 from icsurv._predictions.limits import standard_errors
 from icsurv._typing import Bools, Floats, Ints
 
-_BISECTIONS = 64
+_BISECTIONS, _SECANTS, _CLOSE = 64, 40, 1e-12
 # An infinite horizon stands at this multiple of the data's span. The rest is a power of time.
 _FAR = 2.0**200
 _ROUNDS, _NEGLIGIBLE = 60, 1e-8
@@ -26,6 +26,37 @@ def first_time(reached: Callable[[Floats], Bools], low: Floats, high: Floats) ->
         middle = np.where(last > 4 * first, np.sqrt(floor) * np.sqrt(last), (first + last) / 2)
         there = reached(middle)
         first, last = np.where(there, first, middle), np.where(there, middle, last)
+    return np.select([at_once, never], [low, np.inf], last)
+
+
+def crossing(excess: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
+    """As `first_time`, for when a continuous `excess` reaches 0, in a fifth of the steps.
+
+    Once the bracket is narrow, each step takes the secant's zero. An end that stays has its value
+    halved, so that the next guess falls on its side (the Illinois rule).
+    """
+    below, above = excess(low), excess(high)
+    at_once, never = below >= 0, ~(above >= 0)
+    first, last, was_there = low.copy(), high.copy(), np.zeros(low.shape)
+    for step in range(2 * _BISECTIONS):
+        is_open = ~(at_once | never) & (last - first > _CLOSE * last)
+        if not is_open.any():
+            break
+        with np.errstate(all="ignore"):
+            guess = first + (last - first) * below / (below - above)
+        # A margin closes the bracket once a guess is right. Bisections bound the worst case.
+        margin, is_wide = _CLOSE * last / 2, last > 4 * first
+        middle = np.where(
+            is_wide, np.sqrt(np.maximum(first, 1e-6 * last)) * np.sqrt(last), (first + last) / 2
+        )
+        is_sound = np.isfinite(above - below) & ~is_wide & (step < _SECANTS)
+        middle = np.where(is_sound, guess.clip(first + margin, last - margin), middle)
+        found = excess(np.where(is_open, middle, np.where(never, low, last)))
+        there, short = is_open & (found >= 0), is_open & ~(found >= 0)
+        below = np.where(short, found, np.where(there & (was_there > 0), below / 2, below))
+        above = np.where(there, found, np.where(short & (was_there < 0), above / 2, above))
+        first, last = np.where(short, middle, first), np.where(there, middle, last)
+        was_there = (1.0 * there - short) * is_sound
     return np.select([at_once, never], [low, np.inf], last)
 
 
