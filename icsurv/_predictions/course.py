@@ -27,8 +27,6 @@ from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._support.resources import frugal
 from icsurv._typing import Bools, Floats, Ints
 
-# A gradient costs a hundred times its value, and this many rows settle its mean.
-_MOST_GRADIENTS = 2000
 # The logarithm of a discount under which nothing counts any more.
 WORTHLESS = 36
 
@@ -309,8 +307,8 @@ class Course:
 
 
 def _mean_gradient(subjects: Occupancy, weight: Floats, times: Floats) -> Floats:
-    if len(weight) > _MOST_GRADIENTS:
-        order, marks = subjects.order(), (np.arange(_MOST_GRADIENTS) + 0.5) / _MOST_GRADIENTS
+    if len(weight) > (most := subjects.most_gradients):
+        order, marks = subjects.order(), (np.arange(most) + 0.5) / most
         subjects = subjects.take(order[weight[order].cumsum().searchsorted(marks)])
         weight = np.full(len(marks), 1 / len(marks))
     done, parts = 0, []

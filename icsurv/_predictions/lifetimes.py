@@ -53,24 +53,47 @@ def lifetime(
     far, found = course.far(subjects), {}
     endless = course.never_ends(subjects, Quantity.TIME, far)[:, 0]
     seen = {k: _share_of_stay_seen(course, subjects, k, far) for k in subjects.renewed}
-    for own in totals:
-        some = subjects.following(own.quantity)
-        # A state with its own clock has data on the common one for as long as anybody has.
-        common = [int(course.graph.absorbing.argmax()) if k in seen else k for k in own.rests_on]
-        last = np.max([course.observed(k).last for k in common], axis=0)
-        inside, total = some.at(np.column_stack([last, far])).transpose(1, 0, 2)
-        if own.quantity is Quantity.TIME:
+    for quantity in dict.fromkeys(own.quantity for own in totals):
+        some, alike = (
+            subjects.following(quantity),
+            [own for own in totals if own.quantity is quantity],
+        )
+        lasts = [_seen_until(course, subjects, own) for own in alike]
+        values, is_time = some.at(np.column_stack([*lasts, far])), quantity is Quantity.TIME
+        if is_time:
             for k, share in seen.items():
-                inside[:, k] = np.minimum(inside[:, k], total[:, k] * share)
-            total[endless] = np.inf
-        inside, total = inside[:, own.columns].sum(axis=1), total[:, own.columns].sum(axis=1)
-        share = np.divide(inside, total, out=np.ones(len(far)), where=total > 0)
-        found[own.name] = [total, (1 - share).clip(0)]
+                values[:, :-1, k] = np.minimum(
+                    values[:, :-1, k], values[:, -1:, k] * share[:, None]
+                )
+            values[:, -1][endless] = np.inf
         if level is not None:
-            gradients = (part[:, 0, own.columns].sum(axis=1) for part in some.gradients(far))
-            most = None if own.quantity is Quantity.TIME else 1.0
-            found[own.name] += limits(total, course.first.errors(gradients, level), level, most)
-    return found
+            sums = np.array([np.isin(np.arange(values.shape[2]), own.columns) for own in alike])
+            gradients = (
+                np.stack([part[:, 0, own].sum(axis=1) for own in sums], axis=1)
+                for part in some.gradients(far)
+            )
+            errors = course.first.errors(gradients, level)
+        for j, own in enumerate(alike):
+            inside, total = values[:, [j, -1]][..., own.columns].sum(axis=2).T
+            share = np.divide(inside, total, out=np.ones(len(far)), where=total > 0)
+            found[own.name] = [total, (1 - share).clip(0)]
+            if level is not None:
+                found[own.name] += limits(total, errors[:, j], level, None if is_time else 1.0)
+    return {own.name: found[own.name] for own in totals}
+
+
+def _seen_until(course: Course, subjects: Occupancy, total: Total) -> Floats:
+    """For each subject, the last time at which a total has data.
+
+    A state with its own clock has them on the common one for as long as anybody has. If no rate
+    runs on that one, follow-up counts as if it began at the start.
+    """
+    graph = course.graph
+    common = [int(graph.absorbing.argmax()) if k in subjects.renewed else k for k in total.rests_on]
+    last = np.max([course.observed(k).last for k in common], axis=0)
+    if subjects.renewed and course.is_homogeneous:
+        return last - subjects.origin + subjects.start.ravel()
+    return last
 
 
 def _share_of_stay_seen(course: Course, subjects: Occupancy, state: int, far: Floats) -> Floats:

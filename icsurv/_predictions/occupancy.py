@@ -18,7 +18,7 @@ from icsurv._typing import Bools, Floats, Ints
 # The hazard of a step that a formula may reach. It leaves room for slower rates below MOST_HAZARD.
 _MOST_OF_FORMULA = 1e6
 # A chance that is as good as none.
-_NOBODY = 1e-13
+_NOBODY = 1e-11
 
 
 class Quantity(Enum):
@@ -63,6 +63,11 @@ class Occupancy(PiecewiseOccupancy):
         return ()
 
     @property
+    def most_gradients(self) -> int:
+        """A gradient costs a hundred times its value, and this many rows settle its mean."""
+        return 2000
+
+    @property
     def first_risk(self) -> float:
         """The time before which every rate is 0."""
         return float(self.grid.edges[0])
@@ -92,7 +97,7 @@ class Occupancy(PiecewiseOccupancy):
             return (latest + 60 / self.slowest(1e6 * stop).clip(1e-7 / stop))[:, None]
         chances = replace(self, quantity=Quantity.CHANCES, discount=0.0)
         can_move = np.unique(self._moves.source[self._moves.leaves])
-        for spans in (1, 4, 30, 1000) if len(self) else ():
+        for spans in (1, 4, 15, 60, 1000) if len(self) else ():
             far = np.broadcast_to(latest + spans * (stop - self.origin), len(self))[:, None]
             if (chances.at(far[0] if not np.ptp(far) else far)[..., can_move] < _NOBODY).all():
                 return far

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import exprel
 
 from icsurv._baselines.episodes import Episodes
+from icsurv._baselines.shapes import Shapes
 from icsurv._predictions.curves import own_times
 from icsurv._predictions.occupancy import Occupancy, Quantity, Staying
 from icsurv._predictions.stays import Cells, Entries, Stays, growth, mean_risks
@@ -59,6 +60,10 @@ class Renewal(Occupancy):
         return tuple(sorted(sources & set(self.renewed) - set(self.closed)))
 
     @property
+    def most_gradients(self) -> int:
+        return 200
+
+    @property
     def first_risk(self) -> float:
         return self.earliest
 
@@ -94,6 +99,8 @@ class Renewal(Occupancy):
     def at(self, times: Floats) -> Floats:
         if self.quantity is Quantity.INCIDENCE:
             return super().at(times)
+        if self.quantity is not Quantity.INTENSITIES and not self._moves.leaves.any():
+            return Occupancy.at(replace(self, shapes=Shapes()), times)
         found = np.empty((len(self), times.shape[-1], self._n_values))
         for rows in self._groups(times):
             found[rows] = self.take(rows)._of_stratum(own_times(times, rows))
@@ -180,10 +187,11 @@ class Renewal(Occupancy):
         n, m, k, moves = len(self), cells.n_shared, len(self.graph.states), self._moves
         risks = mean_risks(self, cells.start + cells.lower, cells.start + cells.upper)
         stays = [Stays(self, state, self._exits(state), cells, risks) for state in range(k)]
-        ways = np.concatenate([own.exits for own in stays])
+        leaving = [own for own in stays if len(own.exits)]
+        ways = np.concatenate([own.exits for own in leaving])
         source, leads = moves.source[ways], np.eye(k)[moves.target[ways]]
         first, later, within = (
-            np.concatenate([getattr(own, name) for own in stays], axis=1)
+            np.concatenate([getattr(own, name) for own in leaving], axis=1)
             for name in ("moves_of_first", "moves_of_earlier", "moves_within")
         )
         # Those who enter in a cell may move again in it, any number of times.

@@ -123,7 +123,9 @@ class Stays:
         `start` and `stop` are on the reset clock, and cover some `shares` of each cell.
         """
         subjects, cells = self._subjects, self._cells
-        shape = np.broadcast_shapes((len(subjects), 1, len(cells)), start.shape, shares.shape)
+        # Without a way out, subjects differ only by their times.
+        n = len(subjects) if len(self.exits) else len(self._width)
+        shape = np.broadcast_shapes((n, 1, len(cells)), start.shape, shares.shape)
         hazards = np.empty((shape[0], len(self.exits), *shape[1:]))
         for place, h in enumerate(self.exits):
             if h in subjects.reset:

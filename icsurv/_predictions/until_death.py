@@ -1,8 +1,8 @@
 """The mean count that people have before they die, and what else a fit with deaths predicts.
 
 For a frailty u with the power p, the mean count until death is E[u ∫ exp(-u^p H) dΛ] (Ghosh and Lin
-2000, Biometrics 56, 554-562). Both curves are straight between their knots, so each cell of the
-integral is exact.
+2000, Biometrics 56, 554-562). The integral is exact in each cell in which both curves are straight:
+between their knots, and very nearly so on the fine mesh of a formula.
 """
 
 from dataclasses import dataclass, replace
