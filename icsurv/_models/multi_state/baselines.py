@@ -126,7 +126,7 @@ class Baselines:
                 knots = sieves.get(h, line.whole)
                 if kind == "sieve" and given[h] is not None:
                     knots = given_knots(given[h], line.times, MAX_CELLS)
-                splines.append(_free_pieces(with_cuts(knots, cuts[h])))
+                splines.append(Spline.of_sieve(with_cuts(knots, cuts[h])))
         all_knots = [spline.knots for spline in splines]
         n_cells = len(np.unique(np.concatenate(all_knots))) - 1
         check_pieces(0 if reset else n_cells, MAX_CELLS, "Use fewer knots.")
@@ -235,12 +235,6 @@ def _quantiles(gaps: Target, weight: Floats, n_pieces: int) -> Floats:
     return (
         np.quantile(ends, shares, weights=copies, method="inverted_cdf") if len(shares) else shares
     )
-
-
-def _free_pieces(knots: Floats) -> Spline:
-    """A level, and a step at each knot, for a rate that is not smooth."""
-    basis = np.tril(np.ones((len(knots) - 1,) * 2))
-    return Spline(knots, basis, n_rough=0, spread=1.0, power=np.zeros(len(basis)))
 
 
 def _trend(knots: Floats) -> Spline:

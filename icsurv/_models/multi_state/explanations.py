@@ -38,3 +38,11 @@ def explain_labels(states: list[Hashable]) -> str:
         "than as another, and the fit stops there, at no maximum. Give known error rates in "
         "misclassification, mark some visits as certain, or merge the states."
     )
+
+
+def explain_wild_shapes(transitions: list[Hashable]) -> str:
+    return (
+        f"The shape of {listing(transitions)} has no finite estimate: the few who make that move "
+        "seem to make it at once, or all at one time. The search did not level off, so trust no "
+        "estimate. Give it a constant rate in baseline."
+    )

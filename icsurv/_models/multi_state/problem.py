@@ -11,7 +11,11 @@ from icsurv._baselines.episodes import ranges
 from icsurv._baselines.formulas import Formula
 from icsurv._baselines.rates import RateGrid
 from icsurv._models.multi_state.building import Clocks, Fineness, build_likelihood
-from icsurv._models.multi_state.explanations import explain_extras, explain_labels
+from icsurv._models.multi_state.explanations import (
+    explain_extras,
+    explain_labels,
+    explain_wild_shapes,
+)
 from icsurv._models.multi_state.likelihood import StatesLikelihood
 from icsurv._models.multi_state.observation import Observation
 from icsurv._problems.base import ROUGH_TOL, Fit
@@ -28,6 +32,8 @@ from icsurv._typing import Bools, Floats, Ints
 _FENCE = 1e-2
 # Hidden states leave several maxima mostly in small data, where further starts are cheap too.
 _FEW_ROWS, _OWN_SEEDS = 1000, (0, 1, 2)
+# No data support a smaller Weibull shape, or a larger change in a log rate across the usual times.
+_LEAST_SHAPE, _WILD_SLOPE = 0.05, 8
 _SCOUT_STEPS, _SCOUT_TOL = 12, 1e-4
 
 
@@ -225,7 +231,14 @@ class MultiStateProblem(StatesProblem):
 
     def obstacle(self, point: Point) -> str:
         fenced = np.flatnonzero(self.observation.margins(point.coef) < _FENCE)
-        return explain_labels([self.graph.states[state] for state in fenced]) if len(fenced) else ""
+        if len(fenced):
+            return explain_labels([self.graph.states[state] for state in fenced])
+        slopes, wild = self.to_slopes @ point.coef[: self.to_slopes.shape[2]], []
+        for h, formula in self.formulas.items():
+            is_sudden = formula.is_weibull & (np.abs(slopes[:, h] + 1) < _LEAST_SHAPE)
+            if (is_sudden | (np.abs(slopes[:, h]) * formula.spread > _WILD_SLOPE)).any():
+                wild.append(self.graph.transitions[h])
+        return explain_wild_shapes(wild) if wild else ""
 
     def explain_extras(self, is_loose: Bools, rates: Rates) -> list[str]:
         """The shape of a rate of 0 needs no word of its own."""
