@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from icsurv import MultiStateIC, MultiStateSurv, ParametricIC, simulation, stats
 from icsurv.datasets import load_breast_cosmesis, load_heart_transplant_visits
 from icsurv.exceptions import ExtrapolationWarning
+from oracles import plain_clocks
 from oracles.designs import shared
 from oracles.differences import assert_derivatives
 from oracles.plain_states import CAV, four_states, generator
@@ -151,6 +152,26 @@ def test_derivatives_match_finite_differences(ageing, options):
     objective, p = solved.fit.objective, len(solved.fit.point.coef)
     here = np.append(rng.normal(0, 0.1, p), rng.uniform(1, 3, objective.size))
     assert_derivatives(objective, here, rng.normal(0, 1e-6, (4, len(here))), atol=1e-11)
+
+
+@pytest.mark.filterwarnings("ignore::icsurv.exceptions.IcsurvWarning")
+def test_formulas_beside_pieces_have_the_likelihood_of_short_steps(ageing):
+    table = ageing[ageing["id"] < 200]
+    X, y = MultiStateSurv.from_visits(table, **NAMES, exact=4, covariates=["x0"])
+    model = MultiStateIC(CAV, baseline=MIXED, knots={(2, 3): [15]}, shared="x0").fit(X, y)
+    grid = np.linspace(0, 60, 2401)
+    curves = model.predict_cumulative_intensities(0 * X[:1], grid)[0]
+    terms = plain_clocks.log_likelihoods(
+        table.assign(state=table["state"] - 1),
+        np.subtract(CAV, 1),
+        [False] * len(CAV),
+        lambda h, times: np.interp(times, grid, curves[:, h]),
+        np.exp(table[["x0"]].to_numpy() @ model.coef_.T),
+        [3],
+        np.eye(4)[table["state"] - 1],
+        n_steps=16,
+    )
+    assert model.log_likelihood_ == pytest.approx(terms.sum(), abs=0.3)
 
 
 def test_calendar_years_need_no_centring(ageing):

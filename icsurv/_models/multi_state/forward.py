@@ -71,7 +71,7 @@ class Passes:
     def _lengths(self) -> Floats:
         """On each transition's clock. That of an instant is what multiplies its rate."""
         block, instants = self.block, self.block.instants
-        length = (block.stop - block.start) / self.unit
+        length = (block.stop - block.start) / np.where(block.half, 2 * self.unit, self.unit)
         length[instants] = 1
         if not self.formulas:
             return length
