@@ -333,7 +333,8 @@ class StatePredictions(TransitionRegression):
             `IllnessDeathSieve` are the ``lifetime_risk`` of progression, ``life_expectancy``,
             ``time_progression_free`` and ``time_progressed``. The columns are ``estimate``,
             ``extrapolated``, and with `level` ``lower`` and ``upper``.
-            A time is ``inf`` if some last rate of death is 0.
+            A time is ``inf`` if some last rate of death is 0, or if a falling Gompertz rate leaves
+            over one in a million who never move. Its lower limit is then NaN.
         """
         found = lifetime(self._course(X), self._totals(), start, state, level)
         values = np.transpose(list(found.values()), (2, 0, 1))

@@ -216,7 +216,7 @@ class Course:
         """Whether each of a quantity's values still grows once the chances have settled."""
         if quantity not in (Quantity.TIME, Quantity.MOVES):
             return np.zeros((1, 1, 1), dtype=bool)
-        is_there = subjects.following(Quantity.CHANCES).at(far) > 1e-9
+        is_there = subjects.following(Quantity.CHANCES).at(far) > subjects.negligible
         if quantity is Quantity.TIME:
             return is_there
         source, target = np.transpose(self.graph.pairs)
@@ -286,7 +286,7 @@ class Course:
         endless = times == np.inf
         if endless.any():
             times = np.where(endless, self.far(subjects).max(), times)
-            endless &= (subjects.at(times)[..., states] > 1e-9).any(axis=(0, 2))
+            endless &= (subjects.at(times)[..., states] > subjects.negligible).any(axis=(0, 2))
         subjects = subjects.following(Quantity.TIME if asked.area else Quantity.CHANCES)
         mean = weight @ subjects.at(times)[..., states].sum(axis=2)
         gradient = np.zeros((len(times), len(covariance)))

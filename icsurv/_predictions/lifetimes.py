@@ -78,7 +78,10 @@ def lifetime(
             share = np.divide(inside, total, out=np.ones(len(far)), where=total > 0)
             found[own.name] = [total, (1 - share).clip(0)]
             if level is not None:
-                found[own.name] += limits(total, errors[:, j], level, None if is_time else 1.0)
+                lower, upper = limits(total, errors[:, j], level, None if is_time else 1.0)
+                # A rate that is estimated to fall away may not, so that says nothing of a bound.
+                is_unsure = np.isinf(total) & bool(subjects.shapes)
+                found[own.name] += [np.where(is_unsure, np.nan, lower), upper]
     return {own.name: found[own.name] for own in totals}
 
 
@@ -113,7 +116,7 @@ def sojourns(course: Course, start: ArrayLike | None, level: float | None) -> Pr
         far, timed = course.far(subjects), subjects.following(Quantity.TIME)
         last = course.observed(k).last + subjects.start.ravel() * (k in subjects.renewed)
         inside, total = timed.at(np.column_stack([last, far]))[..., k].T
-        total = np.where(subjects.at(far)[:, 0, k] > 1e-9, np.inf, total)
+        total = np.where(subjects.at(far)[:, 0, k] > subjects.negligible, np.inf, total)
         if k in subjects.renewed or not (course.is_homogeneous or graph.absorbing[k]):
             _warn_of_long_stays(label, inside, total)
         found.append([total])

@@ -17,8 +17,6 @@ from icsurv._typing import Bools, Floats, Ints
 
 # The hazard of a step that a formula may reach. It leaves room for slower rates below MOST_HAZARD.
 _MOST_OF_FORMULA = 1e6
-# A chance that is as good as none.
-_NOBODY = 1e-11
 
 
 class Quantity(Enum):
@@ -96,12 +94,24 @@ class Occupancy(PiecewiseOccupancy):
         if self._has_last_rates:
             return (latest + 60 / self.slowest(1e6 * stop).clip(1e-7 / stop))[:, None]
         chances = replace(self, quantity=Quantity.CHANCES, discount=0.0)
-        can_move = np.unique(self._moves.source[self._moves.leaves])
-        for spans in (1, 4, 15, 60, 1000) if len(self) else ():
-            far = np.broadcast_to(latest + spans * (stop - self.origin), len(self))[:, None]
-            if (chances.at(far[0] if not np.ptp(far) else far)[..., can_move] < _NOBODY).all():
-                return far
-        return np.full((len(self), 1), latest.max(initial=0) + FARTHEST * (stop - self.origin))
+        can_move, span = np.unique(self._moves.source[self._moves.leaves]), stop - self.origin
+        latest, rows = np.broadcast_to(latest, len(self)), np.arange(len(self))
+        far = latest + FARTHEST * span
+        for spans in (1, 4, 15, 60, 1000):
+            if len(rows):
+                times = latest[rows, None] + spans * span
+                left = chances.take(rows).at(times if np.ptp(times) else times[0])[:, 0, can_move]
+                is_settled = (left < self.negligible).all(axis=1)
+                far[rows[is_settled]], rows = times[is_settled, 0], rows[~is_settled]
+        return far[:, None]
+
+    @property
+    def negligible(self) -> float:
+        """A chance of staying for ever that leaves a mean time finite.
+
+        Any Gompertz rate that falls at all leaves some chance, which is of no account if tiny.
+        """
+        return 1e-9 if self._has_last_rates else 1e-6
 
     @property
     def _has_last_rates(self) -> bool:
