@@ -101,6 +101,10 @@ def _to_13(state: State) -> None:
         state["_exact_"] = None
 
 
+def _to_14(state: State) -> None:
+    """Only additions, without which an earlier icsurv would open a fit and give other answers."""
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _to_2,
@@ -115,6 +119,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _to_11,
     _to_12,
     _to_13,
+    _to_14,
 ]
 FORMAT = len(_MIGRATIONS) + 1
 

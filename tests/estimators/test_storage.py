@@ -37,7 +37,7 @@ from icsurv import (
 from icsurv._estimators.storage import FORMAT
 from icsurv.datasets import make_additive_hazards, make_panel_counts
 from icsurv.impute import Imputed
-from oracles import plain_illness_death, plain_states
+from oracles import plain_clocks, plain_illness_death, plain_states
 from oracles.counts_and_death import NAMES, Trial
 from oracles.designs import simulate
 from oracles.mixtures import clustered, spells
@@ -149,6 +149,17 @@ def odds_models():
         alpha=1,
     )
     return X, y, [model]
+
+
+def clock_models():
+    names = {"subject": "id", "time": "time", "state": "state"}
+    table, pairs = plain_clocks.relapsing_table(200, n_visits=5), plain_clocks.RELAPSING.pairs
+    X, y = MultiStateSurv.from_visits(table, **names, exact=2, covariates="z")
+    kinds = {(0, 1): "weibull", (1, 2): "gompertz"}
+    models = [
+        MultiStateIC(pairs, baseline=kinds, clock=own, shared="z") for own in ("forward", "reset")
+    ]
+    return X, y, models
 
 
 def row_type_models():
@@ -301,6 +312,7 @@ FAMILIES = {
     "illness-death": illness_death_models,
     "multi-state": multi_state_models,
     "odds": odds_models,
+    "clocks": clock_models,
     "row-types": row_type_models,
     "panel": panel_models,
 }
@@ -336,7 +348,8 @@ def assert_opens_whole(data, corrected=()):
             assert_allclose(
                 found[name],
                 expected[name],
-                rtol=1e-10,
+                # The reset clock's limits are differences, which magnify rounding errors.
+                rtol=1e-7 if getattr(model, "_on_reset_clock_", ()) else 1e-10,
                 atol=1e-6 if name == "limits" else 1e-12,
                 err_msg=name,
             )
