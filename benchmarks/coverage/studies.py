@@ -133,7 +133,7 @@ STUDIES = [
     smooth_moves(USUAL, "Multi-state, smooth recovery", 500, 150, MOVES),
     formula_moves(USUAL, "Multi-state, Weibull recovery", 500, 300, LIVES),
     formula_moves(AGEING, "Multi-state, Gompertz recovery", 500, 300, LIVES),
-    stays(SCHEDULE, "Multi-state, reset", 500, 200, STAYS),
+    stays(USUAL, "Multi-state, reset", 500, 200, STAYS),
     hidden("An imperfect test", "Multi-state, hidden", 600, 300, (*MOVES, "error_rates")),
     hidden(
         "Errors and first states that differ",
@@ -218,5 +218,5 @@ STUDIES = [
     tables(TWELVE, "Cox, sieve", 300, 200, ("diagnosis",), expects=FEW_CLUSTERS),
     tables(USUAL, "Illness-death, sieve", 200, 150, ("diagnosis",)),
     tables(SCHEDULE, "Multi-state, recovery", 200, 150, ("diagnosis_of_moves",)),
-    tables(SCHEDULE, "Multi-state, reset", 200, 100, ("diagnosis_of_moves",)),
+    tables(USUAL, "Multi-state, reset", 200, 100, ("diagnosis_of_moves",)),
 ]

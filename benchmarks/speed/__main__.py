@@ -29,6 +29,14 @@ TREES = fit("GradientBoostingIC", early_stopping=False, max_iter=100, max_leaf_n
 TURNBULL_LIMITS = partial(limits, "Turnbull", np.linspace(0.1, 1.8, 50))
 MLE, ISOTONIC = partial(surpyval_panel, "MLE"), partial(surpyval_panel, "pseudo")
 CAV, ONWARD = designs.plain_states.CAV, [(1, 2), (1, 4), (2, 3), (2, 4), (3, 4)]
+THREE = [(1, 2), (1, 3), (2, 3)]
+RELAPSES = partial(
+    timing.of_states,
+    designs.plain_clocks.RELAPSING.pairs,
+    exact=2,
+    baseline="weibull",
+    clock="reset",
+)
 STATES, MSM = partial(timing.of_states, CAV), partial(timing.msm_states, "plain")
 NINE = partial(timing.of_states, designs.NINE_STATES, exact=8)
 ERRORS = dict.fromkeys([(1, 2), (2, 1), (2, 3), (3, 2)])
@@ -83,6 +91,16 @@ PEERS = [
         "msm",
         partial(timing.msm_states, "hidden"),
     ),
+    *[
+        (
+            f"Multi-state, Weibull, {graph[-1][1]} states, {clock} clock",
+            partial(timing.of_states, graph, exact=graph[-1][1], baseline="weibull", clock=clock),
+            ("worst_grades", 622, graph[-1][1]),
+            "surpyval",
+            partial(timing.surpyval_weibull, graph, clock),
+        )
+        for graph, clock in [(ONWARD, "forward"), (THREE, "reset"), (ONWARD, "reset")]
+    ],
     ("Panel mean", PANEL, ("panel", 10**4, False), "surpyval", MLE),
     ("Panel mean, pseudo", PSEUDO, ("panel", 10**4, False), "surpyval", ISOTONIC),
     ("Panel regression", PANEL, ("panel", 10**4), "surpyval", MLE),
@@ -107,6 +125,7 @@ LARGE = [
         for n in (13_000, 130_000)
     ],
     *[(f"Multi-state, {k} imperfect tests each", TESTS, ("screening", 1000, k)) for k in (20, 200)],
+    *[("Multi-state, reset clock with recovery", RELAPSES, ("relapses", 10**k)) for k in (3, 4, 5)],
     ("Ridge, 15,000 columns", fit("CoxPHIC", alpha=1000), ("wide", 300, 15_000)),
     ("Lasso path, 10,000 columns", fit("CoxnetIC", cv=None), ("wide", 1000, 10_000)),
     ("Lasso path and five folds", fit("CoxnetIC"), ("wide", 1000, 10_000)),
@@ -178,7 +197,7 @@ def against_peer(own, data, package, peer):
     if theirs.knots:  # its sieve differs from ours, so we must reach its maximum on that
         model = timing.build(*own.args, {"knots": theirs.knots})
         reached = model.fit(*getattr(designs, data[0])(*data[1:])).log_likelihood_
-    if abs(reached - theirs.log_likelihood) > 1e-4:
+    if abs(reached - theirs.log_likelihood) > theirs.tolerance:
         raise RuntimeError(f"log-likelihoods differ: {reached} and {theirs.log_likelihood}")
     return data[1], package, *side_by_side(ours, theirs)
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from icsurv import IntervalSurv, PanelCounts, datasets  # an older checkout lacks some loaders
 from icsurv.datasets._simulate import bracket, event_times
-from oracles import mixtures, plain_states
+from oracles import mixtures, plain_clocks, plain_states
 
 
 def intervals(n, n_additive=0, exact=0.0, seed=0):
@@ -101,6 +101,17 @@ def transplant_table(_):
     table = datasets.load_heart_transplant_visits()
     state = pd.Categorical(table["state"], ["well", "mild", "severe", "dead"]).codes + 1
     return pd.DataFrame({"id": table["patient"], "time": table["years"], "state": state}), None
+
+
+def worst_grades(n, n_states):
+    """The worst grade so far. With three states, the two grades of disease are one."""
+    table = transplant_table(n)[0]
+    worst = table.groupby("id")["state"].cummax()
+    return table.assign(state=worst.replace({3: 2, 4: 3} if n_states == 3 else {})), None
+
+
+def relapses(n):
+    return plain_clocks.relapsing_table(n).rename(columns={"z": "x"}), None
 
 
 NINE_STATES = [

@@ -24,12 +24,16 @@ from threadpoolctl import threadpool_limits
 
 
 class Run(NamedTuple):
-    """`peak` is that of the whole process, in GB. `knots` are a peer's, if it chose its own."""
+    """`peak` is that of the whole process, in GB. `knots` are a peer's, if it chose its own.
+
+    Our log-likelihood must be within the `tolerance` of a peer's.
+    """
 
     seconds: float
     log_likelihood: float
     peak: float
     knots: dict | None = None
+    tolerance: float = 1e-4
 
 
 def best_time(run):
@@ -145,7 +149,7 @@ def of_states(graph, table, _, exact=4, **options):
         table, subject="id", time="time", state="state", exact=exact, **columns
     )
     run = ours("MultiStateIC", X, y, graph=graph, **options)
-    return run._replace(log_likelihood=np.nan) if "baseline" in options else run
+    return run._replace(log_likelihood=np.nan) if options.get("baseline") == "smooth" else run
 
 
 def msm_states(kind, table, _):
@@ -162,6 +166,20 @@ def surpyval_states(graph, table, _):
         lambda: PanelMultiStateRegression.fit(*columns, transitions=graph, exact_entry=[4])
     )
     return Run(seconds, model.log_likelihood, peak_so_far())
+
+
+def surpyval_weibull(graph, clock, table, _):
+    if not find_spec("surpyval"):
+        return None
+    from surpyval import ParametricPanelMultiState
+
+    columns, dead = (table["time"], table["state"], table["id"]), [graph[-1][1]]
+    seconds, model = best_time(
+        lambda: ParametricPanelMultiState.fit(
+            *columns, transitions=graph, clock=clock, exact_entry=dead
+        )
+    )
+    return Run(seconds, model.log_likelihood, peak_so_far(), tolerance=0.02)
 
 
 def in_r(script, table, *arguments):
