@@ -102,7 +102,8 @@ def _error(point: Point, other: Point, resolution: Resolution) -> float:
     terms = [getattr(getattr(own, "whole", own), "row_terms", None) for own in (point, other)]
     if terms[0] is None or terms[1] is None or not resolution.is_rough:
         return error
-    return max(error, float(np.abs(terms[0]() - terms[1]()).sum()) / _CANCELLING)
+    with np.errstate(invalid="ignore"):  # at a point where some row has no chance
+        return max(error, float(np.abs(terms[0]() - terms[1]()).sum()) / _CANCELLING)
 
 
 def _at_level(objective: Objective, point: Point, resolution: Resolution, levels_up: int) -> Point:

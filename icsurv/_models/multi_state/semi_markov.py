@@ -5,9 +5,9 @@ stay's survival and the rate that ends it (Kang and Lagakos 2007, Biostatistics 
 unseen times of entry are cut into cells, which makes it a sum over the paths through a `Web`. With
 A the chances of the links, the masses at the nodes solve ``m = first + A m``.
 
-The error falls with the square of the number of cells. So Richardson's rule takes 4/3 of the sum
-for twice as many cells, less 1/3 of this one. It acts on the chances and not their logarithms,
-which a search could drive apart without bound.
+The error falls with the square of the number of cells. So with C the sum for these cells, and F
+that for twice as many, Richardson's rule gives ``F (1 - e)``, where ``e = (C / F - 1) / 3``. That
+can be negative, so ``F / (1 + e + e²)`` takes its place. The two differ only by the cube of e.
 """
 
 from collections.abc import Iterator
@@ -32,7 +32,6 @@ from icsurv._models.multi_state.webs import Batch, Web
 from icsurv._predictions.stays import Entries
 from icsurv._typing import Bools, Floats, Ints
 
-_RICHARDSON = {1: [1.0], 2: [-1 / 3, 4 / 3]}
 # Without this leak, rates that are endless both ways would pass a mass to and fro for ever.
 _LEAK = 1e-14
 
@@ -131,9 +130,14 @@ class Flows:
         self.batch, self.found, routes = batch, found, batch.routes
         self.owner = np.roll(routes.is_last, 1).cumsum() - 1
         self._flows = [Flow(web, baselines, routes.moves.source, Z, found) for web in batch.webs()]
-        self._shares = _RICHARDSON[len(self._flows)]
-        masses = [flow.mass[flow.web.last] for flow in self._flows]
-        self.likelihood: Floats = (self._shares @ np.array(masses)).clip(0)
+        coarse, fine = (self._flows[k].mass[self._flows[k].web.last].clip(0) for k in (0, -1))
+        self._fine = fine.clip(1e-300)
+        self._ratio = np.minimum(coarse / self._fine, 1e50)
+        excess = (self._ratio - 1) / 3
+        self._divisor = 1 + excess + excess**2
+        self.likelihood: Floats = fine / self._divisor
+        # The derivative of the log-likelihood in C / F.
+        self._in_ratio = -(1 + 2 * excess) / (3 * self._divisor)
         stops = n_extras + np.cumsum([own.n_slots for own in baselines])
         self.slots = np.split(np.arange(stops[-1]), [n_extras, *stops[:-1]])[1:]
 
@@ -145,8 +149,10 @@ class Flows:
     @cached_property
     def met(self) -> list[Flow]:
         """With the worths that give the derivatives of the log-likelihoods."""
-        for flow, share in zip(self._flows, self._shares, strict=True):
-            flow.meet(share / self.likelihood.clip(1e-300))
+        both = len(self._flows) > 1
+        worths = [self._in_ratio, 1 - self._in_ratio * self._ratio] if both else [1.0]
+        for flow, worth in zip(self._flows, worths, strict=True):
+            flow.meet(worth / self._fine)
         return self._flows
 
     def leaving(self) -> Iterator[tuple[Departures, Ints]]:
@@ -158,20 +164,36 @@ class Flows:
         return np.sum([flow.in_findings for flow in self.met], axis=0)
 
     @cached_property
+    def _parts_of_scores(self) -> list[Floats]:
+        """For each web, by subject and slot."""
+        n, parts = len(self.likelihood), []
+        for flow in self.met:
+            parts.append(scores := np.zeros((n, self.slots[-1][-1] + 1)))
+            in_extras = np.einsum("xsn,sn->nx", self.found.slopes, flow.in_findings)
+            scores[:, : in_extras.shape[1]] = pooling(self.owner, n) @ in_extras
+            for own, exits in flow.leaving():
+                pool = pooling(self.owner[own.cohorts.segment], n, own.mass[:, 0])
+                scores[:, np.concatenate([self.slots[h] for h in exits])] += pool @ own.in_slots
+        return parts
+
+    @property
     def scores(self) -> Floats:
-        """By subject and slot."""
-        n = len(self.likelihood)
-        scores = np.zeros((n, self.slots[-1][-1] + 1))
-        in_extras = np.einsum("xsn,sn->nx", self.found.slopes, self.in_findings)
-        scores[:, : in_extras.shape[1]] = pooling(self.owner, n) @ in_extras
-        for own, exits in self.leaving():
-            pool = pooling(self.owner[own.cohorts.segment], n, own.mass[:, 0])
-            scores[:, np.concatenate([self.slots[h] for h in exits])] += pool @ own.in_slots
-        return scores
+        return np.sum(self._parts_of_scores, axis=0)
 
     def hessian(self, weight: Floats) -> Floats:
         half = sum(flow.half_hessian(self.slots, weight, weight[self.owner]) for flow in self.met)
-        return half + np.transpose(half) - (self.scores.T * weight) @ self.scores
+        hessian: Floats = half + np.transpose(half)
+        if len(self._flows) == 1:
+            return hessian - (self.scores.T * weight) @ self.scores
+        # The log-likelihood is log F plus a function of C / F.
+        of_fine = self._parts_of_scores[1] / (1 - self._in_ratio * self._ratio)[:, None]
+        of_ratio = (
+            self._parts_of_scores[0] / self._in_ratio[:, None] - self._ratio[:, None] * of_fine
+        )
+        across = (of_ratio.T * (weight * self._in_ratio)) @ of_fine
+        bend = self._in_ratio**2 - 2 / (9 * self._divisor)
+        hessian += (of_ratio.T * (weight * bend)) @ of_ratio - across - across.T
+        return hessian - (of_fine.T * weight) @ of_fine
 
 
 class ResetLikelihood(StatesLikelihood[Batch]):
