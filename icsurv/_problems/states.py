@@ -72,6 +72,10 @@ class StatesProblem(Problem):
         """What bound of the model's own has stopped the search, if any."""
         return ""
 
+    def has_run_away(self, point: Point) -> bool:
+        """Whether some parameter is so absurd that going on is no use. The `obstacle` names it."""
+        return False
+
     def explain_extras(self, is_loose: Bools, rates: Rates) -> list[str]:
         """Sentences on the model's own parameters in θ, where some are loose."""
         return []
@@ -98,6 +102,8 @@ class StatesProblem(Problem):
 
         best = leg(objective, increments, coef, 0)
         while not best.converged and np.isfinite(best.gap) and best.n_iter < self.max_iter:
+            if self.has_run_away(best.point):
+                break
             before, increments = best, best.point.increments
             if objective.bounded and increments.any():
                 logs = _in_logarithms(objective, increments)
@@ -141,9 +147,12 @@ class StatesProblem(Problem):
     def conclude(
         self, objective: Objective, solution: Solution, smooth: SmoothFit | None = None
     ) -> Fit:
-        solution = self.settled(objective, solution)
+        if not self.has_run_away(solution.point):
+            solution = self.settled(objective, solution)
+        if is_lost := self.has_run_away(solution.point):
+            solution = replace(solution, converged=False)
         point, gave_up = solution.point, solution.n_iter < self.max_iter
-        is_level = solution.gap < (STALLED if gave_up else NEARLY)
+        is_level = not is_lost and solution.gap < (STALLED if gave_up else NEARLY)
         verdict, doubt = self.judge(objective, solution, smooth, is_level), ""
         rates = self._rates(point, verdict, smooth)
         if solution.converged or is_level:

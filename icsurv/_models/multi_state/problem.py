@@ -1,6 +1,6 @@
 """Any states under the intensities λ_h(t) exp(Z'θ_h)."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -33,7 +33,7 @@ _FENCE = 1e-2
 # Hidden states leave several maxima mostly in small data, where further starts are cheap too.
 _FEW_ROWS, _OWN_SEEDS = 1000, (0, 1, 2)
 # No data support a smaller Weibull shape, or a larger change in a log rate across the usual times.
-_LEAST_SHAPE, _WILD_SLOPE = 0.05, 8
+_LEAST_SHAPE, _WILD_SLOPE, _ABSURD_SLOPE = 0.05, 8, 40
 _SCOUT_STEPS, _SCOUT_TOL = 12, 1e-4
 
 
@@ -206,6 +206,8 @@ class MultiStateProblem(StatesProblem):
         crude, coef = self.crude * self.unit, np.zeros(len(self.penalty))
         near = plain.climb(replace(plain.objective, rough=True), crude, tol=ROUGH_TOL).point
         coef[kept], rates = near.coef, near.increments.clip(0.05 * crude, 1e3 * crude)
+        if self.reset:  # whose cells cannot follow a wild start, in which stays are very short
+            coef[:n_coef], rates = coef[:n_coef].clip(-1, 1), np.minimum(rates, 4 * crude)
         return self._unswapped(coef), rates[self.transition]
 
     def _climb_smooth(
@@ -233,12 +235,21 @@ class MultiStateProblem(StatesProblem):
         fenced = np.flatnonzero(self.observation.margins(point.coef) < _FENCE)
         if len(fenced):
             return explain_labels([self.graph.states[state] for state in fenced])
+        wild = self._wild_shapes(point, _WILD_SLOPE)
+        return explain_wild_shapes(wild) if wild else ""
+
+    def has_run_away(self, point: Point) -> bool:
+        return bool(self._wild_shapes(point, _ABSURD_SLOPE, least=0))
+
+    def _wild_shapes(
+        self, point: Point, most: float, least: float = _LEAST_SHAPE
+    ) -> list[Hashable]:
         slopes, wild = self.to_slopes @ point.coef[: self.to_slopes.shape[2]], []
         for h, formula in self.formulas.items():
-            is_sudden = formula.is_weibull & (np.abs(slopes[:, h] + 1) < _LEAST_SHAPE)
-            if (is_sudden | (np.abs(slopes[:, h]) * formula.spread > _WILD_SLOPE)).any():
+            is_sudden = formula.is_weibull & (np.abs(slopes[:, h] + 1) < least)
+            if (is_sudden | (np.abs(slopes[:, h]) * formula.spread > most)).any():
                 wild.append(self.graph.transitions[h])
-        return explain_wild_shapes(wild) if wild else ""
+        return wild
 
     def explain_extras(self, is_loose: Bools, rates: Rates) -> list[str]:
         """The shape of a rate of 0 needs no word of its own."""
