@@ -34,6 +34,7 @@ class WeibullStays:
             states.append(np.where(happens, target[waits.argmin(axis=1)], states[-1]))
 
 
+ONE_WAY = WeibullStays([(0, 1), (0, 2), (1, 2)], [0.3, 0.05, 0.15], [1, 1, 2.2])
 RELAPSING = WeibullStays(
     [(0, 1), (0, 2), (1, 0), (1, 2)], [0.2, 0.05, 0.4, 0.15], [1.5, 1, 0.8, 1.6]
 )

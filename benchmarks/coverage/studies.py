@@ -32,6 +32,7 @@ TWELVE, TWENTY = "Twelve randomised villages", "Twenty randomised villages"
 EPIDEMIC = "Mixture: delays, growing epidemic"
 AGEING, WEIBULL = "Ageing by Gompertz's law", {"baseline": "weibull"}
 ON_BOTH_EXITS = {name: ["01", "02"] for name in ("arm", "z", "noise")}
+ONE_WAY = {"graph": [(0, 1), (0, 2), (1, 2)]}
 FEW_CLUSTERS = ("few_clusters",)
 ONLY_SILENT = {"expects": ("visits_differ",), "warns_instead": True}
 
@@ -133,7 +134,8 @@ STUDIES = [
     smooth_moves(USUAL, "Multi-state, smooth recovery", 500, 150, MOVES),
     formula_moves(USUAL, "Multi-state, Weibull recovery", 500, 300, LIVES),
     formula_moves(AGEING, "Multi-state, Gompertz recovery", 500, 300, LIVES),
-    stays(USUAL, "Multi-state, reset", 500, 200, STAYS),
+    stays(USUAL, "Multi-state, reset", 500, 300, STAYS, ONE_WAY),
+    stays(USUAL, "Multi-state, reset", 500, 50, STAYS[:2]),
     hidden("An imperfect test", "Multi-state, hidden", 600, 300, (*MOVES, "error_rates")),
     hidden(
         "Errors and first states that differ",
@@ -218,5 +220,5 @@ STUDIES = [
     tables(TWELVE, "Cox, sieve", 300, 200, ("diagnosis",), expects=FEW_CLUSTERS),
     tables(USUAL, "Illness-death, sieve", 200, 150, ("diagnosis",)),
     tables(SCHEDULE, "Multi-state, recovery", 200, 150, ("diagnosis_of_moves",)),
-    tables(USUAL, "Multi-state, reset", 200, 100, ("diagnosis_of_moves",)),
+    tables(USUAL, "Multi-state, reset", 300, 100, ("diagnosis_of_moves",), ONE_WAY),
 ]

@@ -30,13 +30,8 @@ TURNBULL_LIMITS = partial(limits, "Turnbull", np.linspace(0.1, 1.8, 50))
 MLE, ISOTONIC = partial(surpyval_panel, "MLE"), partial(surpyval_panel, "pseudo")
 CAV, ONWARD = designs.plain_states.CAV, [(1, 2), (1, 4), (2, 3), (2, 4), (3, 4)]
 THREE = [(1, 2), (1, 3), (2, 3)]
-RELAPSES = partial(
-    timing.of_states,
-    designs.plain_clocks.RELAPSING.pairs,
-    exact=2,
-    baseline="weibull",
-    clock="reset",
-)
+STAYS = partial(timing.of_states, exact=2, baseline="weibull", clock="reset")
+ONE_WAY, RELAPSING = designs.plain_clocks.ONE_WAY, designs.plain_clocks.RELAPSING
 STATES, MSM = partial(timing.of_states, CAV), partial(timing.msm_states, "plain")
 NINE = partial(timing.of_states, designs.NINE_STATES, exact=8)
 ERRORS = dict.fromkeys([(1, 2), (2, 1), (2, 3), (3, 2)])
@@ -125,7 +120,14 @@ LARGE = [
         for n in (13_000, 130_000)
     ],
     *[(f"Multi-state, {k} imperfect tests each", TESTS, ("screening", 1000, k)) for k in (20, 200)],
-    *[("Multi-state, reset clock with recovery", RELAPSES, ("relapses", 10**k)) for k in (3, 4, 5)],
+    *[
+        (f"Multi-state, reset clock, {name}", partial(STAYS, law.pairs), ("stays", n, law))
+        for name, law, sizes in [
+            ("one way", ONE_WAY, (10**4, 10**5)),
+            ("recovery", RELAPSING, (1000, 10**4)),
+        ]
+        for n in sizes
+    ],
     ("Ridge, 15,000 columns", fit("CoxPHIC", alpha=1000), ("wide", 300, 15_000)),
     ("Lasso path, 10,000 columns", fit("CoxnetIC", cv=None), ("wide", 1000, 10_000)),
     ("Lasso path and five folds", fit("CoxnetIC"), ("wide", 1000, 10_000)),

@@ -110,8 +110,8 @@ def worst_grades(n, n_states):
     return table.assign(state=worst.replace({3: 2, 4: 3} if n_states == 3 else {})), None
 
 
-def relapses(n):
-    return plain_clocks.relapsing_table(n).rename(columns={"z": "x"}), None
+def stays(n, law):
+    return plain_clocks.relapsing_table(n, law=law).rename(columns={"z": "x"}), None
 
 
 NINE_STATES = [

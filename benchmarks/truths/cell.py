@@ -202,7 +202,9 @@ class GraphCell(Cell):
     def _follow(self, rng):
         """Those who enter late may be ill by then."""
         design, entry = self.design, self.people["entry"].to_numpy()
-        self.law = RELAPSES if self.model.law == "relapses" else RECOVERY
+        self.law = RECOVERY
+        if self.model.law == "relapses":
+            self.law = RELAPSES.on(self.model.parameters["graph"])
         if self.model.law == "changing recovery":
             self.law = replace(RECOVERY, clock=lambda times: 3 * design.baseline(times))
         visits = np.fmax.accumulate(np.column_stack([entry, design.visits(rng, self.people)]), 1)

@@ -66,6 +66,14 @@ class SemiMarkov(Markov):
 
     shapes: tuple = ()
 
+    def on(self, pairs):
+        """With only some of its moves."""
+        kept = [self.pairs.index(pair) for pair in pairs]
+        effects = {name: np.take(own, kept) for name, own in self.effects.items()}
+        return SemiMarkov(
+            pairs, np.take(self.rates, kept), effects, shapes=np.take(self.shapes, kept)
+        )
+
     def flows(self, people, horizon, stops=(), state=0):
         """At the ends of short steps: the times, and the chances and mean numbers of moves.
 
