@@ -29,6 +29,7 @@ from icsurv._typing import Bools, Floats, Ints
 
 # The logarithm of a discount under which nothing counts any more.
 WORTHLESS = 36
+_IN_STATE = "The time in the state"
 
 
 @dataclass(frozen=True)
@@ -157,12 +158,18 @@ class Course:
             if observed.beyond(asked, slack).any():
                 there = at_tail()[:, 0, state] > observed.negligible(asked, area)
                 if (observed.beyond(asked, slack) & there).any():
-                    return observed.warn_of_late(asked, rows=there, slack=slack)
+                    name = _IN_STATE if state in subjects.renewed else "times"
+                    return observed.warn_of_late(asked, name, there, slack)
         if subjects.mixed:
             whole = Observed.throughout(len(subjects), subjects.origin, self.changes[-1])
             if whole.beyond(times).any():
                 there = subjects.at(whole.tail)[:, 0, list(subjects.mixed)].sum(axis=1)
                 whole.warn_of_late(times, rows=there > whole.negligible(times, area))
+
+    def _of_stays(self, state: int) -> Observed:
+        """The data of a state that has its own clock, on that clock."""
+        observed = self.observed(state)
+        return replace(observed, spans=plain_spans(0 * observed.entry, observed.last))
 
     def _on_own_clock(
         self, subjects: Occupancy, state: int, times: Floats
@@ -170,7 +177,7 @@ class Course:
         """A state's data, the times on its clock, and the chances as those data run out."""
         observed = self.observed(state)
         if state in subjects.renewed:
-            observed = replace(observed, spans=plain_spans(0 * observed.entry, observed.last))
+            observed = self._of_stays(state)
             since = np.broadcast_to(times - subjects.start, (len(subjects), times.shape[-1]))
             entered = subjects.since(subjects.start, state)
             return observed, since, lambda: entered.at(observed.tail + subjects.start)
@@ -252,7 +259,15 @@ class Course:
         return estimate, *limits(estimate, errors, level, most)
 
     def _read_for_rates(self, times: ArrayLike | None, level: float | None) -> Floats:
-        when = self.first.read(times, values_each=len(self.graph.pairs) * (3 if level else 1))
+        first = self.first
+        if times is not None and self.subjects.renewed:
+            stays = read_times(times)
+            for state in self.subjects.renewed if self.subjects.reset else ():
+                self._of_stays(state).warn_of_late(stays, _IN_STATE)
+            # These may be lengths of stay, which the other rates' data need not cover.
+            if (stays <= max(self.observed(k).last.max() for k in self.subjects.renewed)).all():
+                first = replace(first, observed=Observed.throughout(len(self.subjects), 0, 1e300))
+        when = first.read(times, values_each=len(self.graph.pairs) * (3 if level else 1))
         slack = STRATUM_SLACK if times is None else SLACK
         common = np.setdiff1d(np.flatnonzero(~self.graph.absorbing), self.subjects.renewed).tolist()
         late = [k for k in common if self.observed(k).beyond(when, slack).any()]

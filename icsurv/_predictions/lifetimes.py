@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from icsurv._baselines.graph import Graph
 from icsurv._predictions.course import Course
@@ -52,13 +53,13 @@ def lifetime(
     subjects = course.given(start, state, np.empty(0))
     far, found = course.far(subjects), {}
     endless = course.never_ends(subjects, Quantity.TIME, far)[:, 0]
-    seen = {k: _share_of_stay_seen(course, subjects, k, far) for k in subjects.renewed}
+    seen = {k: share_of_stay_seen(course, subjects, k, far) for k in subjects.renewed}
     for quantity in dict.fromkeys(own.quantity for own in totals):
         some, alike = (
             subjects.following(quantity),
             [own for own in totals if own.quantity is quantity],
         )
-        lasts = [_seen_until(course, subjects, own) for own in alike]
+        lasts = [seen_until(course, subjects, own.rests_on) for own in alike]
         values, is_time = some.at(np.column_stack([*lasts, far])), quantity is Quantity.TIME
         if is_time:
             for k, share in seen.items():
@@ -79,32 +80,36 @@ def lifetime(
             found[own.name] = [total, (1 - share).clip(0)]
             if level is not None:
                 lower, upper = limits(total, errors[:, j], level, None if is_time else 1.0)
+                if not is_time:  # whose log odds are all rounding error, once it is as good as 1
+                    is_sure = (total > 1 - 10 * subjects.negligible) & (errors[:, j] < 1e-3)
+                    lower = np.where(is_sure, total - ndtri((1 + level) / 2) * errors[:, j], lower)
                 # A rate that is estimated to fall away may not, so that says nothing of a bound.
                 is_unsure = np.isinf(total) & bool(subjects.shapes)
                 found[own.name] += [np.where(is_unsure, np.nan, lower), upper]
     return {own.name: found[own.name] for own in totals}
 
 
-def _seen_until(course: Course, subjects: Occupancy, total: Total) -> Floats:
-    """For each subject, the last time at which a total has data.
+def seen_until(course: Course, subjects: Occupancy, states: Sequence[int]) -> Floats:
+    """For each subject, the last time at which some states have data.
 
     A state with its own clock has them on the common one for as long as anybody has. If no rate
     runs on that one, follow-up counts as if it began at the start.
     """
     graph = course.graph
-    common = [int(graph.absorbing.argmax()) if k in subjects.renewed else k for k in total.rests_on]
+    common = [int(graph.absorbing.argmax()) if k in subjects.renewed else k for k in states]
     last = np.max([course.observed(k).last for k in common], axis=0)
     if subjects.renewed and course.is_homogeneous:
         return last - subjects.origin + subjects.start.ravel()
     return last
 
 
-def _share_of_stay_seen(course: Course, subjects: Occupancy, state: int, far: Floats) -> Floats:
+def share_of_stay_seen(course: Course, subjects: Occupancy, state: int, far: Floats) -> Floats:
     """Of a stay in a state with its own clock, the share that is no longer than any seen."""
     longest = np.minimum(subjects.start + course.observed(state).last[:, None], far)
-    entered = subjects.since(subjects.start, state).following(Quantity.TIME)
+    others = [k for k in range(len(course.graph.states)) if k != state]
+    entered = subjects.since(subjects.start, state).closing(others).following(Quantity.TIME)
     inside, total = entered.at(np.hstack([longest, far]))[..., state].T
-    return inside / total
+    return inside / total.clip(1e-300)
 
 
 @frugal()

@@ -36,7 +36,7 @@ class Occupancy(PiecewiseOccupancy):
     Values have the shape (n_subjects, n_times, n_values). Gradients have one more axis, for the
     parameters of the fit's covariance. Times are as for `Curves`. Nobody leaves the `closed`
     states. `first` is the earliest entry in the training data. Under a `discount`, all that happens
-    counts for less by that continuous rate since `start`.
+    counts for less by that continuous rate since `start`. Only a `Renewal` has `reset` transitions.
     """
 
     graph: Graph
@@ -45,6 +45,7 @@ class Occupancy(PiecewiseOccupancy):
     quantity: Quantity = Quantity.CHANCES
     closed: tuple[int, ...] = ()
     discount: float = 0.0
+    reset: tuple[int, ...] = ()
 
     @property
     def origin(self) -> float:
@@ -54,6 +55,14 @@ class Occupancy(PiecewiseOccupancy):
     def renewed(self) -> tuple[int, ...]:
         """The states whose rates run on the time since they were entered."""
         return ()
+
+    def is_on_own_clock(self, transition: int) -> bool:
+        """Whether its rate is given in the time since its state was entered."""
+        return (
+            transition in self.reset
+            if self.reset
+            else self.graph.pairs[transition][0] in self.renewed
+        )
 
     @property
     def mixed(self) -> tuple[int, ...]:
@@ -72,7 +81,7 @@ class Occupancy(PiecewiseOccupancy):
 
     def clock_start(self, transition: int, entered: Floats) -> Floats | float:
         """When a transition's knots count from, for subjects who `entered` its state then."""
-        return entered - self.origin if self.graph.pairs[transition][0] in self.renewed else 0.0
+        return entered - self.origin if self.is_on_own_clock(transition) else 0.0
 
     def following(self, quantity: Quantity) -> Self:
         return replace(self, quantity=quantity)

@@ -14,6 +14,7 @@ from scipy.special import exprel
 from icsurv._predictions.course import WORTHLESS, Course
 from icsurv._predictions.curves import Curves, own_times
 from icsurv._predictions.forecast import Forecast
+from icsurv._predictions.lifetimes import seen_until, share_of_stay_seen
 from icsurv._predictions.observed import SLACK
 from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._predictions.quantities import Quadrature
@@ -44,6 +45,12 @@ class Outlook(Protocol):
 
     def at(self, quantity: Quantity, times: Floats, discount: float = 0.0) -> Floats:
         """With the shape (n_subjects, n_times, n_states or n_transitions)."""
+
+    def within_data(self, quantity: Quantity, times: Floats, discount: float) -> Floats:
+        """The part of a time or a number of moves that each subject's own data cover.
+
+        There is one time, for all or for each subject.
+        """
 
     def until(self, endpoint: Hashable) -> tuple["Outlook", list[int]]:
         """The same with no way back from an endpoint, and the states that come before it."""
@@ -103,6 +110,20 @@ class StateOutlook:
             values = self.course.accrued(subjects, own_times(times, share.rows))[0]
             np.add.at(found, share.rows, share.chance[:, None, None] * values)
         return found
+
+    def within_data(self, quantity: Quantity, times: Floats, discount: float) -> Floats:
+        graph, subjects = self.course.graph, self.course.subjects.since(self.start, 0)
+        states = np.arange(len(graph.states))
+        sources = np.transpose(graph.pairs)[0] if quantity is Quantity.MOVES else states
+        lasts = np.column_stack([seen_until(self.course, subjects, [k]) for k in sources])
+        found = (
+            self.at(quantity, np.minimum(times, lasts), discount).diagonal(axis1=1, axis2=2).copy()
+        )
+        for state in subjects.renewed:
+            share = share_of_stay_seen(self.course, subjects, state, self.course.far(subjects))
+            whole = self.at(quantity, times, discount)[:, 0] * share[:, None]
+            found = np.where(sources == state, np.minimum(found, whole), found)
+        return found[:, None]
 
     def until(self, endpoint: Hashable) -> tuple["StateOutlook", list[int]]:
         staying = self.course.graph.staying(endpoint)
@@ -213,6 +234,9 @@ class CurveOutlook:
                 )
                 found[rows, k] = (np.diff(some.at(edges)) * worth).sum(axis=1)
         return found
+
+    def within_data(self, quantity: Quantity, times: Floats, discount: float) -> Floats:
+        return self.at(quantity, np.minimum(times, self.forecast.observed.last[:, None]), discount)
 
     def until(self, endpoint: Hashable) -> tuple["CurveOutlook", list[int]]:
         return self, [0]

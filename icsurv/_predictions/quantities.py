@@ -65,7 +65,7 @@ def soon_reached(
 ) -> Floats:
     """The first of some ever longer steps from `low` at which a condition holds, or else `high`."""
     found = high.copy()
-    for step in span * 2.0 ** np.arange(-5, 20, 0.5):
+    for step in span * 2.0 ** np.r_[-5:3, 4, 6, 9, 14, 20]:
         if not (is_open := low + step < found).any():
             break
         found = np.where(is_open & reached(low + step), low + step, found)

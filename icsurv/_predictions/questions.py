@@ -1,6 +1,6 @@
 """The quantities of a table, each defined once from an `Outlook`."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,7 +50,7 @@ class Question:
     def linear(self, outlook: Outlook, times: Floats) -> Floats:
         """The quantity itself, or else the risk from which it follows, by row, time and label."""
         if self.amounts is not None:
-            return self.mean(_worth(outlook.spread(), times, self.amounts))
+            return self.mean(_worth(outlook.spread().at, times, self.amounts))
         if not self.of_endpoint:
             return self.mean(outlook.at(FOLLOWED[self.quantity], times))
         outlook, staying = outlook.until(self.endpoint)
@@ -87,13 +87,13 @@ class Question:
         sizes = replace(
             self.amounts, in_states=abs(self.amounts.in_states), of_moves=abs(self.amounts.of_moves)
         )
-        last = times.max(axis=-1, keepdims=True)
+        last, outlook = times.max(axis=-1, keepdims=True), outlook.spread()
         inside, total = (
-            self.mean(_worth(outlook.spread(), own, sizes))
-            for own in (np.minimum(last, outlook.seen_until), last)
+            self.mean(_worth(values, last, sizes)) for values in (outlook.within_data, outlook.at)
         )
-        share = 1 - np.divide(inside, total, out=np.ones(total.shape), where=total > 0).min()
-        return f" Up to {share:.1%} of the value accrues after time {outlook.seen_until:g}."
+        with np.errstate(invalid="ignore"):
+            share = 1 - np.divide(inside, total, out=np.ones(total.shape), where=total > 0).min()
+        return f" Up to {share:.1%} of the value rests on that."
 
     def bounds(
         self, outlook: Outlook, times: Floats, estimate: Floats, error: Floats, level: float
@@ -138,12 +138,17 @@ class Question:
         return times if self.weight is None else times[0]
 
 
-def _worth(outlook: Outlook, times: Floats, amounts: Amounts) -> Floats:
-    worth = np.zeros((len(outlook.start), times.shape[-1]))
-    for quantity, each in [(Quantity.TIME, amounts.in_states), (Quantity.MOVES, amounts.of_moves)]:
-        if each.any():  # and what is worth nothing may be endless
-            with np.errstate(invalid="ignore"):
-                worth += (
-                    outlook.at(quantity, times, amounts.discount)[..., each != 0] @ each[each != 0]
-                )
-    return worth[..., None]
+def _worth(
+    accrued: Callable[[Quantity, Floats, float], Floats], times: Floats, amounts: Amounts
+) -> Floats:
+    """From the times and the moves that have `accrued`, under a discount."""
+    parts = [(Quantity.TIME, amounts.in_states), (Quantity.MOVES, amounts.of_moves)]
+    if not any(each.any() for _, each in parts):
+        return np.zeros_like(accrued(Quantity.TIME, times, amounts.discount)[..., :1])
+    with np.errstate(invalid="ignore"):
+        worths = [
+            accrued(quantity, times, amounts.discount)[..., each != 0] @ each[each != 0]
+            for quantity, each in parts
+            if each.any()  # and what is worth nothing may be endless
+        ]
+        return np.sum(worths, axis=0)[..., None]

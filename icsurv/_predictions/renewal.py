@@ -27,11 +27,14 @@ _ONE_WAY, _RECURRENT = {2: -1 / 3, 4: 4 / 3}, {2: 1 / 3, 4: -2.0, 8: 8 / 3}
 _STEP, _NUDGE = 1e-6, 1e-3
 
 
-def _mesh(density: int) -> Floats:
-    """In spans of the data: ever shorter cells towards the start, and ever longer ones later."""
-    u = np.arange(60 * density) / density
+def _mesh(density: int, finer: float) -> Floats:
+    """In spans of the data: ever shorter cells towards the start, and ever longer ones later.
+
+    Cells grow in proportion to the time, from an eighth of the span over `finer` on.
+    """
+    u = np.arange(int(60 + 6 * np.log(finer)) * density) / density
     angle = u**3 / (u**2 + 4**2) / 6
-    return np.sinh(angle + (angle / 4) ** 3) / 8
+    return np.sinh(angle + ((angle - np.log(finer)).clip(0) / 4) ** 3) / (8 * finer)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,13 +42,13 @@ class Renewal(Occupancy):
     """The `reset` transitions have their knots, and any formula, in the time since entry.
 
     A subject entered its `state` at `start`, unless it has earlier `entries`. No rate runs before
-    `earliest`, and the data last for a `span`. A `nudge` stretches each time since `start` by that
-    share, and keeps its cells.
+    `earliest`, and most of the data lie in a `span`. Early cells are `finer` by some factor. A
+    `nudge` stretches each time since `start` by that share, and keeps its cells.
     """
 
-    reset: tuple[int, ...]
     earliest: float
     span: float
+    finer: float = 1.0
     entries: Entries | None = None
     nudge: float = 0.0
 
@@ -101,6 +104,18 @@ class Renewal(Occupancy):
             return super().at(times)
         if self.quantity is not Quantity.INTENSITIES and not self._moves.leaves.any():
             return Occupancy.at(replace(self, shapes=Shapes()), times)
+        if self.episodes is None and self.entries is None and len(self) > 1:
+            columns = (
+                self.Z,
+                self.stratum[:, None],
+                np.reshape(self.state, (-1, 1)),
+                self.start,
+                times,
+            )
+            keys = np.hstack([np.broadcast_to(own, (len(self), own.shape[-1])) for own in columns])
+            _, distinct, copy = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+            if len(distinct) < len(self):
+                return self.take(distinct).at(own_times(times, distinct))[copy.ravel()]
         found = np.empty((len(self), times.shape[-1], self._n_values))
         for rows in self._groups(times):
             found[rows] = self.take(rows)._of_stratum(own_times(times, rows))
@@ -152,7 +167,7 @@ class Renewal(Occupancy):
     def _groups(self, times: Floats) -> Iterator[Ints]:
         """A few subjects of one stratum at a time."""
         longest = (times - self.start).max(initial=0) / self.span
-        n_cells = _mesh(max(self._shares_of_meshes)).searchsorted(longest) + 40
+        n_cells = _mesh(max(self._shares_of_meshes), self.finer).searchsorted(longest) + 40
         size = max(2_000_000 // (n_cells * (n_cells + times.shape[-1]) * len(self.coef)), 1)
         for stratum in np.unique(self.stratum):
             rows = np.flatnonzero(self.stratum == stratum)
@@ -168,7 +183,9 @@ class Renewal(Occupancy):
         found = np.zeros((len(self), times.shape[-1], self._n_values))
         with np.errstate(over="ignore"):
             for density, share in self._shares_of_meshes.items():
-                cells = Cells.until(self.span * _mesh(density), start, elapsed, self.nudge)
+                cells = Cells.until(
+                    self.span * _mesh(density, self.finer), start, elapsed, self.nudge
+                )
                 found += share * self._on(cells)
         return self._after_waiting(found.clip(0), times)
 

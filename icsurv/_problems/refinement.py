@@ -26,8 +26,6 @@ _LEG = 8
 _EXACT, _ROUGH = 1e-6, 1e-2
 # The coarser of two rules has at least this many times the error of the finer.
 _OF_COARSER = 4
-# Errors of both signs count for their sizes over this.
-_CANCELLING = 3
 
 
 def climb_refining(
@@ -99,11 +97,10 @@ def _refine(objective: Objective, point: Point, allowed: float = 0.0) -> bool:
 def _error(point: Point, other: Point, resolution: Resolution) -> float:
     """Errors of opposite signs can cancel in the value, and still move the estimates."""
     error = abs(other.value - point.value)
-    terms = [getattr(getattr(own, "whole", own), "row_terms", None) for own in (point, other)]
-    if terms[0] is None or terms[1] is None or not resolution.is_rough:
+    plain, other_plain = (getattr(own, "whole", own) for own in (point, other))
+    if not (resolution.is_rough and hasattr(plain, "distance")):
         return error
-    with np.errstate(invalid="ignore"):  # at a point where some row has no chance
-        return max(error, float(np.abs(terms[0]() - terms[1]()).sum()) / _CANCELLING)
+    return max(error, float(plain.distance(other_plain)))
 
 
 def _at_level(objective: Objective, point: Point, resolution: Resolution, levels_up: int) -> Point:

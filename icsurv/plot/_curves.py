@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from icsurv._estimators.gate import (
 )
 from icsurv._estimators.one_event import forecast_of
 from icsurv._estimators.protocol import Can, Model, Outcome
+from icsurv._predictions.course import Course
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.functions import Prediction
 from icsurv._support.parameters import check_flag
@@ -148,6 +149,8 @@ def hazard_curves(
         As in `survival_curves`.
     endpoint : label or list of them, optional
         As in `survival_curves`. Without it, a model of several states has a curve per transition.
+        One on the reset clock is for a stay that begins at the earliest entry, or at 0 if you give
+        `times`.
 
     Returns
     -------
@@ -167,19 +170,15 @@ def hazard_curves(
     if has_states(fitted) and endpoint is None:
         states = fitted._course(X)
         rows = _one_each(names, len(states.subjects))
-        found = np.array(
-            (states if times is not None else states.unwarned()).rates(grid, level), ndmin=4
-        )
         ax = axes(ax, "Time", "Events per unit of time")
-        for h, name in enumerate(map(literal, states.graph.transition_names)):
-            last = states.observed(states.graph.pairs[h][0]).last if times is None else np.inf
+        for h, (name, found, last) in enumerate(
+            _transition_rates(states, grid, level, times is None)
+        ):
             if names is None:  # one entry and one colour for all the rows
                 colour = f"C{h}" if len(rows) > 1 else None
-                _draw_rows(ax, grid, found[..., h], last, [name, *rows[1:]], colour=colour)
+                _draw_rows(ax, grid, found, last, [name, *rows[1:]], colour=colour)
             else:
-                _draw_rows(
-                    ax, grid, found[..., h], last, [f"{name}, {row.lstrip()}" for row in names]
-                )
+                _draw_rows(ax, grid, found, last, [f"{name}, {row.lstrip()}" for row in names])
     else:
         forecast = forecast_of(fitted, X, endpoint)
         rows = _one_each(names, len(forecast.curves))
@@ -295,6 +294,26 @@ def draw_curves(
     colour = _draw_rows(ax, grid, found, last, _one_each(labels, len(forecast.curves)), band)
     frame(ax, *((first, stop) if times is None else grid[[0, -1]]))
     return colour
+
+
+def _transition_rates(
+    states: Course, grid: Floats, level: float | None, is_default: bool
+) -> Iterator[tuple[str, Floats, Floats | float]]:
+    """Each one's name, its curves and limits, and the time up to which they are drawn."""
+    subjects, graph = states.subjects, states.graph
+    lasts = [states.observed(state).last for state in range(len(graph.states))]
+    states = states.unwarned() if is_default else states
+    found = of_stays = np.array(states.rates(grid, level), ndmin=4)
+    entry = subjects.origin * is_default
+    if entry and subjects.renewed:
+        of_stays = np.array(states.rates((grid - entry).clip(0), level), ndmin=4)
+    for h, name in enumerate(map(literal, graph.transition_names)):
+        source = graph.pairs[h][0]
+        last = lasts[source] if is_default else np.inf
+        if subjects.is_on_own_clock(h):
+            yield name + f" (entered at {entry:.4g})" * bool(entry), of_stays[..., h], entry + last
+        else:
+            yield name, found[..., h], np.inf if source in subjects.renewed else last
 
 
 def _draw_rows(

@@ -92,18 +92,13 @@ def _any_states(table: pd.DataFrame, truth: Model, analysis: Model) -> tuple[pd.
         # Such an analysis takes the first absorbing state that is found for the end.
         is_end = table["state"].isin([graph.states[k] for k in np.flatnonzero(graph.absorbing)])
         table = table[is_end.groupby(table["subject"]).cumsum() == is_end]
-    if timed := [graph.states[k] for k in truth._examination().timed]:
-        # A simulated subject has just entered its first state.
-        is_entry = ~table["subject"].duplicated() & table["state"].isin(timed)
-        is_visit = table["state"].isin([graph.states[k] for k in np.flatnonzero(~exact)])
-        table = table.assign(observed=np.select([is_entry, is_visit], ["entry", "visit"], ""))
     return MultiStateSurv.from_visits(
         table,
         subject="subject",
         time="time",
         state="state",
         exact=bool(exact.all()) or [graph.states[k] for k in np.flatnonzero(exact)],
-        observed="observed" if timed else None,
+        observed="observed" if "observed" in table else None,
         certain="certain" if "certain" in table else None,
         prompted="prompted" if "prompted" in table else None,
     )

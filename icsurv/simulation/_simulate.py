@@ -93,6 +93,7 @@ def simulate(
         - For counts with deaths, ``death`` is 1 in a row at the time of each. A last row that is
           no visit has a missing count.
         - With test errors, ``certain`` marks a first state that is known, and so is not tested.
+        - On the reset clock, ``observed`` marks each first row as the entry to its state.
         - With informative visits, ``prompted`` marks those that were not scheduled.
         - Without `visits`, one event or counts have no row at the start. Each row covers the
           time since its own ``start``.
@@ -111,8 +112,8 @@ def simulate(
         )
         MultiStateSurv.from_visits(table, state="state", exact="dead", **names)
 
-    `PanelCounts` also takes ``death="death"``, and the last ``certain="certain"`` and
-    ``prompted="prompted"``, if those columns are there. A list of every event has exact times, so
+    `PanelCounts` also takes ``death="death"``, and the last ``certain="certain"``,
+    ``observed="observed"`` and ``prompted="prompted"``, if those columns are there. A list of every event has exact times, so
     read it by ``MultiStateSurv.from_visits(..., exact=True)``, or by ``IntervalSurv.from_episodes``
     with ``stop="time"``, and for counts ``repeated=True``.
 

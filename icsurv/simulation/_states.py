@@ -54,6 +54,12 @@ def draw_states(
                 tables = examination.by_row(X, found["subject"][tested], time[tested])
                 readings = tables[np.arange(len(tables)), state[tested]]
             state[tested] = _choose(readings, rng)
+        if (
+            examination.timed and some.visits is not None
+        ):  # a subject has just entered its first state
+            is_entry = (kind == _START) & np.isin(state, examination.timed)
+            is_visit = (kind != _END) & (kind != _MOVE) & ~examination.exact[state]
+            found["observed"] = np.select([is_entry, is_visit], ["entry", "visit"], "")
         if any(source == target for source, target in graph.pairs):
             found["prompted"] = kind == _PROMPTED
         batches.append(found)

@@ -54,7 +54,7 @@ class Remedies:
         if departure.is_reset:
             return (
                 f"The rate of {departure.move!r} changes with the time since the origin too. Add "
-                "that time, or age, as a covariate that changes; or give it a smooth rate."
+                "that time, or age, as a covariate that changes, or put it on the forward clock."
             )
         if "graph" in self.parameters:
             return (

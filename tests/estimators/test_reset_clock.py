@@ -3,18 +3,19 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from icsurv import IllnessDeathSieve, MultiStateIC, MultiStateSurv, simulation, stats
+from icsurv import IllnessDeathSieve, MultiStateIC, MultiStateSurv, plot, simulation, stats
 from icsurv._models.multi_state import webs
 from icsurv.datasets import make_illness_death
 from oracles import plain_clocks
 from oracles.differences import assert_derivatives
-from oracles.plain_clocks import RELAPSING, WeibullStays, relapsing_table
+from oracles.plain_clocks import ONE_WAY, RELAPSING, relapsing_table
+from oracles.plain_states import visit_table
 from tests.estimators.test_state_formulas import NAMES, ONWARD, assert_published, transplants
 
 PAIRS = RELAPSING.pairs
-ONE_WAY = WeibullStays([(0, 1), (0, 2), (1, 2)], [0.3, 0.05, 0.15], [1, 1, 2.2])
 
 
 def read(table, **options):
@@ -231,6 +232,56 @@ def test_the_checks_and_the_score_prefer_the_right_clock():
     assert "time_in_state" not in set(flags["check"])
     X, y = read(relapsing_table(600, seed=1, law=ONE_WAY, n_visits=6))
     assert reset.score(X, y) > forward.score(X, y)
+
+
+def test_the_checks_find_a_formula_of_the_wrong_form():
+    """Half of the stays end after about a year, and the others last for long."""
+    rng, n = np.random.default_rng(0), 500
+    stay = np.where(rng.random(n) < 0.5, rng.uniform(0.8, 1.4, n), rng.exponential(8, n))
+    times = np.column_stack([np.zeros(n), rng.exponential(2, n), stay]).cumsum(axis=1)
+    visits = np.pad(rng.uniform(0.4, 0.9, (n, 8)), [(0, 0), (1, 0)]).cumsum(axis=1)
+    table = visit_table(times, np.tile([0, 1, 2], (n, 1)), visits, ended=[2])
+    _, y = read(table, exact=(), covariates=[])
+    flags = stats.diagnose(weibull([(0, 1), (1, 2)]), None, y).query("flagged").set_index("check")
+    assert "smooth rate" in flags.loc["time_in_state", "remedy"]
+
+
+@pytest.mark.filterwarnings("ignore::icsurv.exceptions.ExtrapolationWarning")
+def test_assumed_rates_may_last_far_longer_than_the_stays():
+    """Death comes at one rate from both states, so survival is known."""
+    rates = {(0, 1): 0.2, (1, 0): lambda stay: 0.4 / np.sqrt(stay), (0, 2): 0.08, (1, 2): 0.08}
+    model = simulation.assume(MultiStateIC(clock="reset"), None, rates=rates, exact=2)
+    times = np.array([1, 10, 40])
+    assert_allclose(
+        model.predict_survival_function(times=times)[0], np.exp(-0.08 * times), atol=2e-3
+    )
+    table = simulation.simulate(
+        model, pd.DataFrame(index=range(300)), [1, 2, 3], state=1, random_state=0
+    )
+    y = MultiStateSurv.from_visits(
+        table, **NAMES | {"subject": "subject"}, exact=2, observed="observed"
+    )[1]
+    assert np.isfinite(model.score(None, y))
+
+
+def test_a_history_of_one_row_must_say_when_its_state_began(relapses):
+    model = relapses[0]
+    with pytest.warns(UserWarning, match="only one row"):
+        X, y = read(pd.DataFrame({"id": [0], "time": [2.0], "state": [1], "z": [0.0]}), exact=())
+    with pytest.raises(ValueError, match="time already spent in state 1"):
+        stats.predict_table(model, X, "state", [3], history=y)
+
+
+def test_on_the_age_scale_a_stay_is_drawn_and_judged_on_its_own_clock():
+    table = relapsing_table(200, law=ONE_WAY)
+    X, y = read(table.assign(time=table["time"] + 60 + table["id"] % 9))
+    model = weibull(ONE_WAY.pairs, baseline={(1, 2): "weibull"}, shared="z").fit(X, y)
+    line = plot.hazard_curves(model, X[:1], ax=Figure().subplots()).lines[2]
+    ages, rates = (own[50:] for own in line.get_data())
+    assert line.get_label() == "1 to 2 (entered at 60)"
+    assert_allclose(rates, model.predict_hazard_function(X[:1], times=ages - 60)[0, :, 2])
+    with pytest.warns(UserWarning, match="The time in the state reaches 65"):
+        model.predict_hazard_function(X[:1], times=[65])
 
 
 def test_a_first_row_may_be_the_entry_to_its_state():

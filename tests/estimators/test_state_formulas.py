@@ -1,6 +1,7 @@
 """Weibull and Gompertz rates in MultiStateIC, against published fits and plain integration."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,15 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 from sklearn.exceptions import ConvergenceWarning
 
-from icsurv import MultiStateIC, MultiStateSurv, ParametricIC, simulation, stats
+from icsurv import (
+    CoxPHIC,
+    IntervalSurv,
+    MultiStateIC,
+    MultiStateSurv,
+    ParametricIC,
+    simulation,
+    stats,
+)
 from icsurv.datasets import load_breast_cosmesis, load_heart_transplant_visits
 from icsurv.exceptions import ExtrapolationWarning
 from oracles import plain_clocks
@@ -249,14 +258,9 @@ def test_a_falling_gompertz_rate_leaves_some_who_never_move():
     assert model.predict_quantile(None, 0.8)[0, 0] == np.inf
 
 
-def test_a_lifetime_value_says_how_much_of_it_is_extrapolated(mixed):
+def test_a_sure_end_has_sure_limits(mixed):
     model, row = mixed
-    with pytest.warns(ExtrapolationWarning):
-        inside, total = model.predict_restricted_mean_times(row, [19.46, np.inf])[0, :, :3].sum(
-            axis=1
-        )
-    with pytest.warns(ExtrapolationWarning, match=f"{1 - inside / total:.1%} of the value"):
-        stats.predict_table(model, row, "value", np.inf, values={1: 1, 2: 1, 3: 1})
+    assert model.predict_lifetime(row, level=0.95)["lower"].iloc[-1] > 0.999
 
 
 def test_a_shape_that_the_data_cannot_tell_is_named():
@@ -272,3 +276,19 @@ def test_a_weibull_move_at_time_0_is_refused():
     y = MultiStateSurv.from_competing_risks([0, 1, 2], [0, 1, 3], ["a", "a", "a"])
     with pytest.raises(ValueError, match="after no time at all"):
         MultiStateIC(baseline="weibull").fit(None, y)
+
+
+@pytest.mark.parametrize("kind", [CoxPHIC, MultiStateIC])
+def test_the_share_past_the_data_is_that_of_the_rows_own_stratum(kind):
+    rng, end = np.random.default_rng(0), np.tile([1.0, 3.0], 500)
+    death = rng.weibull(1.5, 1000) * 3
+    left, right = np.minimum(death, end), np.where(death < end, death, np.inf)
+    y = MultiStateSurv.from_competing_risks(left, right, np.where(death < end, "dead", None))
+    X = pd.DataFrame({"end": end})
+    model = kind(baseline="weibull", strata="end")
+    model.fit(X, y if kind is MultiStateIC else IntervalSurv.from_arrays(left, right))
+    with warnings.catch_warnings(action="ignore"):
+        years = stats.predict_table(model, X[:1], "value", [1, 2.5], values={"event-free": 1})
+    share = 1 - years["estimate"][0] / years["estimate"][1]
+    with pytest.warns(ExtrapolationWarning, match=f"{share:.1%} of the value rests"):
+        stats.predict_table(model, X[:1], "value", [2.5], values={"event-free": 1})

@@ -11,6 +11,7 @@ from icsurv._baselines.tabulation import tabulate_rate
 from icsurv._design.encoding import terms
 from icsurv._design.regression import Design
 from icsurv._inference.record import Attributes
+from icsurv._models.multi_state.building import Fineness
 from icsurv._models.multi_state.graph import graph_of, read_pairs
 from icsurv._models.multi_state.observation import Probabilities
 from icsurv._models.multi_state.results import Findings
@@ -91,6 +92,7 @@ def assumed_attributes(
         "_encoding_": encoding,
         "_entry_": np.zeros(n_strata),
         "_findings_": Findings(values=values, free=errors.free, errors=np.empty(0)),
+        "_fineness_": Fineness(level=0, usual_gap=_shortest_stay(knots, pieces)),
         "_follow_up_": np.tile(np.concatenate([np.diff(own) for own in knots]), (n_strata, 1)),
         "_horizon_": horizon,
         "_rates_": np.tile(np.concatenate(pieces), n_strata),
@@ -184,3 +186,12 @@ def _horizon(graph: Graph, knots: list[Floats], pieces: list[Floats]) -> float:
             end = float(np.interp(min(3, 0.95 * levels[-1]), levels, times))
             ends[source] = min(end, ends.get(source, np.inf))
     return max(ends.values(), default=1.0)
+
+
+def _shortest_stay(knots: list[Floats], pieces: list[Floats]) -> float:
+    """The time in which the quickest move's cumulative rate reaches 1."""
+    levels = [
+        np.append(0, (rates * np.diff(own)).cumsum())
+        for own, rates in zip(knots, pieces, strict=True)
+    ]
+    return min(float(np.interp(1, own, times)) for own, times in zip(levels, knots, strict=True))

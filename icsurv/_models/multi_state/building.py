@@ -126,7 +126,7 @@ def build_likelihood(
         kind, cut = ResetLikelihood, lru_cache(2)(partial(routes.batches, stratum, n_slots))
         # Each pair of states that may be entered in one stretch makes an integral.
         n_integrals = float(weight[parts.subject] @ routes.entered.sum(axis=1) ** 2)
-        resolution = Resolution(_CELLS, n_integrals, _TOO_FAST, level, (1e-2, 4e-6), is_rough=True)
+        resolution = Resolution(_CELLS, n_integrals, _TOO_FAST, level, (1e-2, 7e-6), is_rough=True)
     elif clocks.formulas:
         resolution = Resolution(
             _PARTS, float(weight.sum()), _TOO_FAST, level, (5e-3, 5e-6), is_rough=True

@@ -54,12 +54,16 @@ def check_stays(
 ) -> None:
     """Refuse the histories that the reset clock cannot follow."""
     if reset:
-        _check_entries(rows, graph, observation, reset)
+        check_entries(rows, graph, observation, reset, among=rows.end > rows.start)
         _check_length(rows, Segments.cut(rows, np.array([0, np.inf]), episodes, observation, False))
 
 
-def _check_entries(
-    rows: StateRows, graph: Graph, observation: Observation, reset: tuple[int, ...]
+def check_entries(
+    rows: StateRows,
+    graph: Graph,
+    observation: Observation,
+    reset: tuple[int, ...],
+    among: Bools | bool = True,
 ) -> None:
     """Refuse subjects whose time in their first state is unknown, if a rate depends on it."""
     source, target = np.transpose(graph.pairs)
@@ -68,7 +72,7 @@ def _check_entries(
     from_zero = (states == 0) | ~np.isin(states, target)
     is_known = rows.marked(BEGAN)[rows.first, None] | ((rows.start == 0)[:, None] & from_zero)
     unknown = observation.possible[table_rows(rows)[rows.first]] & ~is_known
-    unknown &= np.isin(states, source[list(reset)]) & (rows.end > rows.start)[:, None]
+    unknown &= np.isin(states, source[list(reset)]) & np.reshape(among, (-1, 1))
     if not unknown.any():
         return
     state = int(unknown.sum(axis=0).argmax())

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from icsurv._baselines.knots import NO_CUTS, with_cuts
+from icsurv._baselines.rates import RateGrid
 from icsurv._checks.evidence import (
     Departure,
     Direction,
@@ -29,6 +30,8 @@ from icsurv._problems.mixture import FIRST_SIGMA
 from icsurv._typing import Floats, Ints
 
 _N_NODES = 15
+# Where a formula is cut for a check, in its spreads from its centre.
+_PARTS_OF_A_STAY = np.array([-0.6, 0.3, 1.0])
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,7 @@ class Inspection:
         for h, (a, knots) in enumerate(zip(sources, problem.knots, strict=True)):
             # A flexible rate follows the data on its own clock, and on no other.
             is_flexible, is_reset = len(knots) > 2 and h not in problem.formulas, h in problem.reset
-            stay = None if is_flexible and is_reset else stays.get(a)
+            stay = None if is_reset else stays.get(a)
             has_formula = is_reset or not is_flexible
             stretches.append(
                 Stretches(
@@ -157,6 +160,7 @@ class Inspection:
             )
         others, frailty = list(self._of_absent_moves(slopes, events)), None
         if in_full and problem.frailty is None:
+            others += self._of_durations(events)
             if isinstance(point, MarkovPoint):
                 others += successive_states(problem, point).departures()
             if any(stay is not None for stay in stays.values()):  # some move can follow another
@@ -186,6 +190,36 @@ class Inspection:
                 slope = totals(self._segments[0], slopes[h], n)
                 direction = Direction(f"{move[0]} to {move[1]}", slope, exits, only_rises=True)
                 yield Departure("missing_transition", [direction], move=move)
+
+    def _of_durations(self, events: Floats) -> Iterator[Departure]:
+        """A formula on the reset clock may be too high or too low in some part of a stay."""
+        problem = self.problem
+        shaped = [h for h in problem.reset if h in problem.formulas]
+        if not shaped:
+            return
+        knots = list(problem.knots)
+        for h in shaped:
+            formula = problem.formulas[h]
+            x = formula.spread * _PARTS_OF_A_STAY
+            cuts = formula.centre * np.exp(x) if formula.is_weibull else formula.centre + x
+            knots[h] = with_cuts(knots[h], cuts)
+        grid = RateGrid(knots)
+        parent = [
+            block.start + own.searchsorted(new[:-1], "right") - 1
+            for block, own, new in zip(problem.grid.blocks, problem.knots, knots, strict=True)
+        ]
+        rates = self.rates[problem.piece[:, np.concatenate(parent)]]
+        piece, n = np.arange(rates.size).reshape(rates.shape), len(problem.weight)
+        apart = replace(problem, knots=knots, piece=piece, weight=np.ones(n))
+        in_rates = apart.objective.at(self.coef, rates.ravel()).scores().terms
+        for h in shaped:
+            name, pieces = problem.graph.transition_names[h], piece[:, grid.blocks[h]].T
+            directions = [
+                Direction(name, in_rates[:, own] @ rates.ravel()[own], events[h]) for own in pieces
+            ]
+            yield Departure(
+                "time_in_state", directions, move=problem.graph.transitions[h], is_reset=True
+            )
 
     def _stay(self, state: int) -> Floats | None:
         """For each segment, the time for which the rows before it have shown this state."""

@@ -50,6 +50,9 @@ from icsurv._targets.order import same_order
 from icsurv._targets.state_rows import StateRows
 from icsurv._typing import Floats, Ints, Target
 
+# A study with more of its usual gaps than this may have stays that are far shorter than itself.
+_GAPS_IN_SPAN = 15
+
 
 class FittedStates(WithFrailty, StatePredictions):
     """The methods of `MultiStateIC` that need no further fit."""
@@ -134,8 +137,11 @@ class FittedStates(WithFrailty, StatePredictions):
         if self._frailty_ is not None:
             kind = partial(FrailOccupancy, law=self._law())
         elif self._on_reset_clock_:
-            span = self.unique_times_[-1] - first
-            kind = partial(Renewal, reset=self._on_reset_clock_, earliest=earliest, span=span)
+            span = (self._horizon_ if self._horizon_ > first else self.unique_times_[-1]) - first
+            finer = np.clip(span / (_GAPS_IN_SPAN * self._fineness_["usual_gap"]), 1, 1e6)
+            kind = partial(
+                Renewal, reset=self._on_reset_clock_, earliest=earliest, span=span, finer=finer
+            )
         return kind(
             grid,
             shapes=self._shapes(),

@@ -9,7 +9,7 @@ import numpy as np
 from icsurv._baselines.rates import RateGrid
 from icsurv._models.multi_state.building import Clocks, Fineness, build_likelihood
 from icsurv._models.multi_state.checks import check_histories
-from icsurv._models.multi_state.clocks import check_stays
+from icsurv._models.multi_state.clocks import check_entries, check_stays
 from icsurv._models.multi_state.decoding import with_blank_rows
 from icsurv._models.multi_state.findings import OddsEffects
 from icsurv._models.multi_state.graph import moves_between_rows
@@ -56,7 +56,7 @@ class Histories:
         if (moves.source == moves.target).any() and not rows.key["prompted"]:
             raise ValueError("The model has informative_visits, so y must be built with prompted.")
         check_histories(rows, graph, moves, observation)
-        check_stays(rows, graph, observation, _reset_of(course.subjects), course.subjects.episodes)
+        check_stays(rows, graph, observation, course.subjects.reset, course.subjects.episodes)
         return cls(rows, course, observation, fineness)
 
     @cached_property
@@ -73,7 +73,7 @@ class Histories:
             self.rows,
             subjects.graph,
             self.observation,
-            Clocks(subjects.grid, shapes.formulas, _reset_of(subjects), self.fineness),
+            Clocks(subjects.grid, shapes.formulas, subjects.reset, self.fineness),
             covariates=subjects.episodes or subjects.Z,
             stratum=subjects.stratum,
             piece=np.arange(subjects.rates.size).reshape(subjects.rates.shape),
@@ -173,6 +173,7 @@ class Histories:
         self, course: Course, frailties: tuple[Floats, Floats] | None = None
     ) -> StateOutlook:
         """From each subject's last row on. `frailties` holds values and chances, by node."""
+        check_entries(self.rows, course.graph, self.observation, course.subjects.reset)
         # A rate that was estimated as 0 must not make a new subject's history impossible.
         subjects = self.course.subjects
         subjects = replace(subjects, rates=subjects.rates.clip(1e-10 * subjects.rates.max()))
@@ -213,10 +214,6 @@ class Histories:
         found = self._onward(self._at_end(self.course.subjects, point, chances[rows.last]), times)
         found[rows.subject[places], which] = chances[places]
         return found
-
-
-def _reset_of(subjects: Occupancy) -> tuple[int, ...]:
-    return subjects.reset if isinstance(subjects, Renewal) else ()
 
 
 def shares_of_entered(

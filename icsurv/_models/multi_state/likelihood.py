@@ -149,6 +149,11 @@ class StatesPoint:
         """The transitions after the first `n_fitted` have a rate of 0, and count at `factor`."""
         raise NotImplementedError
 
+    def distance(self, other: "StatesPoint") -> float:
+        """The root of the weighted sum of the squared differences between their `terms`."""
+        with np.errstate(invalid="ignore"):  # where some subject has no chance
+            return float(np.sqrt(self._model.weight @ (self.terms - other.terms) ** 2))
+
     def row_terms(self) -> Floats:
         return self._model.weight * self.terms
 

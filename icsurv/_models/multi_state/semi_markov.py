@@ -144,7 +144,7 @@ class Flows:
     @property
     def size(self) -> int:
         """About how many values they hold."""
-        return 10 * sum(own.moving.size for flow in self._flows for own in flow.departures)
+        return 25 * sum(own.moving.size for flow in self._flows for own in flow.departures)
 
     @cached_property
     def met(self) -> list[Flow]:

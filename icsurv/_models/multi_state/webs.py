@@ -19,7 +19,7 @@ from icsurv._targets.state_rows import BEGAN, StateRows
 from icsurv._typing import Bools, Floats, Ints
 
 # A batch has up to this many links, or values of their derivatives. Webs of this many are kept.
-_LINKS, _VALUES, _MOST_KEPT = 400_000, 8_000_000, 20_000_000
+_LINKS, _VALUES, _MOST_KEPT = 200_000, 4_000_000, 3_000_000
 # In a segment a cohort stays, may move, may move just after it has entered, or moves at an instant.
 _STAYS, _MAY_MOVE, _IS_YOUNG, _MOVES = range(4)
 # Cells shrink by these powers towards the start and end of a stretch, where a rate may have a pole.
