@@ -55,6 +55,7 @@ deaths = partial(Study, "Counts and death")
 pointwise = partial(Study, "Steps without covariates", has_errors=False)
 bands = partial(Study, "Simultaneous bands", has_errors=False)
 derived = partial(Study, "Values, histories and functions")
+scores = partial(Study, "Scores of predictions")
 tests = partial(Study, "Tests")
 tables = partial(Study, "The table of checks", is_cautious=True)
 
@@ -174,6 +175,11 @@ STUDIES = [
     derived(DROPOUT, "Multi-state, recovery", 500, 200, ("values_of_moves",)),
     derived("An imperfect test", "Multi-state, hidden", 600, 200, ("after_imperfect_tests",)),
     derived(USUAL, "Mixture: Cox, gamma frailty", 400, 150, ("after_a_frail_history",)),
+    scores(SCHEDULE, "Illness-death, sieve", 500, 300, ("limits_of_scores",)),
+    scores(DROPOUT, "Illness-death, sieve", 500, 300, ("limits_of_scores",)),
+    scores(AGE, "Illness-death, sieve", 500, 300, ("limits_of_scores",)),
+    scores(USUAL, "Multi-state, recovery", 500, 300, ("limits_of_scores_with_recovery",)),
+    scores(USUAL, "Cox, sieve", 500, 300, ("limits_of_scores",)),
     pointwise(USUAL, "Turnbull", 300, 500, ("pointwise_limits",)),
     pointwise(ONCE, "Turnbull", 300, 500, ("pointwise_limits",)),
     pointwise(SCHEDULE, "Turnbull", 300, 300, ("pointwise_limits", "restricted_mean")),

@@ -21,6 +21,7 @@ for _module in (
     "deaths",
     "simulation",
     "tables",
+    "risks",
 ):
     import_module(f"benchmarks.truths.{_module}")  # which registers its questions
 

@@ -8,6 +8,7 @@ from icsurv.metrics._survival import (
     cumulative_dynamic_auc,
     integrated_brier_score,
     log_likelihood,
+    net_benefit,
 )
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "get_scorer",
     "integrated_brier_score",
     "log_likelihood",
+    "net_benefit",
     "panel_deviance",
     "panel_squared_error",
 ]

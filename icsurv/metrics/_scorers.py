@@ -28,6 +28,7 @@ from icsurv._predictions.curves import Curves
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.occupancy import Staying
 from icsurv._support.parameters import check_flag, check_option
+from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights
 from icsurv._targets.interval import require_events
@@ -35,8 +36,12 @@ from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target
 from icsurv._typing import Floats, Target
 from icsurv.metrics._concordance import concordance_index
+from icsurv.metrics._entries import Entries, States
+from icsurv.metrics._measures import benefit, brier
 from icsurv.metrics._panel import deviance, squared_error
-from icsurv.metrics._survival import brier_score, cumulative_dynamic_auc, integrated_brier_score
+from icsurv.metrics._predicted import Predicted
+from icsurv.metrics._statuses import Outcomes
+from icsurv.metrics._survival import areas, read_thresholds, trapezoid
 
 
 def get_scorer(
@@ -45,6 +50,8 @@ def get_scorer(
     times: ArrayLike | None = None,
     endpoint: Any = None,
     since_entry: bool = False,
+    state: States = None,
+    thresholds: ArrayLike | None = None,
 ) -> Callable[..., float]:
     """Return a metric in the form that ``scoring=`` takes in scikit-learn. Higher is better.
 
@@ -55,13 +62,13 @@ def get_scorer(
     ----------
     name : str
         ``"log_likelihood"``, which is the estimator's own ``score``, and ``"concordance_index"``
-        suit every model. ``"neg_brier_score"``, ``"neg_integrated_brier_score"`` and
-        ``"cumulative_dynamic_auc"`` are for one event and for several states, and
-        ``"neg_panel_deviance"`` and ``"neg_panel_squared_error"`` for panel counts.
+        suit every model. ``"neg_brier_score"``, ``"neg_integrated_brier_score"``,
+        ``"cumulative_dynamic_auc"`` and ``"net_benefit"`` are for one event and for several states,
+        and ``"neg_panel_deviance"`` and ``"neg_panel_squared_error"`` for panel counts.
     times : array-like, optional
         For the Brier scores and the AUC: the times to average or integrate over. By default they
         are 20 even steps from the 10% to the 90% quantile of the ends of the event intervals being
-        scored, which are the same for every model.
+        scored, which are the same for every model. The net benefit has no default.
     endpoint : label or list of them, optional
         The event to score on. For illness-death it is "progression_free", the default, or
         "overall"; those who enter progressed count only for the second. For `MultiStateIC` it is
@@ -69,6 +76,11 @@ def get_scorer(
     since_entry : bool, default=False
         For the Brier scores and the AUC: count the times from each subject's own entry. Use it on
         the age scale, where few subjects are under observation at any one age.
+    state : label or list of them, optional
+        In place of `endpoint`, score the risk of having entered this state, as in `brier_score`.
+        Each subject's prediction is from its own entry and first state.
+    thresholds : float or array-like, optional
+        For the net benefit, which needs them: the risks to average over.
 
     Returns
     -------
@@ -93,17 +105,34 @@ def get_scorer(
         raise ValueError(f"{option} is only for the Brier scores and the AUC, not for {name!r}.")
     if endpoint is not None and name not in (*_AT_TIMES, "concordance_index"):
         raise ValueError(f"endpoint does not apply to {name!r}.")
-    return _Scorer(name, None if times is None else read_times(times), endpoint, since_entry)
+    if state is not None and name not in _AT_TIMES:
+        raise ValueError(f"state does not apply to {name!r}. Use one of {list(_AT_TIMES)}.")
+    if name == "net_benefit" and (times is None or thresholds is None):
+        raise ValueError("The net benefit is of a decision, so give its times and thresholds.")
+    if name != "net_benefit" and thresholds is not None:
+        raise ValueError(f"thresholds is only for the net benefit, not for {name!r}.")
+    when = None if times is None else read_times(times)
+    cuts = None if thresholds is None else read_thresholds(thresholds)
+    return _Scorer(name, when, endpoint, since_entry, state, cuts)
 
 
 class _Scorer:
-    _since_entry = False  # for one that a stored search holds
+    # For one that a stored search holds.
+    _since_entry = False
+    _state: States = None
+    _thresholds: Floats | None = None
 
     def __init__(
-        self, name: str, times: Floats | None, endpoint: str | None, since_entry: bool
+        self,
+        name: str,
+        times: Floats | None,
+        endpoint: str | None,
+        since_entry: bool,
+        state: States,
+        thresholds: Floats | None,
     ) -> None:
         self._name, self._times, self._endpoint = name, times, endpoint
-        self._since_entry = since_entry
+        self._since_entry, self._state, self._thresholds = since_entry, state, thresholds
         self._weights: bool | str | None = True
 
     @same_order
@@ -126,8 +155,30 @@ class _Scorer:
         if name in _OF_COUNTS:
             return float(_OF_COUNTS[name](model, X, y, sample_weight))
         warn_of_spells_as_survival(model, "the score")
-        event = OneEvent.of(model, X, y, sample_weight, self._endpoint)
-        return _at_times(name, event, self._times, self._since_entry)
+        predicted = Predicted.of(model, X, y, sample_weight, self._endpoint, self._state)
+        with frugal():
+            return self._at_times(predicted)
+
+    def _at_times(self, predicted: Predicted) -> float:
+        event, name, times, since_entry = (
+            predicted.event,
+            self._name,
+            self._times,
+            self._since_entry,
+        )
+        if times is None:
+            times = _usual_times(event.outcomes, since_entry)
+            name = name if len(times) > 1 else name.replace("integrated_", "")
+        hazard = predicted.hazards(times, since_entry)
+        if name == "cumulative_dynamic_auc":
+            return float(areas(event, hazard, times, since_entry).values.mean())
+        if self._thresholds is not None:
+            measure = partial(benefit, thresholds=self._thresholds)
+            gains = event.score(measure, -np.expm1(-hazard), times, since_entry).values
+            return float(gains[:, : len(self._thresholds)].mean())
+        shares = trapezoid(times)[1] if "integrated" in name else None
+        errors = event.score(brier, np.exp(-hazard), times, since_entry).values
+        return -float(np.average(errors[:, 0], weights=shares))
 
     def __repr__(self) -> str:
         return f"get_scorer({self._name!r})"
@@ -164,25 +215,18 @@ def _concordance(
     return concordance_index(event.target, risk, event.weight)
 
 
-def _at_times(name: str, event: OneEvent, times: Floats | None, since_entry: bool) -> float:
-    y, weight = event.y, event.weight
-    origin = y["entry"] * since_entry
-    if times is None:
-        require_events(y)
-        ends, copies = event_ends(y, weight)
-        ends -= np.tile(origin[np.isfinite(y["right"])], 2)
-        first, last = np.quantile(ends, [0.1, 0.9], weights=copies, method="inverted_cdf")
-        times = np.unique(np.linspace(first, last, 21))
-        name = name if len(times) > 1 else name.replace("integrated_", "")
-    hazard = event.curves.at(origin[:, None] + times if since_entry else times)
-    # Every endpoint has become one event by now, or else a progression that a death can hide.
-    options: dict[str, Any] = {"since_entry": since_entry, "endpoint": "progression_free"}
-    if name == "cumulative_dynamic_auc":
-        areas = cumulative_dynamic_auc(event.target, hazard, times, weight, **options)
-        return float(areas.mean())
-    metric = brier_score if name == "neg_brier_score" else integrated_brier_score
-    scores = metric(event.target, np.exp(-hazard), times, weight, **options)
-    return -float(np.mean(scores))
+def _usual_times(outcomes: Outcomes, since_entry: bool) -> Floats:
+    y, weight = outcomes.y[outcomes.weight > 0], outcomes.weight[outcomes.weight > 0]
+    if isinstance(outcomes, Entries) and np.isinf(y["right"]).all():
+        raise ValueError(
+            "No row proves an entry to the state, so there are no usual times. Give times."
+        )
+    require_events(y)
+    ends, copies = event_ends(y, weight)
+    if not since_entry:
+        ends += np.tile(outcomes.entry[outcomes.weight > 0][np.isfinite(y["right"])], 2)
+    first, last = np.quantile(ends, [0.1, 0.9], weights=copies, method="inverted_cdf")
+    return np.unique(np.linspace(first, last, 21))
 
 
 def _deviance(model: Model, X: Any, y: Target, weight: Any) -> float:
@@ -202,5 +246,10 @@ def _of_row(curves: Curves, row: int, times: Any) -> Floats:
     return curves.take(np.array([row])).at(np.atleast_1d(times))[0]
 
 
-_AT_TIMES = ("neg_brier_score", "neg_integrated_brier_score", "cumulative_dynamic_auc")
+_AT_TIMES = (
+    "neg_brier_score",
+    "neg_integrated_brier_score",
+    "cumulative_dynamic_auc",
+    "net_benefit",
+)
 _OF_COUNTS = {"neg_panel_deviance": _deviance, "neg_panel_squared_error": _squared_error}

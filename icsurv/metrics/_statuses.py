@@ -4,9 +4,10 @@ The chances come from the outcomes alone, fitted within groups of subjects who h
 predictions and entered at similar times. All times here count from each subject's own entry.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -24,6 +25,28 @@ from icsurv._typing import Bools, Floats, Ints, Target
 # The share of the weight whose status may be extrapolated without a word.
 _FEW = 0.02
 _MOST_LEVELS, _MOST_ENTRY_GROUPS = 10, 4
+
+
+@dataclass(frozen=True)
+class Status:
+    """At one time: the chances of being event-`free`, and the `weight` of those who count.
+
+    `through_fit` takes the slopes of some scores in each chance, in columns. It gives each
+    subject's part in their errors by way of the working model.
+    """
+
+    free: Floats
+    weight: Floats
+    through_fit: Callable[[Floats], Floats] = np.zeros_like
+
+
+class WorkingModel(Protocol):
+    @property
+    def group(self) -> Ints:
+        """For each of its rows, the subjects with like predictions."""
+
+    def fill(self, status: Status, unknown: Bools, times: Floats, slopes: bool) -> Status:
+        """Put in the chances that are `unknown`, each at its own time."""
 
 
 @dataclass(frozen=True)
@@ -47,28 +70,28 @@ class Outcomes:
     def _followed(self) -> Floats:
         return last_seen(self.y) if self.states is None else last_examined(self.states)
 
+    @cached_property
+    def _ends(self) -> Floats:
+        return np.concatenate([[0], self.y["left"], self.y["right"]])
+
     def at(
-        self, predictions: Floats, times: Floats, since_entry: bool, alert: bool = True
-    ) -> Iterator[tuple[Floats, Floats]]:
-        """At each time: the chances of being event-free, and the weights of those who count."""
+        self, predictions: Floats, times: Floats, since_entry: bool, slopes: bool = False
+    ) -> Iterator[Status]:
+        """At each time. Limits need the `slopes`."""
         if not since_entry and times.min(initial=np.inf) < self.entry[self.weight > 0].min():
             raise ValueError(f"Nobody has entered by time {times.min():g}. Choose later times.")
-        y, fitted, doubts = self.y, None, []
-        ends = np.concatenate([[0], y["left"], y["right"]])
+        fitted, doubts = None, []
         for time, predicted in zip(times, predictions.T, strict=True):
-            own = tie_to(time - self.entry * (not since_entry), ends)
+            own = tie_to(time - self.entry * (not since_entry), self._ends)
             counted = (own >= 0) & (self.weight > 0)
             if (far := self._too_far(own, counted)).any():
                 counted &= ~far
                 doubts.append(self._say_left_out(time, far, counted))
-            status = (own < y["right"]).astype(float)
-            unknown = counted & (y["left"] < own) & (own < y["right"])
-            if unknown.any():
+            status = Status((own < self.y["right"]).astype(float), self.weight * counted)
+            if (unknown := counted & self._is_unknown(own)).any():
                 rows = np.flatnonzero(counted)
-                group = self._groups(predicted[rows], rows)
-                if fitted is None or not fitted.is_of(rows, group):
-                    fitted = _Fitted(self, rows, group)
-                status[unknown] = fitted.chances(unknown[rows], own[unknown])
+                fitted = self._working_model(rows, predicted[rows], fitted)
+                status, group = fitted.fill(status, unknown, own, slopes), fitted.group
                 last = np.zeros(group.max() + 1)
                 np.maximum.at(last, group, self._followed[rows])
                 guessed = self._is_open(own)[rows] & (own[rows] > (1 + STRATUM_SLACK) * last[group])
@@ -78,9 +101,19 @@ class Outcomes:
                         "of all with like predictions, so the score rests on an extrapolation. "
                         "Choose earlier times."
                     )
-            yield status, self.weight * counted
-        if doubts and alert:
+            yield status
+        if doubts:
             warn("score_past_data", doubts[0])
+
+    def _is_unknown(self, own: Floats) -> Bools:
+        return (self.y["left"] < own) & (own < self.y["right"])
+
+    def _working_model(self, rows: Ints, predicted: Floats, last: object) -> WorkingModel:
+        """That of some rows. The `last` one is kept if it will do."""
+        group = self._groups(predicted, rows)
+        if isinstance(last, _Fitted) and last.is_of(rows, group):
+            return last
+        return _Fitted(self, rows, group)
 
     def _is_open(self, own: Floats) -> Bools:
         """Mark those whose follow-up ended, with no event, before their time."""
@@ -126,7 +159,7 @@ class _Fitted:
     """Turnbull's estimate, or the illness-death rates, in each group of some rows."""
 
     def __init__(self, outcomes: Outcomes, rows: Ints, group: Ints) -> None:
-        self._rows, self._group, n_groups = rows, group, int(group.max()) + 1
+        self._rows, self.group, n_groups = rows, group, int(group.max()) + 1
         weight = outcomes.weight[rows]
         weight = weight * (outcomes.n_distinct(rows) / weight.sum())
         self._y, self._rates = outcomes.y[rows], []
@@ -144,13 +177,18 @@ class _Fitted:
             self._rates.append(own.rates(own.solve()))
 
     def is_of(self, rows: Ints, group: Ints) -> bool:
-        return np.array_equal(rows, self._rows) and np.array_equal(group, self._group)
+        return np.array_equal(rows, self._rows) and np.array_equal(group, self.group)
 
-    def chances(self, unknown: Bools, times: Floats) -> Floats:
+    def fill(self, status: Status, unknown: Bools, times: Floats, slopes: bool) -> Status:
+        free = status.free.copy()
+        free[unknown] = self._chances(unknown[self._rows], times[unknown])
+        return Status(free, status.weight)
+
+    def _chances(self, unknown: Bools, times: Floats) -> Floats:
         """For the chosen rows, each at a time that its interval holds."""
         if self._states is None:
             return _within(self._hazards.take(np.flatnonzero(unknown)), self._y[unknown], times)
-        seen, group, chances = self._states[unknown], self._group[unknown], np.empty(len(times))
+        seen, group, chances = self._states[unknown], self.group[unknown], np.empty(len(times))
         for k in np.unique(group):
             own, (grid, rates) = group == k, self._rates[k][0]
             chances[own] = chances_well(seen[own], times[own], grid, rates)

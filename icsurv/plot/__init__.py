@@ -3,7 +3,7 @@
 Every function draws on the Axes `ax`, or on a new figure if there is none, and returns the Axes.
 """
 
-from icsurv.plot._checks import calibration, cox_snell, observed_expected, risk_groups
+from icsurv.plot._checks import cox_snell, observed_expected, risk_groups
 from icsurv.plot._curves import (
     hazard_curves,
     mean_curves,
@@ -16,12 +16,14 @@ from icsurv.plot._effects import effect_curve, forest
 from icsurv.plot._graph import transition_graph
 from icsurv.plot._groups import survival_by_group
 from icsurv.plot._models import coefficient_path, sieve_scores
+from icsurv.plot._risks import calibration, decision_curve
 
 __all__ = [
     "calibration",
     "censoring_intervals",
     "coefficient_path",
     "cox_snell",
+    "decision_curve",
     "effect_curve",
     "forest",
     "hazard_curves",

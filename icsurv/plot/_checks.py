@@ -22,7 +22,7 @@ from icsurv._estimators.gate import (
 )
 from icsurv._estimators.one_event import risks_at_entry
 from icsurv._estimators.protocol import Model
-from icsurv._support.parameters import check_count, check_number
+from icsurv._support.parameters import check_count
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.illness_death import as_illness_death_target, last_examined
@@ -95,7 +95,7 @@ def risk_groups(
     whole = None if has_counts(fitted) else Agreement.of(fitted, X, y, sample_weight, endpoint)
     weight = as_weights(sample_weight, y)
     kept = np.flatnonzero(weight) if whole is None else whole.event.rows
-    groups = _cut(risk[kept], weight[kept], n_groups)
+    groups = cut(risk[kept], weight[kept], n_groups)
     ax = axes(ax, "Time", "Mean number of events" if whole is None else "Survival probability")
     for number, places in enumerate(groups, 1):
         if whole is None:
@@ -255,76 +255,7 @@ def _as_residuals(agreement: Agreement) -> Agreement:
     return replace(agreement, event=replace(event, y=y, states=states))
 
 
-@same_order
-def calibration(
-    model: BaseEstimator,
-    X: Any,
-    y: Target,
-    time: float,
-    *,
-    n_groups: int = 5,
-    endpoint: str | None = None,
-    level: float | None = 0.95,
-    sample_weight: ArrayLike | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw the observed against the predicted chance of the event by one time.
-
-    Subjects are grouped by their prediction, and each group's two chances are those of
-    `icsurv.stats.observed_expected`. A trajectory sets the group by its value at entry.
-
-    Parameters
-    ----------
-    model, X, y, endpoint, sample_weight, ax
-        As in `risk_groups`. Subjects that the fit has not seen give the fairest picture.
-    time : float
-    n_groups : int, default=5
-    level : float or None, default=0.95
-        Draw the limits of the observed chances at this level.
-
-    Returns
-    -------
-    ax : Axes
-
-    Examples
-    --------
-    >>> from icsurv import CoxPHIC, plot
-    >>> from icsurv.datasets import make_cox_aalen
-    >>> X, y = make_cox_aalen(1000, random_state=0)
-    >>> ax = plot.calibration(CoxPHIC().fit(X[:500], y[:500]), X[500:], y[500:], time=0.5)
-    """
-    model, X = unwrap(model, X)
-    fitted = require_model(model, "This picture")
-    check_number("time", time)
-    warn_of_dropped_weights(fitted, sample_weight, "the picture")
-    warn_of_spells_as_survival(fitted, "the picture")
-    whole, when = Agreement.of(fitted, X, y, sample_weight, endpoint), np.array([float(time)])
-    whole = whole.take(np.flatnonzero(whole.event.y["entry"] < time))
-    event = whole.event
-    if not len(event.rows):
-        raise ValueError(f"Nobody has entered by time {time:g}. Choose a later time.")
-    # The groups must depend neither on when a subject entered nor on what came later.
-    if event.y["entry"].any() or whole.has_trajectories:
-        risk = risks_at_entry(fitted, X, y)[event.rows]
-    else:
-        risk = event.curves.at(when)[:, 0]
-    ax = axes(ax, f"Predicted chance of the event by time {time:g}", "Observed chance")
-    points = []
-    for places in _cut(risk, event.weight, n_groups):
-        own = whole.take(places)
-        observed, expected = own.at(when)[0]
-        limits = [np.nan, np.nan] if level is None else own.limits(when, level)[:, 0]
-        points.append([expected, observed, *limits])
-    expected, observed, most, least = 1 - np.transpose(points)
-    colour = ax.plot(expected, observed, "o-")[0].get_color()
-    ax.vlines(expected, least, most, colors=colour)
-    top = min(1.1 * np.nanmax([expected, observed, most]), 1.02)
-    ax.plot([0, top], [0, top], color="0.5", linewidth=0.8)
-    ax.set(xlim=(0, top), ylim=(0, top))
-    return ax
-
-
-def _cut(risk: Floats, weight: Floats, n_groups: int) -> list[Ints]:
+def cut(risk: Floats, weight: Floats, n_groups: int) -> list[Ints]:
     """The rows of groups of about equal weight, in order, with equal risks together."""
     check_count("n_groups", n_groups, 1)
     group = rank_groups(risk, weight, n_groups)
