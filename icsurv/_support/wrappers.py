@@ -5,10 +5,14 @@ from __future__ import annotations
 from copy import copy
 from typing import Any
 
+from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from icsurv._typing import Floats
 
 
 def risk_scores(model: BaseEstimator, X: Any) -> Any:
@@ -103,3 +107,22 @@ def last_and_steps(estimator: BaseEstimator) -> tuple[BaseEstimator, list[BaseEs
         steps += [step for _, step in estimator.steps[:-1]]
         estimator = estimator[-1]
     return estimator, steps
+
+
+def weight_arguments(model: BaseEstimator, weight: Floats) -> dict[str, Floats]:
+    """The arguments that take any weights to the model's last step."""
+    if (weight == 1).all():
+        return {}
+    prefix = ""
+    while isinstance(model, Pipeline) or (hasattr(model, "cv") and hasattr(model, "estimator")):
+        if isinstance(model, Pipeline):
+            prefix, model = f"{prefix}{model.steps[-1][0]}__", model[-1]
+        else:
+            model = model.estimator
+    if not has_fit_parameter(model, "sample_weight"):
+        raise ValueError(f"{type(model).__name__} takes no sample_weight. Repeat the rows instead.")
+    return {
+        "sample_weight"
+        if get_config()["enable_metadata_routing"]
+        else f"{prefix}sample_weight": weight
+    }

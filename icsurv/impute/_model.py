@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
-from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, _safe_indexing, get_tags
-from sklearn.utils.validation import check_is_fitted, has_fit_parameter
+from sklearn.utils.validation import check_is_fitted
 
 from icsurv._baselines.curves import Baseline, Stratum
 from icsurv._baselines.generators import Generators
@@ -25,7 +23,7 @@ from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards
 from icsurv._support.parameters import check_option
-from icsurv._support.wrappers import innermost, risk_scores
+from icsurv._support.wrappers import innermost, risk_scores, weight_arguments
 from icsurv._typing import Floats
 from icsurv.impute._rules import midpoint, right_endpoint
 
@@ -91,7 +89,7 @@ class Imputed(MetaEstimatorMixin, SurvivalEstimator):
         )
         if len(y) < sample.n_given:
             X = _safe_indexing(X, sample.rows)
-        model.fit(X, imputed, **_weights(model, weight))
+        model.fit(X, imputed, **weight_arguments(model, weight))
         calibration = None
         if not _has_curves(innermost(model)[0]):
             risk = risk_scores(model, X)
@@ -150,25 +148,6 @@ class Imputed(MetaEstimatorMixin, SurvivalEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags = get_tags(self.estimator).input_tags
         return tags
-
-
-def _weights(model: BaseEstimator, weight: Floats) -> dict[str, Floats]:
-    """The arguments that take any weights to the model's last step."""
-    if (weight == 1).all():
-        return {}
-    prefix = ""
-    while isinstance(model, Pipeline) or (hasattr(model, "cv") and hasattr(model, "estimator")):
-        if isinstance(model, Pipeline):
-            prefix, model = f"{prefix}{model.steps[-1][0]}__", model[-1]
-        else:
-            model = model.estimator
-    if not has_fit_parameter(model, "sample_weight"):
-        raise ValueError(f"{type(model).__name__} takes no sample_weight. Repeat the rows instead.")
-    return {
-        "sample_weight"
-        if get_config()["enable_metadata_routing"]
-        else f"{prefix}sample_weight": weight
-    }
 
 
 def _has_curves(model: BaseEstimator) -> bool:
