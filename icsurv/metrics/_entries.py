@@ -17,7 +17,13 @@ from icsurv._design.pooling import rank_groups
 from icsurv._models.multi_state.checks import check_histories
 from icsurv._models.multi_state.estimator import MultiStateIC
 from icsurv._models.multi_state.first_entries import FirstEntries
-from icsurv._models.multi_state.graph import exact_states, graph_of, moves_between_rows, read_pairs
+from icsurv._models.multi_state.graph import (
+    exact_states,
+    graph_of,
+    moves_between_rows,
+    read_pairs,
+    visit_pairs,
+)
 from icsurv._models.multi_state.observation import Observation, Probabilities, allowed_states
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._support.alerts import recording
@@ -58,12 +64,9 @@ class Entries(Outcomes):
     @classmethod
     def read(cls, y: Target, weight: Floats, state: States, process: Process) -> "Entries":
         rows = read_histories(y)
-        process = replace(process, moves=read_pairs(process.moves, rows.key))
-        graph = graph_of(list(process.moves or ()))
-        targets = np.zeros(len(graph.states), dtype=bool)
-        targets[[graph.place(own) for own in (state if isinstance(state, list) else [state])]] = (
-            True
-        )
+        moves = read_pairs(process.moves, rows.key)
+        graph = graph_of(moves + (visit_pairs(moves, rows.key) if process.prompted else []))
+        targets = np.isin(np.arange(len(graph.states)), places_of(graph, state))
         errors = Probabilities.read(process.errors, graph, rows.key)
         observation = Observation(errors, allowed_states(rows, graph))
         check_histories(rows, graph, moves_between_rows(graph, rows.key), observation)
@@ -174,6 +177,12 @@ class _Rates:
             return influence
 
         return Status(free, status.weight, through_fit)
+
+
+def places_of(graph: Graph, state: States) -> list[int]:
+    if isinstance(state, list) and not state:
+        raise ValueError("state is an empty list. Name at least one state.")
+    return sorted({graph.place(own) for own in (state if isinstance(state, list) else [state])})
 
 
 def _normal_scores(values: Floats, weight: Floats) -> Floats:

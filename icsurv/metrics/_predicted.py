@@ -15,7 +15,7 @@ from icsurv._predictions.curves import Curves
 from icsurv._predictions.occupancy import Staying
 from icsurv._targets.columns import check_lengths
 from icsurv._typing import Floats, Ints, Target
-from icsurv.metrics._entries import Entries, Process, States
+from icsurv.metrics._entries import Entries, Process, States, places_of
 from icsurv.metrics._scoring import Event
 
 
@@ -92,5 +92,5 @@ def event_name(model: Model | None, endpoint: Hashable, state: States) -> str:
         staying = graph.staying(graph.checked if endpoint is None else endpoint)
         places = [k for k in range(len(graph.states)) if k not in staying]
     else:
-        places = [graph.place(own) for own in (state if isinstance(state, list) else [state])]
+        places = places_of(graph, state)
     return f"entering state {' or '.join(graph.state_names[k] for k in places)}"

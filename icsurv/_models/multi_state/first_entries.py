@@ -43,13 +43,14 @@ class FirstEntries:
 
     def influence(self, gradients: Floats) -> Floats:
         """Each subject's part in the errors of some estimates, whose gradients are columns."""
-        is_positive = self.point.increments > 0
-        free = np.append(np.ones(len(self.point.coef), dtype=bool), is_positive)
-        parts = self.point.curvature(is_positive)
-        information = np.block([[parts.top, parts.cross.T], [parts.cross, parts.block]])
-        scale = np.abs(information.diagonal()).clip(1e-300) ** -0.5
+        # A rate that was estimated as 0 is uncertain too. The curvature there may have either sign,
+        # so the products of the scores stand in for it.
+        scores, weight, n_coef = self._scores, self.problem.weight[:, None], len(self.point.coef)
+        information = scores.T @ (weight * scores)
+        information[:n_coef, :n_coef] += self.problem.penalty
+        scale = information.diagonal().clip(1e-300) ** -0.5
         inverse = scale[:, None] * pinvh(scale[:, None] * information * scale, rtol=1e-9) * scale
-        return self.problem.weight[:, None] * (self._scores[:, free] @ (inverse @ gradients[free]))
+        return weight * (scores @ (inverse @ gradients))
 
     @cached_property
     def _scores(self) -> Floats:
