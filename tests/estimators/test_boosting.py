@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.inspection import partial_dependence
 
 from icsurv import CoxPHIC, GradientBoostingIC, IllnessDeathSieve, IntervalSurv, ParametricIC
+from icsurv.datasets import make_cox_aalen
 from oracles.cohorts import cohort
 from oracles.designs import simulate
 from oracles.wide import visit
@@ -194,3 +195,15 @@ def test_small_values_split_and_tiny_ones_are_named():
     )
     with pytest.warns(UserWarning, match="'noise' of X has only tiny values"):
         GradientBoostingIC().fit(X.assign(noise=X["noise"] * 1e-40), y)
+
+
+def test_the_booster_takes_the_users_labels_and_explains_the_prediction():
+    X, y = make_cox_aalen(400, random_state=0)
+    X["z2"] = pd.Series(np.where(X["z2"], "treated", "control")).mask(X["z1"] > 0.8)
+    X["z1"] = X["z1"].mask(X["z1"] > 0.5)
+    model = GradientBoostingIC(max_iter=20, early_stopping=False)
+    assert not hasattr(model, "booster_")
+    labels = pd.Categorical(X["z2"].fillna("(missing)"), ["treated", "(missing)", "control"])
+    parts = model.fit(X, y).booster_.predict(X.assign(z2=labels), pred_contrib=True)
+    assert np.ptp(parts[:, X.columns.get_loc("z2")]) > 0.1
+    assert_allclose(parts.sum(axis=1), model.predict(X), atol=1e-12)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -28,6 +28,9 @@ from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_count, check_flag, check_number, check_share
 from icsurv._targets.columns import listing
 from icsurv._typing import Columns, Floats, Ints
+
+if TYPE_CHECKING:
+    from lightgbm import Booster
 
 _MOST_COPIES = 500_000
 
@@ -92,6 +95,10 @@ class GradientBoostingIC(Learner):
     feature_importances_ : ndarray of shape (n_features,)
         Each column's share of the gain from all splits. That favours columns with many values; for
         a held-out measure use scikit-learn's ``permutation_importance``.
+    booster_ : lightgbm.Booster
+        A copy of the trees, as SHAP's ``TreeExplainer`` takes them. They predict f from the columns
+        of X, less any of `strata` and `cluster`. Give each factor the dtype ``category``, with
+        ``"(missing)"`` for a missing level. A value that `predict` would warn of is not filled in.
     <<baseline>>
     unique_times_ : ndarray
         0, the jumps or knots of the baseline, and the last observed time.
@@ -314,6 +321,15 @@ class GradientBoostingIC(Learner):
                     "ordered factor as its codes."
                 )
         return [int(signs.get(j, 0)) for j in features["columns"]]
+
+    @property
+    def booster_(self) -> Booster:
+        check_is_fitted(self)
+        booster: Booster = lightgbm().Booster(model_str=self._trees_)
+        # LightGBM turns the labels in a data frame into the places that they have here.
+        levels = self._features_["levels"].values()
+        booster.pandas_categorical = [[*own, "(missing)"] for own in levels]
+        return booster
 
     def _predictor(self, table: Table, alert: bool) -> Floats:
         features = read_features(table, self._features_, np.arange(len(table)), alert)
