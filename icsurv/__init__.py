@@ -18,6 +18,7 @@ from icsurv._targets.interval import IntervalSurv
 from icsurv._targets.multi_state import MultiStateSurv
 from icsurv._targets.panel import PanelCounts
 from icsurv._targets.trajectory import Trajectory
+from icsurv.metrics._risk_at import RiskAt
 
 __version__ = "0.3.0"
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "PanelCountMean",
     "PanelCounts",
     "ParametricIC",
+    "RiskAt",
     "Trajectory",
     "TransformationIC",
     "Turnbull",

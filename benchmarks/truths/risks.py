@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks.truths.answers import LEVEL, Answer, question
+from benchmarks.truths.answers import LEVEL, Answer, has_covariates, has_times, question
 from benchmarks.truths.checks import axes
 from benchmarks.truths.laws import PROGRESSING
 from benchmarks.truths.models import MODELS
-from icsurv import metrics, plot
+from benchmarks.truths.predictions import curve_error
+from icsurv import RiskAt, metrics, plot
 
 _THRESHOLD = 0.25
 
@@ -104,3 +105,16 @@ def limits_of_scores(cell):
 )
 def limits_of_scores_with_recovery(cell):
     yield from _limits_of_scores(cell, state=1, graph=cell.law.pairs)
+
+
+@question(
+    "RiskAt", applies=lambda cell: has_times(cell) and has_covariates(cell) and not cell.start
+)
+def absolute_risk(cell):
+    """Of the one event, or of progression."""
+    has_states, time = cell.law.kind == "states", cell.times[0]
+    found = RiskAt(cell.fitted, time * cell.unit, state=1 if has_states else None).predict(
+        cell.rows
+    )
+    truth = (1 - cell.law.survival(cell.subject, time)) * (PROGRESSING if has_states else 1)
+    yield Answer.of(found[0], truth, curve_error(cell))

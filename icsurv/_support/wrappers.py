@@ -15,6 +15,15 @@ from sklearn.utils.validation import has_fit_parameter
 from icsurv._typing import Floats
 
 
+class View:
+    """A wrapper that changes only what its `estimator` predicts. That may come already fitted."""
+
+    estimator: BaseEstimator
+
+    def _viewed(self) -> BaseEstimator:
+        return vars(self).get("estimator_", self.estimator)
+
+
 def risk_scores(model: BaseEstimator, X: Any) -> Any:
     """Higher for earlier events, even if a scikit-survival model's `predict` is a time."""
     is_risk = getattr(innermost(model)[0], "_predict_risk_score", True)
@@ -38,7 +47,7 @@ def unwrap(estimator: BaseEstimator, X: Any = None) -> tuple[BaseEstimator, Any]
     Parameters
     ----------
     estimator : fitted estimator
-        Pipelines, searches, RFE and FrozenEstimators may be nested in any way.
+        Pipelines, searches, RFE, `RiskAt` and FrozenEstimators may be nested in any way.
     X : array-like or DataFrame, optional
         Rows in the form that `estimator` takes.
 
@@ -63,6 +72,8 @@ def unwrap(estimator: BaseEstimator, X: Any = None) -> tuple[BaseEstimator, Any]
     while True:
         if isinstance(estimator, FrozenEstimator):
             estimator = estimator.estimator
+        elif isinstance(estimator, View):
+            estimator = estimator._viewed()
         elif isinstance(estimator, Pipeline):
             if len(estimator) > 1 and X is not None:
                 X = estimator[:-1].transform(X)
@@ -86,6 +97,8 @@ def rewrap(estimator: BaseEstimator, model: BaseEstimator) -> BaseEstimator:
         return FrozenEstimator(rewrap(estimator.estimator, model))
     if isinstance(estimator, RFE):
         inside = "estimator_"
+    if isinstance(estimator, View):
+        inside = "estimator_" if hasattr(estimator, "estimator_") else "estimator"
     if not hasattr(estimator, inside):
         return model
     wrapper = copy(estimator)

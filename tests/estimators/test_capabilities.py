@@ -422,6 +422,7 @@ def test_the_table_is_complete():
     estimators = [
         name for name, kind in public.items() if isclass(kind) and issubclass(kind, BaseEstimator)
     ]
+    estimators.remove("RiskAt")  # which can do what the model inside it can
     assert set(TABLE) == {(label, name) for label in CAPABILITIES for name in estimators}
     assert set(TABLE.values()) == {"yes", ""}
 

@@ -28,6 +28,7 @@ from icsurv import (
     PanelCountMean,
     PanelCounts,
     ParametricIC,
+    RiskAt,
     Trajectory,
     TransformationIC,
     Turnbull,
@@ -55,6 +56,8 @@ STORED = Path(__file__).parents[1] / "stored"
 
 
 def outputs(model, X, y):
+    if isinstance(model, RiskAt):
+        return {"risk": model.predict(X)}
     if isinstance(model, PanelCountMean):
         X = X if model.n_features_in_ else None
         found = {"mean": model.predict_mean_function(X, times=[1, 5]), "score": model.score(X, y)}
@@ -292,7 +295,13 @@ def learned_models():
     return X, y, models
 
 
+def risk_models():
+    X, y, (model, *_) = illness_death_models()
+    return X, y, [RiskAt(model, 1), RiskAt(model, 1, state=1)]
+
+
 FAMILIES = {
+    "risks": risk_models,
     "learned": learned_models,
     "penalised": penalised_models,
     "wide": wide_models,

@@ -58,9 +58,10 @@ def test_positions_cannot_slide():
 @pytest.mark.parametrize("name", [name for name in ic.__all__ if hasattr(getattr(ic, name), "fit")])
 def test_methods_go_by_their_own_names(name):
     kind = getattr(ic, name)
+    model = kind(CoxPHIC(), 1) if kind is ic.RiskAt else kind()
     for method in dir(kind):
         if method.startswith(("predict", "summary", "score", "fit", "cumulative")):
-            assert pickle.loads(pickle.dumps(getattr(kind(), method))).__name__ == method
+            assert pickle.loads(pickle.dumps(getattr(model, method))).__name__ == method
 
 
 def test_a_sparse_column_with_a_large_offset_is_fitted_as_a_dense_one():

@@ -101,8 +101,8 @@ def test_the_slice_reaches_every_design_model_and_question():
 def test_the_grid_reaches_every_estimator_and_public_function():
     exported = [getattr(own, name) for own in (icsurv, icsurv.impute) for name in own.__all__]
     estimators = {own for own in exported if isclass(own) and issubclass(own, BaseEstimator)}
-    assert estimators <= {type(model.estimator) for model in MODELS.values()}
-    public = {
+    assert estimators - {icsurv.RiskAt} <= {type(model.estimator) for model in MODELS.values()}
+    public = {"RiskAt"} | {
         name
         for kind in estimators
         for name in dir(kind)
