@@ -19,6 +19,8 @@ from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._targets.state_rows import CERTAIN, STAYED, StateRows
 from icsurv._typing import Bools, Floats, Ints
 
+_MOST_LEVERAGE = 0.75
+
 
 @dataclass(frozen=True)
 class FirstEntries:
@@ -50,7 +52,10 @@ class FirstEntries:
         information[:n_coef, :n_coef] += self.problem.penalty
         scale = information.diagonal().clip(1e-300) ** -0.5
         inverse = scale[:, None] * pinvh(scale[:, None] * information * scale, rtol=1e-9) * scale
-        return weight * (scores @ (inverse @ gradients))
+        # As in a jackknife, a subject that a rate rests on has pulled its own score towards 0.
+        pulls = weight * (scores @ inverse)
+        leverage = (pulls * scores).sum(axis=1, keepdims=True).clip(0, _MOST_LEVERAGE)
+        return pulls @ gradients / (1 - leverage)
 
     @cached_property
     def _scores(self) -> Floats:
