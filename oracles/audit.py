@@ -6,11 +6,14 @@ does not help, and nor does scaling all of it. Of a smooth Λ, or one with a for
 scale is checked.
 """
 
+import warnings
+
 import numpy as np
 from scipy import stats
 from scipy.special import logsumexp, xlogy
 
 from icsurv import Trajectory, Turnbull
+from icsurv.exceptions import ExtrapolationWarning
 from oracles.plain_illness_death import fitted_rates
 
 # A smooth curve's log level has a prior of precision 1e-4, and no float has a logarithm over 745.
@@ -335,7 +338,8 @@ def illness_death_by_formulas(model, X, y, weight):
         times = np.vstack([clocks, row["entry"] + 0 * when])
         # A narrow window before each instant gives its rate, in a smooth curve's own piece.
         times = np.stack([times, times * (1 - 1e-7)])
-        levels = model.predict_cumulative_intensities(X[i : i + 1], times.ravel())[0]
+        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+            levels = model.predict_cumulative_intensities(X[i : i + 1], times.ravel())[0]
         (at_onset, at_end, at_last, at_entry), before = levels.reshape(2, 4, -1, 3).swapaxes(2, 3)
         rates = np.array([at_onset[0], at_end[1], at_last[2]]) - before[[0, 1, 2], [0, 1, 2]]
         hazards = np.vstack([(at_onset - at_entry)[:2], at_last[2] - (not reset) * at_onset[2]])

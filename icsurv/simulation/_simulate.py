@@ -113,9 +113,9 @@ def simulate(
         MultiStateSurv.from_visits(table, state="state", exact="dead", **names)
 
     `PanelCounts` also takes ``death="death"``, and the last ``certain="certain"``,
-    ``observed="observed"`` and ``prompted="prompted"``, if those columns are there. A list of every event has exact times, so
-    read it by ``MultiStateSurv.from_visits(..., exact=True)``, or by ``IntervalSurv.from_episodes``
-    with ``stop="time"``, and for counts ``repeated=True``.
+    ``observed="observed"`` and ``prompted="prompted"``, if those columns are there. A list of every
+    event has exact times, so read it by ``MultiStateSurv.from_visits(..., exact=True)``, or by
+    ``IntervalSurv.from_episodes`` with ``stop="time"``, and for counts ``repeated=True``.
 
     A simulation holds only what the fit does. A step baseline has its events at its jumps, and
     none after the last; a list of repeated ones spreads them over the time before each jump.

@@ -8,7 +8,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from icsurv import MultiStateIC, MultiStateSurv
-from oracles import awkward_states
+from oracles import awkward_clocks, awkward_states
 from oracles.audit_states import PlainFit
 from oracles.plain_states import paths, visit_table
 
@@ -39,6 +39,11 @@ def complaint(model, X, y):
 @pytest.mark.parametrize("seed", [*range(20), 200014, 300015, 300120, 300135, 300404])
 def test_a_random_graph_is_verified_or_explained(seed):
     assert awkward_states.judge(awkward_states.draw(seed), further_starts=0) != "stopped short"
+
+
+@pytest.mark.parametrize("seed", [11, 22, 30, 31, 48, 54, 61, 69, 75])
+def test_formulas_and_the_reset_clock_are_verified_or_explained(seed):
+    assert awkward_clocks.judge(awkward_clocks.draw(seed)) in ("verified", "no maximum")
 
 
 def test_the_audit_finds_a_false_maximum():
