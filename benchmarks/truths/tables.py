@@ -150,7 +150,7 @@ def after_an_unseen_relapse(cell):
         log_likelihoods(
             table[:n_rows],
             cell.law.pairs,
-            [True] * 4,
+            [True] * len(shapes),
             lambda h, ages: ages ** shapes[h],
             rates.repeat(n_rows, axis=0),
             [2],
