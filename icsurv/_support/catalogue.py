@@ -28,6 +28,7 @@ _CODES: dict[type[IcsurvWarning], list[str]] = {
         "missing_entry",
         "missing_last_rows",
         "no_events_before_death",
+        "no_events_before_leaving",
         "no_trees",
         "other_first_state",
         "progressed_at_zero",

@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._support.alerts import warn
+from icsurv._targets.last_counts import warn_of_low_last_counts
 from icsurv._targets.panel_rows import Deaths, Panel
 from icsurv._targets.suspects import warn_of_open_ends
 from icsurv._targets.tables import flag_column
 from icsurv._targets.times import merge_rounding
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Floats
-
-# So many events must be missing from the rows of deaths before their zeros are doubted.
-_MISSING_EVENTS = 15
 
 
 def read_with_deaths(
@@ -51,22 +48,7 @@ def read_with_deaths(
     )
     panel = Panel.read(seen, np.append(counts[counted], np.zeros(len(unseen))), cumulative)
     panel = panel.until(Deaths(end, np.bincount(subject[is_death], minlength=n) > 0), visits)
-    _warn_of_zeros_at_death(panel)
+    warn_of_low_last_counts(panel)
     rows = np.lexsort((is_death, visits.time, subject))
     warn_of_open_ends(subject[rows], visits.time[rows], ~counted[rows], is_death[rows], "count")
     return panel
-
-
-def _warn_of_zeros_at_death(panel: Panel) -> None:
-    """A 0 says that there was no event, where often nobody looked."""
-    at_death, gaps = panel.is_at_death, panel.time - panel.previous
-    rate = panel.new[~at_death].sum() / max(gaps[~at_death].sum(), 1e-300)
-    expected = rate * gaps[at_death].sum()
-    if expected >= _MISSING_EVENTS and not panel.new[at_death].any():
-        warn(
-            "no_events_before_death",
-            f"{at_death.sum():,} rows of deaths have a count, and none found a new event, where "
-            f"about {expected:,.0f} would be expected. That makes dying seem to prevent events. If "
-            "the events since the last visit were not counted, leave the count of those rows "
-            "missing.",
-        )

@@ -9,7 +9,7 @@ import pytest
 
 from icsurv import CoxPHIC, IllnessDeathSieve, PanelCountMean, PanelCounts
 from icsurv._targets.panel import as_panel
-from oracles.counts_and_death import NAMES, Trial
+from oracles.counts_and_death import NAMES, VISITS, Trial
 
 ROWS = [
     ("a", 1, 2, 0),
@@ -94,3 +94,38 @@ def test_deaths_that_are_followed_for_longer_than_survivors_draw_a_warning():
     early = table[(table["t"] <= 1) | table["dead"]]
     with pytest.warns(UserWarning, match="last row with a missing count"):
         PanelCounts.from_visits(early, **NAMES)
+
+
+def counted_at_death(trial, n=1000, until_next_visit=False):
+    """Each death has the count of its last gap."""
+    rng = np.random.default_rng(0)
+    frailty = rng.gamma(1 / trial.variance, trial.variance, n)
+    death = rng.exponential(size=n) / (trial.hazard * frailty**trial.power)
+    who, visit = np.nonzero(death[:, None] > VISITS - 0.5)
+    stop = np.minimum(VISITS[visit], death[who])
+    # The rate rises with time.
+    new = rng.poisson(trial.rate * frailty[who] * (stop**1.5 - (VISITS[visit] - 0.5) ** 1.5))
+    time = VISITS[visit] if until_next_visit else stop
+    return pd.DataFrame({"id": who, "t": time, "n": new, "dead": stop == death[who]})
+
+
+@pytest.mark.parametrize("power", [0, 1, 2])
+def test_counts_at_death_draw_a_warning_only_if_it_is_dated_at_the_next_visit(power):
+    PanelCounts.from_visits(counted_at_death(Trial(power)), **NAMES)
+    with pytest.warns(UserWarning, match="no_events_before_death"):
+        PanelCounts.from_visits(counted_at_death(Trial(power), until_next_visit=True), **NAMES)
+
+
+def test_a_few_events_at_death_do_not_hide_the_zeros():
+    table = Trial().table(np.random.default_rng(0), 300)
+    table.loc[table["dead"], "n"] = 1.0 * (np.arange(table["dead"].sum()) % 10 == 0)
+    with pytest.warns(UserWarning, match="no_events_before_death"):
+        PanelCounts.from_visits(table, **NAMES)
+
+
+def test_survivors_last_rows_entered_as_counts_of_zero_draw_a_warning():
+    table = Trial().table(np.random.default_rng(0), 300)
+    leaves = VISITS[1 + table["id"] % 5]
+    table = table[table["t"] <= leaves].assign(n=table["n"].mask(table["t"] == leaves, 0))
+    with pytest.warns(UserWarning, match="no_events_before_leaving"):
+        PanelCounts.from_visits(table, **NAMES)
