@@ -32,8 +32,15 @@ def refuse_endpoint(model: Model, endpoint: Hashable) -> None:
     if endpoint is not None and not has_states(model):
         raise ValueError(
             "endpoint is only for illness-death and other multi-state models, not "
-            f"{type(model).__name__}."
+            f"{type(model).__name__}.{where_death_is(model)}"
         )
+
+
+def where_death_is(model: Model) -> str:
+    """A sentence for whoever names an endpoint of counts with deaths; none for other fits."""
+    if not model._facts().has_deaths:
+        return ""
+    return " For its deaths, ask predict_table or marginal_contrast for the 'risk', without one."
 
 
 def risks_at_entry(model: BaseEstimator, X: Any, y: Target) -> Floats:

@@ -22,6 +22,7 @@ FOLLOWED = {
 }
 # Of counts with deaths. The dead cost nothing.
 ENDED_BY_DEATH = ("mean_until_death", "value")
+OF_DEATH = ("risk", "survival")
 OF_SURVIVAL = ("survival", "risk", "cumulative_hazard", "quantile")
 
 

@@ -76,7 +76,8 @@ def elapsed(moments: pd.Series, origin: pd.Series, names: tuple[Any, Any], unit:
     if (moments.dt.tz is None) != (origin.dt.tz is None):
         raise ValueError(f"{both} must both have a time zone, or neither. Use dt.tz_localize.")
     if unit is None:
-        raise ValueError(f"{both} hold dates. State the unit of time, as in unit='days'.")
+        dates = f"Column {names[0]!r} holds" if names[0] == names[1] else f"{both} hold"
+        raise ValueError(f"{dates} dates. State the unit of time, as in unit='days'.")
     if origin.dt.tz is not None and seconds_in(unit) >= seconds_in("days"):
         moments, origin = _on_the_clock(moments.dt.tz_convert(origin.dt.tz)), _on_the_clock(origin)
     return np.asarray((moments - origin) / pd.Timedelta(seconds=1) / seconds_in(unit), dtype=float)

@@ -122,8 +122,9 @@ class PanelCounts:
         entry : str, optional
             Delayed entry: events are counted from this time, as in `from_arrays`. Name a column,
             or give ``"first_visit"`` for the subject's first examination, or a number for
-            all. Without it, follow-up runs from the origin, and there is a warning if that seems
-            wrong.
+            all. Without it, follow-up runs from the origin. There is a warning only if the first
+            visits are late and found under a quarter of the events that later rates imply. A
+            shorter delay looks like a rate that rises, so do not rely on the warning.
         origin : str, optional
             Column that holds each subject's time zero. With it and `unit`, times may be dates.
         unit : str or timedelta, optional

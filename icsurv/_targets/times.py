@@ -112,6 +112,12 @@ def fields_of(y: Any) -> set[str]:
     return set(y.dtype.names or ()) if isinstance(y, np.ndarray) else set()
 
 
+def times_of_death(y: Target) -> str:
+    """The code that makes a target of one event from panel counts with deaths."""
+    entry = ", entry=y['entry']" if "entry" in fields_of(y) else ""
+    return f"IntervalSurv.from_arrays(y['end'], np.where(y['died'], y['end'], np.inf){entry})"
+
+
 def refuse_target(y: Any, builder: str) -> NoReturn:
     """Say that y is not the model's kind of target."""
     if "marks" in fields_of(y):
@@ -119,6 +125,12 @@ def refuse_target(y: Any, builder: str) -> NoReturn:
             "y must be a structured array of this model's targets, but it holds the histories of "
             "states that MultiStateSurv builds. Fit those with MultiStateIC, and compare fits by "
             f"its score. A target for this model comes from {builder}."
+        )
+    if fields_of(y) >= {"times", "counts", "end", "died"}:
+        raise ValueError(
+            "y must be a structured array of this model's targets, but it holds panel counts with "
+            "deaths. Fit those with PanelCountMean. To study the deaths alone, as one event, use "
+            f"{times_of_death(y)}."
         )
     found = f"an array with fields {y.dtype.names}" if fields_of(y) else type(y).__name__
     problem = (

@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator
 
 from icsurv._design.frames import as_table, column_label, model_rows
 from icsurv._estimators.gate import has_counts, has_states, require_deaths, require_model
-from icsurv._estimators.one_event import forecast_of
+from icsurv._estimators.one_event import forecast_of, refuse_endpoint
 from icsurv._estimators.protocol import Can, Model
 from icsurv._predictions.averages import Average, Averaging, average_curves
 from icsurv._predictions.functions import read_horizons
@@ -75,8 +75,9 @@ def marginal_contrast(
         One past the last observed time draws a warning. A restricted mean may run to ``inf``.
     measure : {"survival", "risk", "restricted_mean", "mean", "mean_until_death"}
         The default is survival, and the risk is 1 less that; with `state`, it is that of having
-        entered the state. Panel counts have only their ``"mean"``, which is then the default, and
-        with deaths the ``"mean_until_death"``.
+        entered the state. Panel counts have only their ``"mean"``, which the default then stands
+        for. With deaths, name one of ``"mean_until_death"``, the ``"risk"`` of death, and the
+        ``"mean"`` if nobody died. The table's heading then says which it is.
     level : float or None, default=0.95
         Confidence level. With None the limits are NaN.
     values : array-like, optional
@@ -161,7 +162,15 @@ def marginal_contrast(
         of_death = _tabulate(risks, level, True)
         result["risk_of_death"] = of_death["estimate"]
         result |= {f"death_{key}": own for key, own in of_death.items() if "difference" in key}
-    return pd.DataFrame(result, index)
+    heading = _heading(fitted, measure) if facts.has_deaths else None
+    return pd.DataFrame(result, index).rename_axis(columns=heading)
+
+
+def _heading(model: Model, measure: str) -> str:
+    """What a fit of counts and deaths has measured."""
+    if measure != "mean":
+        return "risk of death" if measure == "risk" else "mean until death"
+    return "mean if nobody died" if model._settings().roles.frailty else "mean at survivors' rates"
 
 
 @dataclass(frozen=True)
@@ -184,8 +193,14 @@ class _Measure:
         others = ["mean"] if counts else ["risk", "restricted_mean"]
         if measure == _UNTIL_DEATH:
             require_deaths(model, f"measure={measure!r}")
-        others += [_UNTIL_DEATH] * model._facts().has_deaths
-        check_option("measure", measure, ["survival", *others])
+        if not model._facts().has_deaths:
+            check_option("measure", measure, ["survival", *others])
+        elif measure not in (_UNTIL_DEATH, "risk", "mean"):
+            raise ValueError(
+                f"Counts with deaths have no measure {measure!r}, and no default. Pass "
+                "measure='mean_until_death' for the events that people do have, 'risk' for their "
+                "risk of death, or 'mean' for the events if nobody died."
+            )
         if state is not None and (not has_states(model) or endpoint is not None):
             raise ValueError("state must be one of a multi-state model's, in place of endpoint.")
         if start is not None:
@@ -208,6 +223,10 @@ class _Measure:
             return course.average(asked, self.start, [self.state])
         if has_states(self.model):
             found = self.model._course(X).average_survival(asked, self.start, self.endpoint)
+        elif self.counts and self.is_risk:
+            refuse_endpoint(self.model, self.endpoint)
+            hazards = self.model._mortality(X, start=self.start).hazards
+            found = average_curves(hazards, asked, counts=False)
         else:
             forecast = forecast_of(self.model, X, self.endpoint).given(self.start)
             if self.until_death:

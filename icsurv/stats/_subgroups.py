@@ -26,7 +26,7 @@ from icsurv._targets.order import check_order, same_order
 from icsurv._targets.spells import shares_of_subjects, stated_subjects
 from icsurv._targets.state_rows import holds_states
 from icsurv._targets.tables import as_frame, is_table, named_column, read_labels
-from icsurv._targets.times import fields_of
+from icsurv._targets.times import fields_of, times_of_death
 from icsurv._typing import Bools, Floats, Ints, Target
 from icsurv.stats._result import ResultTable, wald
 from icsurv.stats._rows import Contrasts
@@ -107,6 +107,11 @@ def subgroup_effects(
     weight = as_weights(sample_weight, table)
     treatment = Treatment.read(estimator, X, y, column, weight)
     model = treatment.model
+    if endpoint is not None and "died" in fields_of(y):
+        raise ValueError(
+            "Counts with deaths take no endpoint, and the table is of their events. For the "
+            f"deaths, use CoxPHIC on {times_of_death(y)}."
+        )
     if endpoint is not None and (endpoint != "progression_free" or not has_states(model)):
         raise ValueError(
             "endpoint must be 'progression_free', and is only for a model of states. For overall "

@@ -13,13 +13,13 @@ from sklearn.base import BaseEstimator
 from icsurv._estimators.gate import has_states, read_level, require_deaths, require_model
 from icsurv._estimators.protocol import Model
 from icsurv._predictions.functions import check_size, read_shares, read_start
-from icsurv._predictions.questions import ENDED_BY_DEATH, FOLLOWED, OF_SURVIVAL, Question
+from icsurv._predictions.questions import ENDED_BY_DEATH, FOLLOWED, OF_DEATH, OF_SURVIVAL, Question
 from icsurv._support.alerts import once_each
 from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_flag, check_option
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
-from icsurv._targets.columns import as_weights, listing
+from icsurv._targets.columns import as_weights
 from icsurv._targets.order import same_order
 from icsurv._typing import Bools, Floats, Target
 from icsurv.stats._population import population_shares
@@ -64,6 +64,7 @@ def predict_table(
         Trajectories in it are followed.
     quantity : str
         - ``"survival"``, ``"risk"``: the chance of not having reached the endpoint, or of having.
+          For counts with deaths, that is death.
         - ``"cumulative_hazard"``: minus the logarithm of that survival.
         - ``"quantile"``: the time by which that risk is `q`.
         - ``"hazard"``: the rate of each transition, or of an `endpoint` that is named.
@@ -78,8 +79,9 @@ def predict_table(
         - ``"value"``: the mean total of the `values`. Counts with deaths have theirs until death.
     times : array-like of shape (n_times,) or (n_samples, n_times), optional
         Since the origin. A row of them for each subject suits those who start at different times,
-        as in ``ages[:, None] + [5, 10]``. They may be ``inf``, except for a hazard or for counts
-        until death. Curves have the model's ``unique_times_`` by default.
+        as in ``ages[:, None] + [5, 10]``. They may be ``inf``, except for a hazard or for what
+        depends on the deaths that end counts.
+        Curves have the model's ``unique_times_`` by default.
     start : float or array-like of shape (n_samples,), optional
         The time from which everything counts. By default it is the earliest entry.
     state : label, array-like of shape (n_samples,), dict or DataFrame, optional
@@ -146,6 +148,11 @@ def predict_table(
         simultaneous=simultaneous and quantity in ("quantile", "sojourn"),
     )
     if endpoint is not None and not has_states(fitted):
+        if fitted._facts().has_deaths:
+            raise ValueError(
+                "Counts with deaths take no endpoint. Leave it out: their 'risk' and 'survival' "
+                "are those of death, and the other quantities are of the counted events."
+            )
         raise ValueError(f"{type(inner).__name__} has only one kind of event. Leave out endpoint.")
     if history is not None and not (start is None and state is None):
         raise ValueError("history gives each row its start and state. Leave those out.")
@@ -195,11 +202,11 @@ def _check_quantity(quantity: str, labels: Labels, model: Model) -> None:
     check_option("quantity", quantity, _QUANTITIES)
     if quantity == _UNTIL_DEATH:
         require_deaths(model, f"quantity={quantity!r}")
-    elif not labels.states and quantity not in _OF_COUNTS:
-        others = _OF_COUNTS + (_UNTIL_DEATH,) * model._facts().has_deaths
+    others = _OF_COUNTS + (_UNTIL_DEATH, *OF_DEATH) * model._facts().has_deaths
+    if not labels.states and quantity not in others:
         raise ValueError(
             f"This {type(model).__name__} is of counts or repeated events, which have no "
-            f"{quantity!r}. Use one of {listing(others)}."
+            f"{quantity!r}. Use one of {', '.join(map(repr, others))}."
         )
 
 
@@ -236,8 +243,15 @@ def _read_points(
     if quantity == "sojourn":
         return np.full(1, np.inf)
     if times is not None:
-        ends = quantity in ENDED_BY_DEATH and model._facts().has_deaths
-        return read_own_times(times, subjects.n_rows, not (ends or quantity == "hazard"))
+        points = read_own_times(times, subjects.n_rows, quantity != "hazard")
+        needs_deaths = quantity in (*ENDED_BY_DEATH, *OF_DEATH) and model._facts().has_deaths
+        if needs_deaths and np.isinf(points).any():
+            raise ValueError(
+                "times cannot be infinite for counts with deaths. For a whole lifetime, fit "
+                "baseline='weibull' or 'gompertz', and give later and later times until the "
+                "estimate stops growing."
+            )
+        return points
     if quantity in ("value", "restricted_mean") or subjects.history is not None:
         raise ValueError(f"This {quantity!r} needs times: the horizons, counted from the origin.")
     facts = model._facts()

@@ -18,7 +18,7 @@ from icsurv._predictions.functions import Prediction, read_start
 from icsurv._predictions.lifetimes import sojourns
 from icsurv._predictions.limits import limits
 from icsurv._predictions.outlook import CurveOutlook, Outlook, StateOutlook, shares_of
-from icsurv._predictions.questions import ENDED_BY_DEATH, FOLLOWED, OF_SURVIVAL, Question
+from icsurv._predictions.questions import ENDED_BY_DEATH, FOLLOWED, OF_DEATH, OF_SURVIVAL, Question
 from icsurv._predictions.until_death import Mortality
 from icsurv._targets.columns import refuse_rows
 from icsurv._typing import Floats, Target
@@ -63,6 +63,9 @@ class Subjects:
     def outlook(self, model: Model, question: Question) -> Outlook:
         if question.quantity in ENDED_BY_DEATH and model._facts().has_deaths:
             return CurveOutlook.of(self.mortality(model).counts, 1.0, counts=True)
+        if question.quantity in OF_DEATH and model._facts().has_deaths:
+            mortality = self.mortality(model)
+            return CurveOutlook.of(mortality.hazards, 1.0 - mortality.dead, counts=False)
         if self.history is not None:
             return model._after(self.X, self.history)
         if not has_states(model):
@@ -165,6 +168,8 @@ def _of_one_curve(
     X, quantity, start = subjects.X, question.quantity, subjects.start
     if quantity == "hazard":
         return model._forecast(X).rates(points, level)
+    if quantity in OF_DEATH and model._facts().has_deaths:
+        return subjects.mortality(model).hazards.predict(True, points, level, survival=False)
     if not subjects.labels.states:
         if np.isinf(points).any():
             return None

@@ -62,20 +62,21 @@ def proportional_hazards_test(
     """
     model, X = unwrap(model, X)
     checked = require_model(model, "The test", Can.PROPORTIONAL_HAZARDS, fitted=False)
+    has_periods = "time_effects" in model.get_params()
+    instead = (
+        "Compare the periods of time_effects instead."
+        if has_periods
+        else "Use stats.diagnose on the fit, which checks whether each effect changes with time."
+    )
     if checked._settings().roles.frailty:
-        raise ValueError(
-            "The test does not take a frailty. Compare the periods of time_effects instead."
-        )
+        raise ValueError(f"The test does not take a frailty. {instead}")
     fitted, solved = refit_on_sieve(checked, X, y, sample_weight)
     problem, variance, table = solved.problem, solved.variance, fitted._coefficients()
     in_own_units = np.linalg.inv(solved.basis[:, : len(solved.basis)])
     changing = table.groups[_changes(solved, in_own_units)[table.places]]
     tested, statistics = table.groups.unique().difference(changing, sort=False), {}
     if not len(tested):
-        raise ValueError(
-            "The model has no column that is fixed in time to test. Compare the periods of "
-            "time_effects instead."
-        )
+        raise ValueError(f"The model has no column that is fixed in time to test. {instead}")
     is_trusted = not variance.is_sandwich and problem.trusts_information()
     times, transition = problem.cells()
     for name in tested:

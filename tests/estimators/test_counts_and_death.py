@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy.special import logit
 from sklearn.model_selection import cross_val_score
 
 from icsurv import (
@@ -378,3 +379,53 @@ def test_the_audit_finds_a_false_maximum():
     assert awkward_deaths.judge(case) == "verified"
     moved = stats.with_parameters(case.model, {"z: death": case.model.death_coef_[0] + 0.1})
     assert awkward_deaths.rise(replace(case, model=moved)) > 1e-3
+
+
+def test_a_contrast_with_deaths_needs_its_measure_and_says_which_it_is():
+    model, X, y = fitted()
+    with pytest.raises(ValueError, match="no measure 'survival'"):
+        stats.marginal_contrast(model, ARMS, "arm", times=[2])
+    headings = {"mean": "mean if nobody died", UNTIL: "mean until death", "risk": "risk of death"}
+    for measure, heading in headings.items():
+        table = stats.marginal_contrast(model, ARMS, "arm", times=[2], measure=measure)
+        assert table.columns.name == heading
+    plain = PanelCountMean(baseline="sieve").fit(X, counts_alone(y))
+    table = stats.marginal_contrast(plain, ARMS, "arm", times=[2], measure="survival")
+    assert_allclose(table["estimate"], plain.predict_mean_function(ARMS, times=[2])[:, 0])
+
+
+def test_each_arm_has_its_risk_of_death_with_limits():
+    table = stats.predict_table(assumed(), ARMS, "risk", [2.3])
+    assert_allclose(table["estimate"], TRIAL.risk(np.arange(2), 2.3), rtol=1e-7)
+    (model, X, y), ends = fitted(), ["estimate", "lower", "upper"]
+    by_differences = stats.predict_table(model, ARMS, "risk", [[2], [2]], level=0.95)[ends]
+    contrast = stats.marginal_contrast(model, ARMS, "arm", times=[2], measure="risk")
+    assert_allclose(contrast[ends], by_differences, rtol=1e-3)
+    # Those limits are symmetric in the log odds, and a single row's in the log cumulative hazard.
+    risk, lower, upper = by_differences.to_numpy().T
+    width = (logit(upper) - logit(lower)) * risk * (1 - risk)
+    table = stats.predict_table(model, ARMS, "risk", [2], level=0.95)[ends]
+    hazard, lower, upper = -np.log1p(-table.to_numpy().T)
+    assert_allclose(np.log(upper / lower) * hazard * np.exp(-hazard), width, rtol=1e-3)
+    alive = stats.predict_table(model, X[:8], "survival", [3], history=y[:8])
+    beside = stats.predict_table(model, X[:8], UNTIL, [3], history=y[:8])
+    assert_allclose(1 - alive["estimate"], beside["risk_of_death"])
+
+
+def test_refusals_give_a_remedy_that_works():
+    model, X, y = fitted()
+    for call in [
+        lambda: CoxPHIC().fit(X, y),
+        lambda: stats.group_table(y, X["arm"]),
+        lambda: stats.logrank_test(y, X["arm"]),
+        lambda: stats.subgroup_effects(model, X, y, "arm", X.index % 3, endpoint="death"),
+    ]:
+        with pytest.raises(ValueError, match="ounts with deaths") as caught:
+            call()
+        code = "IntervalSurv" + str(caught.value).partition("IntervalSurv")[2].removesuffix(".")
+        deaths = eval(code, {"IntervalSurv": IntervalSurv, "np": np, "y": y})
+        assert (np.isfinite(deaths["right"]) == y["died"]).all()
+    with pytest.raises(ValueError, match=r"stats\.diagnose"):
+        stats.proportional_hazards_test(model, X, y)
+    with pytest.raises(ValueError, match="'risk' and 'survival' are those of death"):
+        stats.predict_table(model, X, "hazard", [1], endpoint="death")
