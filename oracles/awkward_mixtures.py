@@ -43,7 +43,10 @@ def delays(rng, z, unit):
     ends = np.array([0 * width, width, opens, opens + gap]) * unit
     other = rng.spawn(1)[0]
     growth = pick(other, 0, 0, 1e-9, 0.2, -0.2, 3, -3) * pick(other, 1, other.normal(size=n))
-    return IntervalSurv.from_windows(*ends, deadline=deadline * unit, growth=growth / unit)
+    y = IntervalSurv.from_windows(*ends, deadline=deadline * unit, growth=growth / unit / 100)
+    if np.any(growth):  # steeper than the builder allows in most of a list's rows
+        y["growth"] = growth / unit
+    return y
 
 
 def draw(seed):

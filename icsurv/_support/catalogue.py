@@ -25,6 +25,7 @@ _CODES: dict[type[IcsurvWarning], list[str]] = {
         "events_at_zero",
         "far_times",
         "fractional_weights",
+        "missing_deadline",
         "missing_entry",
         "missing_last_rows",
         "no_events_before_death",

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from icsurv._targets.calendar import as_moments, elapsed
 from icsurv._targets.columns import check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
-from icsurv._targets.epidemic_curve import warn_of_growth
-from icsurv._targets.origins import UNSTATED, read_growth
+from icsurv._targets.epidemic_curve import check_calendar
+from icsurv._targets.origins import UNSTATED, read_growth, refuse_absurd_growth
 from icsurv._targets.tables import as_series
 from icsurv._targets.times import build_target, fields_of, merge_rounding
 from icsurv._typing import Floats, Target
@@ -82,7 +82,7 @@ def read_windows(ends: dict[str, ArrayLike | None], growth: ArrayLike, unit: Uni
     for name, own in moments.items():
         since[name] = (
             np.full(len(own), np.nan)
-            if own.isna().all()
+            if own.isna().all() or (name == "deadline" and own.isin([np.inf]).all())
             else elapsed(own, origin, (name, "origin_left"), unit)
         )
     width, opens = since["origin_right"], np.fmax(since["event_left"], 0)
@@ -117,10 +117,13 @@ def read_windows(ends: dict[str, ArrayLike | None], growth: ArrayLike, unit: Uni
     )
     fields = {"left": np.maximum(opens - width, 0), "right": closes, "entry": 0 * width}
     if (rates := read_growth(growth, width)).any():
+        refuse_absurd_growth(rates, width, unit)
         fields["growth"] = rates
     y = build_target(**fields, opens=opens, width=width)
     y = with_deadline(y, since.get("deadline", np.full(len(y), np.inf)))
-    if growth is UNSTATED and len(y):
+    has_deadline, has_growth = "deadline" in given, growth is not UNSTATED
+    if len(y) and (not has_growth or (rates.max() > 0 and not has_deadline)):
         first = origin.take(np.zeros(len(y), dtype=int)).reset_index(drop=True)
-        warn_of_growth(y, elapsed(origin, first, ("origin_left", "origin_left"), unit))
+        start = elapsed(origin, first, ("origin_left", "origin_left"), unit)
+        check_calendar(y, start, has_deadline, has_growth)
     return y

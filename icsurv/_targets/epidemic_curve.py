@@ -1,4 +1,4 @@
-"""What the windows' places on the calendar say of growth, when none was stated.
+"""What the windows' places on the calendar say of growth or a deadline that was not stated.
 
 A target keeps no calendar, so the builder looks, before any distribution has been chosen. The
 windows make an epidemic curve, in which each row also stands for those that its deadline hid. The
@@ -21,9 +21,11 @@ _LEAST_CHANCE = 0.05
 # The shift must be this many of its own standard errors, or a flat epidemic would often show one.
 _SURE = 3
 _N_RESAMPLES, _MOST_RESAMPLED = 60, 3000
-_CUT_OFF = (
-    " A list of only the events that had come by some date also seems to decline: if this is one, "
-    "give that date as the deadline instead."
+# A list stops dead if its last stretch has this many events, and this share of its busiest one's.
+_FEWEST_AT_END, _SHARE_AT_END = 10, 0.5
+_GIVE_DEADLINE = (
+    "If the list holds only the events that had come by some date, give that date as the deadline, "
+    "or the long delays are missed."
 )
 
 
@@ -150,15 +152,42 @@ class _LineList:
         return np.std(found, axis=0, ddof=1) * np.sqrt(size / n)
 
     @property
+    def stops_dead(self) -> bool:
+        """However suddenly origins stop, the spread of the delays makes the events tail off."""
+        spread = np.diff(np.quantile(self._from_middle("right"), [0.25, 0.75])).item()
+        if np.median(self.y["right"] - self.y["opens"]) > spread or spread == 0:
+            return False  # the events' windows are too wide to show a tail
+        # The origins' windows widen that spread, but not the tail.
+        stretch = np.sqrt(max(spread**2 - np.mean(self.y["width"] ** 2) / 3, 0)) / 2
+        events = np.sort(self.start + self.y["right"])
+        earlier = events - max(stretch, 1e-6 * spread)
+        counts = events.searchsorted(events, "right") - events.searchsorted(earlier, "right")
+        return bool(counts[-1] >= max(_FEWEST_AT_END, _SHARE_AT_END * counts.max()))
+
+    @property
     def has_events(self) -> bool:
         return bool(self.weight[np.isfinite(self.y["right"])].any())
 
 
-def warn_of_growth(y: Target, start: Floats) -> None:
-    """`start` is that of each origin's window, on one calendar."""
+def check_calendar(y: Target, start: Floats, has_deadline: bool, has_growth: bool) -> None:
+    """Warn of what was not stated. `start` is that of each origin's window, on one calendar."""
     cases = _LineList(y, start)
-    if not (cases.has_calendar and cases.has_events):
+    if not cases.has_calendar:
         return
+    # A list with subjects who are still waiting was not chosen by its events.
+    may_be_cut = not has_deadline and bool(np.isfinite(y["right"]).all())
+    if may_be_cut and cases.stops_dead:
+        warn(
+            "missing_deadline",
+            "Is the deadline missing? The events are still frequent when the list ends, where "
+            f"those of a complete list would tail off. {_GIVE_DEADLINE} If no case can have been "
+            "missed, pass deadline=np.inf.",
+        )
+    elif not has_growth and cases.has_events:
+        _warn_of_growth(cases, may_be_cut)
+
+
+def _warn_of_growth(cases: _LineList, may_be_cut: bool) -> None:
     # This spares most lists the cost of resampling.
     if abs(shift := cases.shift) <= cases.least_error:
         return
@@ -167,12 +196,20 @@ def warn_of_growth(y: Target, start: Floats) -> None:
         return
     trend, side, way = ("growth", "after", "long") if shift > 0 else ("decline", "before", "short")
     rate = f"{cases.rate:.2g}"
-    is_cut_off = shift < 0 and np.isinf(y["deadline"]).all()
+    if may_be_cut:
+        finding = (
+            f"First check for a deadline. {_GIVE_DEADLINE} That also distorts the epidemic curve. "
+            f"Only if the list is complete do the origins' windows show {trend}, at a rate of "
+            f"about {rate} per unit of time, which moves the median delay"
+        )
+    else:
+        finding = (
+            f"The origins' windows show {trend}, at a rate of about {rate} per unit of time. "
+            f"Origins then lie about {abs(shift):.2g} {side} the middles of their windows, and "
+            f"ignoring that makes the median delay too {way}"
+        )
     warn(
         "growth_in_windows",
-        f"The origins' windows show {trend}, at a rate of about {rate} per unit of time. Origins "
-        f"then lie about {abs(shift):.2g} {side} the middles of their windows, and ignoring that "
-        f"makes the median delay too {way} by a standard error or more. "
-        f"Pass the epidemic's rate, as in growth={rate}, or one for each row if it changed. If "
-        f"origins really were even, pass growth=0.{_CUT_OFF if is_cut_off else ''}",
+        f"{finding} by a standard error or more. Pass the epidemic's rate, as in growth={rate}, or "
+        "one for each row if it changed. If origins really were even, pass growth=0.",
     )

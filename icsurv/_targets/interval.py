@@ -140,13 +140,15 @@ class IntervalSurv:
             that it has not come yet.
         deadline : time or array-like of shape (n_samples,), optional
             The subject is in the sample only because its event had come by this time. One number
-            or date holds for everyone.
+            or date holds for everyone. It must be the true last time at which a case could be
+            listed. Without it, there is a warning if the events stop dead, unless the stated
+            `growth` is 0 or less. Pass ``inf`` if no case can have been missed.
         growth : float or array-like of shape (n_samples,), default=0.0
             The rate at which origins were growing more common, per unit of time: log(2) divided by
             the doubling time, and negative in a decline. The origin's density in its window is
             proportional to exp(growth * time), so at 0 it is equally likely anywhere. If you
             leave it out, there is a warning when the windows show growth or decline that matters.
-            Any value that you pass, even 0, is taken on trust.
+            Any value that an epidemic could have, even 0, is taken on trust.
         unit : str or timedelta, optional
             The unit in which to count, as in `from_arrays`, if the times are dates.
 

@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike
 from scipy.special import exprel
 
 from icsurv._targets.columns import as_numbers, check_lengths, refuse_rows
+from icsurv._targets.durations import Unit
 from icsurv._typing import Floats
 
 # The largest growth times width. Up to it the integrals over a window are accurate.
 _STEEPEST = 1000
+# The largest in a typical window, in which origins would then multiply 500 million times.
+_ABSURD = 20
 # Below this growth times width, a first-order formula is the more accurate.
 _ALMOST_EVEN = 1e-5
 
@@ -43,6 +46,21 @@ def read_growth(growth: ArrayLike, width: Floats) -> Floats:
         rates,
     )
     return rates
+
+
+def refuse_absurd_growth(rates: Floats, width: Floats, unit: Unit) -> None:
+    """A few steep windows are allowed, since one with no known start is often made very wide."""
+    tilt = np.abs(rates) * width
+    if not tilt.any() or np.median(tilt[width > 0]) <= _ABSURD:
+        return
+    per = "unit of these times" if unit is None else f"unit of time, which is {unit!r}"
+    refuse_rows(
+        tilt > _ABSURD,
+        f"growth changes the origins' rate more than exp({_ABSURD}) times within the window",
+        f"Give the rate per {per}, as log(2) / the doubling time, and not as a percentage: 8% is "
+        "about 0.08. If the rate is right, move the far end of these windows closer.",
+        rates,
+    )
 
 
 def log_density(origin: Floats, width: Floats, growth: Floats) -> Floats:

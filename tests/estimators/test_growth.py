@@ -89,7 +89,8 @@ def test_every_kind_of_row_is_a_plain_integral(growth):
         (7, 5, np.inf, np.inf),
     ]
     width, opens, closes, deadline = np.transpose(rows)
-    y = IntervalSurv.from_windows(0 * width, width, opens, closes, deadline=deadline, growth=growth)
+    y = IntervalSurv.from_windows(0 * width, width, opens, closes, deadline=deadline, growth=1)
+    y["growth"] = growth  # the builder allows the steepest only in a minority of rows
     expected = [plain_term(laws.weibull_min(0.7, scale=5), *row, growth) for row in rows]
     assert_allclose(row_terms(y, "weibull", np.log(5), 1 / 0.7), expected, rtol=0, atol=1e-7)
 
@@ -162,7 +163,9 @@ def test_growth_is_per_unit_of_the_dates():
     ends = line_list(np.random.default_rng(0), 200, 0.2, 7)
     dates = [pd.Timestamp("2024-02-20") + pd.to_timedelta(own, "D") for own in ends]
     in_days, in_weeks = (
-        ParametricIC().fit(None, IntervalSurv.from_windows(*dates, growth=growth, unit=unit))
+        ParametricIC().fit(
+            None, IntervalSurv.from_windows(*dates, deadline=np.inf, growth=growth, unit=unit)
+        )
         for growth, unit in [(0.2, "days"), (1.4, "weeks")]
     )
     assert_allclose(7 * in_weeks.predict_quantile(), in_days.predict_quantile(), rtol=1e-6)
@@ -187,6 +190,7 @@ def test_the_target_holds_its_growth_and_one_without_has_no_such_field():
         ([[0.1, 0.1]], "growth must be one-dimensional"),
         ("fast", "growth"),
         (True, "not True or False"),
+        (8, "in rows 0, 1.* per unit of these times.* not as a percentage"),
         ([0, -200], "beyond ±1000 in row 1"),
         (pd.Series([0.1, 0.2], index=[1, 0]), "same labels in different orders"),
     ],
@@ -251,3 +255,14 @@ def test_a_simulated_epidemic_has_its_growth_and_the_models_delays(growth):
     assert laws.kstest((law.cdf(time) / law.cdf(42 - origin))[is_ill], "uniform").pvalue > 1e-3
     with pytest.raises(ValueError, match="growth needs until"):
         simulate(model, None, [1, 2], growth=[growth])
+
+
+def test_one_very_wide_window_may_be_steep():
+    y = IntervalSurv.from_windows([-365, 0, 0], [7, 7, 7], [8, 8, 8], [9, 9, 9], growth=0.2)
+    assert y["width"][0] == 372
+
+
+def test_a_chance_that_rounds_to_zero_leaks_no_warning():
+    ends = line_list(np.random.default_rng(0), 100, 0.08, 28, on_grid=False, median=20, spread=0.3)
+    y = IntervalSurv.from_windows(*ends, deadline=42, growth=0.08)
+    assert ParametricIC("lognormal").fit(None, y).converged_

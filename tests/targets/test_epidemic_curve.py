@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from icsurv import IntervalSurv
-from icsurv.exceptions import AssumptionWarning
+from icsurv.exceptions import AssumptionWarning, DataWarning
 from oracles.epidemics import line_list, wave
 
 
@@ -51,8 +51,26 @@ def test_the_warning_depends_on_neither_order_nor_dates():
     )
 
 
-def test_a_deadline_that_was_not_given_is_named_as_a_cause_of_decline():
-    assert "as the deadline instead" in warning_of(*draw(0, 14, median=14))
+@pytest.mark.parametrize(
+    ("growth", "options"), [(0, {}), (0.08, {}), (0.08, {"growth": 0.08}), (0.2, {"growth": 0.2})]
+)
+def test_a_list_that_stops_dead_is_asked_for_its_deadline(growth, options):
+    ends = draw(growth, 14, median=14)
+    with pytest.warns(DataWarning, match="missing_deadline"):
+        IntervalSurv.from_windows(*ends, **options)
+    IntervalSurv.from_windows(*ends, deadline=np.inf, growth=growth)
+    IntervalSurv.from_windows(*draw(growth, 14, median=14, deadline=np.inf), growth=growth)
+
+
+def test_without_a_deadline_the_warning_of_growth_claims_no_direction():
+    message = warning_of(*draw(0.2, 7, deadline=np.inf))
+    assert message.startswith("First check for a deadline")
+    assert "too long" not in message
+
+
+def test_dates_without_a_unit_name_their_column_once():
+    with pytest.raises(ValueError, match="Column 'origin_left' holds dates"):
+        IntervalSurv.from_windows(*[[f"2024-03-0{day}"] for day in (1, 2, 3, 4)])
 
 
 def test_growth_that_is_stated_or_harmless_or_cannot_be_seen_draws_no_warning():

@@ -59,8 +59,9 @@ class Jet:
         value = np.exp(np.minimum(self.value, 300))
         return self.through(value, value, value)
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def log_chance(self) -> "Jet":
-        """log(1 - exp(-x))."""
+        """log(1 - exp(-x)). A chance may round to 0, and then adds nothing to `log_sums`."""
         chance, spared = -np.expm1(-self.value), np.exp(-self.value)
         # Divide last: a chance can be so small that its reciprocal overflows.
         first = spared * self.first / chance
