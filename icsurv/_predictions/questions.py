@@ -10,7 +10,7 @@ from icsurv._predictions.limits import limits
 from icsurv._predictions.occupancy import Quantity
 from icsurv._predictions.outlook import Outlook
 from icsurv._predictions.quantities import first_time
-from icsurv._support.alerts import recording, warn
+from icsurv._support.alerts import pass_on, recording
 from icsurv._typing import Bools, Floats
 
 FOLLOWED = {
@@ -80,7 +80,7 @@ class Question:
         for code, text in said:
             is_value = code == "past_data" and self.amounts is not None
             share = self._share_past_data(outlook, times) if is_value else ""
-            warn(code, text.removesuffix(f" [{code}]") + share)
+            pass_on(code, text.removesuffix(f" [{code}]") + f"{share} [{code}]")
 
     def _share_past_data(self, outlook: Outlook, times: Floats) -> str:
         """Of a value, with gains and costs alike counted by their sizes."""
