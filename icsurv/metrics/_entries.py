@@ -24,6 +24,7 @@ from icsurv._models.multi_state.graph import (
     read_pairs,
     visit_pairs,
 )
+from icsurv._models.multi_state.likelihood import StatesPoint
 from icsurv._models.multi_state.observation import Observation, Probabilities, allowed_states
 from icsurv._models.multi_state.problem import MultiStateProblem
 from icsurv._support.alerts import recording
@@ -121,9 +122,10 @@ class Entries(Outcomes):
             return last
         n = self.n_distinct(rows, predicted)
         n_strata = int(np.ceil(n ** (1 / 3) / 8 * (1 - 1e-9)))
+        stratum = rank_groups(predicted, weight, n_strata)
         # Lines that bend let every rate follow the prediction, and strata let its shape do so.
         columns = [
-            rank_groups(predicted, weight, n_strata),
+            stratum,
             *_bent_line(score, n_strata),
             *_bent_line(_normal_scores(self.entry[rows], weight), n_strata - 1),
         ]
@@ -146,9 +148,11 @@ class Entries(Outcomes):
                 "The rates that fill in what the visits missed did not converge. Score more "
                 "subjects at once, or merge states that few of them reach."
             )
-        assert isinstance(solved.problem, MultiStateProblem)
-        entries = FirstEntries(solved.problem, solved.fit.point, self.targets, self.first[rows])
-        return _Rates(rows, score, rank_groups(predicted, weight, n_strata), entries)
+        problem, point = solved.problem, solved.fit.point
+        assert isinstance(problem, MultiStateProblem)
+        assert isinstance(point, StatesPoint)
+        entries = FirstEntries(problem, point, self.targets, self.first[rows])
+        return _Rates(rows, score, stratum, entries)
 
 
 @dataclass(frozen=True)

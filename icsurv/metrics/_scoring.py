@@ -140,6 +140,6 @@ def _as_states(intervals: Target, states: Target | None, weight: Floats) -> Entr
     if states is not None:
         return Entries.read(states, weight, [1, 2], Process())
     cause = np.where(intervals["right"] < np.inf, "event", "none")
-    ends = (intervals[name] for name in ("left", "right"))
-    y = MultiStateSurv.from_competing_risks(*ends, cause, entry=intervals["entry"])
+    left, right, entry = (intervals[name] for name in ("left", "right", "entry"))
+    y = MultiStateSurv.from_competing_risks(left, right, cause, entry)
     return Entries.read(y, weight, "event", Process([("event-free", "event")]))
