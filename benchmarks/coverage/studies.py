@@ -180,6 +180,7 @@ STUDIES = [
     scores(AGE, "Illness-death, sieve", 500, 300, ("limits_of_scores",)),
     scores(USUAL, "Multi-state, recovery", 500, 300, ("limits_of_scores_with_recovery",)),
     scores(USUAL, "Cox, sieve", 500, 300, ("limits_of_scores",)),
+    scores(AGE, "Illness-death, sieve", 2000, 150, ("limits_of_scores",)),
     pointwise(USUAL, "Turnbull", 300, 500, ("pointwise_limits",)),
     pointwise(ONCE, "Turnbull", 300, 500, ("pointwise_limits",)),
     pointwise(SCHEDULE, "Turnbull", 300, 300, ("pointwise_limits", "restricted_mean")),

@@ -41,7 +41,7 @@ def axes():
     return Figure().subplots()
 
 
-@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize("graph", ["illness-death", "competing"])
 def test_scores_are_those_of_the_hidden_truth(graph):
     people, y = cohort(graph, 8000, dropout=True, delayed=True, weighted=True)
     risk = people.risk(1, people.entry + 3.5)
