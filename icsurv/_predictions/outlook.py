@@ -115,7 +115,7 @@ class StateOutlook:
         graph, subjects = self.course.graph, self.course.subjects.since(self.start, 0)
         states = np.arange(len(graph.states))
         sources = np.transpose(graph.pairs)[0] if quantity is Quantity.MOVES else states
-        lasts = np.column_stack([seen_until(self.course, subjects, [k]) for k in sources])
+        lasts = np.column_stack([seen_until(self.course, subjects, [int(k)]) for k in sources])
         found = (
             self.at(quantity, np.minimum(times, lasts), discount).diagonal(axis1=1, axis2=2).copy()
         )

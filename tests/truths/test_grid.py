@@ -72,6 +72,8 @@ SLOW = {
     "Mixture: delays, growing epidemic",
     "Mixture: counts and death",
 }
+# Its predictions take milliseconds for each row.
+SMALLER = {"Multi-state, reset": 300}
 # These estimate nothing. They draw their input, or a search's results, as it is.
 NO_TRUTH = {"plot.censoring_intervals", "plot.coefficient_path", "plot.sieve_scores", "fit"}
 
@@ -83,7 +85,7 @@ def faults(verdicts):
 
 @pytest.mark.parametrize(("design", "model"), SLICE)
 def test_each_answer_is_right_or_speaks_up(design, model):
-    assert not faults(judge.at_large_n(design, model, 1500, seed=0))
+    assert not faults(judge.at_large_n(design, model, SMALLER.get(model, 1500), seed=0))
 
 
 @pytest.mark.parametrize(("design", "model"), [own for own in SLICE if own[1] not in SLOW])

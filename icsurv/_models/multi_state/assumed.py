@@ -92,7 +92,7 @@ def assumed_attributes(
         "_encoding_": encoding,
         "_entry_": np.zeros(n_strata),
         "_findings_": Findings(values=values, free=errors.free, errors=np.empty(0)),
-        "_fineness_": Fineness(level=0, usual_gap=_shortest_stay(knots, pieces)),
+        "_fineness_": Fineness(level=0, usual_gap=_shortest_stay(knots, pieces), span=horizon),
         "_follow_up_": np.tile(np.concatenate([np.diff(own) for own in knots]), (n_strata, 1)),
         "_horizon_": horizon,
         "_rates_": np.tile(np.concatenate(pieces), n_strata),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.formulas import Formula
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
+from icsurv._baselines.spans import plotting_horizon
 from icsurv._likelihoods.quadrature import Resolution
 from icsurv._models.multi_state.blocks import Block, cut_into_blocks
 from icsurv._models.multi_state.graph import moves_between_rows
@@ -36,18 +37,21 @@ class Fineness(TypedDict):
     """How finely gaps are cut, where they cannot be followed exactly. Part of the pickle format.
 
     `level` is that of a `Resolution`. On the reset clock, a stretch is first cut into parts of
-    about the `usual_gap`.
+    about the `usual_gap`. Predictions scale their mesh by that and by the `span` that holds nearly
+    all the follow-up.
     """
 
     level: int
     usual_gap: float
+    span: NotRequired[float]
 
 
 def coarsest(rows: StateRows, weight: Floats) -> Fineness:
     gaps = np.diff(rows.time)[rows.later - 1]
     copies = weight[rows.subject[rows.later]] * (gaps > 0)
     usual = np.quantile(gaps, 0.75, weights=copies, method="inverted_cdf")
-    return Fineness(level=0, usual_gap=float(usual))
+    span = plotting_horizon(rows) - rows.start.min()
+    return Fineness(level=0, usual_gap=float(usual), span=float(max(span, usual)))
 
 
 @dataclass(frozen=True)

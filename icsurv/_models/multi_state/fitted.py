@@ -137,7 +137,7 @@ class FittedStates(WithFrailty, StatePredictions):
         if self._frailty_ is not None:
             kind = partial(FrailOccupancy, law=self._law())
         elif self._on_reset_clock_:
-            span = (self._horizon_ if self._horizon_ > first else self.unique_times_[-1]) - first
+            span = self._fineness_.get("span", self.unique_times_[-1] - first)
             finer = np.clip(span / (_GAPS_IN_SPAN * self._fineness_["usual_gap"]), 1, 1e6)
             kind = partial(
                 Renewal, reset=self._on_reset_clock_, earliest=earliest, span=span, finer=finer
