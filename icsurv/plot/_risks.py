@@ -259,7 +259,7 @@ def decision_curve(
         ax.plot(cuts, table["everyone"], color="0.5", linestyle="dashed", label="Act on everyone")
         ax.axhline(0, color="0.5", linewidth=0.8, label="Act on nobody")
         # Acting on everyone soon does great harm, which would flatten the rest.
-        top = max(float(table.to_numpy().max()), 1e-3)
-        ax.set_ylim(min(-0.2 * top, 1.1 * table["estimate"].min()), 1.1 * top)
+        most = max(float(table.to_numpy().max()), 1e-3)
+        ax.set_ylim(min(-0.2 * most, 1.1 * table["estimate"].min()), 1.1 * most)
     show_legend(ax)
     return ax
