@@ -136,7 +136,7 @@ STUDIES = [
     formula_moves(USUAL, "Multi-state, Weibull recovery", 500, 300, LIVES),
     formula_moves(AGEING, "Multi-state, Gompertz recovery", 500, 300, LIVES),
     stays(USUAL, "Multi-state, reset", 500, 300, STAYS, ONE_WAY),
-    stays(USUAL, "Multi-state, reset", 500, 50, STAYS[:2]),
+    stays(USUAL, "Multi-state, reset", 500, 50, (*STAYS[:2], "values_of_relapses")),
     hidden("An imperfect test", "Multi-state, hidden", 600, 300, (*MOVES, "error_rates")),
     hidden(
         "Errors and first states that differ",

@@ -59,7 +59,9 @@ class Occupation(Occupancy):
         """The same rates on the forward clock."""
         return Occupation(**{field.name: getattr(self, field.name) for field in fields(Occupation)})
 
-    def leaving(self, states: list[int]) -> "EndpointHazards":
+    def leaving(self, states: list[int]) -> Staying:
+        if states not in ([0], [0, 1]):
+            return super().leaving(states)
         # State 0 is the same on either clock, and far cheaper on the forward one.
         return EndpointHazards(self if len(states) > 1 else self.forward(), states)
 

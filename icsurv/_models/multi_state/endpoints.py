@@ -22,7 +22,8 @@ def endpoint_of(rows: StateRows, graph: Graph, possible: Bools, staying: list[in
         raise ValueError(
             "Scores and checks of one event need an endpoint that holds every absorbing state "
             f"and has no way out, which {labels} is not: visits would not show who is still to "
-            "reach it. Add the later states to endpoint, or use score and observed_expected."
+            "reach it. Add the later states to endpoint. The metrics can also score the chance of "
+            "a state: give them state= in place of endpoint."
         )
     names_one = np.array([code is not None and len(code) == 1 for code in rows.key["codes"]])
     if (~is_in & ~is_out & names_one[rows.code]).any():
