@@ -219,7 +219,7 @@ class ResetPoint(StatesPoint):
         return terms
 
     def _flows(self) -> Iterator[Flows]:
-        model, room = self._model, 3 * MOST_KEPT
+        model, share = self._model, 3 * MOST_KEPT / max(len(self._blocks), 1)
         for number, batch in enumerate(self._blocks):
             segments = batch.routes.segments
             flows = self._kept.get(number) or Flows(
@@ -229,7 +229,7 @@ class ResetPoint(StatesPoint):
                 self._finder(segments.seen, segments.row),
                 len(self.coef) - self._n_coef,
             )
-            if (room := room - flows.size) > 0:
+            if flows.size < share:
                 self._kept[number] = flows
             yield flows
 

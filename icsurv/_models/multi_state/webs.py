@@ -124,10 +124,10 @@ class Routes:
         passed = sizes[order].cumsum() - sizes[order]
         changes = np.diff(passed // min(_LINKS, _VALUES // n_slots)) + np.diff(stratum[order])
         bounds, batches = subject.searchsorted(np.arange(len(stratum) + 1)), []
+        is_kept = bool(sizes.sum() < _MOST_KEPT)  # a share would cost as much, and save little
         for part in np.split(np.arange(len(order)), np.flatnonzero(changes) + 1):
             if len(subjects := order[part]):
                 own = self.take(ranges(bounds[subjects], bounds[subjects + 1])[0])
-                is_kept = bool(passed[part[-1]] < _MOST_KEPT)
                 batches.append(Batch(own, subjects, int(stratum[subjects[0]]), n_cells, is_kept))
         return batches
 
