@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 import icsurv
 from icsurv import stats
+from icsurv._support.wrappers import unwrap
 from icsurv.datasets import load_breast_cosmesis, make_illness_death
 from icsurv.stats import predict_table
 from oracles.designs import shared
@@ -378,7 +379,7 @@ def test_stored_fits_give_tables_or_name_what_they_lack(path):
         X = pd.DataFrame(saved["X"])[:2] if getattr(model, "n_features_in_", 0) else None
         each = numbers(model, X, "mean", [1]).reshape(1 if X is None else 2, -1)
         assert_allclose(numbers(model, X, "mean", [1], average=True), each.mean(axis=0), atol=1e-12)
-        if isinstance(reason := model._record(), str):
+        if isinstance(reason := unwrap(model)[0]._record(), str):
             assert any(
                 word in reason for word in ("step", "lasso", "it again", "trees", "imput")
             ), reason

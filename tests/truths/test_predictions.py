@@ -304,9 +304,9 @@ def test_the_later_data_answer_a_start_after_an_empty_risk_set():
 def test_a_reset_clocks_hazard_is_the_slope_of_its_cumulative():
     X, y = cohort("IllnessDeathSieve", 600, delayed=True)
     model = IllnessDeathSieve(clock="reset", knots=[], time_effects={"z": [11]}).fit(X[["z"]], y)
-    with pytest.warns(UserWarning, match="before the earliest entry"):  # noqa: PT031
-        levels = model.predict_cumulative_intensities(X[["z"]][:3], [0.3, 0.4, 1.5, 1.6])[..., 2]
-        rates = model.predict_hazard_function(X[["z"]][:3], times=[0.35, 1.55])[..., 2]
+    # These are lengths of stay, so they draw no warning though they come before every entry.
+    levels = model.predict_cumulative_intensities(X[["z"]][:3], [0.3, 0.4, 1.5, 1.6])[..., 2]
+    rates = model.predict_hazard_function(X[["z"]][:3], times=[0.35, 1.55])[..., 2]
     assert_allclose(np.diff(levels)[:, ::2] / 0.1, rates)
     assert np.abs(np.diff(rates)).min() > 1e-3
 
