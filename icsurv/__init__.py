@@ -1,13 +1,13 @@
 """Survival analysis for events that are only seen between visits."""
 
 from icsurv import datasets, exceptions, impute, metrics, plot, simulation, stats
+from icsurv._learners.boosting import GradientBoostingIC
+from icsurv._learners.coxnet import CoxnetIC
 from icsurv._models.additive.estimator import AdditiveHazardsIC
 from icsurv._models.cox.cox_aalen import CoxAalenIC
 from icsurv._models.cox.proportional_hazards import CoxPHIC
 from icsurv._models.cox.transformation import TransformationIC
 from icsurv._models.illness_death.estimator import IllnessDeathSieve
-from icsurv._models.learners.boosting import GradientBoostingIC
-from icsurv._models.learners.coxnet import CoxnetIC
 from icsurv._models.multi_state.estimator import MultiStateIC
 from icsurv._models.panel.estimator import PanelCountMean
 from icsurv._models.parametric.estimator import ParametricIC

@@ -26,6 +26,7 @@ LAYERS = [
     "_checks",
     "_estimators",
     "_models",
+    "_learners",
     "datasets",
     "impute",
     "stats",

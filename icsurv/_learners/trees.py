@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from icsurv._learners.cohort import Cohort
+from icsurv._learners.folds import Split
 from icsurv._likelihoods.interval import IntervalPoint
-from icsurv._models.learners.cohort import Cohort
-from icsurv._models.learners.folds import Split
 from icsurv._solvers.newton import maximise
 from icsurv._typing import Floats
 

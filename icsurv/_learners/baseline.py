@@ -10,7 +10,7 @@ from icsurv._design.schedules import acts_as_step, screen_visits, warn_of_visits
 from icsurv._estimators.baseline import WithBaseline, interval_baseline
 from icsurv._estimators.solving import SMOOTH_REMEDY, STEP_HARM, smoothing_state
 from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._models.learners.cohort import Cohort
+from icsurv._learners.cohort import Cohort
 from icsurv._predictions.forecast import Forecast
 from icsurv._predictions.held_out import learn_score_rule
 from icsurv._predictions.multiplicative import Hazards

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._models.learners.cohort import Cohort
-from icsurv._models.learners.folds import Split
-from icsurv._models.learners.wide_likelihood import Standardised, WideLikelihood
+from icsurv._learners.cohort import Cohort
+from icsurv._learners.folds import Split
+from icsurv._learners.wide_likelihood import Standardised, WideLikelihood
 from icsurv._solvers.lasso import maximise_sparse
 from icsurv._solvers.newton import Solution
 from icsurv._typing import Bools, Floats, Ints

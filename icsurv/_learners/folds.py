@@ -9,7 +9,7 @@ from sklearn.utils import check_random_state
 
 from icsurv._baselines.knots import time_span
 from icsurv._design.regression import Sample
-from icsurv._models.learners.cohort import Cohort
+from icsurv._learners.cohort import Cohort
 from icsurv._support.parameters import check_count
 from icsurv._targets.times import last_seen
 from icsurv._typing import Floats, Ints

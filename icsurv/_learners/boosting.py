@@ -18,11 +18,11 @@ from icsurv._design.trajectories import Window
 from icsurv._estimators.protocol import Can, Outcome, Traits
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import solver_state
-from icsurv._models.learners.baseline import BaselinePlan, Learner
-from icsurv._models.learners.cohort import Cohort
-from icsurv._models.learners.folds import hold_out
-from icsurv._models.learners.tree_features import Features, learn_features, read_features
-from icsurv._models.learners.trees import Grower, lightgbm
+from icsurv._learners.baseline import BaselinePlan, Learner
+from icsurv._learners.cohort import Cohort
+from icsurv._learners.folds import hold_out
+from icsurv._learners.tree_features import Features, learn_features, read_features
+from icsurv._learners.trees import Grower, lightgbm
 from icsurv._predictions.forecast import Forecast
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_count, check_flag, check_number, check_share
