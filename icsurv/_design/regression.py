@@ -30,7 +30,8 @@ class Sample:
     """The targets and weights of the `rows` that have a weight, out of `n_given`.
 
     With `may_pool`, nothing is wanted for each subject, so equal rows may become one.
-    `subject` numbers the subjects, if the target says that its rows are their spells.
+    `subject` numbers the subjects, if the target says that its rows are their spells. A model of
+    states adds any `offset`, by transition and row, to the logarithms of its rates.
     """
 
     y: Any
@@ -39,6 +40,7 @@ class Sample:
     n_given: int
     may_pool: bool = False
     subject: Ints | None = None
+    offset: Floats | None = None
 
     def pooled(self, covariates: list[np.ndarray]) -> tuple["Sample", Ints | slice]:
         """With equal rows as one, if that pays; and the rows that are kept."""

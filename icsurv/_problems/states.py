@@ -1,7 +1,7 @@
 """What every model of states does with its likelihood, which often has no maximum."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import ClassVar, Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -43,7 +43,8 @@ def _in_logarithms(objective: Objective, increments: Floats) -> Smoothed:
 class StatesProblem(Problem):
     """Its increments are the rates of a `graph`'s transitions. `whitening` names the parameters.
 
-    A model brings its own likelihood and `solve`, and says where its rates lie.
+    A model brings its own likelihood and `solve`, and says where its rates lie. An `offset` is
+    added to the log rates, by transition and subject. It needs the forward clock, and no episodes.
     """
 
     hides_paths: ClassVar[bool] = True
@@ -54,6 +55,11 @@ class StatesProblem(Problem):
     graph: Graph
     whitening: Whitening
     stratum: Ints
+    offset: Floats | None = None
+
+    def take(self, rows: Ints) -> Self:
+        offset = None if self.offset is None else self.offset[:, rows]
+        return replace(super().take(rows), stratum=self.stratum[rows], offset=offset)
 
     @property
     def unit(self) -> float:

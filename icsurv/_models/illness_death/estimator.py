@@ -233,6 +233,7 @@ class IllnessDeathSieve(StatePredictions):
             **whitening.penalties,
             whitening=whitening,
             stratum=stratum,
+            offset=sample.offset,
             knots=by_stratum,
             reset=reset,
             smoother=smoother,

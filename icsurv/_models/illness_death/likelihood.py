@@ -41,10 +41,11 @@ class IllnessDeathLikelihood:
         Z: Floats,
         weight: Floats,
         penalty: Floats,
+        offset: Floats,
     ) -> "IllnessDeathLikelihood":
         """`Z` has shape (n_subjects, 3, n_coef)."""
         Z = np.ascontiguousarray(Z.transpose(1, 2, 0))
-        return cls(grid, seen, Z, np.zeros((3, len(weight))), weight, penalty)
+        return cls(grid, seen, Z, offset, weight, penalty)
 
     @cached_property
     def total_weight(self) -> float:
@@ -77,6 +78,7 @@ class IllnessDeathPoint:
     """The likelihood and its gradient at one value of the parameters.
 
     `terms` holds each subject's log-likelihood, and then its three martingale residuals.
+    `hazards` holds its three cumulative hazards, as expected given its data.
     """
 
     def __init__(self, model: IllnessDeathLikelihood, coef: Floats, increments: Floats) -> None:
@@ -92,6 +94,7 @@ class IllnessDeathPoint:
         self.terms = np.vstack(
             [(count * predictor + logs - self._hazard).sum(axis=0), count - self._hazard]
         )
+        self.hazards = self._hazard.copy()
         gain, cost = self._sum(self._gradient) or (0, 0)
         self.value = float(weight @ self.terms[0] - coef @ model.penalty @ coef / 2)
         pull = np.einsum("hki,hi->k", model.Z, weight * self.terms[1:])
@@ -118,6 +121,7 @@ class IllnessDeathPoint:
     def _gradient(self, paths: Paths, weight: Floats) -> list[Floats]:
         own = np.vstack([paths.log_likelihood, paths.count - paths.hazard])
         self.terms[:, paths.windows.rows] += own
+        self.hazards[:, paths.windows.rows] += paths.hazard
         return [
             self._in_pieces(paths, part.ravel())
             for part in (paths.gains(weight), paths.costs(weight))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -82,15 +82,13 @@ class IllnessDeathProblem(StatesProblem, TimeProblem):
                 self.Z[rows],
                 weight,
                 penalty,
+                np.zeros((3, len(rows))) if self.offset is None else self.offset[:, rows],
             )
         for field in ("entry", "left", "right", "time"):
             y[field] /= self.unit
         episodes = (self.episodes or Episodes.fixed(self.Z)).take(rows)
         episodes = replace(episodes, start=episodes.start / self.unit)
         return GeneralLikelihood.build(grid, y, episodes, weight, penalty, self.reset)
-
-    def take(self, rows: Ints) -> Self:
-        return replace(super().take(rows), stratum=self.stratum[rows])
 
     def reweighted(self, weight: Floats) -> Objective:
         return replace(self, weight=weight).objective

@@ -101,6 +101,7 @@ def build_likelihood(
     weight: Floats,
     penalty: Floats,
     unit: float = 1.0,
+    offset: Floats | None = None,
 ) -> StatesLikelihood[Any]:
     """The arguments are as in `StatesLikelihood`."""
     episodes = covariates if isinstance(covariates, Episodes) else None
@@ -150,4 +151,5 @@ def build_likelihood(
         weight=weight,
         penalty=penalty,
         unit=unit,
+        offset=offset,
     )

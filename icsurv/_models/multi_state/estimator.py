@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from icsurv._baselines.graph import Graph, Pair
 from icsurv._baselines.shapes import Shapes
 from icsurv._checks.evidence import Evidence
 from icsurv._design.encoding import period_cuts, stratum_names, terms
-from icsurv._design.regression import Sample
+from icsurv._design.regression import Design, Sample
 from icsurv._design.transition_effects import Effects, assign_effects
 from icsurv._estimators.protocol import REGRESSION, Can, Outcome, Traits
 from icsurv._estimators.settings import check_parameters
@@ -70,6 +70,16 @@ from icsurv._targets.interval import IntervalSurv
 from icsurv._targets.multi_state import read_histories
 from icsurv._targets.state_rows import Key, StateRows
 from icsurv._typing import Columns, Floats, Target
+
+
+class Posed(NamedTuple):
+    """A problem that is still to be solved, and the choices that it was made from."""
+
+    problem: MultiStateProblem
+    design: Design
+    effects: Effects
+    baselines: Baselines
+    on_odds: OddsColumns | None
 
 
 @shared_docs
@@ -272,7 +282,7 @@ class MultiStateIC(FittedStates):
                     raise ValueError(f"clock='reset' does not take {name}. Leave out one of them.")
         return graph
 
-    def _fit(self, X: Any, sample: Sample) -> Solved:
+    def _pose(self, X: Any, sample: Sample) -> Posed:
         settings, rows, weight = self._settings(), sample.y, sample.weight
         graph = self._read_graph(rows.key)
         observation = Observation.learn(self.misclassification, rows, graph, weight)
@@ -289,7 +299,7 @@ class MultiStateIC(FittedStates):
 
         design = self._learn_design(X, sample)
         check_stays(rows, graph, observation, reset, design.covariates.episodes)
-        stratum, (names, source) = design.covariates.stratum, terms(design.encoding)
+        stratum, source = design.covariates.stratum, terms(design.encoding)[1]
         numbers = assign_effects(design, graph, self.transitions, self.shared)
         check_slots(graph, numbers)
         effects = Effects.learn(design, graph, numbers, weight, settings.penalty)
@@ -330,6 +340,7 @@ class MultiStateIC(FittedStates):
             graph=graph,
             observation=observation,
             stratum=stratum,
+            offset=sample.offset,
             loading=np.pad(effects.loading, [(0, 0), (0, 0), (0, len(shapes))]),
             to_slopes=baselines.to_slopes(effects.loading.shape[2]),
             formulas=baselines.formulas,
@@ -346,6 +357,13 @@ class MultiStateIC(FittedStates):
         if on_odds is not None:
             penalty = on_odds.penalised(problem.penalty, problem.loading.shape[2], ridge)
             problem = replace(problem, penalty=penalty)
+        return Posed(problem, design, effects, baselines, on_odds)
+
+    def _fit(self, X: Any, sample: Sample) -> Solved:
+        settings, rows, weight = self._settings(), sample.y, sample.weight
+        problem, design, effects, baselines, on_odds = self._pose(X, sample)
+        graph, observation, stratum = problem.graph, problem.observation, problem.stratum
+        kinds, reset, numbers = baselines.kinds, baselines.reset, effects.numbers
         shared = self._sharing(problem, design)
         sieves = {
             h: baselines.knots[h]
@@ -355,15 +373,17 @@ class MultiStateIC(FittedStates):
         uneven = (
             design.screen_transitions(rows.visits(), weight, sieves, numbers) if sieves else None
         )
-        solved = solve(settings, shared, whitening, design, uneven=uneven)
+        solved = solve(settings, shared, problem.whitening, design, uneven=uneven)
         warn_of_absent_moves(problem, solved.fit)
         warn_of_other_start(problem)
         warn_of_gross_signs(solved)
         in_law = odds_term_names(design.encoding, on_odds.columns[1:] if on_odds else [])
-        warn_of_unequal_starts(problem, solved.fit, list(names), in_law, settings.method.is_sampled)
+        names = list(terms(design.encoding)[0])
+        warn_of_unequal_starts(problem, solved.fit, names, in_law, settings.method.is_sampled)
 
         by_pair, first = dict(zip(graph.transitions, kinds, strict=True)), problem.loading.shape[2]
-        to_slopes = problem.to_slopes[:, list(baselines.formulas)].reshape(len(shapes), first)
+        n_shapes = design.n_strata * len(baselines.formulas)
+        to_slopes = problem.to_slopes[:, list(baselines.formulas)].reshape(n_shapes, first)
         to_slopes = np.pad(to_slopes, [(0, 0), (0, len(problem.penalty) - first)])
         layout = numbers, baselines.piece.ravel(), problem.unit, to_slopes
         attributes = solved.attributes | solved.by_transition(*layout)

@@ -37,10 +37,12 @@ class Passes:
     formulas: Mapping[int, Formula]
     slope: Floats
     unit: float
+    offset: Floats | float = 0.0
 
     def __post_init__(self) -> None:
         block, moves = self.block, self.moves
-        self.exposure = np.exp((self.coef @ self.Z).clip(-200, 200)) * self._lengths()
+        predictor = self.offset + self.coef @ self.Z
+        self.exposure = np.exp(predictor.clip(-200, 200)) * self._lengths()
         is_visit, instants = (moves.source == moves.target)[:, None], block.instants
         self.exposure[:, instants] *= is_visit == (block.kind[instants] == VISIT)
         self.hazard = self.exposure * self.rates.take(block.cell, axis=1)

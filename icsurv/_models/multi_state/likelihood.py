@@ -33,7 +33,8 @@ class StatesLikelihood(Generic[_Block]):
 
     `Z` has a column for each episode of a `subject`, and the coefficients by transition and term
     are ``loading @ θ``. The slopes by stratum and transition are ``to_slopes @ θ``. `piece` is the
-    increment of each stratum and piece of the `grid`, which is a rate per `unit` of time.
+    increment of each stratum and piece of the `grid`, which is a rate per `unit` of time. Any
+    `offset` is as in `StatesProblem`.
 
     `cut` gives the blocks for a size of the `resolution`, which only inexact steps have. If it is
     `rough`, the products of the scores stand in for the curvature, at a fraction of the cost. If it
@@ -56,6 +57,7 @@ class StatesLikelihood(Generic[_Block]):
     weight: Floats
     penalty: Floats
     unit: float
+    offset: Floats | None = None
     rough: bool = False
     keeps_labels: bool = False
 

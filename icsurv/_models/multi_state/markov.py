@@ -67,6 +67,7 @@ class MarkovPoint(StatesPoint):
                 formulas=model.formulas,
                 slope=slopes[block.stratum],
                 unit=model.unit,
+                offset=0.0 if model.offset is None else model.offset.take(block.subject, 1),
             )
             room -= len(block.chain) * (k * (k + 4) + 6 * len(coef) + by_row)
             if room > 0:
@@ -90,6 +91,13 @@ class MarkovPoint(StatesPoint):
         found = np.zeros((len(self.terms), len(self._model.loading)))
         for passes in self.passes():
             np.add.at(found, passes.block.subject, passes.in_logs.T)
+        return found
+
+    def hazards(self) -> Floats:
+        """Each subject's cumulative hazards, as expected given its rows."""
+        found = np.zeros((len(self.terms), len(self._model.loading)))
+        for passes in self.passes():
+            np.add.at(found, passes.block.subject, (passes.slopes.cost * passes.hazard).T)
         return found
 
     def posteriors(self, possible: Bools) -> Floats:

@@ -102,6 +102,7 @@ class MultiStateProblem(StatesProblem):
             weight=self.weight,
             penalty=self.penalty,
             unit=self.unit,
+            offset=self.offset,
         )
 
     @cached_property
@@ -117,7 +118,6 @@ class MultiStateProblem(StatesProblem):
             super().take(rows),
             rows=self.rows.take(rows),
             observation=self.observation.take(visits),
-            stratum=self.stratum[rows],
         )
 
     def solve(self, verbose: bool = False) -> Fit:
