@@ -111,6 +111,18 @@ class Effects:
         )
         return cls(numbers, whitening, centre, expand @ whitening.basis, centred)
 
+    def decorrelated(self) -> tuple[Floats, Floats]:
+        """Columns and a loading that give the same predictors as `centred` and `loading`.
+
+        Products of the terms themselves would lose digits where some are nearly collinear.
+        """
+        used = (self.numbers >= 0).any(axis=0)
+        columns = self.centred[:, used]
+        size = np.abs(columns).max(axis=0)
+        columns /= np.where(size > 0, size, 1)
+        axes = np.linalg.eigh(columns.T @ columns)[1]
+        return columns @ axes, (axes.T * size) @ self.loading[:, used]
+
 
 def check_effects(n_rows: int, numbers: Ints) -> None:
     """Refuse to form every transition's coefficients for too many rows."""

@@ -66,10 +66,8 @@ def zero_rate_covariance(
     # would depend on how the covariates are centred.
     cost = point.cost[zero]
     unit, fall = dispersion / cost, np.maximum(1 - point.gain[zero] / cost, 0)
-    for j, step in enumerate(_STEP * np.eye(p)):
-        with np.errstate(all="ignore"):
-            moved = objective.at(point.coef + step, point.increments).cost[zero]
-        rows[:, j] -= fall * (moved - cost) / _STEP
+    with np.errstate(all="ignore"):
+        rows[:, :p] -= fall[:, None] * _cost_slopes(objective, point)[zero]
     follow = -bread @ rows[:, ~is_zero].T
     bend = (rows[:, is_zero] + rows[:, ~is_zero] @ follow) * np.outer(unit, unit) / dispersion
     values, vectors = np.linalg.eigh(bend)
@@ -77,6 +75,18 @@ def zero_rate_covariance(
     np.fill_diagonal(bend, 1 / _variance_above_zero(fall, bend.diagonal()))
     moves = np.vstack([follow, np.eye(len(unit))]) * unit
     return moves @ np.linalg.solve(bend, moves.T)
+
+
+def _cost_slopes(objective: Objective, point: Point) -> Floats:
+    """In θ. Differences take a pass over the data for each coefficient, so a point may know."""
+    if len(point.coef) and hasattr(point, "cost_slopes"):
+        slopes = point.cost_slopes()
+        if slopes is not None:
+            return slopes
+    slopes = np.empty((len(point.cost), len(point.coef)))
+    for j, step in enumerate(_STEP * np.eye(len(point.coef))):
+        slopes[:, j] = (objective.at(point.coef + step, point.increments).cost - point.cost) / _STEP
+    return slopes
 
 
 def _variance_above_zero(fall: Floats, bend: Floats) -> Floats:

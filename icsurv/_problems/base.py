@@ -230,6 +230,10 @@ class Problem:
         """From rows of Z to what multiplies the coefficients on one transition."""
         return Z.reshape(len(Z), -1, Z.shape[-1])[:, transition]
 
+    def predictors(self, Z: Floats, coef: Floats) -> Floats:
+        """The linear predictors of rows of Z, for one θ or for several in columns."""
+        return Z @ coef[: Z.shape[-1]]
+
     def trusts_information(self) -> bool:
         """Whether a score test may use the observed information."""
         return False
@@ -443,13 +447,12 @@ class Problem:
 
     def _reach(self, directions: Floats) -> Floats:
         """The most that a unit step along each column moves any linear predictor."""
-        Z = (self.episodes or self).Z
-        moves = np.abs(Z @ directions[: Z.shape[-1]])
+        moves = np.abs(self.predictors((self.episodes or self).Z, directions))
         return moves.reshape(-1, directions.shape[1]).max(axis=0)
 
     def _is_unbounded(self, solution: Solution) -> bool:
         """Whether a search that did not end was on its way to infinity."""
-        predictor = (self.episodes or self).Z @ solution.point.coef[: self.Z.shape[-1]]
+        predictor = self.predictors((self.episodes or self).Z, solution.point.coef)
         return not self.is_penalised and bool(np.ptp(predictor) > 10)
 
     def _is_runaway(self, solution: Solution, information: Floats) -> bool:
@@ -457,7 +460,7 @@ class Problem:
         coef = solution.point.coef
         if self.is_penalised or not 0 < coef @ information @ coef < 9:
             return False
-        predictor = (self.Z @ coef[: self.Z.shape[-1]]).reshape(len(self.weight), -1)
+        predictor = self.predictors(self.Z, coef).reshape(len(self.weight), -1)
         middle = np.quantile(predictor, [0.25, 0.75], 0, weights=self.weight, method="inverted_cdf")
         return bool(np.diff(middle, axis=0).max() > 15)
 

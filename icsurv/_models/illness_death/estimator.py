@@ -219,7 +219,7 @@ class IllnessDeathSieve(StatePredictions):
         check_effects(len(design.by_episode(weight)[0]), effects)
         scaled = Effects.learn(design, GRAPH, effects, weight, settings.penalty)
         whitening = scaled.whitening
-        covariates = design.on_solver_scale((scaled.centred @ scaled.loading).swapaxes(0, 1))
+        columns, loading = scaled.decorrelated()
         source = terms(design.encoding)[1]
         cuts = [period_cuts(design.encoding, source[own >= 0]) for own in effects]
         knots, by_stratum, smoother = choose_sieves(
@@ -229,7 +229,8 @@ class IllnessDeathSieve(StatePredictions):
         problem = IllnessDeathProblem(
             y=y,
             weight=weight,
-            **covariates,
+            **design.on_solver_scale(columns),
+            loading=loading,
             **whitening.penalties,
             whitening=whitening,
             stratum=stratum,

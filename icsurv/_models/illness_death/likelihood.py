@@ -1,5 +1,13 @@
 """Likelihood of the Markov illness-death model: densities (3.4) and (4.2) of Boruvka (2013).
 
+With intensities a01, a02 and a12, let S0 be the chance of staying well from entry, and S1(u, t)
+that of surviving from u to t when ill. A subject who is followed to t, and dies then if δ = 1, has
+
+    ∫ S0(u) a01(u) S1(u, t) a12(t)^δ du  +  S0(t) a02(t)^δ.
+
+The integral is over the window in which it may have progressed, and the second term counts only if
+it may not have.
+
 Outside its window a subject's history is certain, and has a Poisson likelihood. Inside, it is a sum
 over paths, whose gradient is the mean of theirs. The solver's increments are the rates themselves.
 """
@@ -7,6 +15,7 @@ over paths, whose gradient is the mean of theirs. The solver's increments are th
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import ClassVar
 
 import numpy as np
@@ -16,36 +25,38 @@ from icsurv._likelihoods.curvature import DenseCurvature
 from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._models.illness_death import path_curvature
 from icsurv._models.illness_death.histories import Histories, Windows
+from icsurv._models.illness_death.path_curvature import PredictorSlopes
 from icsurv._models.illness_death.paths import Paths
 from icsurv._typing import Bools, Floats, Ints, Target
+
+_LEAST_COST = 1e-13
 
 
 @dataclass(frozen=True)
 class IllnessDeathLikelihood:
-    """The log-likelihood less ``θ' penalty θ / 2``. `Z` has shape (3, n_coef, n_subjects)."""
+    """The log-likelihood less ``θ' penalty θ / 2``.
+
+    Transition h has the predictor ``offset[h] + columns @ loading[h] @ θ``. Sums over subjects are
+    taken in the `columns`, which are fewer than the coefficients.
+    """
 
     bounded: ClassVar[bool] = True
 
     grid: RateGrid
     seen: Histories
-    Z: Floats
+    columns: Floats
+    loading: Floats
     offset: Floats
     weight: Floats
     penalty: Floats
 
-    @classmethod
-    def build(
-        cls,
-        grid: RateGrid,
-        seen: Histories,
-        Z: Floats,
-        weight: Floats,
-        penalty: Floats,
-        offset: Floats,
-    ) -> "IllnessDeathLikelihood":
-        """`Z` has shape (n_subjects, 3, n_coef)."""
-        Z = np.ascontiguousarray(Z.transpose(1, 2, 0))
-        return cls(grid, seen, Z, offset, weight, penalty)
+    @cached_property
+    def acted_on(self) -> list[int]:
+        """The transitions that have coefficients."""
+        return [h for h, loading in enumerate(self.loading) if loading.any()]
+
+    def predictor(self, coef: Floats) -> Floats:
+        return self.offset + self.loading @ coef @ self.columns.T
 
     @cached_property
     def total_weight(self) -> float:
@@ -70,7 +81,13 @@ class IllnessDeathLikelihood:
         return IllnessDeathPoint(self, coef, increments)
 
     def profile(self, coef: Floats) -> tuple["IllnessDeathLikelihood", float]:
-        held = replace(self, Z=self.Z[:, :0], offset=coef @ self.Z, penalty=np.zeros((0, 0)))
+        held = replace(
+            self,
+            columns=self.columns[:, :0],
+            loading=self.loading[:, :0, :0],
+            offset=self.predictor(coef),
+            penalty=np.zeros((0, 0)),
+        )
         return held, -float(coef @ self.penalty @ coef) / 2
 
 
@@ -85,7 +102,7 @@ class IllnessDeathPoint:
         self.coef, self.increments, self._model = coef, increments, model
         grid, seen, weight = model.grid, model.seen, model.weight
         # An outlier must not overflow, even when squared.
-        self._predictor = predictor = (model.offset + coef @ model.Z).clip(-300, 300)
+        self._predictor = predictor = model.predictor(coef).clip(-300, 300)
         self._risk = np.exp(predictor)
         growth = seen.spent @ np.concatenate([increments, [0], grid.levels(increments)])
         # After a huge rate, rounding can make a difference of levels negative, and so a gain.
@@ -97,13 +114,13 @@ class IllnessDeathPoint:
         self.hazards = self._hazard.copy()
         gain, cost = self._sum(self._gradient) or (0, 0)
         self.value = float(weight @ self.terms[0] - coef @ model.penalty @ coef / 2)
-        pull = np.einsum("hki,hi->k", model.Z, weight * self.terms[1:])
+        pull = np.tensordot((weight * self.terms[1:]) @ model.columns, model.loading)
         self.coef_gradient = pull - model.penalty @ coef
         self._inverse = np.divide(1, increments, out=np.zeros(grid.size), where=model.tally > 0)
         self.gain = gain + model.tally * self._inverse
         cost += grid.in_rates(seen.spent.T @ (weight * self._risk).ravel())
         # Nobody is in state 1 until some rate of progression is positive.
-        self.cost = np.maximum(cost, 1e-13 * model.total_weight)
+        self.cost = np.maximum(cost, _LEAST_COST * model.total_weight)
 
     def _paths(self, windows: Windows) -> Paths:
         """Paths far outnumber subjects, so they are built again each time and never kept."""
@@ -151,27 +168,61 @@ class IllnessDeathPoint:
             own = paths.scores().reshape(-1, len(windows.rows))
             rates[windows.rows] += self._in_pieces(paths, own).T
         rates *= model.weight[:, None]
-        return Scores(
-            np.einsum("hki,hi->ik", model.Z, model.weight * self.terms[1:]), rates, np.asarray
-        )
+        coef, residuals = np.zeros((n, len(self.coef))), model.weight * self.terms[1:]
+        for h in model.acted_on:
+            coef += (model.columns * residuals[h, :, None]) @ model.loading[h]
+        return Scores(coef, rates, np.asarray)
 
-    def _bend(self, paths: Paths, weight: Floats) -> list[Floats]:
-        Z, size = self._model.Z.take(paths.windows.rows, axis=2), paths.piece.size
-        half = path_curvature.in_rates(paths, weight).reshape(size, size)
-        top, cross = path_curvature.in_coefficients(paths, Z, weight)
-        half = self._in_pieces(paths, self._in_pieces(paths, half).T)
-        return [top, self._in_pieces(paths, cross.reshape(-1, size).T), half]
+    def _by_column(self, paths: Paths, slopes: Floats, columns: Floats) -> Floats:
+        """Add up slopes by transition, cell and subject, into those by rate and column."""
+        return self._in_pieces(paths, slopes.reshape(paths.piece.size, -1) @ columns)
+
+    def _certain_cost_slopes(self) -> Floats:
+        """Those of the time outside the windows, by predictor, rate and column."""
+        model, (n, p) = self._model, self._model.columns.shape
+        slopes = np.zeros((3, model.grid.size, p))
+        for h in model.acted_on:
+            exposed = model.columns * (model.weight * self._risk[h])[:, None]
+            slopes[h] = model.grid.in_rates((model.seen.spent[h * n : (h + 1) * n].T @ exposed).T).T
+        return slopes
+
+    def cost_slopes(self) -> Floats:
+        """The derivatives of each rate's `cost` in θ."""
+        model, slopes = self._model, self._certain_cost_slopes()
+        for windows in model.seen.windows:
+            paths = self._paths(windows)
+            columns = model.columns[windows.rows] * model.weight[windows.rows, None]
+            for h in model.acted_on:
+                slopes[h] += self._by_column(paths, PredictorSlopes(paths, h).of_costs(), columns)
+        is_above_floor = self.cost > _LEAST_COST * model.total_weight
+        return (slopes @ model.loading).sum(axis=0) * is_above_floor[:, None]
 
     @cached_property
     def _curvature(self) -> tuple[Floats, Floats, Floats]:
-        model, (_, p, n) = self._model, self._model.Z.shape
-        top, cross, half = self._sum(self._bend) or list(np.zeros(3))
-        top += model.penalty + (
-            (model.Z * (model.weight * self._hazard)[:, None]) @ model.Z.mT
-        ).sum(axis=0)
-        exposed = (model.Z.mT * (model.weight * self._risk)[..., None]).reshape(3 * n, p)
-        cross += model.grid.in_rates((model.seen.spent.T @ exposed).T).T
-        return top, cross, half + half.T + np.diag(model.tally * self._inverse**2)
+        model, across = self._model, self._certain_cost_slopes()
+        half = np.diag(model.tally * self._inverse**2 / 2)
+        # Each subject's curvature in its three predictors.
+        bend = np.eye(3)[..., None] * self._hazard
+        for windows in model.seen.windows:
+            paths, weight = self._paths(windows), model.weight[windows.rows]
+            in_cells = path_curvature.in_rates(paths, weight).reshape(paths.piece.size, -1)
+            half += self._in_pieces(paths, self._in_pieces(paths, in_cells).T)
+            columns = model.columns[windows.rows] * weight[:, None]
+            for h in model.acted_on:
+                slopes = PredictorSlopes(paths, h)
+                bend[h][:, windows.rows] += slopes.in_predictors()
+                across[h] += self._by_column(paths, slopes.in_rates(), columns)
+        cross = (across @ model.loading).sum(axis=0)
+        return self._in_coef(bend * model.weight), cross, half + half.T
+
+    def _in_coef(self, bend: Floats) -> Floats:
+        """The curvature in θ, from each subject's in its predictors."""
+        model, top = self._model, self._model.penalty.astype(float)
+        for h, g in combinations_with_replacement(model.acted_on, 2):
+            moments = (model.columns.T * bend[h, g]) @ model.columns
+            part = model.loading[h].T @ moments @ model.loading[g]
+            top += part if h == g else part + part.T
+        return top
 
     def curvature(self, cells: Bools) -> DenseCurvature:
         top, cross, block = self._curvature
@@ -185,7 +236,8 @@ def subject_terms(y: Target, grid: RateGrid, predictor: Floats, rates: Floats) -
         likelihood = IllnessDeathLikelihood(
             grid,
             Histories.place(y, grid),
-            Z=np.empty((3, 0, len(y))),
+            columns=np.empty((len(y), 0)),
+            loading=np.empty((3, 0, 0)),
             offset=predictor,
             weight=np.ones(len(y)),
             penalty=np.empty((0, 0)),

@@ -55,40 +55,45 @@ def _add_deaths(half: Floats, paths: Paths, weight: Floats, exposed: Floats) -> 
         half[1:, cells, g, cells] += (gains * (weight * gains[g - 1] / 2)) @ cell.T
 
 
-def in_coefficients(paths: Paths, Z: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """The part in θ, and that across θ and the rates, with shape (n_coef, 3, n_cells).
+class PredictorSlopes:
+    """How each subject's gradient moves with its linear predictor of transition `h`."""
 
-    `Z` has shape (3, n_coef, n).
-    """
-    length, chance, rate, dies = paths.length, paths.chance, paths.rate, paths.windows.dies
-    before, risk = earlier(len(length)), _SIGN * paths.risk
-    top, cross = np.zeros((Z.shape[1],) * 2), np.zeros((Z.shape[1], *rate.shape))
-    spread, residual = chance * paths.variance, paths.count - paths.hazard
-    for h, (sums, part, time) in enumerate(
-        [(before, paths.into, paths.time_well)] * 2 + [(before.T, paths.rest, paths.time_ill)]
-    ):
-        used = np.flatnonzero(Z[h].any(axis=1))
-        if not len(used):
-            continue
-        weighted = Z[h, used] * weight
+    def __init__(self, paths: Paths, h: int) -> None:
+        self._paths, self._h, self._risk = paths, h, _SIGN * paths.risk
+        length, rate, dies = paths.length, paths.rate[h], paths.windows.dies
+        before, residual = earlier(len(length)), paths.count[h] - paths.hazard[h]
+        sums, part = (before, paths.into) if h < 2 else (before.T, paths.rest)
         # How far the score for this predictor lies from its mean: on each path, and if well.
-        off = ((sums * rate[h]) @ length + rate[h, :, None] * part) * -paths.risk[h]
-        off += (1, 0, dies)[h] - residual[h]
-        off_well = (0, dies, 0)[h] - (h < 2) * paths.risk[h] * (rate[h] @ length) - residual[h]
-        moved, moved_well = chance * off, paths.chance_well * off_well
-        with_time = length * (before.T @ moved + moved_well) + moved * paths.into
-        with_time -= spread * (rate[h, :, None] * risk[h])
+        self._off = ((sums * rate) @ length + rate[:, None] * part) * -paths.risk[h]
+        self._off += (1, 0, dies)[h] - residual
+        self._off_well = (0, dies, 0)[h] - (h < 2) * paths.risk[h] * (rate @ length) - residual
+        moved, self._moved_well = paths.chance * self._off, paths.chance_well * self._off_well
+        # The covariance of that score with the time spent progression-free in each cell.
+        self._with_time = length * (before.T @ moved + self._moved_well) + moved * paths.into
+        self._with_time -= paths.chance * paths.variance * (rate[:, None] * self._risk[h])
 
-        bend = risk * (rate @ with_time)
+    def in_predictors(self) -> Floats:
+        """The curvature across this predictor and all three, with shape (3, n)."""
+        paths, moved_well, dies = self._paths, self._moved_well, self._paths.windows.dies
+        bend = self._risk * (paths.rate @ self._with_time)
         bend += [moved_well, -(dies * moved_well), dies * moved_well]
-        bend[h] += paths.hazard[h]
-        top[used] += weighted @ np.einsum("gki,gi->ik", Z, bend)
+        bend[self._h] += paths.hazard[self._h]
+        return bend
 
-        across = (weighted[:, None] * risk) @ with_time.T
-        across[:, 0] -= weighted @ (paths.gain * off).T
-        across[:, h] += (weighted * paths.risk[h]) @ time.T
-        if dies.any():
-            deaths = [paths.gain_well * off_well, np.einsum("ji,ji->i", paths.gain_ill, off)]
-            across[:, 1:] -= (weighted[:, None] * deaths) @ paths.death_cell.T
-        cross[used] += across
-    return top, cross
+    def of_costs(self) -> Floats:
+        """The slopes of the rates' costs, with shape (3, n_cells, n)."""
+        paths, h = self._paths, self._h
+        slopes = self._risk[:, None] * self._with_time
+        slopes[h] += paths.risk[h] * (paths.time_well if h < 2 else paths.time_ill)
+        return slopes
+
+    def in_rates(self) -> Floats:
+        """The curvature across this predictor and the rates: `of_costs`, less those of gains."""
+        paths, slopes = self._paths, self.of_costs()
+        slopes[0] -= paths.gain * self._off
+        if paths.windows.dies.any():
+            dead = np.flatnonzero(paths.windows.dies)
+            cell = paths.windows.last[dead] - paths.windows.cells.start
+            slopes[1, cell, dead] -= (paths.gain_well * self._off_well)[dead]
+            slopes[2, cell, dead] -= np.einsum("ji,ji->i", paths.gain_ill, self._off)[dead]
+        return slopes

@@ -29,7 +29,7 @@ _FEWER_PIECES = "Give it fewer knots, or a lower sieve_const."
 
 @dataclass(frozen=True, kw_only=True)
 class IllnessDeathProblem(StatesProblem, TimeProblem):
-    """`Z` has shape (n, 3, n_coef).
+    """Transition h has the predictor ``Z @ loading[h] @ θ``, or without a loading ``Z[:, h] @ θ``.
 
     `knots` holds the three sieves of each stratum, and `crude` three rates to start from. With
     `reset`, the last sieve runs on the time since progression.
@@ -48,6 +48,7 @@ class IllnessDeathProblem(StatesProblem, TimeProblem):
     knots: list[list[Floats]]
     crude: Floats
     reset: bool = False
+    loading: Floats | None = None
 
     @property
     def unit(self) -> float:
@@ -76,19 +77,37 @@ class IllnessDeathProblem(StatesProblem, TimeProblem):
     def _likelihood(self, grid: RateGrid, rows: Ints, penalty: Floats) -> Objective:
         y, weight = self.y[rows], self.weight[rows]
         if self.episodes is None and not self.reset:
-            return IllnessDeathLikelihood.build(
+            columns, loading = self._factored(self.Z[rows])
+            return IllnessDeathLikelihood(
                 grid,
                 Histories.place(y, grid, self.unit),
-                self.Z[rows],
-                weight,
-                penalty,
-                np.zeros((3, len(rows))) if self.offset is None else self.offset[:, rows],
+                columns=columns,
+                loading=loading,
+                offset=np.zeros((3, len(rows))) if self.offset is None else self.offset[:, rows],
+                weight=weight,
+                penalty=penalty,
             )
         for field in ("entry", "left", "right", "time"):
             y[field] /= self.unit
         episodes = (self.episodes or Episodes.fixed(self.Z)).take(rows)
         episodes = replace(episodes, start=episodes.start / self.unit)
+        if self.loading is not None:
+            episodes = episodes.with_Z((episodes.Z @ self.loading).swapaxes(0, 1))
         return GeneralLikelihood.build(grid, y, episodes, weight, penalty, self.reset)
+
+    def _factored(self, Z: Floats) -> tuple[Floats, Floats]:
+        """Some rows as columns that the transitions share, and their loading."""
+        if self.loading is not None:
+            return Z, self.loading
+        n, _, p = Z.shape
+        return Z.reshape(n, 3 * p), np.eye(3 * p).reshape(3, p, 3 * p).mT
+
+    def acting_on(self, Z: Floats, transition: int) -> Floats:
+        return Z[:, transition] if self.loading is None else Z @ self.loading[transition]
+
+    def predictors(self, Z: Floats, coef: Floats) -> Floats:
+        columns, loading = self._factored(Z)
+        return np.stack([columns @ (part @ coef[: part.shape[1]]) for part in loading], axis=1)
 
     def reweighted(self, weight: Floats) -> Objective:
         return replace(self, weight=weight).objective

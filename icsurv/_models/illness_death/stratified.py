@@ -57,6 +57,12 @@ class StratifiedPoint:
         self.gain: Floats = np.concatenate([point.gain for point in points])
         self.cost: Floats = np.concatenate([point.cost for point in points])
 
+    def cost_slopes(self) -> Floats | None:
+        """The derivatives of each rate's `cost` in θ, if the parts have them."""
+        if not hasattr(self._points[0], "cost_slopes"):
+            return None
+        return np.concatenate([point.cost_slopes() for point in self._points])
+
     def scores(self) -> Scores:
         parts, back = [point.scores() for point in self._points], np.argsort(self._model.rows)
         terms = sparse.block_diag([sparse.csr_array(part.terms) for part in parts], format="csr")
