@@ -7,6 +7,7 @@ import numpy as np
 from icsurv._likelihoods.quadrature import SIZES, Nodes, Resolution
 from icsurv._likelihoods.smooth import Smoothed
 from icsurv._problems.mixture import Mixture
+from icsurv._problems.row_mixture import RowMixture
 from icsurv._solvers.objective import Objective, RowObjective
 from icsurv._support.alerts import warn
 from icsurv._typing import Bools, Floats, Ints
@@ -54,7 +55,7 @@ class Frailty:
         sizes, nodes = SIZES if powered is None else SIZES + _FINER_SIZES, Nodes.plain(len(first))
         if powered is not None:
             nodes = replace(nodes, least_weight=0.0)
-        return Mixture(
+        return RowMixture(
             inner,
             self.kind,
             integral[subject],

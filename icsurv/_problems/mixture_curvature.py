@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Any
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -14,74 +13,84 @@ from icsurv._solvers.objective import Curvature, LargeCurvature
 from icsurv._typing import Bools, Floats, Ints
 
 
-class ScoreSpread:
-    """The weighted sum, over the integrals, of the covariance of their scores across the nodes.
+def in_cells(scores: Scores, cells: Bools) -> tuple[sparse.csr_array, Ints | None]:
+    """The scores in the terms that the chosen cells need, and any anchors among those."""
+    terms = sparse.csr_array(scores.terms)
+    if scores.anchors is None:
+        return terms[:, cells], None
+    keep = cells.copy()  # levels are equal between the cells in use
+    keep[scores.anchors] = True
+    place = (keep.cumsum() - 1).astype(terms.indices.dtype)
+    parts = terms.data, place[terms.indices], terms.indptr
+    return sparse.csr_array(parts, (terms.shape[0], keep.sum())), place[scores.anchors]
 
-    It is kept as signed rows, in θ and in the terms that the chosen `cells` need.
-    """
+
+class NodeScores:
+    """Gathers the scores of the integrals, one node at a time."""
 
     def __init__(self, weight: Floats, cells: Bools) -> None:
         self._weight, self._cells = weight, cells
         self._anchors: Ints | None = None
-        self._parts: list[tuple[Floats, Any, Floats]] = []
+        self._parts: list[tuple[Floats, sparse.csr_array, Floats]] = []
 
-    def add(self, scores: Scores, pool: Any, chance: Floats) -> None:
+    def add(self, scores: Scores, pool: sparse.csr_array, chance: Floats) -> None:
         """The scores of the rows at one node, weighted by its `chance`. `pool` adds them up."""
-        terms = sparse.csr_array(scores.terms)
-        if scores.anchors is None:
-            terms = terms[:, self._cells]
-        else:  # levels are equal between the cells in use
-            keep = self._cells.copy()
-            keep[scores.anchors] = True
-            place = (keep.cumsum() - 1).astype(terms.indices.dtype)
-            terms = sparse.csr_array(
-                (terms.data, place[terms.indices], terms.indptr), (terms.shape[0], keep.sum())
-            )
-            self._anchors = place[scores.anchors]
+        terms, self._anchors = in_cells(scores, self._cells)
         self._parts.append((pool @ scores.coef, pool @ terms, 1 / (self._weight * chance)))
 
-    @cached_property
-    def _rows(self) -> tuple[Floats, Any, Floats]:
-        """Those of the nodes, and then of their mean."""
+    def spread(self) -> "ScoreSpread":
+        """Its rows are those of the nodes, and then of their mean."""
         coef, terms, factor = zip(*self._parts, strict=True)
         self._parts, n = [], len(self._weight)
         stacked = sparse.vstack(terms, format="csr")
         mean = pooling(np.tile(np.arange(n), len(terms)), n) @ stacked
-        return (
+        return ScoreSpread(
             np.vstack([*coef, np.sum(coef, axis=0)]),
             sparse.vstack([stacked, mean], format="csr"),
-            np.concatenate([*factor, -1 / self._weight]),
+            sparse.diags_array(np.concatenate([*factor, -1 / self._weight]), format="csr"),
+            self._anchors,
         )
+
+
+@dataclass(frozen=True)
+class ScoreSpread:
+    """The weighted sum, over the integrals, of the covariance of their scores across the nodes.
+
+    It is ``rows.T @ middle @ rows``, where the rows are `coef` in θ and `terms` as `in_cells`.
+    """
+
+    coef: Floats
+    terms: sparse.csr_array
+    middle: sparse.csr_array
+    anchors: Ints | None
 
     def _in_increments(self, in_terms: Floats) -> Floats:
         """Along the first axis."""
-        if self._anchors is None:
+        if self.anchors is None:
             return in_terms
-        return np.delete(tail_sums(in_terms, self._anchors), self._anchors, axis=0)
+        return np.delete(tail_sums(in_terms, self.anchors), self.anchors, axis=0)
 
     def in_coef(self) -> tuple[Floats, Floats]:
         """Within θ, and across the increments and θ."""
-        coef, terms, factor = self._rows
-        weighted = coef * factor[:, None]
-        return coef.T @ weighted, self._in_increments(terms.T @ weighted)
+        weighted = self.middle @ self.coef
+        return self.coef.T @ weighted, self._in_increments(self.terms.T @ weighted)
 
     def block(self) -> Floats:
-        _, terms, factor = self._rows
+        terms, weighted = self.terms, self.middle @ self.terms
         if terms.nnz > 0.1 * np.prod(terms.shape, dtype=float):  # as with large clusters
             found, size = np.zeros((terms.shape[1],) * 2), 1 + 10**6 // terms.shape[1]
-            for first in range(0, len(factor), size):
-                own = terms[first : first + size].toarray()
-                found += (own.T * factor[first : first + size]) @ own
+            for first in range(0, terms.shape[0], size):
+                rows = slice(first, first + size)
+                found += terms[rows].toarray().T @ weighted[rows].toarray()
         else:
-            found = (terms.T.tocsr() @ (sparse.diags_array(factor) @ terms)).toarray()
+            found = (terms.T.tocsr() @ weighted).toarray()
         return self._in_increments(self._in_increments(found).T)
 
     def dot(self, increments: Floats) -> Floats:
-        _, terms, factor = self._rows
-        if self._anchors is not None:
-            places = self._anchors - np.arange(len(self._anchors))
-            increments = restarting_cumsum(np.insert(increments, places, 0), self._anchors)
-        return self._in_increments(terms.T @ (factor * (terms @ increments)))
+        if self.anchors is not None:
+            places = self.anchors - np.arange(len(self.anchors))
+            increments = restarting_cumsum(np.insert(increments, places, 0), self.anchors)
+        return self._in_increments(self.terms.T @ (self.middle @ (self.terms @ increments)))
 
 
 @dataclass
