@@ -2,11 +2,12 @@
 
 The log-normal is exp(σu), and the gamma is its quantile at Φ(u), with mean 1. Both have the
 variance parameter σ², so no variance is an ordinary point of the likelihood, and σ may have either
-sign.
+sign. Quantiles carry a law to the normal as in Nelson et al. (2006, Journal of Computational and
+Graphical Statistics 15, 39-57).
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -30,16 +31,34 @@ def _log_gamma_quantiles(sigma: float) -> Floats:
     if sigma < 1e-3:  # the Cornish-Fisher series
         return sigma * u - sigma**2 * (u**2 + 2) / 6 + sigma**3 * (u**3 + 5 * u) / 36
     shape = sigma**-2
-    quantile = np.where(u < 0, gammaincinv(shape, ndtr(u)), gammainccinv(shape, ndtr(-u)))
+    quantile, is_low = np.empty(len(u)), u < 0
+    quantile[is_low] = gammaincinv(shape, ndtr(u[is_low]))
+    quantile[~is_low] = gammainccinv(shape, ndtr(-u[~is_low]))
     tiny = (log_ndtr(u) + gammaln(shape + 1)) / shape
     return np.where(tiny < -40, tiny, np.log(quantile.clip(1e-300))) - np.log(shape)
 
 
 @lru_cache(maxsize=8)
-def _gamma_spline(sigma: float) -> CubicSpline:
-    """Quantiles are too slow to find at every node."""
+def _gamma_cubics(sigma: float) -> Floats:
+    """Quantiles are too slow to find at every node, so they and their derivatives are splines.
+
+    The coefficients are by derivative, falling power of the share of a step, and step of the grid.
+    """
     around = np.array([_log_gamma_quantiles(sigma + _STEP * k) for k in range(-2, 3)])
-    return CubicSpline(_GRID, (STENCIL @ around).T / _STEP ** np.arange(3))
+    spline = CubicSpline(np.arange(len(_GRID)), (STENCIL @ around).T / _STEP ** np.arange(3))
+    return np.ascontiguousarray(spline.c.transpose(2, 0, 1))
+
+
+def _on_grid(cubics: Floats, u: Floats) -> Floats:
+    """The grid is even, so no point needs a search for its step."""
+    share = (np.clip(u, _GRID[0], _GRID[-1]) - _GRID[0]) * ((len(_GRID) - 1) / np.ptp(_GRID))
+    step = np.fmin(share, len(_GRID) - 2).astype(np.intp)
+    share -= step
+    found = cubics[0].take(step)
+    for coefficients in cubics[1:]:
+        found *= share
+        found += coefficients.take(step)
+    return found
 
 
 @lru_cache(maxsize=8)
@@ -65,15 +84,20 @@ class Law:
     sigma: float
     power: float = 1.0
 
+    def log(self, u: Floats, order: int = 0) -> Floats:
+        """The log frailty, or its first or second derivative in σ."""
+        if self.kind == "lognormal":
+            return (self.sigma * u).clip(-200, 200) if order == 0 else u * (order == 1)
+        found = _on_grid(self._cubics[order], u)
+        return np.maximum(found, -200) if order == 0 else found
+
+    @cached_property
+    def _cubics(self) -> Floats:
+        return _gamma_cubics(float(np.clip(np.nan_to_num(self.sigma), -50, 50)))
+
     def logs(self, u: Floats) -> Floats:
         """Along a last axis: the log frailty, and its two derivatives in σ."""
-        if self.kind == "lognormal":
-            return np.stack([(self.sigma * u).clip(-200, 200), u, 0 * u], axis=-1)
-        found = _gamma_spline(float(np.clip(np.nan_to_num(self.sigma), -50, 50)))(
-            u.clip(_GRID[0], _GRID[-1])
-        )
-        found[..., 0] = found[..., 0].clip(-200)
-        return found
+        return np.stack([self.log(u, order) for order in range(3)], axis=-1)
 
     @property
     def mean(self) -> float:
@@ -89,7 +113,7 @@ class Law:
         """Frailties and their chances, which stand for the law."""
         u = _EVEN_NODES if self.sigma else np.zeros(1)
         chances = np.exp(-(u**2) / 2)
-        return np.exp(self.logs(u)[:, 0]), chances / chances.sum()
+        return np.exp(self.log(u)), chances / chances.sum()
 
     def among_survivors(self, hazard: Floats) -> tuple[Floats, Floats]:
         """The chances of the `nodes` after a hazard, along a last axis; and minus log survival."""

@@ -3,6 +3,9 @@
 H is W'Λ(t) exp(Z'θ), or a sum of such terms over the episodes in which Z is constant. A subject's
 term is a function of H at its entry, at its left end, and over its event's stretch. This holds
 `IntervalLikelihood` as the case of r = 0 and one episode, which that computes faster.
+
+With S = (1 + r H)^(-1 / r), the likelihood is [S(left) - S(right)] / S(entry), with the density in
+place of the difference at an exact time (Zeng, Mao and Lin, 2016, Biometrika 103, 253-271).
 """
 
 from dataclasses import dataclass, replace

@@ -2,7 +2,8 @@
 
 Let s be a subject's cumulative hazard over the stretch that it lived through, and d that over
 the stretch that holds its event. It contributes -s + log(1 - exp(-d)) if the event is
-censored, -s + log(d) if it is exact, and -s if there is none.
+censored, -s + log(d) if it is exact, and -s if there is none. The model is that of Boruvka and
+Cook (2015), which holds the proportional hazards of Finkelstein (1986, Biometrics 42, 845-854).
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ import numpy as np
 from icsurv._baselines.layout import Layout
 from icsurv._likelihoods.curvature import StretchCurvature
 from icsurv._likelihoods.events import EventTerms
+from icsurv._likelihoods.row_hazards import AveragedTerms, Averages
 from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._likelihoods.stretches import Stretches, tail_sums
 from icsurv._typing import Bools, Floats, Ints
@@ -94,26 +96,46 @@ class IntervalLikelihood:
         """The likelihood of the baseline alone. The `predictor` is in the `order`."""
         return replace(self, Z=self.Z[:0], fixed_risk=_risk(predictor), penalty=np.zeros((0, 0)))
 
-    def extended(self, columns: Floats, factor: Floats, penalty: Floats) -> "IntervalLikelihood":
+    @property
+    def event_weight(self) -> Floats:
+        return self.weight
+
+    def hazards(self, coef: Floats, increments: Floats) -> "IntervalPoint":
+        return replace(self, penalty=np.zeros((len(coef),) * 2)).at(coef, increments)
+
+    def scaled(self, factor: Floats, penalty: Floats) -> "IntervalLikelihood":
         factor = factor[self.order]
         return replace(
             self,
-            Z=np.vstack([self.Z, columns.T.take(self.order, 1)]),
             weight=self.weight * factor[: len(self.weight)],
             exposure=self.exposure * factor,
             penalty=penalty,
         )
 
+    def extended(self, columns: Floats, factor: Floats, penalty: Floats) -> "IntervalLikelihood":
+        Z = np.vstack([self.Z, columns.T.take(self.order, 1)])
+        return replace(self.scaled(factor, penalty), Z=Z)
+
 
 class IntervalPoint:
     """The likelihood at one value of the parameters. Derivatives are computed on demand."""
 
-    def __init__(self, model: IntervalLikelihood, coef: Floats, increments: Floats) -> None:
+    def __init__(
+        self,
+        model: IntervalLikelihood,
+        coef: Floats,
+        increments: Floats,
+        averages: Averages | None = None,
+    ) -> None:
         self.coef, self.increments, self._model = coef, increments, model
         self._events = events = slice(model.failed.node.shape[2])
         self._risk = _risk(coef @ model.Z) if len(coef) else model.fixed_risk
         d = self._risk[events] * model.failed.dot(increments)
-        self._terms = EventTerms(d, model.weight, model.n_censored)
+        self._terms = (
+            EventTerms(d, model.weight, model.n_censored)
+            if averages is None
+            else AveragedTerms(d, averages)
+        )
         hazard = self.row_exposure.sum() if len(coef) else model.fixed_cost @ increments
         self.value = self._terms.value - float(hazard + coef @ model.penalty @ coef / 2)
 
@@ -176,6 +198,23 @@ class IntervalPoint:
     def row_exposure(self) -> Floats:
         """Each row's weighted s."""
         return self._weighted_risk * self._model.survived.dot(self.increments)
+
+    @property
+    def event_hazard(self) -> Floats:
+        return self._terms.d
+
+    def hazard_gradients(self) -> tuple[Scores, Scores]:
+        model, events = self._model, self._events
+        lived = model.survived.times(self._weighted_risk)
+        failed = model.failed.times(self._risk[events] / self._terms.d)
+        return (
+            Scores((model.Z * self.row_exposure).T, lived, model.survived.levels, model.anchors),
+            Scores(model.Z[:, events].T, failed, model.survived.levels, model.anchors),
+        )
+
+    def averaged(self, averages: Averages) -> "IntervalPoint":
+        model = replace(self._model, exposure=self._model.exposure * averages.frailty)
+        return IntervalPoint(model, self.coef, self.increments, averages)
 
     def curvature(self, cells: Bools) -> StretchCurvature:
         model, events = self._model, self._events

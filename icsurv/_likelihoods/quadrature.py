@@ -1,4 +1,11 @@
-"""Integrals over a standard normal, one for each unit, by adaptive Gauss-Hermite quadrature."""
+"""Integrals over a standard normal, one for each unit, by adaptive Gauss-Hermite quadrature.
+
+With the rule's points x and weights w, and u = centre + spread x near the integrand's mode,
+
+    ∫ f(u) φ(u) du ≈ Σ w spread f(u) φ(u) / φ(x)
+
+(Liu and Pierce, 1994, Biometrika 81, 624-629).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -73,6 +73,12 @@ class Stretches:
         parts = factor.T.ravel(), node.T.ravel(), pointers
         return sparse.csr_array(parts, shape=(node.shape[2], self.size))
 
+    def times(self, factor: Floats) -> sparse.csr_array:
+        """The `matrix`, with each row times its factor."""
+        matrix = self.matrix
+        values = (self.factor.T * factor[:, None, None]).ravel()
+        return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape, copy=True)
+
     @cached_property
     def _transpose(self) -> sparse.csc_array:
         return self.matrix.T

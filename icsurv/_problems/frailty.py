@@ -1,11 +1,14 @@
 """The rows that share a frailty, and their likelihood."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from icsurv._likelihoods.quadrature import SIZES, Nodes, Resolution
+from icsurv._likelihoods.row_hazards import HazardObjective
 from icsurv._likelihoods.smooth import Smoothed
+from icsurv._problems.hazard_mixture import HazardMixture
 from icsurv._problems.mixture import Mixture
 from icsurv._problems.row_mixture import RowMixture
 from icsurv._solvers.objective import Objective, RowObjective
@@ -40,7 +43,7 @@ class Frailty:
 
     def mix(
         self,
-        inner: RowObjective,
+        inner: RowObjective | HazardObjective,
         owner: Ints,
         weight: Floats,
         subject: Ints | slice,
@@ -55,17 +58,11 @@ class Frailty:
         sizes, nodes = SIZES if powered is None else SIZES + _FINER_SIZES, Nodes.plain(len(first))
         if powered is not None:
             nodes = replace(nodes, least_weight=0.0)
-        return RowMixture(
-            inner,
-            self.kind,
-            integral[subject],
-            owner[first],
-            signed,
-            penalty,
-            nodes,
-            Resolution(sizes, float(np.abs(signed).sum()), _TOO_WIDE),
-            powered,
-        )
+        resolution = Resolution(sizes, float(np.abs(signed).sum()), _TOO_WIDE)
+        shared = self.kind, integral[subject], owner[first], signed, penalty, nodes, resolution
+        if powered is None and isinstance(inner, HazardObjective):
+            return HazardMixture(inner, *shared)
+        return RowMixture(cast(RowObjective, inner), *shared, powered)
 
 
 def read_units(cluster: Ints | None, weight: Floats, is_sampled: bool) -> tuple[Ints, Floats]:

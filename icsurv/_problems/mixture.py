@@ -84,7 +84,7 @@ class MixturePoint:
         self.nodes = replace(model.nodes, size=model.resolution.size).adapted(self._integrand)
         self._u, logs = self.nodes.terms(self._integrand)
         self._logs = log_sums(logs)
-        self._posterior = np.maximum(np.exp(logs - self._logs), 1e-100)
+        self._posterior = np.exp(logs - self._logs)
         self.value = float(model.weight @ self._logs - coef @ model.penalty @ coef / 2)
 
     def _integrand(self, u: Floats) -> Floats:

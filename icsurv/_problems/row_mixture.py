@@ -66,9 +66,13 @@ class RowMixturePoint(MixturePoint):
 
     _model: RowMixture
 
+    def __init__(self, model: RowMixture, coef: Floats, increments: Floats) -> None:
+        super().__init__(model, coef, increments)
+        self._posterior = np.maximum(self._posterior, 1e-100)  # the scores are divided by it
+
     def _integrand(self, u: Floats) -> Floats:
         model, found = self._model, np.empty(u.shape)
-        for own, logs in zip(found, self._law.logs(u)[..., :1], strict=True):
+        for own, logs in zip(found, self._law.log(u)[..., None], strict=True):
             terms = model.given(self.coef, self.increments, logs, np.ones(len(own))).row_terms()
             own[:] = np.bincount(model.integral, terms, len(own))
         return found / np.abs(model.weight)
@@ -142,7 +146,7 @@ class RowMixturePoint(MixturePoint):
         if part.block is not None:
             block = blocks[0].dense() - spread.block()
             return DenseCurvature(top - less_top, cross - less_cross, block, part.interior)
-        mean = np.log((self._posterior * np.exp(self._law.logs(self._u)[..., 0])).sum(axis=0))
+        mean = np.log((self._posterior * np.exp(self._law.log(self._u))).sum(axis=0))
         typical = model.given(self.coef, self.increments, mean[:, None], np.sign(model.weight))
         return MixtureCurvature(
             top - less_top,

@@ -1,5 +1,9 @@
 """Likelihood of the illness-death model along `GeneralPaths`.
 
+A subject has Σ_paths Π_h a_h^N_h exp(-A_h), where a path makes transition h N_h times at the
+intensity a_h, and meets the cumulative hazard A_h. Its time of progression is integrated over its
+cell. This extends densities (3.4) and (4.2) of Boruvka (2013) to episodes and to the reset clock.
+
 It holds `IllnessDeathLikelihood` as the case of fixed covariates on the forward clock, which that
 computes faster and in less memory. The Hessian is again the mean of the paths' own plus the
 covariance of their gradients, and never divides by a rate.

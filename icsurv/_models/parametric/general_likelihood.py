@@ -1,5 +1,9 @@
 """The likelihood of any `Family`, with deadlines and windows, or under a frailty.
 
+A row has Σ w [S(left) - S(right)] over its `Alternatives`, divided by the same sum for its chance
+of being sampled (Reich et al., 2009). A cured share π makes the survival π + (1 - π) S (Farewell,
+1982, Biometrics 38, 1041-1046), and a frailty z makes it S^z.
+
 The solver's increments are each stratum's value of each of the family's variables in turn.
 """
 

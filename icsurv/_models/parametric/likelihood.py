@@ -1,5 +1,9 @@
 """Likelihood of interval-censored times under log T = μ + Z'θ + σ W.
 
+With H the cumulative hazard of W at (log t - μ - Z'θ) / σ, a row contributes H(entry) - H(left).
+An event adds log(1 - exp(H(left) - H(right))), or the log hazard if its time is exact (Kalbfleisch
+and Prentice, 2002, The Statistical Analysis of Failure Time Data, chapter 3).
+
 The solver's increments are each stratum's μ, and then each one's log σ unless that is fixed at 0.
 """
 
@@ -12,6 +16,7 @@ from scipy import sparse
 
 from icsurv._likelihoods.curvature import DenseCurvature
 from icsurv._likelihoods.events import EventTerms
+from icsurv._likelihoods.row_hazards import AveragedTerms, Averages
 from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._models.parametric.distributions import Distribution
 from icsurv._typing import Bools, Floats, Ints, Target
@@ -47,6 +52,9 @@ class ParametricLikelihood:
     n_strata: int
     has_scale: bool
     penalty: Floats
+    total_weight: float
+    n_censored: int
+    n_events: int
 
     @classmethod
     def build(
@@ -83,11 +91,14 @@ class ParametricLikelihood:
             n_strata=int(stratum.max()) + 1,
             has_scale=has_scale,
             penalty=penalty,
+            total_weight=float(weight.sum()),
+            n_censored=int(n_censored),
+            n_events=int(n_events),
         )
 
-    @cached_property
-    def total_weight(self) -> float:
-        return float(self.weight.sum())
+    @property
+    def event_weight(self) -> Floats:
+        return self.weight[: self.n_events]
 
     @property
     def usable(self) -> Bools:
@@ -99,69 +110,127 @@ class ParametricLikelihood:
         return np.zeros(1, dtype=np.intp)
 
     def at(self, coef: Floats, increments: Floats) -> "ParametricPoint":
-        return ParametricPoint(self, coef, increments)
+        return ParametricPoint(ParametricHazards(self, coef, increments))
 
     def profile(self, coef: Floats) -> tuple["ParametricLikelihood", float]:
         held = replace(self, Z=self.Z[:0], offset=coef @ self.Z, penalty=np.zeros((0, 0)))
         return held, -float(coef @ self.penalty @ coef) / 2
 
+    def hazards(self, coef: Floats, increments: Floats) -> "ParametricHazards":
+        return ParametricHazards(
+            replace(self, penalty=np.zeros((len(coef),) * 2)), coef, increments
+        )
 
-class ParametricPoint:
-    """The likelihood at one value of the parameters. Derivatives are computed on demand."""
+    def scaled(self, factor: Floats, penalty: Floats) -> "ParametricLikelihood":
+        return replace(self, weight=self.weight * factor[self.order], penalty=penalty)
+
+
+class ParametricHazards:
+    """The hazard that each row lived through, that of its event, and their derivatives.
+
+    Those are in the row's location and log scale, and then in their three pairs.
+    """
 
     def __init__(self, model: ParametricLikelihood, coef: Floats, increments: Floats) -> None:
-        self.coef, self.increments, self._model = coef, increments, model
-        k, weight = model.n_strata, model.weight
+        self.coef, self.increments, self.model = coef, increments, model
+        k, n = model.n_strata, len(model.weight)
         location = increments[:k][model.stratum] + coef @ model.Z + model.offset
-        self._precision = (
-            np.exp(-increments[k:])[model.stratum] if model.has_scale else np.ones(len(weight))
-        )
+        self._precision = np.exp(-increments[k:])[model.stratum] if model.has_scale else np.ones(n)
         self._ends = []
         for end in (model.entry, model.left, model.right, model.exact):
             z = (end.time - location[end.rows]) * self._precision[end.rows]
             self._ends.append((end.rows, z, *model.distribution(z)))
         entry, left, right, exact = self._ends
-        lived = np.zeros(len(weight))
-        lived[left[0]] = left[2]
-        self._terms = EventTerms(right[2] - lived[right[0]], weight[right[0]], len(right[1]))
-        density = weight[exact[0]] @ np.log(exact[3] * self._precision[exact[0]])
-        lived[entry[0]] -= entry[2]  # row by row, or an outlier's hazard would swamp the sum
-        hazard = weight @ lived
-        self.value = self._terms.value + float(density - hazard - coef @ model.penalty @ coef / 2)
+        self.lived = np.zeros(n)
+        self.lived[left[0]] = left[2]
+        self.within = right[2] - self.lived[right[0]]
+        self.exact = exact[3] * self._precision[exact[0]]
+        self.lived[entry[0]] -= entry[2]  # row by row, or an outlier's hazard would swamp the sum
+
+    def _chain(
+        self, rows: Ints | slice, z: Floats, first: Floats | float, second: Floats | float
+    ) -> Floats:
+        """From the two derivatives of a function of z."""
+        precision, mixed = self._precision[rows], second * z + first
+        return np.array(
+            [-first * precision, -first * z, second * precision**2, mixed * precision, mixed * z]
+        )
+
+    def derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """Of `lived`, of `within`, and of the logarithm of `exact`."""
+        (entry, left, right, exact), lived = self._ends, np.zeros((5, len(self.lived)))
+        of_entry, of_left, of_right = (
+            self._chain(rows, z, hazard, hazard * slope)
+            for rows, z, _, hazard, slope, _ in (entry, left, right)
+        )
+        lived[:, left[0]] = of_left
+        of_right -= lived[:, right[0]]
+        lived[:, entry[0]] -= of_entry
+        of_exact = self._chain(exact[0], exact[1], *exact[4:])
+        of_exact[1] -= 1
+        return lived, of_right, of_exact
+
+    @cached_property
+    def shared_derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """The `derivatives`, kept for the several points that a frailty needs."""
+        return self.derivatives()
+
+    @property
+    def row_exposure(self) -> Floats:
+        return self.model.weight * self.lived
+
+    @property
+    def event_hazard(self) -> Floats:
+        return np.append(self.within, self.exact)
+
+    def hazard_gradients(self) -> tuple[Scores, Scores]:
+        lived, within, exact = (part[:2] for part in self.shared_derivatives)
+        events = np.hstack([within / self.within, exact])
+        return self.as_scores(lived * self.model.weight), self.as_scores(events)
+
+    def as_scores(self, slopes: Floats) -> Scores:
+        """From the derivatives of the first rows in their location and log scale."""
+        model, n, k = self.model, slopes.shape[1], 1 + self.model.has_scale
+        places = model.stratum[:n] + model.n_strata * np.arange(k)[:, None]
+        parts = slopes[:k].T.ravel(), places.T.ravel(), np.arange(0, n * k + 1, k)
+        terms = sparse.csr_array(parts, (n, len(self.increments)))
+        return Scores((model.Z[:, :n] * slopes[0]).T, terms, np.asarray)
+
+    def averaged(self, averages: Averages) -> "ParametricPoint":
+        return ParametricPoint(self, averages)
+
+
+class ParametricPoint:
+    """The likelihood at one value of the parameters. Derivatives are computed on demand."""
+
+    def __init__(self, hazards: ParametricHazards, averages: Averages | None = None) -> None:
+        self.coef, self.increments, self._model = hazards.coef, hazards.increments, hazards.model
+        self._hazards, self._averages = hazards, averages
+        model, d = hazards.model, hazards.within
+        self._terms = (
+            EventTerms(d, model.weight[: len(d)], len(d))
+            if averages is None
+            else AveragedTerms(d, averages)
+        )
+        rest = model.weight[model.exact.rows] @ np.log(hazards.exact) - model.weight @ hazards.lived
+        self.value = self._terms.value + float(rest - self.coef @ model.penalty @ self.coef / 2)
 
     @cached_property
     def _derivatives(self) -> Floats:
         """Of each row's term: in its location and log scale, and then in their three pairs."""
-        weight, (entry, left, right, exact) = self._model.weight, self._ends
-
-        def chain(
-            rows: Ints | slice, z: Floats, first: Floats | float, second: Floats | float
-        ) -> Floats:
-            precision, mixed = self._precision[rows], second * z + first
-            return np.array(
-                [
-                    -first * precision,
-                    -first * z,
-                    second * precision**2,
-                    mixed * precision,
-                    mixed * z,
-                ]
-            )
-
-        def of_hazard(end: tuple) -> Floats:
-            rows, z, _, hazard, slope, _ = end
-            return chain(rows, z, hazard, hazard * slope)
-
-        total = np.zeros((5, len(weight)))
-        total[:, left[0]] = -of_hazard(left)
-        growth = of_hazard(right) + total[:, right[0]]
-        total[:, entry[0]] += of_hazard(entry)
-        total[:, exact[0]] += chain(exact[0], exact[1], *exact[4:])
-        total[1, exact[0]] -= 1
-        total *= weight
-        total[:, right[0]] += self._terms.slope * growth
+        model, averages = self._model, self._averages
+        censored, exact = model.right.rows, model.exact.rows
+        if averages is None:
+            total, growth, density = self._hazards.derivatives()
+            total *= -model.weight
+            total[:, exact] += density * model.weight[exact]
+        else:
+            lived, growth, density = self._hazards.shared_derivatives
+            total = lived * -(model.weight * averages.frailty)
+            total[:, exact] += density * averages.slope[exact]
+        total[:, censored] += self._terms.slope * growth
         bent = self._terms.bend() * growth[:2]
-        total[2:, right[0]] -= [bent[0] * growth[0], bent[0] * growth[1], bent[1] * growth[1]]
+        total[2:, censored] -= [bent[0] * growth[0], bent[0] * growth[1], bent[1] * growth[1]]
         return total
 
     def _by_stratum(self, values: Floats) -> Floats:
@@ -184,15 +253,8 @@ class ParametricPoint:
         return self.cost + self._by_stratum(self._derivatives[:2]).ravel()[: len(self.increments)]
 
     def scores(self) -> Scores:
-        model, n = self._model, len(self._model.order)
-        coef = np.empty((n, len(self.coef)))
-        coef[model.order] = (model.Z * self._derivatives[0]).T
-        place = pooling(model.order, n)
-        parts = [
-            place @ pooling(model.stratum, model.n_strata, own).T
-            for own in self._derivatives[: 1 + model.has_scale]
-        ]
-        return Scores(coef, sparse.hstack(parts, format="csr"), np.asarray)
+        order = self._model.order
+        return self._hazards.as_scores(self._derivatives).pooled(order, len(order))
 
     def curvature(self, cells: Bools) -> DenseCurvature:
         model, second, size = self._model, -self._derivatives[2:], len(cells)

@@ -58,7 +58,7 @@ class ParametricProblem(TimeProblem):
         """Whether the fast likelihood covers it."""
         family = self.family
         is_usual = family.name not in WITH_SHAPE and family.scale in (None, 1) and not family.cure
-        return is_usual and self.frailty is None and not holds_delays(self.y)
+        return is_usual and not holds_delays(self.y)
 
     @cached_property
     def _present(self) -> Ints:
@@ -68,9 +68,10 @@ class ParametricProblem(TimeProblem):
     def objective(self) -> Objective:
         if self.is_plain:
             distribution, has_scale = DISTRIBUTIONS[self.family.name], self.family.scale is None
-            return ParametricLikelihood.build(
+            plain = ParametricLikelihood.build(
                 distribution, self.y, self.Z, self._present, self.weight, has_scale, self.penalty
             )
+            return self.mixed(plain)
         Z = (
             {"location": self.Z[:, 0], "cure": self.Z[:, 1]}
             if self.family.cure
