@@ -1,4 +1,4 @@
-"""What a likelihood supplies if a frailty z only multiplies two hazards of each row.
+"""The terms of rows in which a frailty z only multiplies two hazards.
 
 These are s, which the row lived through, and d, which holds its event. The row's term is then
 
@@ -9,13 +9,10 @@ their gradients are found once for all the nodes of a quadrature.
 """
 
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from icsurv._likelihoods.scores import Scores
-from icsurv._solvers.objective import Objective, Point
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Floats
 
 
 @dataclass(frozen=True)
@@ -45,40 +42,3 @@ class AveragedTerms:
 
     def bend(self) -> Floats:
         return self._bend / self.d / self.d
-
-
-class RowHazards(Protocol):
-    """The hazards at one value of the parameters. Rows are in the likelihood's `order`."""
-
-    @property
-    def row_exposure(self) -> Floats:
-        """Each row's weighted s."""
-
-    @property
-    def event_hazard(self) -> Floats:
-        """Each event's d."""
-
-    def hazard_gradients(self) -> tuple[Scores, Scores]:
-        """Those of each row's weighted s, and of each event's log d."""
-
-    def averaged(self, averages: Averages) -> Point:
-        """The posterior mean of the gradient and the curvature, without any penalty."""
-
-
-@runtime_checkable
-class HazardObjective(Objective, Protocol):
-    """Rows are in the `order`: censored events, then exact events, then the rest."""
-
-    @property
-    def order(self) -> Ints: ...
-
-    @property
-    def n_censored(self) -> int: ...
-
-    @property
-    def event_weight(self) -> Floats: ...
-
-    def hazards(self, coef: Floats, increments: Floats) -> RowHazards: ...
-
-    def scaled(self, factor: Floats, penalty: Floats) -> Objective:
-        """With each row's weight times a `factor`. Those are in the data's order."""

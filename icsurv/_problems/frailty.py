@@ -6,9 +6,9 @@ from typing import cast
 import numpy as np
 
 from icsurv._likelihoods.quadrature import SIZES, Nodes, Resolution
-from icsurv._likelihoods.row_hazards import HazardObjective
 from icsurv._likelihoods.smooth import Smoothed
 from icsurv._problems.hazard_mixture import HazardMixture
+from icsurv._problems.hazard_objective import HazardObjective
 from icsurv._problems.mixture import Mixture
 from icsurv._problems.row_mixture import RowMixture
 from icsurv._solvers.objective import Objective, RowObjective

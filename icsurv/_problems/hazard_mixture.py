@@ -13,8 +13,9 @@ from scipy import sparse
 
 from icsurv._likelihoods.curvature import DenseCurvature
 from icsurv._likelihoods.frail_batches import Batch, BatchAtNodes, batches
-from icsurv._likelihoods.row_hazards import Averages, HazardObjective
+from icsurv._likelihoods.row_hazards import Averages
 from icsurv._likelihoods.scores import Scores, pooling
+from icsurv._problems.hazard_objective import HazardObjective
 from icsurv._problems.mixture import Mixture, MixturePoint
 from icsurv._problems.mixture_curvature import MixtureCurvature, ScoreSpread, in_cells
 from icsurv._solvers.objective import Curvature, LargeCurvature, Objective
