@@ -7,7 +7,6 @@ between two visits is a chain of its own.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -34,26 +33,16 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Block:
-    """Some chains of one stratum, with their segments in the order of the `steps`.
+class Block(Segments):
+    """Some chains of one stratum, with their segments in the order of the `steps` instead.
 
-    A chain starts from its column of `initial`. The rest is as in `Segments`.
+    Each segment is in a `chain`, which starts from its column of `initial`.
     """
 
     stratum: int
     initial: Floats
     steps: list[Step]
     chain: Ints
-    row: Ints
-    subject: Ints
-    episode: Ints
-    cell: Ints
-    kind: Ints
-    start: Floats
-    stop: Floats
-    half: Floats
-    seen: Ints
-    is_stay: Bools
 
     @cached_property
     def instants(self) -> Ints:
@@ -76,54 +65,70 @@ class Block:
         return any((self.kind[step.span][step.follow] == STRETCH).any() for step in self.steps)
 
 
-def cut_into_blocks(
-    segments: Segments,
-    rows: StateRows,
-    stratum: Ints,
-    observation: Observation,
-    width: int,
-) -> list[Block]:
-    """A segment takes `width`² values."""
-    found, row, subject = dict(vars(segments)), segments.row, segments.subject
-    if not len(row):
-        return []
-    seen, closes = table_rows(rows), np.append(np.diff(row) > 0, True)
-    is_known = observation.possible.sum(axis=1) == 1
-    opens = (np.diff(subject, prepend=-1) > 0) | np.roll(closes & is_known[seen[row]], 1)
-    first, chain = np.flatnonzero(opens), opens.cumsum() - 1
-    initial = observation.possible[seen[row[first] - 1]].astype(float)
-    initial[found["seen"][first] == LAW] = 1
-    found["follows"], found["precedes"] = ~opens, ~np.roll(opens, -1)
-    # A segment's rank among those of its chain in its cell.
-    place, fresh = np.arange(len(row)), opens | (np.diff(found["cell"], prepend=-1) != 0)
-    found["rank"] = place - np.maximum.accumulate(place * fresh)
+@dataclass(frozen=True)
+class Chains:
+    """Runs of `segments`, of some `sizes`. Each starts from a row of `initial`, in a `stratum`."""
 
-    sizes, own_stratum = np.bincount(chain), stratum[subject[first]]
-    order = np.lexsort([sizes, found["cell"][first], own_stratum])
-    most = int(np.clip(_VALUES / width**2, 100, max(_SEGMENTS, _CHAINS * sizes.mean())))
-    passed = (sizes[order].cumsum() - sizes[order]) // most
-    blocks = []
-    for chains in np.split(
-        order, np.flatnonzero(np.diff(passed) | np.diff(own_stratum[order])) + 1
-    ):
-        places, local = ranges(first[chains], first[chains] + sizes[chains])
-        columns = {name: values[places] for name, values in found.items()} | {"chain": local}
-        blocks.append(_block(int(own_stratum[chains[0]]), initial[chains].T, columns))
-    return blocks
+    segments: Segments
+    sizes: Ints
+    initial: Bools
+    stratum: Ints
 
+    @classmethod
+    def link(
+        cls, segments: Segments, rows: StateRows, stratum: Ints, observation: Observation
+    ) -> "Chains":
+        row, subject, seen = segments.row, segments.subject, table_rows(rows)
+        closes, is_known = np.diff(row, append=-1) != 0, observation.possible.sum(axis=1) == 1
+        opens = (np.diff(subject, prepend=-1) > 0) | np.roll(closes & is_known[seen[row]], 1)
+        first = np.flatnonzero(opens)
+        initial = observation.possible[seen[row[first] - 1]]
+        initial[segments.seen[first] == LAW] = True
+        return cls(segments, np.diff(first, append=len(row)), initial, stratum[subject[first]])
 
-def _block(stratum: int, initial: Floats, columns: dict[str, Any]) -> Block:
-    order = np.lexsort([columns["rank"], columns["cell"]])
-    columns = {name: values[order] for name, values in columns.items()}
-    rank, follows, precedes = (columns.pop(name) for name in ("rank", "follows", "precedes"))
-    changes = np.flatnonzero(np.diff(rank) | np.diff(columns["cell"])) + 1
-    steps = [
-        Step(
-            slice(a, b),
-            int(columns["cell"][a]),
-            np.flatnonzero(follows[a:b]),
-            np.flatnonzero(precedes[a:b]),
+    @cached_property
+    def first(self) -> Ints:
+        return self.sizes.cumsum() - self.sizes
+
+    def take(self, chosen: Ints) -> "Chains":
+        first, sizes = self.first[chosen], self.sizes[chosen]
+        segments = self.segments.take(ranges(first, first + sizes)[0])
+        return Chains(segments, sizes, self.initial[chosen], self.stratum[chosen])
+
+    def blocks(self, width: int) -> list[Block]:
+        """A segment takes `width`² values."""
+        if not len(self.sizes):
+            return []
+        order = np.lexsort([self.sizes, self.segments.cell[self.first], self.stratum])
+        sizes = self.sizes[order]
+        most = int(np.clip(_VALUES / width**2, 100, max(_SEGMENTS, _CHAINS * sizes.mean())))
+        passed = (sizes.cumsum() - sizes) // most
+        cuts = np.flatnonzero(np.diff(passed) | np.diff(self.stratum[order])) + 1
+        return [self.take(chosen)._as_block() for chosen in np.split(order, cuts)]
+
+    def _as_block(self) -> Block:
+        position, chain = ranges(0 * self.sizes, self.sizes)
+        follows, precedes = position > 0, position < self.sizes[chain] - 1
+        # A segment's rank among those of its chain in its cell.
+        place, cell = np.arange(len(chain)), self.segments.cell
+        is_fresh = ~follows | (np.diff(cell, prepend=-1) != 0)
+        rank = place - np.maximum.accumulate(place * is_fresh)
+        order = np.lexsort([rank, cell])
+        cell, follows, precedes = cell[order], follows[order], precedes[order]
+        changes = np.flatnonzero(np.diff(rank[order]) | np.diff(cell)) + 1
+        steps = [
+            Step(
+                slice(a, b),
+                int(cell[a]),
+                np.flatnonzero(follows[a:b]),
+                np.flatnonzero(precedes[a:b]),
+            )
+            for a, b in pairwise([0, *changes.tolist(), len(chain)])
+        ]
+        return Block(
+            **vars(self.segments.take(order)),
+            stratum=int(self.stratum[0]),
+            initial=self.initial.T.astype(float, order="C"),
+            steps=steps,
+            chain=chain[order],
         )
-        for a, b in pairwise([0, *changes.tolist(), len(rank)])
-    ]
-    return Block(stratum, initial, steps, **columns)

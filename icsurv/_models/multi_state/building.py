@@ -13,7 +13,7 @@ from icsurv._baselines.graph import Graph
 from icsurv._baselines.rates import RateGrid
 from icsurv._baselines.spans import plotting_horizon
 from icsurv._likelihoods.quadrature import Resolution
-from icsurv._models.multi_state.blocks import Block, cut_into_blocks
+from icsurv._models.multi_state.blocks import Block, Chains
 from icsurv._models.multi_state.graph import moves_between_rows
 from icsurv._models.multi_state.likelihood import StatesLikelihood
 from icsurv._models.multi_state.markov import MarkovLikelihood
@@ -119,7 +119,7 @@ def build_likelihood(
             times, scale = clocks.steps(rows.time.min(), rows.time.max())
             found = found.halved(times, scale, size)
         width = max(len(graph.pairs), Z.shape[1] + 1)
-        return cut_into_blocks(found, rows, stratum, observation, width)
+        return Chains.link(found, rows, stratum, observation).blocks(width)
 
     kind: type[StatesLikelihood[Any]] = MarkovLikelihood
     cut: Callable[[int], list[Block] | list[Batch]] = chains

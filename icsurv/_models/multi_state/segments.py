@@ -1,7 +1,7 @@
 """Cut the histories into segments: stretches of time with one set of covariates, and instants."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -94,7 +94,7 @@ class Segments:
         return len(self.row)
 
     def take(self, places: Ints | slice) -> "Segments":
-        return Segments(**{name: values[places] for name, values in vars(self).items()})
+        return Segments(*(getattr(self, field.name)[places] for field in fields(Segments)))
 
     def split(self, longest: float) -> "Segments":
         """Cut each long stretch evenly, into a few parts that are about as long as `longest`."""
