@@ -14,10 +14,11 @@ from icsurv._baselines.rates import RateGrid
 from icsurv._baselines.spans import plotting_horizon
 from icsurv._likelihoods.quadrature import Resolution
 from icsurv._models.multi_state.blocks import Block, Chains
+from icsurv._models.multi_state.equal_chains import Pool, pool_chains
 from icsurv._models.multi_state.graph import moves_between_rows
 from icsurv._models.multi_state.likelihood import StatesLikelihood
-from icsurv._models.multi_state.markov import MarkovLikelihood
 from icsurv._models.multi_state.observation import Observation
+from icsurv._models.multi_state.pooled import PooledLikelihood
 from icsurv._models.multi_state.segments import Segments
 from icsurv._models.multi_state.semi_markov import ResetLikelihood
 from icsurv._models.multi_state.webs import Batch, Routes
@@ -112,17 +113,32 @@ def build_likelihood(
         prompted = bool((moves.source == moves.target).any())
         return Segments.cut(rows, clocks.edges, episodes, observation, prompted)
 
-    @lru_cache(2)
-    def chains(size: int) -> list[Block]:
+    width = max(len(graph.pairs), Z.shape[1] + 1)
+
+    def chains(size: int) -> Chains:
         found = segments()
         if clocks.formulas:
             times, scale = clocks.steps(rows.time.min(), rows.time.max())
             found = found.halved(times, scale, size)
-        width = max(len(graph.pairs), Z.shape[1] + 1)
-        return Chains.link(found, rows, stratum, observation).blocks(width)
+        return Chains.link(found, rows, stratum, observation)
 
-    kind: type[StatesLikelihood[Any]] = MarkovLikelihood
-    cut: Callable[[int], list[Block] | list[Batch]] = chains
+    @lru_cache(2)
+    def arranged(size: int) -> Pool | list[Block]:
+        found = chains(size)
+        pool = None
+        if offset is None:
+            pool = pool_chains(found, Z, observation, bool(clocks.formulas), len(weight), width)
+        return pool or found.blocks(width)
+
+    def pool(size: int) -> Pool | None:
+        return found if isinstance(found := arranged(size), Pool) else None
+
+    @lru_cache(2)
+    def blocks(size: int) -> list[Block]:
+        return chains(size).blocks(width) if isinstance(found := arranged(size), Pool) else found
+
+    kind: Callable[..., StatesLikelihood[Any]] = partial(PooledLikelihood, pool=pool)
+    cut: Callable[[int], list[Block] | list[Batch]] = blocks
     resolution, level = None, clocks.fineness["level"]
     if clocks.reset:
         parts = segments().split(clocks.fineness["usual_gap"])

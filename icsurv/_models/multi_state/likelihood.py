@@ -62,8 +62,13 @@ class StatesLikelihood(Generic[_Block]):
     keeps_labels: bool = False
 
     @property
+    def n_parts(self) -> int:
+        """The present size of the `resolution`."""
+        return self.resolution.size if self.resolution else 0
+
+    @property
     def blocks(self) -> list[_Block]:
-        return self.cut(self.resolution.size if self.resolution else 0)
+        return self.cut(self.n_parts)
 
     @property
     def resolutions(self) -> tuple[Resolution, ...]:
@@ -118,12 +123,16 @@ class StatesPoint:
 
     def __init__(self, model: StatesLikelihood[Any], coef: Floats, increments: Floats) -> None:
         self.coef, self.increments, self._model = coef, increments, model
-        self._n_coef, self._blocks = model.loading.shape[2], model.blocks
+        self._n_coef, self._n_parts = model.loading.shape[2], model.n_parts
         self._finder = model.observation.finder(coef[self._n_coef :])
         self.terms = self._terms()
         self.value = float(model.weight @ self.terms - coef @ model.penalty @ coef / 2)
         if model.keeps_labels and model.observation.margins(coef).min() <= 0:
             self.value = -np.inf
+
+    @cached_property
+    def _blocks(self) -> list[Any]:
+        return self._model.cut(self._n_parts)
 
     def _terms(self) -> Floats:
         raise NotImplementedError

@@ -32,9 +32,12 @@ class MarkovLikelihood(StatesLikelihood[Block]):
 
     @cached_property
     def usable(self) -> Bools:
+        return self.followed(self.blocks)
+
+    def followed(self, blocks: list[Block]) -> Bools:
         """The rates in whose pieces somebody was followed."""
         usable = np.zeros(self.size, dtype=bool)
-        for block in self.blocks:
+        for block in blocks:
             usable[self.by_cell[block.stratum][:, block.cell[block.cell_starts]]] = True
         return usable
 
@@ -45,8 +48,11 @@ class MarkovLikelihood(StatesLikelihood[Block]):
 class MarkovPoint(StatesPoint):
     _model: MarkovLikelihood
 
-    def _terms(self) -> Floats:
+    def __init__(self, model: MarkovLikelihood, coef: Floats, increments: Floats) -> None:
         self._kept: dict[int, Passes] = {}
+        super().__init__(model, coef, increments)
+
+    def _terms(self) -> Floats:
         terms = np.zeros(len(self._model.weight))
         for passes in self.passes():
             np.add.at(terms, passes.block.subject, np.log(passes.scale))
@@ -115,13 +121,16 @@ class MarkovPoint(StatesPoint):
         return BySegment.joined(parts)
 
     def scores(self) -> Scores:
+        return self.scores_under(self._model.weight)
+
+    def scores_under(self, weight: Floats) -> Scores:
         model, n = self._model, len(self.terms)
         coef, parts = np.zeros((n, len(self.coef))), []
         for passes in self.passes():
             block, loading = passes.block, model.of_terms(passes.block.stratum)
             loading = loading.reshape(np.prod(loading.shape[:2]), self._n_coef)
             subjects, owner = np.unique(block.subject, return_inverse=True)
-            pool = pooling(owner, len(subjects), model.weight[block.subject])
+            pool = pooling(owner, len(subjects), weight[block.subject])
             by_term = passes.by_term().reshape(len(owner), len(loading))
             coef[subjects, : self._n_coef] += pool @ by_term @ loading
             coef[subjects, self._n_coef :] += pool @ passes.in_extras.T

@@ -76,7 +76,8 @@ def _warn_of_survivors(inspection: Inspection) -> bool:
     problem = inspection.problem
     rows, graph = problem.rows, problem.graph
     first = rows.first[(rows.last > rows.first) & rows.marked(CERTAIN)[rows.first]] + 1
-    others, gaps = np.setdiff1d(rows.later, first), np.diff(rows.time, prepend=0)
+    others = rows.later[~np.isin(rows.later, first)]
+    gaps = np.diff(rows.time, prepend=0)
     ends = graph.absorbing & ~exact_states(graph, rows.key)
     has_ended = ~np.asarray((problem.observation.allowed & ~ends).any(axis=1))[rows.code]
     if not (len(first) and has_ended[others].any()) or has_ended[first].any():
