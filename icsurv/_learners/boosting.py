@@ -18,8 +18,8 @@ from icsurv._design.trajectories import Window
 from icsurv._estimators.protocol import Can, Outcome, Traits
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import solver_state
-from icsurv._learners.baseline import BaselinePlan, Learner
 from icsurv._learners.cohort import Cohort
+from icsurv._learners.event_plan import BaselinePlan, Learner
 from icsurv._learners.folds import hold_out
 from icsurv._learners.tree_features import Features, learn_features, read_features
 from icsurv._learners.trees import Grower, lightgbm

@@ -16,7 +16,7 @@ from icsurv._estimators.protocol import Can, Outcome, PenaltyPath, Traits
 from icsurv._estimators.regression import LinearRisk
 from icsurv._estimators.shared_docs import shared_docs
 from icsurv._estimators.solving import solver_state
-from icsurv._learners.baseline import BaselinePlan, Learner
+from icsurv._learners.event_plan import BaselinePlan, Learner
 from icsurv._learners.folds import split
 from icsurv._learners.lasso_path import Net, Walk, score_path
 from icsurv._predictions.cautions import SELECTED
