@@ -105,6 +105,12 @@ def _to_14(state: State) -> None:
     """Only additions, without which an earlier icsurv would open a fit and give other answers."""
 
 
+def _to_15(state: State) -> None:
+    """Boosting had one predictor, and kept its trees alone."""
+    if "_trees_" in state:
+        state["_trees_"] = [state["_trees_"]]
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _to_2,
@@ -120,6 +126,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _to_12,
     _to_13,
     _to_14,
+    _to_15,
 ]
 FORMAT = len(_MIGRATIONS) + 1
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,18 +11,20 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._baselines.graph import Pair
+from icsurv._design.covariates import Covariates
 from icsurv._design.regression import Sample
 from icsurv._design.table import Table
-from icsurv._design.trajectories import Window
 from icsurv._estimators.protocol import Can, Outcome, Traits
+from icsurv._estimators.settings import Settings
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.solving import solver_state
+from icsurv._learners.base import Learner, TraitsByTarget
 from icsurv._learners.cohort import Cohort
-from icsurv._learners.event_plan import BaselinePlan, Learner
 from icsurv._learners.folds import hold_out
+from icsurv._learners.honest import without_own_outcomes
+from icsurv._learners.state_plan import StatePlan
 from icsurv._learners.tree_features import Features, learn_features, read_features
 from icsurv._learners.trees import Grower, lightgbm
-from icsurv._predictions.forecast import Forecast
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_count, check_flag, check_number, check_share
 from icsurv._targets.columns import listing
@@ -119,17 +120,20 @@ class GradientBoostingIC(Learner):
     z1
     """
 
-    _traits = Traits(
-        Outcome.EVENT,
-        Can.COVARIATES | Can.RATES,
-        {
-            Can.STANDARD_ERRORS: "trees have no covariance. Refit on resamples of the subjects to "
-            "see the spread"
-        },
+    _traits = TraitsByTarget(
+        Traits(
+            Outcome.EVENT,
+            Can.COVARIATES | Can.RATES,
+            {
+                Can.STANDARD_ERRORS: "trees have no covariance. Refit on resamples of the subjects "
+                "to see the spread"
+            },
+        )
     )
 
     def __init__(
         self,
+        graph: Sequence[Pair] | None = None,
         *,
         learning_rate: float = 0.05,
         max_iter: int = 1000,
@@ -141,6 +145,7 @@ class GradientBoostingIC(Learner):
         max_bins: int = 255,
         categorical_features: Columns = "from_dtype",
         monotonic_cst: Mapping[str | int, int] | ArrayLike | None = None,
+        linear_start: bool | str = "auto",
         early_stopping: bool = True,
         validation_fraction: float = 0.2,
         n_iter_no_change: int = 30,
@@ -157,6 +162,7 @@ class GradientBoostingIC(Learner):
         random_state: int | np.random.RandomState | None = None,
         verbose: int = 0,
     ) -> None:
+        self.graph = graph
         self.learning_rate = learning_rate
         self.max_iter = max_iter
         self.max_leaf_nodes = max_leaf_nodes
@@ -167,6 +173,7 @@ class GradientBoostingIC(Learner):
         self.max_bins = max_bins
         self.categorical_features = categorical_features
         self.monotonic_cst = monotonic_cst
+        self.linear_start = linear_start
         self.early_stopping = early_stopping
         self.validation_fraction = validation_fraction
         self.n_iter_no_change = n_iter_no_change
@@ -187,10 +194,7 @@ class GradientBoostingIC(Learner):
         lightgbm()
         self._check_parameters()
         design = self._learn_design(X, sample, covariates=False)
-        table, plan = (
-            design.table,
-            BaselinePlan(self.baseline, self._settings().pieces, sample, design),
-        )
+        table, plan = design.table, self._plan(sample, design)
         features = learn_features(table, design.encoding, sample.rows, self.categorical_features)
         columns = features["columns"]
         if not columns:
@@ -203,35 +207,42 @@ class GradientBoostingIC(Learner):
             values if len(rows) == len(values) else values[rows],
             [k for k, j in enumerate(columns) if j in features["levels"]],
             self._tree_options(per_row) | {"monotone_constraints": self._signs(table, features)},
+            isinstance(plan, StatePlan) if self.linear_start == "auto" else bool(self.linear_start),
         )
-        n_trees, cut_short = self.max_iter, False
+        n_trees, cut_short = np.full(cohort.n_predictors, self.max_iter), False
         scores: Floats = np.empty(0)
         if self.early_stopping:
             cluster = None if design.cluster is None else design.cluster[rows]
-            scores = grower.held_out_scores(
+            scores, n_trees = grower.stop_early(
                 hold_out(self.validation_fraction, cohort, cluster, self.random_state),
                 most=self.max_iter,
                 patience=self.n_iter_no_change,
                 tol=self.tol,
                 verbose=bool(self.verbose),
             )
-            n_trees = int(scores.argmax())
-            cut_short = len(scores) > self.max_iter and (
-                self.max_iter - n_trees < self.n_iter_no_change
+            cut_short = len(scores) > self.max_iter and bool(
+                self.max_iter - n_trees.max() < self.n_iter_no_change
             )
-        booster, predictor, n_grown = grower.grow(n_trees)
-        fit, baseline = plan.fit(predictor[rows.searchsorted(np.arange(len(values)))])
-        gains = np.bincount(columns, booster.feature_importance("gain"), len(table.names))
-        state = solver_state(fit, self._settings().control)
+        boosters, predictor, n_grown = grower.grow(n_trees)
+        is_at_peak = self.early_stopping and not cut_short
+        honest = without_own_outcomes(cohort, predictor) if is_at_peak else predictor
+        if len(rows) > len(values):
+            first = rows.searchsorted(np.arange(len(values)))
+            predictor, honest = predictor[:, first], honest[:, first]
+        # The model's own tol and max_iter are for the trees.
+        baseline = plan.fit(predictor, honest, Settings.read({}).control)
+        by_feature = sum(booster.feature_importance("gain") for booster in boosters)
+        gains = np.bincount(columns, by_feature, len(table.names))
+        trees = [booster.model_to_string() for booster in boosters]
         plan.check_visits(values, [table.names[j] for j in columns], gains[columns] > 0)
-        self._warn_of_trees(n_grown, cut_short, could_grow=len(scores) > 1)
+        self._warn_of_trees(n_grown, cut_short, could_grow=len(scores) > 1 or bool(gains.any()))
         self._keep(
-            **state | {"n_iter_": n_grown, "converged_": state["converged_"] and not cut_short},
-            **baseline,
+            **baseline
+            | {"n_iter_": n_grown, "converged_": baseline["converged_"] and not cut_short},
             validation_score_=scores,
             feature_importances_=gains / (gains.sum() or 1),
             _features_=features,
-            _trees_=booster.model_to_string(),
+            _trees_=trees,
         )
 
     def _as_copies(self, cohort: Cohort) -> tuple[Ints, Cohort, float]:
@@ -245,7 +256,7 @@ class GradientBoostingIC(Learner):
         per_row = max(1.0, weight.sum() / max(_MOST_COPIES, len(weight)))
         copies = np.ceil(weight / per_row).astype(np.intp)
         rows = np.arange(len(weight)).repeat(copies)
-        return rows, replace(cohort.take(rows), weight=(weight / copies)[rows]), per_row
+        return rows, cohort.take(rows, (weight / copies)[rows]), per_row
 
     def _warn_of_trees(self, n_grown: int, cut_short: bool, could_grow: bool) -> None:
         if cut_short:
@@ -270,6 +281,8 @@ class GradientBoostingIC(Learner):
         check_share("max_features", self.max_features)
         if self.early_stopping != "auto":  # scikit-learn's default, which here means True
             check_flag("early_stopping", self.early_stopping)
+        if self.linear_start != "auto":
+            check_flag("linear_start", self.linear_start)
         for name, least in [("min_samples_leaf", 1), ("max_bins", 2), ("n_iter_no_change", 1)]:
             check_count(name, getattr(self, name), least)
         for name, least in [("max_leaf_nodes", 2), ("max_depth", 1)]:
@@ -323,39 +336,27 @@ class GradientBoostingIC(Learner):
         return [int(signs.get(j, 0)) for j in features["columns"]]
 
     @property
-    def booster_(self) -> Booster:
+    def booster_(self) -> Booster | dict[Pair, Booster]:
         check_is_fitted(self)
-        booster: Booster = lightgbm().Booster(model_str=self._trees_)
-        # LightGBM turns the labels in a data frame into the places that they have here.
-        levels = self._features_["levels"].values()
-        booster.pandas_categorical = [[*own, "(missing)"] for own in levels]
-        return booster
+        boosters = self._boosters()
+        for booster in boosters:
+            # LightGBM turns the labels in a data frame into the places that they have here.
+            factors = self._features_["levels"].values()
+            booster.pandas_categorical = [[*levels, "(missing)"] for levels in factors]
+        return dict(zip(self.graph_, boosters, strict=True)) if self._has_states else boosters[0]
 
-    def _predictor(self, table: Table, alert: bool) -> Floats:
+    def _boosters(self) -> list[Booster]:
+        return [lightgbm().Booster(model_str=text) for text in self._trees_]
+
+    def _predictors(self, table: Table, found: Covariates, alert: bool = True) -> Floats:
         features = read_features(table, self._features_, np.arange(len(table)), alert)
-        booster = lightgbm().Booster(model_str=self._trees_)
-        return booster.predict(features, raw_score=True, num_threads=effective_n_jobs(self.n_jobs))
-
-    def _forecast(
-        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
-    ) -> Forecast:
-        table, found = self._read_covariates(X, n_rows)
-        return self._forecast_given(self._predictor(table, alert), found.stratum)
-
-    def predict(self, X: Any) -> Floats:
-        """Return f(X), which orders subjects within a stratum by risk.
-
-        Parameters
-        ----------
-        X : array-like or DataFrame of shape (n_samples, n_features)
-            Covariates.
-
-        Returns
-        -------
-        risk : ndarray of shape (n_samples,)
-        """
-        check_is_fitted(self)
-        return self._predictor(self._table(X), alert=True)
+        n_threads = effective_n_jobs(self.n_jobs)
+        return np.array(
+            [
+                booster.predict(features, raw_score=True, num_threads=n_threads)
+                for booster in self._boosters()
+            ]
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

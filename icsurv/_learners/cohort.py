@@ -1,65 +1,65 @@
-"""Subjects whose hazard is their stratum's baseline times the exponential of some predictor."""
+"""What a learner needs of its subjects, whatever their target."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from icsurv._baselines.curves import Baseline
-from icsurv._baselines.generators import Generators
-from icsurv._baselines.knots import add_ends
-from icsurv._likelihoods.interval import IntervalLikelihood
-from icsurv._predictions.held_out import ScoreRule, held_out_log_likelihood
-from icsurv._predictions.multiplicative import Hazards
-from icsurv._problems.interval import IntervalProblem
-from icsurv._typing import Floats, Ints, Target
+from icsurv._learners.standardised import Standardised
+from icsurv._solvers.objective import Objective, Point
+from icsurv._typing import Bools, Floats, Ints
 
 
-@dataclass(frozen=True)
-class Cohort:
-    """The baseline is a sieve on the `knots`, or a step without them."""
+class Wide(Protocol):
+    """A likelihood in many columns, as `maximise_sparse` takes it.
 
-    y: Target
-    weight: Floats
-    stratum: Ints
-    n_strata: int
-    knots: Floats | None
-    rule: ScoreRule
+    Its coefficients are those of one predictor after another.
+    """
 
-    def take(self, rows: Ints) -> "Cohort":
-        return replace(self, y=self.y[rows], weight=self.weight[rows], stratum=self.stratum[rows])
+    def with_ridge(self, ridge: Floats) -> Self: ...
 
-    def problem(self, **options: Any) -> IntervalProblem:
-        """Without covariates, unless the options bring some."""
-        parts: dict[str, Any] = {
-            "y": self.y,
-            "weight": self.weight,
-            "density": self.y["left"] == self.y["right"],
-            "generators": Generators.of_strata(self.stratum, self.n_strata),
-            "Z": np.empty((len(self.y), 0)),
-            "penalty": np.empty((0, 0)),
-            "knots": None if self.knots is None else add_ends(self.knots[1:-1], self.y),
-        }
-        return IntervalProblem(**parts | options)
 
-    @cached_property
-    def _plain(self) -> IntervalProblem:
-        return self.problem()
+class HeldOut(NamedTuple):
+    """A `total` log-likelihood. With several predictors, its `slopes` in each subject's."""
 
-    @cached_property
-    def likelihood(self) -> IntervalLikelihood:
-        return self._plain.likelihood(self.weight)
+    total: float
+    slopes: Floats | float = 0.0
+
+
+class Cohort(Protocol):
+    """Subjects whose rates are baselines times the exponentials of their predictors.
+
+    A `predictor` has a column for each subject, and a row for each transition or for the one event.
+    """
+
+    @property
+    def weight(self) -> Floats: ...
+
+    @property
+    def n_predictors(self) -> int: ...
 
     @property
     def start(self) -> Floats:
-        return self._plain.layout.start
+        """Increments of the baselines, to start a search from."""
 
-    def baseline(self, increments: Floats) -> Baseline:
-        return self._plain.baseline_of(increments, self.n_strata, [])
+    @property
+    def has_event(self) -> Bools: ...
 
-    def score(self, baseline: Baseline, predictor: Floats) -> float:
-        """The total held-out log-likelihood of these subjects."""
-        hazards = Hazards.given(baseline, self.stratum, predictor)
-        terms = held_out_log_likelihood(hazards.smoothed_between, self.y, self.rule)
-        return float(self.weight @ terms)
+    def sorting_keys(self) -> list[np.ndarray]:
+        """Subjects who are close in these have similar outcomes. The last key matters most."""
+
+    def can_be_fitted(self, rows: Ints) -> bool: ...
+
+    def take(self, rows: Ints, weight: Floats | None = None) -> Self:
+        """Some subjects, perhaps with another `weight`."""
+
+    def given(self, predictor: Floats) -> Objective:
+        """The likelihood of the baselines alone."""
+
+    def derivatives(self, point: Point) -> Floats:
+        """Minus each subject's slope in each predictor, and below that a positive curvature."""
+
+    def score(self, fitted: Self, increments: Floats, predictor: Floats) -> HeldOut:
+        """Under the increments of a `fitted` cohort."""
+
+    def wide(self, Z: Floats, rows: Ints) -> tuple[Standardised, Wide]:
+        """These subjects have those `rows` of Z, which may be sparse."""

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from icsurv._baselines.graph import Pair
+from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import terms
 from icsurv._design.regression import Sample
-from icsurv._design.trajectories import Window
-from icsurv._design.whitening import Whitening
+from icsurv._design.table import Table
+from icsurv._estimators.coefficients import Coefficients
 from icsurv._estimators.protocol import Can, Outcome, PenaltyPath, Traits
-from icsurv._estimators.regression import LinearRisk
+from icsurv._estimators.regression import Regression, TransitionRegression
 from icsurv._estimators.shared_docs import shared_docs
-from icsurv._estimators.solving import solver_state
-from icsurv._learners.event_plan import BaselinePlan, Learner
+from icsurv._learners.base import Learner, TraitsByTarget
 from icsurv._learners.folds import split
 from icsurv._learners.lasso_path import Net, Walk, score_path
 from icsurv._predictions.cautions import SELECTED
-from icsurv._predictions.forecast import Forecast
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_count, check_number
 from icsurv._targets.columns import as_numbers, listing
@@ -28,7 +29,7 @@ from icsurv._typing import Columns, Floats
 
 
 @shared_docs
-class CoxnetIC(LinearRisk, Learner):
+class CoxnetIC(Learner, Regression):
     r"""Cox regression on many columns, with an elastic net chosen by cross-validation.
 
     The cumulative hazard is :math:`\Lambda(t) \exp(Z^\top \theta)`, as in `CoxPHIC`. For each
@@ -101,13 +102,15 @@ class CoxnetIC(LinearRisk, Learner):
     array([1, 2])
     """
 
-    _traits = Traits(
-        Outcome.EVENT,
-        Can.COVARIATES | Can.RATES | Can.COEFFICIENTS | Can.SPARSE_COLUMNS | Can.A_PATH,
-        {
-            Can.STANDARD_ERRORS: f"{SELECTED}. Refit the chosen columns on other subjects",
-            Can.TRAJECTORIES: "Use its value at entry, or CoxPHIC with l1_ratio.",
-        },
+    _traits = TraitsByTarget(
+        Traits(
+            Outcome.EVENT,
+            Can.COVARIATES | Can.RATES | Can.COEFFICIENTS | Can.SPARSE_COLUMNS | Can.A_PATH,
+            {
+                Can.STANDARD_ERRORS: f"{SELECTED}. Refit the chosen columns on other subjects",
+                Can.TRAJECTORIES: "Use its value at entry, or CoxPHIC with l1_ratio.",
+            },
+        )
     )
 
     def __init__(
@@ -116,6 +119,7 @@ class CoxnetIC(LinearRisk, Learner):
         alphas: ArrayLike | None = None,
         cv: Any = 5,
         *,
+        graph: Sequence[Pair] | None = None,
         n_alphas: int = 50,
         alpha_min_ratio: float | None = None,
         unpenalized: Columns = None,
@@ -136,6 +140,7 @@ class CoxnetIC(LinearRisk, Learner):
         self.l1_ratio = l1_ratio
         self.alphas = alphas
         self.cv = cv
+        self.graph = graph
         self.n_alphas = n_alphas
         self.alpha_min_ratio = alpha_min_ratio
         self.unpenalized = unpenalized
@@ -158,10 +163,7 @@ class CoxnetIC(LinearRisk, Learner):
         if not self.l1_ratio:
             raise ValueError("l1_ratio must be positive. For a ridge, search CoxPHIC's alpha.")
         design = self._learn_design(X, sample)
-        plan, (names, source) = (
-            BaselinePlan(self.baseline, settings.pieces, sample, design),
-            terms(design.encoding),
-        )
+        plan, (names, source) = self._plan(sample, design), terms(design.encoding)
         free = design.table.positions(self.unpenalized, "unpenalized")
         if not set(free) <= set(source):
             raise ValueError("unpenalized names a strata or cluster column. Give it one role.")
@@ -174,25 +176,33 @@ class CoxnetIC(LinearRisk, Learner):
             self.standardize,
             **settings.control,
         )
-        unidentified = _unidentified(net, np.array(names)[net.free].tolist())
+        unidentified: list[str] = []
+        if net.free.any():
+            kept = Z[:, np.flatnonzero(net.free)]
+            kept = kept.toarray() if sparse.issparse(kept) else kept
+            unidentified = plan.unidentified(kept, np.array(names)[net.free].tolist())
 
         walk = Walk(net, np.arange(len(sample.y)))
-        alphas, scores = self._penalties(walk.heaviest(), Z.shape), None
+        alphas, scores = self._penalties(walk.heaviest(), walk.coef.size > Z.shape[0]), None
         short = np.zeros(len(alphas), dtype=bool)
         if self.cv is not None and len(alphas) > 1:
             splits = split(self.cv, X, sample, plan.cohort, design.cluster, self.random_state)
             scores, short = score_path(net, alphas, splits)
-        path, gaps, n_iter = np.empty((len(names), len(alphas))), np.empty(len(alphas)), 0
+        path, gaps, n_iter = np.empty((*walk.coef.shape, len(alphas))), np.empty(len(alphas)), 0
         for k, alpha in enumerate(alphas):
             solution = walk.move(alpha)
-            path[:, k], gaps[k], n_iter = walk.coef, solution.gap, n_iter + solution.n_iter
+            path[..., k], gaps[k], n_iter = walk.coef, solution.gap, n_iter + solution.n_iter
             if self.verbose:
-                print(f"alpha {alpha:.4g}: {np.count_nonzero(path[:, k])} coefficients")
+                print(f"alpha {alpha:.4g}: {np.count_nonzero(path[..., k])} coefficients")
         best = len(alphas) - 1 if scores is None else int(np.nanargmax(scores))
-        coef = path[:, best].copy()
-        fit, baseline = plan.fit(Z @ coef + centre @ coef, **settings.control)
-        state = solver_state(fit, settings.control, unidentified)
-        plan.check_visits(design.covariates.Z, names, coef != 0)
+        coef = path[..., best].copy()
+        predictor = (Z @ coef.T + centre @ coef.T).T
+        state = plan.fit(predictor, predictor, settings.control, unidentified)
+        plan.check_visits(design.covariates.Z, names, np.count_nonzero(coef, axis=0) > 0)
+        if "graph_" in state:
+            state["_effects_"] = np.arange(coef.size).reshape(coef.shape)
+        else:
+            coef, path = coef[0], path[0]
         short = short | ~(gaps <= self.tol)
         if short.any() and not unidentified:
             warn(
@@ -207,22 +217,21 @@ class CoxnetIC(LinearRisk, Learner):
                 "The lightest penalty scored best, so a lighter one may do better. Lower "
                 "alpha_min_ratio.",
             )
-        state["converged_"] &= not (short.any() or unidentified)
+        state["converged_"] = state["converged_"] and not (short.any() or unidentified)
         state |= {"n_iter_": n_iter, "optimality_gap_": float(gaps[best])}
         self._keep(
             **state,
-            **baseline,
             alpha_=float(alphas[best]),
             alphas_=alphas,
             coef_=coef,
             coef_path_=path,
             cv_scores_=np.full(len(alphas), np.nan) if scores is None else scores,
-            standard_errors_=np.full(len(coef), np.nan),
+            standard_errors_=np.full(coef.shape, np.nan),
             _coef_names_=names,
             _lasso_=True,
         )
 
-    def _penalties(self, heaviest: float, shape: tuple[int, int]) -> Floats:
+    def _penalties(self, heaviest: float, is_wide: bool) -> Floats:
         if self.alphas is not None:
             alphas = as_numbers(np.atleast_1d(self.alphas), "alphas")
             if not (len(alphas) and ((alphas > 0) & (alphas < np.inf)).all()):
@@ -230,19 +239,24 @@ class CoxnetIC(LinearRisk, Learner):
             return np.sort(alphas)[::-1].copy()
         ratio = self.alpha_min_ratio
         if ratio is None:
-            ratio = 0.05 if shape[1] > shape[0] else 1e-3
+            ratio = 0.05 if is_wide else 1e-3
         check_number("alpha_min_ratio", ratio, below=1)
         check_count("n_alphas", self.n_alphas, 2)
         return heaviest * np.geomspace(1, ratio, self.n_alphas)
 
-    def _forecast(
-        self, X: Any, n_rows: int = 1, alert: bool = True, window: Window | None = None
-    ) -> Forecast:
-        _, found = self._read_covariates(X, n_rows)
-        return self._forecast_given(found.Z @ self.coef_, found.stratum)
+    def _predictors(self, table: Table, found: Covariates, alert: bool = True) -> Floats:
+        return (found.Z @ np.atleast_2d(self.coef_).T).T
+
+    def _coefficients(self) -> Coefficients:
+        if not self._has_states:
+            return super()._coefficients()
+        return TransitionRegression._coefficients(self._view()._copy_with({"coef_": self.coef_}))
 
     def _path(self) -> PenaltyPath:
-        return PenaltyPath(self._coef_names_, self.alphas_, self.coef_path_, self.alpha_)
+        names, path = self._coef_names_, self.coef_path_.reshape(-1, len(self.alphas_))
+        if self._has_states:
+            names = [f"{name}: {move}" for move in self._graph().transition_names for name in names]
+        return PenaltyPath(names, self.alphas_, path, self.alpha_)
 
 
 def _centred(Z: Any) -> tuple[Any, Floats]:
@@ -258,14 +272,3 @@ def _centred(Z: Any) -> tuple[Any, Floats]:
     centre = Z.mean(axis=0)
     Z -= centre
     return Z, centre
-
-
-def _unidentified(net: Net, names: list[str]) -> list[str]:
-    """The unpenalised columns that have no finite estimate. Collinear ones are refused."""
-    if not names:
-        return []
-    cohort, Z = net.cohort, net.Z[:, np.flatnonzero(net.free)]
-    Z = Z.toarray() if sparse.issparse(Z) else Z
-    whitening = Whitening.learn(Z, cohort.stratum, cohort.weight, None, names)
-    problem = cohort.problem(Z=whitening.apply(Z, cohort.stratum), **whitening.penalties)
-    return whitening.columns_along(problem.solve().flat)

@@ -1,27 +1,27 @@
-"""The baseline and the curves of a model that has learned its predictor."""
+"""The baseline of a learner of one event."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from icsurv._baselines.knots import automatic_knots
 from icsurv._design.regression import Design, Sample
-from icsurv._design.schedules import acts_as_step, screen_visits, warn_of_visits
-from icsurv._estimators.baseline import WithBaseline, interval_baseline
-from icsurv._estimators.solving import SMOOTH_REMEDY, STEP_HARM, smoothing_state
-from icsurv._estimators.survival import SurvivalEstimator
-from icsurv._learners.cohort import Cohort
-from icsurv._predictions.forecast import Forecast
+from icsurv._design.whitening import Whitening
+from icsurv._estimators.baseline import interval_baseline
+from icsurv._estimators.solving import smoothing_state, solver_state
+from icsurv._inference.record import Attributes
+from icsurv._learners.event_cohort import EventCohort
+from icsurv._learners.plan import Plan, with_log_likelihood
 from icsurv._predictions.held_out import learn_score_rule
-from icsurv._predictions.multiplicative import Hazards
-from icsurv._problems.base import Fit
+from icsurv._problems.base import Control
 from icsurv._problems.pieces import KINDS, Pieces, refuse_events_at_zero
 from icsurv._support.parameters import check_option
-from icsurv._typing import Bools, Floats, Ints
+from icsurv._typing import Floats
 
 
-class BaselinePlan:
-    """The baseline that a model asks for. While it learns, a sieve stands in for all but a step."""
+class EventPlan(Plan):
+    cohort: EventCohort
 
     def __init__(self, kind: str, pieces: Pieces, sample: Sample, design: Design) -> None:
         check_option("baseline", kind, ("auto", *KINDS))
@@ -33,32 +33,28 @@ class BaselinePlan:
         rule, n = learn_score_rule(y, weight), weight.sum()
         self._knots, self._smoother = pieces.choose(self._kind, y, weight, n, design.n_strata)
         knots = self._knots
+        self.visits, self.stratum, self.sieves = y, design.covariates.stratum, [knots]
         if self._smoother is not None:
             knots = automatic_knots(y, weight, pieces.sieve_const * n**pieces.sieve_rate)
-        self.cohort = Cohort(y, weight, design.covariates.stratum, design.n_strata, knots, rule)
+            self.sieves = []
+        self.cohort = EventCohort(y, weight, self.stratum, design.n_strata, knots, rule)
 
-    def check_visits(self, values: Any, names: list[str], used: Bools) -> None:
-        """Warn if a step may have led the model to use a column. `values` may be missing."""
+    def fit(
+        self, predictor: Floats, honest: Floats, control: Control, unidentified: Sequence[str] = ()
+    ) -> Attributes:
         cohort = self.cohort
-        if self._smoother or not (
-            used.any() and acts_as_step(cohort.y, cohort.weight, self._knots)
-        ):
-            return
-        values = values[:, np.flatnonzero(used)]
-        if isinstance(values, np.ndarray):
-            values = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
-        uneven = screen_visits(cohort.y, cohort.weight, cohort.stratum, values)
-        warn_of_visits(np.array(names)[used].tolist(), uneven.plain, STEP_HARM, SMOOTH_REMEDY)
-
-    def fit(self, predictor: Floats, **control: Any) -> tuple[Fit, dict[str, Any]]:
-        """The best baseline under a predictor, and the attributes that hold it."""
-        cohort = self.cohort
-        level = float(cohort.weight @ predictor / cohort.weight.sum())
+        level = float(cohort.weight @ predictor[0] / cohort.weight.sum())
         problem = cohort.problem(
-            knots=self._knots, smoother=self._smoother, offset=predictor - level, **control
+            knots=self._knots, smoother=self._smoother, offset=honest[0] - level, **control
         )
         fit = problem.solve()
-        return fit, interval_baseline(problem, fit, cohort.n_strata, []) | smoothing_state(fit) | {
+        if honest is not predictor:
+            actual = replace(problem, offset=predictor[0] - level).likelihood(cohort.weight)
+            fit = with_log_likelihood(fit, actual)
+        return {
+            **interval_baseline(problem, fit, cohort.n_strata, []),
+            **smoothing_state(fit),
+            **solver_state(fit, control, unidentified),
             "baseline_": self._kind,
             "_level_": level,
             "_encoding_": self._design.encoding,
@@ -67,11 +63,7 @@ class BaselinePlan:
             "_uncertainty_": None,
         }
 
-
-class Learner(WithBaseline, SurvivalEstimator):
-    """Its `_fit` keeps the attributes of a `BaselinePlan`."""
-
-    def _forecast_given(self, predictor: Floats, stratum: Ints) -> Forecast:
-        smooth = self.baseline_ == "smooth"
-        curves = Hazards.given(self._baseline_, stratum, predictor - self._level_, smooth)
-        return self._forecast_of(curves, self._spans_[stratum])
+    def unidentified(self, Z: Floats, names: list[str]) -> list[str]:
+        whitening = Whitening.learn(Z, self.stratum, self.cohort.weight, None, names)
+        problem = self.cohort.problem(Z=whitening.apply(Z, self.stratum), **whitening.penalties)
+        return whitening.columns_along(problem.solve().flat)

@@ -7,11 +7,9 @@ import numpy as np
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
 
-from icsurv._baselines.knots import time_span
 from icsurv._design.regression import Sample
 from icsurv._learners.cohort import Cohort
 from icsurv._support.parameters import check_count
-from icsurv._targets.times import last_seen
 from icsurv._typing import Floats, Ints
 
 Split = tuple[Ints, Ints]
@@ -29,7 +27,7 @@ def split(
         position = np.full(sample.n_given, -1)
         position[sample.rows] = np.arange(len(sample.rows))
         event, groups = np.zeros(sample.n_given, dtype=bool), None
-        event[sample.rows] = np.isfinite(cohort.y["right"])
+        event[sample.rows] = cohort.has_event
         splitter = check_cv(cv)
         routing = getattr(splitter, "get_metadata_routing", None)
         if routing and routing().consumes("split", ["groups"]):
@@ -53,11 +51,9 @@ def _sides(held: np.ndarray) -> Split:
 
 def _places(cohort: Cohort, cluster: Ints | None, period: float, random_state: Any) -> Floats:
     """Deal the rows, or whole clusters, around [0, 1), so that any arc has similar outcomes."""
-    y = cohort.y
-    unit = np.arange(len(y)) if cluster is None else cluster
+    unit = np.arange(len(cohort.weight)) if cluster is None else cluster
     size = np.bincount(unit)
-    keys = last_seen(y), np.isinf(y["right"]), cohort.stratum
-    order = np.lexsort([np.bincount(unit, key) / size for key in keys])
+    order = np.lexsort([np.bincount(unit, key) / size for key in cohort.sorting_keys()])
     turn = np.arange(len(order)) / period + 0.5 / period
     if random_state is not None:
         # Shuffle within each round of the deal, which keeps the balance.
@@ -69,9 +65,9 @@ def _places(cohort: Cohort, cluster: Ints | None, period: float, random_state: A
 
 
 def _checked(splits: list[Split], cohort: Cohort, remedy: str) -> list[Split]:
-    event = np.isfinite(cohort.y["right"])
+    event = cohort.has_event
     splits = [(train, test) for train, test in splits if len(test)]
-    usable = (event[train].any() and np.ptp(time_span(cohort.y[train])) for train, _ in splits)
+    usable = (cohort.can_be_fitted(train) for train, _ in splits)
     if not splits or not all(usable):
         raise ValueError(
             f"With {event.sum()} event(s) in {len(event)} sample(s), holding some out leaves no "

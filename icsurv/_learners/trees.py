@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import count, islice
+from itertools import count
 from typing import Any
 
 import numpy as np
 
-from icsurv._learners.cohort import Cohort
+from icsurv._learners.cohort import Cohort, HeldOut
 from icsurv._learners.folds import Split
-from icsurv._likelihoods.interval import IntervalPoint
+from icsurv._learners.linear_start import add_linear_start
 from icsurv._solvers.newton import maximise
-from icsurv._typing import Floats
+from icsurv._typing import Bools, Floats, Ints
 
 # The baseline only has to keep up with the trees. It is solved in full at the end.
 _ROUND_TOL = 0.01
@@ -30,12 +30,16 @@ def lightgbm() -> Any:
 
 @dataclass(frozen=True)
 class Grower:
-    """`settings` are LightGBM's, and `factors` the places of the categorical features."""
+    """`settings` are LightGBM's, and `factors` the places of the categorical features.
+
+    Each predictor has a booster of its own, which grows one tree in each round.
+    """
 
     cohort: Cohort
     features: Floats
     factors: list[int]
     settings: dict[str, Any]
+    linear_start: bool
 
     def _data(self, rows: Any, **options: Any) -> Any:
         features = self.features[rows]
@@ -47,55 +51,96 @@ class Grower:
             **options,
         )
 
-    def held_out_scores(
+    def _boosters(self, data: Any) -> list[Any]:
+        """One for each predictor. They share the binned data."""
+        return [lightgbm().Booster(self.settings, data) for _ in range(self.cohort.n_predictors)]
+
+    def stop_early(
         self, split: Split, most: int, patience: int, tol: float, verbose: bool
-    ) -> Floats:
-        """The mean score after 0, 1, 2... trees, until it has stopped rising."""
+    ) -> tuple[Floats, Ints]:
+        """The mean held-out score after 0, 1, 2... rounds, and each predictor's best number.
+
+        A predictor stops once its own part of the score has stopped rising. Those of rare moves
+        overfit long before the others are learned.
+        """
         train, test = (self.cohort.take(rows) for rows in split)
         data = self._data(split[0])
-        booster = lightgbm().Booster(self.settings, data)
-        booster.add_valid(self._data(split[1], reference=data), "held out")
-        scores: list[float] = []
-        best = 0
-        for k, point in enumerate(islice(_rounds(booster, train, self.settings), most + 1)):
-            total = test.score(train.baseline(point.increments), _predictor(booster.eval_valid))
-            scores.append(total / test.weight.sum())
+        boosters, held = self._boosters(data), self._data(split[1], reference=data)
+        for booster in boosters:
+            booster.add_valid(held, "held out")
+        limits, best = np.full(len(boosters), most), np.zeros(len(boosters), dtype=np.intp)
+        scores, parts, before = [], [np.zeros(len(boosters))], None
+        for k, increments in enumerate(self._rounds(boosters, train, split[0], limits)):
+            predictor = np.array([_predictor(booster.eval_valid) for booster in boosters])
+            now = test.score(train, increments, predictor)
+            scores.append(now.total / test.weight.sum())
             if verbose:
                 print(f"{k} trees: held-out score {scores[k]:.5f}")
-            best = k if scores[k] > scores[best] + tol else best
-            if k - best >= patience:
-                break
-        return np.array(scores)
+            if before is not None:
+                gains = _shares(before[0], now, predictor - before[1], limits >= k)
+                parts.append(parts[-1] + gains / test.weight.sum())
+                best[parts[k] > [parts[at][h] + tol for h, at in enumerate(best)]] = k
+            limits[(k - best >= patience) & (limits > k)], before = k, (now, predictor)
+        return np.array(scores), np.argmax(parts, axis=0)
 
-    def grow(self, n_trees: int) -> tuple[Any, Floats, int]:
-        """The booster on all subjects, their predictor, and the number of trees that grew."""
-        booster = lightgbm().Booster(self.settings, self._data(slice(None)))
-        n_rounds = sum(1 for _ in islice(_rounds(booster, self.cohort, self.settings), n_trees + 1))
-        return booster, _predictor(booster.eval_train), n_rounds - 1
+    def grow(self, n_trees: Ints) -> tuple[list[Any], Floats, int]:
+        """The boosters on all subjects, their predictors, and the rounds in which trees grew."""
+        boosters = self._boosters(self._data(slice(None)))
+        n_grown = sum(1 for _ in self._rounds(boosters, self.cohort, slice(None), n_trees)) - 1
+        return boosters, _predictors(boosters), n_grown
 
+    def _rounds(
+        self, boosters: list[Any], cohort: Cohort, rows: Ints | slice, limits: Ints
+    ) -> Iterator[Floats]:
+        """Yield the best baselines for the trees so far, then add more, while any split gains.
 
-def _rounds(booster: Any, cohort: Cohort, settings: dict[str, Any]) -> Iterator[IntervalPoint]:
-    """Yield the best baseline for the trees so far, then add one, while any split gains."""
-    likelihood, increments = cohort.likelihood, cohort.start
-    derivatives = np.empty((2, len(likelihood.order)), dtype=np.float32)
-    splittable = any(map(booster.train_set.feature_num_bin, range(booster.num_feature())))
-    # A round that drew only useless columns grows no tree, so draw until that is no likely cause.
-    share = max(settings["feature_fraction_bynode"], 1 / booster.num_feature())
-    n_draws, stump = 1 if share == 1 else int(np.ceil(20 / share)), False
-    for k in count(1):
-        given = likelihood.given(_predictor(booster.eval_train).take(likelihood.order))
-        point: Any = maximise(given, np.empty(0), increments, tol=_ROUND_TOL, max_iter=20).point
-        yield point
-        if not splittable:
-            return
-        increments = point.increments
-        derivatives[0, likelihood.order] = point.residual
-        derivatives[1, likelihood.order] = point.row_curvature().clip(0)
-        stump = (stump or k % _STUMP_EVERY == 0) and _add_stump(booster, derivatives, settings)
-        if not stump and not any(_add_tree(booster, derivatives) for _ in range(n_draws)):
-            stump = any(_add_stump(booster, derivatives, settings) for _ in range(n_draws))
-            if not stump:
+        Each booster has a limit on its rounds, which the caller may lower on the way.
+        """
+        increments, data = cohort.start, boosters[0].train_set
+        splittable = [j for j in range(data.num_feature()) if data.feature_num_bin(j)]
+        numeric = np.setdiff1d(splittable, self.factors).astype(np.intp)
+        if self.linear_start and len(numeric):
+            features = self.features[rows]
+            increments = add_linear_start(boosters, cohort, features, numeric, self.settings)
+        planters = [_Planter(booster, self.settings) for booster in boosters]
+        for k in count():
+            given = cohort.given(_predictors(boosters))
+            point = maximise(given, np.empty(0), increments, tol=_ROUND_TOL, max_iter=20).point
+            increments = point.increments
+            yield increments
+            if not (splittable and (limits > k).any()):
                 return
+            derivatives = cohort.derivatives(point).astype(np.float32)
+            grew = [planters[h].add(derivatives[:, h]) for h in np.flatnonzero(limits > k)]
+            if not any(grew):
+                return
+
+
+def _shares(before: HeldOut, after: HeldOut, change: Floats, grew: Bools) -> Floats:
+    """Each predictor's part in the rise of the score. They share that of the baselines equally."""
+    gains = ((before.slopes + after.slopes) / 2 * change).sum(axis=1)
+    return gains + (after.total - before.total - gains.sum()) * grew / grew.sum()
+
+
+class _Planter:
+    """Adds one tree after another to a booster."""
+
+    def __init__(self, booster: Any, settings: dict[str, Any]) -> None:
+        self._booster, self._settings, self._n_rounds, self._was_stump = booster, settings, 0, False
+        # A round that drew only useless columns grows no tree, so draw until that is unlikely.
+        share = max(settings["feature_fraction_bynode"], 1 / booster.num_feature())
+        self._draws = range(1 if share == 1 else int(np.ceil(20 / share)))
+
+    def add(self, derivatives: np.ndarray) -> bool:
+        """Whether a tree grew."""
+        booster, settings = self._booster, self._settings
+        self._n_rounds += 1
+        is_due = self._was_stump or self._n_rounds % _STUMP_EVERY == 0
+        self._was_stump = is_due and _add_stump(booster, derivatives, settings)
+        if self._was_stump or any(_add_tree(booster, derivatives) for _ in self._draws):
+            return True
+        self._was_stump = any(_add_stump(booster, derivatives, settings) for _ in self._draws)
+        return self._was_stump
 
 
 def _add_tree(booster: Any, derivatives: np.ndarray) -> bool:
@@ -120,6 +165,10 @@ def _add_stump(booster: Any, derivatives: np.ndarray, settings: dict[str, Any]) 
             booster.rollback_one_iter()
     booster.reset_parameter({name: settings[name] for name in loose})
     return bool(is_kept)
+
+
+def _predictors(boosters: list[Any]) -> Floats:
+    return np.array([_predictor(booster.eval_train) for booster in boosters])
 
 
 def _predictor(evaluate: Callable[..., Any]) -> Floats:

@@ -2,52 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
-from scipy import sparse
 
+from icsurv._learners.standardised import Standardised
 from icsurv._likelihoods.interval import IntervalLikelihood
 from icsurv._typing import Floats, Ints
-
-
-@dataclass(frozen=True)
-class Standardised:
-    """``(Z[rows] - centre) * factor``, which is never formed: Z may be sparse, and folds share it.
-
-    The factor of a constant column is 0.
-    """
-
-    Z: Any
-    rows: Ints
-    centre: Floats
-    factor: Floats
-
-    @classmethod
-    def learn(cls, Z: Any, rows: Ints, weight: Floats) -> "Standardised":
-        share = np.bincount(rows, weight / weight.sum(), Z.shape[0])
-        centre = share @ Z
-        squares = share @ Z.power(2) if sparse.issparse(Z) else np.einsum("i,ij,ij->j", share, Z, Z)
-        variance = squares - centre**2
-        varies = variance > 1e-12 * squares
-        return cls(Z, rows, centre, np.where(varies, variance, np.inf) ** -0.5)
-
-    def take(self, columns: Ints) -> Floats:
-        """Some columns, transposed."""
-        block = self.Z[:, columns]
-        block = (block.toarray() if sparse.issparse(block) else block).T.take(self.rows, axis=1)
-        return (block - self.centre[columns, None]) * self.factor[columns, None]
-
-    def predictor(self, coef: Floats) -> Floats:
-        """For all the rows of Z."""
-        used = np.flatnonzero(coef)
-        coef = coef[used] * self.factor[used]
-        return self.Z[:, used] @ coef - self.centre[used] @ coef
-
-    def total(self, values: Floats) -> Floats:
-        """The sum of the rows, each times its value."""
-        padded = np.bincount(self.rows, values, self.Z.shape[0])
-        return (padded @ self.Z - values.sum() * self.centre) * self.factor
 
 
 @dataclass(frozen=True)
@@ -62,6 +23,9 @@ class WideLikelihood:
     def total_weight(self) -> float:
         return self.plain.total_weight
 
+    def with_ridge(self, ridge: Floats) -> Self:
+        return replace(self, ridge=ridge)
+
     def at(self, coef: Floats, increments: Floats) -> "_WidePoint":
         return _WidePoint(self, coef, increments)
 
@@ -73,7 +37,7 @@ class WideLikelihood:
 class _WidePoint:
     def __init__(self, model: WideLikelihood, coef: Floats, increments: Floats) -> None:
         self.coef, self.increments, self._model = coef, increments, model
-        self.predictor = model.columns.predictor(coef)
+        self.predictor = model.columns.predictor(coef)[0]
 
     @cached_property
     def coef_gradient(self) -> Floats:

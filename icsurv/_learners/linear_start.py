@@ -1,0 +1,64 @@
+"""Start boosting from the linear effects that are plain to see, written as trees.
+
+Small trees follow a straight line only by many noisy steps, and stop early before they have its
+whole slope. With several states, what they leave of an effect is taken for unseen moves.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from icsurv._learners.cohort import Cohort
+from icsurv._learners.lasso_path import Net, Walk
+from icsurv._solvers.newton import maximise
+from icsurv._typing import Floats, Ints
+
+# Outliers count as if they lay at these quantiles.
+_RANGE = (0.005, 0.995)
+_TOL = 1e-3
+_STAIRS = {
+    "num_leaves": 64,
+    "max_depth": -1,
+    "learning_rate": 1.0,
+    "lambda_l2": 0.0,
+    "min_data_in_leaf": 1,
+    "max_delta_step": 0.0,
+    "feature_fraction_bynode": 1.0,
+}
+
+
+def add_linear_start(
+    boosters: list[Any], cohort: Cohort, features: Floats, numeric: Ints, settings: dict[str, Any]
+) -> Floats:
+    """Give each booster one tree for each effect of the `numeric` columns. Return the baselines."""
+    level = cohort.given(np.zeros((cohort.n_predictors, len(features))))
+    point = maximise(level, np.empty(0), cohort.start, tol=10 * _TOL, max_iter=20).point
+    slopes, curvature = cohort.derivatives(point)
+    Z = _tamed(features[:, numeric])
+    walk = Walk(
+        Net(cohort, Z, np.zeros(len(numeric), bool), 1.0, True, _TOL, 20), np.arange(len(Z))
+    )
+    # Noise seldom gives any column a score of this many standard deviations.
+    walk.select(np.sqrt((2 * np.log(len(numeric)) + 6) * (slopes**2).sum(axis=1)).clip(1))
+    signs = np.array(settings["monotone_constraints"])[numeric]
+    for booster, coef, weight in zip(boosters, walk.coef, curvature, strict=True):
+        for j in np.flatnonzero((coef != 0) & (coef * signs >= 0)):
+            _add_stairs(booster, coef[j] * Z[:, j], weight, settings)
+    return point.increments
+
+
+def _tamed(values: Floats) -> Floats:
+    """Centred, without outliers, and with a missing value at the mean."""
+    for column in values.T:
+        if (is_known := np.isfinite(column)).any():
+            column[:] = column.clip(*np.quantile(column[is_known], _RANGE))
+            column -= np.nanmean(column)
+    return np.nan_to_num(values, copy=False, posinf=0, neginf=0)
+
+
+def _add_stairs(booster: Any, wanted: Floats, weight: Floats, settings: dict[str, Any]) -> None:
+    """A least-squares tree. It splits on the one column that `wanted` is a function of."""
+    derivatives = np.array([-weight * wanted, weight], dtype=np.float32)
+    booster.reset_parameter(_STAIRS | {"min_gain_to_split": 1e-5 * float(weight @ wanted**2)})
+    booster.update(fobj=lambda *_: derivatives)
+    booster.reset_parameter({name: settings[name] for name in _STAIRS} | {"min_gain_to_split": 0})
