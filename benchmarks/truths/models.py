@@ -110,7 +110,7 @@ class Model:
 
     @property
     def is_multi_state(self):
-        return isinstance(self.estimator, ic.MultiStateIC)
+        return self.parameters.get("graph") is not None
 
     @property
     def has_graph(self):
@@ -191,6 +191,10 @@ MODELS = {
     "Additive hazards": Model(ic.AdditiveHazardsIC(), "additive"),
     "Lasso": Model(ic.CoxnetIC(n_alphas=8, cv=3), "hazards"),
     "Boosting": Model(ic.GradientBoostingIC(learning_rate=0.2, max_leaf_nodes=2), "hazards"),
+    "Lasso, states": Model(ic.CoxnetIC(n_alphas=5, cv=2, graph=THREE_STATES), "states"),
+    "Boosting, states": Model(
+        ic.GradientBoostingIC(THREE_STATES, learning_rate=0.2, n_iter_no_change=5), "states"
+    ),
     "Imputed": Model(ic.impute.Imputed(CoxPHSurvivalAnalysis()), "hazards"),
     "Illness-death, sieve": Model(ic.IllnessDeathSieve(), "states"),
     "Illness-death, smooth": Model(ic.IllnessDeathSieve(baseline="smooth"), "states"),

@@ -45,16 +45,20 @@ class GradientBoostingIC(Learner):
     .. math:: H(t \mid X) = \Lambda(t) \exp f(X),
 
     where f is a sum of trees. Each is a Newton step on the log-likelihood, and Λ is refitted
-    between them. X may have missing values and factors. The trees are LightGBM's, so this model
-    needs ``pip install 'icsurv[boosting]'``. Its parameters are named as in scikit-learn's
-    ``HistGradientBoostingRegressor``.
+    between them. With a target of several states, each transition's rate has its own Λ and f, and
+    the fit predicts, scores and simulates as `MultiStateIC` does. X may have missing values and
+    factors. The trees are LightGBM's, so this model needs ``pip install 'icsurv[boosting]'``. Its
+    parameters are named as in scikit-learn's ``HistGradientBoostingRegressor``.
 
     Parameters
     ----------
+    graph : list of (from, to) pairs, optional
+        The direct moves of a `MultiStateSurv` target, as in `MultiStateIC`. An illness-death target
+        or one of competing risks needs none.
     learning_rate : float, default=0.05
         Multiplies each tree.
     max_iter : int, default=1000
-        The most trees, and without early stopping their number.
+        The most trees for each f, and without early stopping their number.
     max_leaf_nodes, max_depth : int or None, default=6 and None
         Limits on each tree.
     min_samples_leaf : int, default=20
@@ -69,16 +73,22 @@ class GradientBoostingIC(Learner):
         Numeric columns that are factors. Categorical and text columns always are.
     monotonic_cst : dict or array-like, optional
         By name, or for every column of X: 1 if the risk may only rise with it, -1 if it may only
-        fall, and 0 for neither.
+        fall, and 0 for neither. With several states it holds for the rate of every transition.
+    linear_start : bool or "auto", default="auto"
+        Start f from the linear effects of numeric columns that stand out clearly from noise. Each
+        is one more tree, of up to 64 steps, to which the limits above do not apply. ``"auto"`` does
+        so for several states, and not for one event.
     early_stopping : bool, default=True
-        Choose the number of trees by the `score` of held-out subjects, then refit on all.
+        Choose the number of trees by the `score` of held-out subjects, then refit on all. Each
+        transition gets its own number.
     validation_fraction : float, default=0.2
         The share of the rows, or of the clusters, that is held out.
     n_iter_no_change, tol : int and float, default=30 and 1e-7
         Stop once that many trees have not raised the score by `tol`.
     <<strata>> <<held_out_cluster>>
     baseline : {"smooth", "sieve", "step", "weibull", "gompertz", "auto"}, default="smooth"
-        As in `CoxnetIC`. A smooth one or a formula is fitted last, to trees grown with a sieve.
+        As in `CoxnetIC`, for states too. A smooth one or a formula is fitted last, to trees grown
+        with a sieve.
     <<sieve>> <<smoothing>>
     n_jobs : int, optional
         LightGBM's threads; by default one.
@@ -90,16 +100,19 @@ class GradientBoostingIC(Learner):
     Attributes
     ----------
     n_iter_ : int
-        The number of trees. It is 0 if none raised the held-out score.
+        The number of trees, or the most of any transition. It is 0 if none raised the held-out
+        score.
     validation_score_ : ndarray
         The held-out score after 0, 1, 2... trees. It is empty without early stopping.
     feature_importances_ : ndarray of shape (n_features,)
         Each column's share of the gain from all splits. That favours columns with many values; for
         a held-out measure use scikit-learn's ``permutation_importance``.
-    booster_ : lightgbm.Booster
+    booster_ : lightgbm.Booster, or for several states a dict of them by (from, to) pair
         A copy of the trees, as SHAP's ``TreeExplainer`` takes them. They predict f from the columns
         of X, less any of `strata` and `cluster`. Give each factor the dtype ``category``, with
         ``"(missing)"`` for a missing level. A value that `predict` would warn of is not filled in.
+    states_, graph_ : list
+        Only for several states, as in `MultiStateIC`. The next ones are then dictionaries too.
     <<baseline>>
     unique_times_ : ndarray
         0, the jumps or knots of the baseline, and the last observed time.
@@ -118,6 +131,14 @@ class GradientBoostingIC(Learner):
     (2, 2)
     >>> print(X.columns[model.feature_importances_.argmax()])
     z1
+
+    With an illness that competes with death:
+
+    >>> from icsurv.datasets import make_illness_death
+    >>> X, y = make_illness_death(500, random_state=0)
+    >>> model = GradientBoostingIC().fit(X, y)
+    >>> list(model.booster_), model.predict_cumulative_incidence(X[:2], times=[1]).shape
+    ([(0, 1), (0, 2), (1, 2)], (2, 1, 3))
     """
 
     _traits = TraitsByTarget(

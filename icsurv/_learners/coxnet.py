@@ -39,6 +39,9 @@ class CoxnetIC(Learner, Regression):
 
     where s is a column's standard deviation. X may be sparse, and stays so.
 
+    With a target of several states, each transition's rate has its own Λ and θ, under one penalty.
+    The fit then predicts, scores and simulates as `MultiStateIC` does.
+
     Parameters
     ----------
     l1_ratio : float in (0, 1], default=1
@@ -49,10 +52,13 @@ class CoxnetIC(Learner, Regression):
     cv : int, splitter, iterable of splits or None, default=5
         The folds whose `score` chooses the penalty. A number makes folds with similar outcomes,
         and keeps each row and cluster whole. With None, or one penalty, the lightest is used.
+    graph : list of (from, to) pairs, optional
+        The direct moves of a `MultiStateSurv` target, as in `MultiStateIC`. An illness-death target
+        or one of competing risks needs none.
     n_alphas : int, default=50
     alpha_min_ratio : float, optional
-        The lightest automatic penalty over the heaviest. By default it is 0.05 with more terms than
-        rows, and otherwise 0.001.
+        The lightest automatic penalty over the heaviest. By default it is 0.05 with more
+        coefficients than rows, and otherwise 0.001.
     unpenalized : str, int or list of them, optional
         Names or positions of columns that always stay in the model, unshrunk.
     standardize : bool, default=True
@@ -61,7 +67,9 @@ class CoxnetIC(Learner, Regression):
     baseline : {"auto", "step", "sieve", "smooth", "weibull", "gompertz"}, default="auto"
         As in `CoxPHIC`, but ``"auto"`` is the step only if every event is exact, which gives the
         partial likelihood. Otherwise it is the sieve, which predicts better. A smooth baseline or
-        a formula is fitted last, to the coefficients found with a sieve.
+        a formula is fitted last, to the coefficients found with a sieve. For several states it is
+        as in `MultiStateIC`, so it may be ``"constant"`` or a dictionary but not a step, and
+        ``"auto"`` is smooth.
     <<sieve>> <<smoothing>>
     random_state : int or RandomState, optional
         Shuffles the folds. Without it they are the same each time.
@@ -78,12 +86,15 @@ class CoxnetIC(Learner, Regression):
         The chosen penalty.
     alphas_ : ndarray of shape (n_alphas,)
         From the heaviest down.
-    coef_ : ndarray of shape (n_terms,)
+    coef_ : ndarray of shape (n_terms,), or for several states (n_transitions, n_terms)
         At `alpha_`, in the order of the rows of `summary`.
-    coef_path_ : ndarray of shape (n_terms, n_alphas)
+    coef_path_ : ndarray
+        With one more axis than `coef_`, for the penalties.
     cv_scores_ : ndarray of shape (n_alphas,)
         The mean held-out `score`. It is NaN for the light penalties that were skipped once it had
         clearly passed its peak. The best is optimistic, having been chosen.
+    states_, graph_ : list
+        Only for several states, as in `MultiStateIC`. The next ones are then dictionaries too.
     <<baseline>> <<state>> <<features>>
 
     See Also

@@ -43,7 +43,7 @@ from icsurv._typing import Floats
 # A sieve that only stands in has its rate lowered by this factor. Every pass costs its pieces.
 _COARSER = 0.75
 _KEPT = (
-    *("log_likelihood_", "converged_", "n_iter_", "optimality_gap_", "smoothing_", "effective_df_"),
+    *("converged_", "n_iter_", "optimality_gap_", "smoothing_", "effective_df_"),
     *("states_", "graph_", "baseline_", "knots_", "unique_times_", "initial_probabilities_"),
     *("_rates_", "_shapes_", "_entry_", "_exact_", "_findings_", "_fineness_", "_follow_up_"),
     *("_score_rule_", "_spans_"),
@@ -149,10 +149,10 @@ class StatePlan(Plan):
         if honest is not predictor:
             objective = cast(MultiStateProblem, solved.problem).objective
             fit = with_log_likelihood(fit, replace(objective, offset=predictor - level))
-            found["log_likelihood_"] += fit.log_likelihood - solved.fit.log_likelihood
         if unidentified:
             solver_state(replace(fit, doubt="", caveat=""), control, unidentified)
         return {name: found[name] for name in _KEPT if name in found} | {
+            "log_likelihood_": fit.log_likelihood,
             "_centre_": np.tile(level.T, (self._design.n_strata, 1)),
             "_encoding_": self._encoding,
         }

@@ -94,6 +94,8 @@ def outputs(model, X, y):
     if isinstance(model, IllnessDeathSieve | MultiStateIC):
         chances = model.predict_state_probabilities(X, [0.3, 1, 5], level=0.9)
         return found | {"summary": model.summary().to_numpy(), "chances": chances}
+    if hasattr(model, "graph_"):
+        found["chances"] = model.predict_state_probabilities(X, [0.3, 1, 5])
     if not hasattr(model, "summary"):
         return found
     if not hasattr(model, "cumulative_regression_functions"):
@@ -295,6 +297,17 @@ def learned_models():
     return X, y, models
 
 
+def learned_state_models():
+    X, y = plain_illness_death.simulate(150, delayed=0.1)
+    models = [
+        CoxnetIC(alphas=[9, 2], cv=None, baseline="weibull"),
+        GradientBoostingIC(
+            [(0, 1), (0, 2), (1, 2)], learning_rate=0.5, strata="b", baseline="sieve"
+        ),
+    ]
+    return pd.DataFrame(X, columns=["a", "b"]), y, models
+
+
 def risk_models():
     X, y, (model, *_) = illness_death_models()
     return X, y, [RiskAt(model, 1), RiskAt(model, 1, state=1)]
@@ -303,6 +316,7 @@ def risk_models():
 FAMILIES = {
     "risks": risk_models,
     "learned": learned_models,
+    "states-learned": learned_state_models,
     "penalised": penalised_models,
     "wide": wide_models,
     "mixture": mixture_models,

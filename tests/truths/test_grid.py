@@ -26,6 +26,8 @@ SLICE = [
     ("Continuous visits", "Additive hazards"),
     ("Nobody seen early", "Lasso"),
     ("Dropout that differs by arm", "Boosting"),
+    ("Exact times", "Lasso, states"),
+    ("A jittered schedule", "Boosting, states"),
     ("Exact times", "Imputed"),
     ("Strata with unequal follow-up", "Illness-death, sieve"),
     ("Deaths after the scans stop", "Illness-death, smooth"),
@@ -62,6 +64,8 @@ SLICE = [
 ]
 # Only the full grid has the time to fit these twice more.
 SLOW = {
+    "Lasso, states",
+    "Boosting, states",
     "Multi-state, Weibull recovery",
     "Multi-state, Gompertz recovery",
     "Multi-state, reset",
