@@ -155,7 +155,7 @@ def test_of_proportionality(cell):
     yield PValues(table["pvalue"].to_numpy())
 
 
-@question("constant_rate_test", applies=is_multi_state, repeated=True)
+@question("constant_rate_test", applies=both(is_multi_state, has_errors), repeated=True)
 def test_of_a_constant_rate(cell):
     """Only the rate of death after progression is constant."""
     table = stats.constant_rate_test(cell.estimator, cell.X, cell.y, cell.weight)

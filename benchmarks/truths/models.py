@@ -193,7 +193,10 @@ MODELS = {
     "Boosting": Model(ic.GradientBoostingIC(learning_rate=0.2, max_leaf_nodes=2), "hazards"),
     "Lasso, states": Model(ic.CoxnetIC(n_alphas=5, cv=2, graph=THREE_STATES), "states"),
     "Boosting, states": Model(
-        ic.GradientBoostingIC(THREE_STATES, learning_rate=0.2, n_iter_no_change=5), "states"
+        ic.GradientBoostingIC(
+            THREE_STATES, learning_rate=0.2, max_leaf_nodes=2, n_iter_no_change=5
+        ),
+        "states",
     ),
     "Imputed": Model(ic.impute.Imputed(CoxPHSurvivalAnalysis()), "hazards"),
     "Illness-death, sieve": Model(ic.IllnessDeathSieve(), "states"),

@@ -216,17 +216,17 @@ def regression_functions(cell):
     repeated=True,
 )
 def states(cell):
-    horizon, fitted = cell.times[1], cell.fitted
-    arguments = cell.rows, [horizon * cell.unit]
+    horizon, fitted, error = cell.times[1], cell.fitted, curve_error(cell)
+    arguments, asked = (cell.rows, [horizon * cell.unit]), {"level": level_of(cell), **cell.given}
     grid, (chances,) = cell.law.states(cell.subject, horizon, cell.start)
-    found = fitted.predict_state_probabilities(*arguments, level=LEVEL, **cell.given)
-    yield Answer.of(first_row(found), chances[-1])
-    found = fitted.predict_restricted_mean_times(*arguments, level=LEVEL, **cell.given)
-    yield Answer.of(first_row(found, 1 / cell.unit), np.trapezoid(chances, grid, axis=0))
-    found = fitted.predict_cumulative_incidence(*arguments, level=LEVEL, **cell.given)
+    found = fitted.predict_state_probabilities(*arguments, **asked)
+    yield Answer.of(first_row(found), chances[-1], error)
+    found = first_row(fitted.predict_restricted_mean_times(*arguments, **asked), 1 / cell.unit)
+    yield Answer.of(found, np.trapezoid(chances, grid, axis=0), error * (horizon - cell.start))
+    found = fitted.predict_cumulative_incidence(*arguments, **asked)
     truth = (1 - chances[-1, 0]) * np.array([PROGRESSING, 1 - PROGRESSING])
     if cell.model.is_multi_state:  # of each state, however it was reached
-        yield Answer.of(first_row(found, column=slice(1, 3)), [truth[0], chances[-1, 2]])
+        yield Answer.of(first_row(found, column=slice(1, 3)), [truth[0], chances[-1, 2]], error)
     else:
         yield Answer.of(first_row(found), truth)
 
@@ -240,7 +240,7 @@ def intensities(cell):
     yield Answer.of(np.diff(found[0], axis=0)[0, :2], truth, 3 * curve_error(cell))
 
 
-@question("predict_lifetime", applies=has("predict_lifetime"), may_speak=is_blind)
+@question("predict_lifetime", applies=law_is("states"), may_speak=is_blind)
 def lifetime(cell):
     """The part that is not called extrapolated is the truth up to the last examination."""
     table = cell.fitted.predict_lifetime(cell.rows, **cell.given).loc[0]

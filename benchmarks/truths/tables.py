@@ -192,7 +192,9 @@ def after_a_history(cell):
     )
     before, after = (cell.law.states(cell.subject, own, seen)[1][0, -1] for own in cell.times)
     table = _after(cell, "state", history)
-    yield Answer.of(columns(table[table["state"] < 2]), after[:2] / before[:2].sum())
+    yield Answer.of(
+        columns(table[table["state"] < 2]), after[:2] / before[:2].sum(), curve_error(cell)
+    )
 
 
 @question(
