@@ -136,8 +136,14 @@ def load_heart_transplant() -> tuple[pd.DataFrame, Target]:
     )
 
 
-def load_heart_transplant_visits() -> pd.DataFrame:
+def load_heart_transplant_visits(*, diagnosis: bool = False) -> pd.DataFrame:
     """Load the angiograms and deaths after 622 heart transplants, as a table of visits.
+
+    Parameters
+    ----------
+    diagnosis : bool, default=False
+        Add a column of that name, with the reason for the transplant. It is missing for 8 patients.
+        The commonest are ischaemic heart disease (IHD) and idiopathic dilated cardiomyopathy (IDC).
 
     Returns
     -------
@@ -169,6 +175,7 @@ def load_heart_transplant_visits() -> pd.DataFrame:
             "donor_age": source["dage"],
             "female": source["sex"],
             "rejections": source["cumrej"],
+            **({"diagnosis": source["pdiag"]} if diagnosis else {}),
         }
     )
 
