@@ -61,6 +61,7 @@ class Entries(Outcomes):
     graph: Graph
     targets: Bools
     possible: Bools
+    sieve_const: float = 0.6
 
     @classmethod
     def read(cls, y: Target, weight: Floats, state: States, process: Process) -> "Entries":
@@ -87,6 +88,10 @@ class Entries(Outcomes):
         _require_sight(later, graph, targets, observation.allowed, weight)
         intervals = _intervals(later, graph, targets, possible)
         return cls(intervals, None, rows.start, weight, later, process, graph, targets, possible)
+
+    def coarser(self) -> "Entries":
+        """With a working model of half as many pieces."""
+        return replace(self, sieve_const=self.sieve_const / 2)
 
     @property
     def first(self) -> Ints:
@@ -132,7 +137,7 @@ class Entries(Outcomes):
         working = MultiStateIC(
             self.process.moves,
             baseline="sieve",
-            sieve_const=0.6,
+            sieve_const=self.sieve_const,
             misclassification=self.process.errors,
             informative_visits=self.process.prompted,
             strata=0,

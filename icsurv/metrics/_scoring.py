@@ -27,7 +27,8 @@ from icsurv.metrics._statuses import Outcomes, Status
 class Scores:
     """`values` by time and score. For limits, the `influence` of each independent unit on them.
 
-    `gap` is how far they are from those of the working model that gave the influence.
+    `gap` is how far they are from those under a second working model. It stands for the bias of
+    the first, which the influence cannot show.
     """
 
     values: Floats
@@ -122,12 +123,15 @@ class Event:
                 return Scores(np.empty((0, 1)), np.empty((0, 0, 1)), np.empty((0, 1)))
             return Scores(np.array(values), np.stack(influence, axis=1), 0 * np.array(values))
 
-        if level is None or isinstance(self.outcomes, Entries):
-            return under(self.outcomes, level is not None)
-        values = under(self.outcomes, False).values
+        is_of_states = isinstance(self.outcomes, Entries)
+        first = under(self.outcomes, level is not None and is_of_states)
+        if level is None:
+            return first
+        states = self.as_states()
         with recording(withhold=True):  # any doubt has just been voiced
-            other = under(self.as_states(), True)
-        return Scores(values, other.influence, values - other.values)
+            second = under(states.coarser() if is_of_states else states, not is_of_states)
+        influence = (first if is_of_states else second).influence
+        return Scores(first.values, influence, first.values - second.values)
 
     def _by_unit(self, influence: Floats) -> Floats:
         if self.cluster is not None:
