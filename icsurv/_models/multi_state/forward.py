@@ -1,14 +1,8 @@
-"""The forward and backward passes over one block of chains, and the derivatives that follow.
-
-The second derivatives are by slots: the extra parameters, then each term's coefficient on each
-transition, then under any formula each transition's slope, then each cell's rate of each
-transition.
-"""
+"""The forward and backward passes over one block of chains, and the slopes that follow."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -17,7 +11,7 @@ from icsurv._likelihoods.exponential import MOST_HAZARD, Moves, Slopes
 from icsurv._models.multi_state.blocks import Block
 from icsurv._models.multi_state.findings import Found
 from icsurv._models.multi_state.segments import VISIT
-from icsurv._typing import Floats, Ints
+from icsurv._typing import Floats
 
 
 @dataclass
@@ -106,7 +100,7 @@ class Passes:
         return np.dstack([found, (self.in_logs * self.warped.mean).T])
 
     @property
-    def _n_terms(self) -> int:
+    def n_terms(self) -> int:
         """Any slope counts as a term."""
         return len(self.Z) + bool(self.formulas)
 
@@ -127,7 +121,7 @@ class Passes:
         """The chance of each true state at the end of each segment, given the whole history."""
         return self.reached * self.finding * self.later
 
-    def _slopes(self, second: bool) -> Slopes:
+    def find_slopes(self, second: bool) -> Slopes:
         block, a, b = self.block, self.before, self.later * self.finding
         wanted = second, second and block.stretch_follows
         found = self.moves.slopes(self.hazard * block.hides_moves, a, b, *wanted)
@@ -141,7 +135,7 @@ class Passes:
 
     @cached_property
     def slopes(self) -> Slopes:
-        return self._slopes(False)
+        return self.find_slopes(False)
 
     @cached_property
     def in_hazards(self) -> Floats:
@@ -158,119 +152,3 @@ class Passes:
         """
         size = np.vstack([self.hazard[:n_fitted], factor * self.exposure[n_fitted:]])
         return self.slopes.gain * size, self.in_hazards * size
-
-    def hessian(self, weight: Floats) -> Floats:
-        """By slots, from the block's first cell to its last. Each segment has a `weight`."""
-        slopes, block = self._slopes(True), self.block
-        n_moves, p, n_extras = len(self.coef), self._n_terms, len(self.in_extras)
-        size = n_extras + n_moves * (p + block.cell[-1] - block.cell[0] + 1)
-        half = np.zeros((size, size))
-        self._add_within(half, slopes, weight)
-        if n_extras or any(len(step.follow) for step in block.steps):
-            self._add_between(half, slopes, weight)
-        return half + half.T
-
-    def _slots(self, cell: int) -> Ints:
-        """Those of the coefficients, and of one cell's rates."""
-        n_moves, p = len(self.coef), self._n_terms
-        rates = n_moves * (p + cell - self.block.cell[0]) + np.arange(n_moves)
-        return len(self.in_extras) + np.append(np.arange(n_moves * p), rates)
-
-    def _add_within(self, half: Floats, slopes: Slopes, weight: Floats) -> None:
-        """Half of each segment's own second derivatives."""
-        (n_moves, p), block = self.coef.shape, self.block
-        first = (slopes.gain - slopes.cost) * self.exposure
-        second = slopes.bend * (self.exposure[:, None] * self.exposure) - first[:, None] * first
-        terms, moves = np.vstack([self.Z, np.ones(len(weight))]), np.arange(n_moves)
-        for a, b in pairwise([*block.cell_starts, len(weight)]):
-            products = ((weight[a:b] * terms[:, a:b])[:, None] * terms[:, a:b]).reshape(-1, b - a)
-            found = products @ second[..., a:b].reshape(-1, b - a).T
-            found = found.reshape(p + 1, p + 1, n_moves, n_moves)
-            # A hazard moves with a coefficient as it does with the logarithm of its rate.
-            factor = np.vstack([np.tile(self.rates[:, block.cell[a]], (p, 1)), np.ones(n_moves)])
-            found *= factor[:, None, :, None] * factor[:, None]
-            plain = (products @ first[:, a:b].T).reshape(p + 1, p + 1, n_moves)
-            plain[:p, :p] *= factor[0]
-            plain[p, p] = 0
-            found[..., moves, moves] += plain
-            if self.formulas:
-                own = slice(a, b)
-                found = self._with_slopes(
-                    found, weight, own, first[:, own], second[..., own], factor
-                )
-            slots = self._slots(block.cell[a])
-            half[np.ix_(slots, slots)] += found.swapaxes(1, 2).reshape(len(slots), -1) / 2
-        if n_extras := len(self.in_extras):
-            found = self.found.bend(self.reached * self.later, weight)
-            half[:n_extras, :n_extras] += (found - (weight * self.in_extras) @ self.in_extras.T) / 2
-
-    def _with_slopes(
-        self,
-        found: Floats,
-        weight: Floats,
-        own: slice,
-        first: Floats,
-        second: Floats,
-        factor: Floats,
-    ) -> Floats:
-        """Add the slopes to one cell's second derivatives, which are by two terms and two moves.
-
-        A slope is like a coefficient whose term is the transition's own mean of x.
-        """
-        (p, n_moves), rates = self.coef.T.shape, self.rates[:, self.block.cell[own.start]]
-        mean, variance = self.warped.mean[:, own], self.warped.variance[:, own]
-        plain = first[:, None] * np.eye(n_moves)[..., None]
-        tilted = (second * rates[:, None, None] + plain) * (weight[own] * mean)[:, None]
-        across = np.einsum("hgn,an->ahg", tilted, np.vstack([self.Z[:, own], np.ones(len(mean.T))]))
-        within = np.einsum("hgn,gn->hg", tilted, mean) * rates
-        within += np.diag((first * variance) @ weight[own] * rates)
-        found = np.insert(np.insert(found, p, 0, axis=0), p, 0, axis=1)
-        others = np.append(np.arange(p), p + 1)
-        found[p, others] = across * factor[:, None]
-        found[others, p], found[p, p] = found[p, others].swapaxes(1, 2), within
-        return found
-
-    def _in_slots(self, values: Floats, own: Ints) -> Floats:
-        """From derivatives by hazard, state and segment, to those by segment, state and slot."""
-        hazard = self.hazard[:, own]
-        of_slopes = [self.warped.mean[None, :, own] * hazard] if self.formulas else []
-        factors = np.concatenate(
-            [self.Z[:, None, own] * hazard, *of_slopes, self.exposure[None, :, own]]
-        )
-        found = np.multiply(values.T[:, :, None], factors.transpose(2, 0, 1)[:, None], order="C")
-        return found.reshape(len(own), values.shape[1], -1)
-
-    def _add_between(self, half: Floats, slopes: Slopes, weight: Floats) -> None:
-        """The covariances of each segment's scores with those of the later ones in its chain.
-
-        `carried` holds the derivatives of each chain's forward chances, less their mean.
-        """
-        block, n_extras, n_moves = self.block, len(self.in_extras), len(self.coef)
-        longer = (np.bincount(block.chain) > 1) | bool(n_extras)
-        place, fixed = (longer.cumsum() - 1)[block.chain], n_extras + n_moves * self._n_terms
-        carried = np.zeros((longer.sum(), len(self.before), len(half)))
-        ahead = slopes.ahead - (slopes.gain - slopes.cost)[:, None] * self.reached
-        kept = self.finding / self.scale
-        for step in block.steps:
-            slots, first = self._slots(step.cell), step.span.start
-            stop = slots[-1] + 1
-            if len(own := first + step.follow):
-                behind = self._in_slots(slopes.behind[..., own] * weight[own], own)
-                earlier = carried[place[own], :, :stop].reshape(-1, stop)
-                half[:stop, slots] += earlier.T @ behind.reshape(len(earlier), -1)
-            own = np.arange(first, step.span.stop) if n_extras else first + step.precede
-            if not len(own):
-                continue
-            now = np.ascontiguousarray(self.matrices[..., own].T) @ carried[place[own], :, :stop]
-            new = self._in_slots(ahead[..., own], own)
-            now[..., n_extras:fixed] += new[..., :-n_moves]
-            now[..., -n_moves:] += new[..., -n_moves:]
-            if n_extras:
-                changes = self.found.slopes[..., own]
-                behind = (changes * (weight[own] * self.later[:, own])).T.reshape(-1, n_extras)
-                half[:stop, :n_extras] += now.reshape(-1, stop).T @ behind
-            now *= kept[:, own].T[..., None]
-            if n_extras:
-                changes = changes - self.in_extras[:, None, own] * self.finding[:, own]
-                now[..., :n_extras] += (changes * (self.reached[:, own] / self.scale[own])).T
-            carried[place[own], :, :stop] = now

@@ -14,6 +14,7 @@ from scipy import sparse
 from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._models.multi_state.blocks import Block
 from icsurv._models.multi_state.forward import Passes
+from icsurv._models.multi_state.hessian import BlockHessian
 from icsurv._models.multi_state.likelihood import (
     MOST_KEPT,
     BySegment,
@@ -147,7 +148,7 @@ class MarkovPoint(StatesPoint):
         found = np.zeros((len(self.coef) + self._model.size,) * 2)
         for passes in self.passes():
             places, moves = self._from_slots(passes.block)
-            hessian = passes.hessian(self._model.weight[passes.block.subject])
+            hessian = BlockHessian(passes).hessian(self._model.weight[passes.block.subject])
             found[np.ix_(places, places)] += moves.T @ hessian @ moves
         return found
 
