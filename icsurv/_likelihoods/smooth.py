@@ -1,6 +1,10 @@
-"""A likelihood whose increments follow a few free parameters, of a spline or a formula."""
+"""A likelihood whose increments follow a few free parameters, of a spline or a formula.
 
-from dataclasses import dataclass, replace
+It is ``l(θ, scale exp(B c)) - c' diag(precision) c / 2``, for a plain log-likelihood l and a basis
+B: a penalised spline for the logarithm of the hazard (O'Sullivan 1988).
+"""
+
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -40,7 +44,7 @@ class Smoothed:
 
     `loading` may be sparse. `usable` marks the entries of c that are the levels of the curves.
     The negative entries of ``hinges @ c`` are penalised by half their squares too. The `warps`
-    multiply some of the increments.
+    multiply some of the increments. A search may `resume` from a point under another precision.
     """
 
     bounded: ClassVar[bool] = False
@@ -52,17 +56,28 @@ class Smoothed:
     hinges: Floats
     usable: Bools
     warps: tuple[Warp, ...] = ()
+    _start: list["SmoothedPoint"] = field(default_factory=list, init=False, compare=False)
 
     @property
     def total_weight(self) -> float:
         return self.whole.total_weight
 
     @property
+    def is_dear(self) -> bool:
+        return getattr(self.whole, "is_dear", False)
+
+    @property
     def anchors(self) -> Ints:
         return np.zeros(1, dtype=np.intp)
 
     def at(self, coef: Floats, increments: Floats) -> "SmoothedPoint":
-        return SmoothedPoint(self, coef, increments)
+        start = self._start.pop() if self._start else None
+        is_known = start is not None and coef is start.coef and increments is start.increments
+        return SmoothedPoint(self, coef, increments, start.whole if start and is_known else None)
+
+    def resume(self, point: "SmoothedPoint") -> None:
+        """If the next call of `at` is for that point, it keeps the work on the plain likelihood."""
+        self._start[:] = [point]
 
     def profile(self, coef: Floats) -> tuple["Smoothed", float]:
         held, constant = self.whole.profile(coef)
@@ -75,14 +90,17 @@ class SmoothedPoint:
     `unwarped` holds the plain increments as they would be if no formula had a slope.
     """
 
-    def __init__(self, model: Smoothed, coef: Floats, increments: Floats) -> None:
+    def __init__(
+        self, model: Smoothed, coef: Floats, increments: Floats, whole: Any = None
+    ) -> None:
         # Past a curve's data nothing holds it down, and it must stay finite.
         self.unwarped: Floats = model.scale * np.exp(np.minimum(model.loading @ increments, 600))
         self._warped = [(warp, warp.at(increments)) for warp in model.warps]
         rates = self.unwarped.copy()
         for warp, factor in self._warped:
             rates[warp.cells] *= factor.length
-        whole = model.whole.at(coef, rates)
+        if whole is None:
+            whole = model.whole.at(coef, rates)
         self.coef, self.increments, self.whole, self._model = whole.coef, increments, whole, model
         self._below = np.minimum(model.hinges @ increments, 0)
         penalty = model.precision @ increments**2 + self._below @ self._below

@@ -62,18 +62,22 @@ class Smoother:
         warps = _warps(splines, cells)
         plain = Smoothed(whole, scale, loading, np.empty(0), hinges, column == 0, warps)
 
-        def objective(penalties: Floats) -> Smoothed:
-            return replace(plain, precision=np.append(penalties, _FAINT_PRECISION)[group])
+        def objective(penalties: Floats, start: SmoothedPoint | None) -> Smoothed:
+            found = replace(plain, precision=np.append(penalties, _FAINT_PRECISION)[group])
+            if start is not None:
+                found.resume(start)
+            return found
 
         unknown, spreads = np.isnan(self.penalties), np.array([own.spread for own in self.splines])
         chosen = np.flatnonzero(unknown & [own.n_rough > 0 for own in self.splines])
         penalties = np.where(unknown, penalty_for(2.0, spreads), self.penalties)
         coef, c = None, np.zeros(len(group))
         n_iter, before, pace = 0, np.zeros(len(penalties)), np.ones(len(penalties))
+        point: Any = None
         for _ in range(_ROUNDS if len(chosen) else 0):
-            current = objective(penalties)
+            current = objective(penalties, point)
             rough = climb(current, c, coef=coef, tol=1e-3, least=int(n_iter > 0))
-            point: Any = rough.point
+            point = rough.point
             coef, c, n_iter = point.coef, point.increments, n_iter + max(rough.n_iter, 1)
             if not (rough.converged and _has_curvature(point)):
                 break
@@ -87,7 +91,7 @@ class Smoother:
             penalties, before = penalties * np.exp(pace * change.clip(-3, 3)), change
             if np.abs(pace * change).max() < _SETTLED:
                 break
-        final = objective(penalties)
+        final = objective(penalties, point)
         solution = climb(final, c, coef=coef)
         solution = replace(solution, n_iter=solution.n_iter + n_iter * solution.converged)
         return SmoothFit(final, solution, replace(self, penalties=penalties), owner, group, chosen)

@@ -2,7 +2,8 @@
 
 Few increments are positive at the maximum. Each iteration takes the positive ones and the most
 promising zero between each pair of them, and makes one joint, bounded Newton step in those and
-the coefficients.
+the coefficients. If an objective says that its curvature `is_dear`, an iteration near the maximum
+goes on with further steps on an update of its curvature, while they close the gap quickly.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from scipy.linalg import LinAlgError
 
 from icsurv._solvers.objective import Objective, Point, in_use
 from icsurv._solvers.quadratic import LEAST_DAMPING, QuadraticModel
+from icsurv._solvers.secant import LastStep
 from icsurv._typing import Bools, Floats
 
 _MOST_DAMPING = 1e9
@@ -54,7 +56,8 @@ def maximise(
     # Trial points may overflow or leave the domain; they are rejected by their value.
     with np.errstate(all="ignore"):
         point = _feasible(objective, coef, increments)
-        damping, n_iter = LEAST_DAMPING, 0
+        damping, n_iter, last = LEAST_DAMPING, 0, None
+        is_dear = getattr(objective, "is_dear", False)
         while True:
             if objective.bounded:
                 point = _rescale(objective, point, attempts=1 if n_iter else 3)
@@ -63,19 +66,30 @@ def maximise(
             pull = point.coef_gradient / objective.total_weight
             violations = [np.where(point.coef > least, np.abs(pull), pull), slope]
             gap = float(np.concatenate([*violations, -slope[positive]]).max())
-            if verbose:
+            is_over = not gap > (tol if n_iter >= min_iter else 1e-12) or n_iter == max_iter
+            cells = (
+                positive if is_over else positive | _best_newcomers(objective, slope, positive, tol)
+            )
+            updated = None if is_over or last is None else last.updated(point, cells, gap)
+            if verbose and updated is None:
                 print(
                     f"iteration {n_iter}: objective {point.value:.8f}, gap {gap:.1e}, "
                     f"{positive.sum()} positive increments"
                 )
-            if not gap > (tol if n_iter >= min_iter else 1e-12) or n_iter == max_iter:
+            if is_over:
                 break
-            cells = positive | _best_newcomers(objective, slope, positive, tol)
-            moved = _newton_step(objective, point, cells, damping, least)
-            if moved is None:
+            model = QuadraticModel(objective, point, cells, updated)
+            if is_dear:
+                bar = last.bar if last and updated else gap
+                last = LastStep.leaving(point, model.curvature, cells, bar)
+            moved = _newton_step(objective, point, model, cells, damping, least)
+            del model
+            if moved is None and updated is None:
                 break
-            (point, damping), moved = moved, None  # a point holds several values per subject
-            n_iter += 1
+            # A point holds several values per subject, so no other name may keep it.
+            (point, damping), moved = moved or (point, damping), None
+            last = last if damping == LEAST_DAMPING else None
+            n_iter += updated is None
     return Solution(point, gap, n_iter, gap <= tol)
 
 
@@ -116,10 +130,14 @@ def _best_newcomers(objective: Objective, slope: Floats, positive: Bools, tol: f
 
 
 def _newton_step(
-    objective: Objective, point: Point, cells: Bools, damping: float, least: Floats | float
+    objective: Objective,
+    point: Point,
+    model: QuadraticModel,
+    cells: Bools,
+    damping: float,
+    least: Floats | float,
 ) -> tuple[Point, float] | None:
     """Damp the step until it succeeds. Return the new point and the damping to try next."""
-    model = QuadraticModel(objective, point, cells)
     interior = model.curvature.interior
     bounds = np.where(interior | (not objective.bounded), -np.inf, -point.increments[cells])
     lower = np.concatenate([least - point.coef, bounds])

@@ -7,7 +7,7 @@ import qpsolvers
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from icsurv._solvers.objective import LargeCurvature, Objective, Point
+from icsurv._solvers.objective import Curvature, LargeCurvature, Objective, Point
 from icsurv._typing import Bools, Floats
 
 # Keeps the model strictly concave where different increments have the same effect.
@@ -21,11 +21,14 @@ class QuadraticModel:
     """Second-order model of the objective in the coefficients and the chosen increments.
 
     Variables are divided by `unit`, which brings the diagonal of the curvature near 1. Methods
-    raise LinAlgError where the damped model is not concave.
+    raise LinAlgError where the damped model is not concave. The `curvature` may be that of a point
+    nearby.
     """
 
-    def __init__(self, objective: Objective, point: Point, cells: Bools) -> None:
-        self.curvature = curvature = point.curvature(cells)
+    def __init__(
+        self, objective: Objective, point: Point, cells: Bools, curvature: Curvature | None = None
+    ) -> None:
+        self.curvature = curvature = curvature or point.curvature(cells)
         self.n_coef = len(point.coef)
         # At a maximum no diagonal entry is below this, so it guards against ones that vanish.
         diagonal = np.maximum(curvature.diagonal, point.cost[cells] ** 2 / objective.total_weight)
