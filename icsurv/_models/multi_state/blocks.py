@@ -20,6 +20,8 @@ from icsurv._typing import Bools, Floats, Ints
 _SEGMENTS, _VALUES = 8000, 2_000_000
 # Long chains make larger blocks, or each step along them would have little work to do.
 _CHAINS = 400
+# From this many segments with the same rates, it pays to share the work on those.
+LEAST_SHARING = 200
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,11 @@ class Block(Segments):
     @cached_property
     def cell_starts(self) -> Ints:
         return np.flatnonzero(np.diff(self.cell, prepend=-1))
+
+    @cached_property
+    def is_direct(self) -> bool:
+        """Whether the first step holds all the stretches, and each may hide moves."""
+        return not (len(self.stays) or self.hides_moves[self.steps[0].span.stop :].any())
 
     @cached_property
     def stretch_follows(self) -> bool:

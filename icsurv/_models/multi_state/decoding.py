@@ -22,9 +22,7 @@ def likeliest_path(point: MarkovPoint, possible: Bools) -> Ints:
         pending = np.eye(k)[..., None].repeat(best.shape[1], axis=2)
         for step in block.steps:
             own, chain = np.arange(step.span.start, step.span.stop), block.chain[step.span]
-            joined = (
-                product(pending[..., chain], passes.matrices[..., own]) * passes.finding[:, own]
-            )
+            joined = product(pending[..., chain], passes.matrices(step)) * passes.finding[:, own]
             pending[..., chain] = joined / joined.max(axis=(0, 1))
             own, chain = own[block.seen[own] > LAW], chain[block.seen[own] > LAW]
             chances = best[:, None, chain] * pending[..., chain]

@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from icsurv._baselines.formulas import Formula, Warped
-from icsurv._likelihoods.exponential import MOST_HAZARD, Moves, Slopes
-from icsurv._models.multi_state.blocks import Block
+from icsurv._likelihoods.exponential import MOST_HAZARD, Advance, Moves
+from icsurv._likelihoods.series import Slopes
+from icsurv._models.multi_state.blocks import LEAST_SHARING, Block, Step
 from icsurv._models.multi_state.findings import Found
-from icsurv._models.multi_state.segments import VISIT
+from icsurv._models.multi_state.segments import STRETCH, VISIT
+from icsurv._models.multi_state.shared_rates import SharedRates
 from icsurv._typing import Floats
 
 
@@ -36,7 +38,8 @@ class Passes:
     def __post_init__(self) -> None:
         block, moves = self.block, self.moves
         predictor = self.offset + self.coef @ self.Z
-        self.exposure = np.exp(predictor.clip(-200, 200)) * self._lengths()
+        length = self._lengths()
+        self.exposure = np.exp(predictor.clip(-200, 200)) * length
         is_visit, instants = (moves.source == moves.target)[:, None], block.instants
         self.exposure[:, instants] *= is_visit == (block.kind[instants] == VISIT)
         self.hazard = self.exposure * self.rates.take(block.cell, axis=1)
@@ -45,24 +48,67 @@ class Passes:
             # longer pays for.
             share = MOST_HAZARD / np.maximum(self.hazard, MOST_HAZARD)
             self.exposure, self.hazard = self.exposure * share, np.nan_to_num(self.hazard * share)
-        self.matrices = moves.matrices(self.hazard * block.hides_moves)
-        if len(stays := block.stays):
-            self.matrices[..., stays] = moves.unmade.matrices(self.hazard[:, stays])
-        self.matrices[..., instants] = moves.jumps(self.hazard[:, instants])
+        self.shared = self._shared_rates(predictor, length)
         self.finding = self.found.value
 
         # The chances of the states `before` each segment, and those `reached` at its end.
         self.before, self.reached = np.empty((2, *self.finding.shape))
-        self.scale, now = np.empty(len(block.chain)), block.initial.copy()
+        self.scale, now = np.empty(len(block)), block.initial.copy()
         for step in block.steps:
-            own, chain = step.span, block.chain[step.span]
-            self.before[:, own] = now.take(chain, axis=1)
-            self.reached[:, own] = np.einsum(
-                "rn,rsn->sn", self.before[:, own], self.matrices[..., own]
-            )
-            found = self.reached[:, own] * self.finding[:, own]
-            self.scale[own] = found.sum(axis=0)
-            now[:, chain] = found / np.maximum(self.scale[own], 1e-300)
+            span, chain = step.span, block.chain[step.span]
+            self.before[:, span] = now.take(chain, axis=1)
+            self.reached[:, span] = self._advanced(step)
+            found = self.reached[:, span] * self.finding[:, span]
+            self.scale[span] = found.sum(axis=0)
+            if len(step.precede):
+                now[:, chain] = found / np.maximum(self.scale[span], 1e-300)
+
+    def _shared_rates(self, predictor: Floats, length: Floats) -> SharedRates | None:
+        """If the stretches differ only in their length."""
+        block = self.block
+        if self.formulas or len(block.stays) or len(block.cell_starts) > 1:
+            return None
+        if len(block) < LEAST_SHARING or not self._is_alike():
+            return None
+        self.relative = np.exp(predictor[:, 0].clip(-200, 200))
+        rates = self.relative * self.rates[:, block.cell[0]]
+        shared = SharedRates(self.moves, rates, length * block.hides_moves)
+        return shared if shared.is_mild else None
+
+    def _is_alike(self) -> bool:
+        return np.ndim(self.offset) == 0 and bool((self.Z[:, :1] == self.Z).all())
+
+    def _advanced(self, step: Step) -> Floats:
+        """A block of one step, or one that only instants follow, needs no exponential matrices."""
+        block, span, before = self.block, step.span, self.before[:, step.span]
+        if span.start or self.shared or not block.is_direct:
+            return np.einsum("rn,rsn->sn", before, self.matrices(step))
+        hazard = self.hazard[:, span]
+        self._advance = Advance(self.moves, hazard, before, self.finding[:, span] > 0)
+        return self._advance.reached()
+
+    def matrices(self, step: Step) -> Floats:
+        if self.block.is_direct:
+            return self._matrices(step.span)
+        return self._all_matrices[..., step.span]
+
+    @cached_property
+    def _all_matrices(self) -> Floats:
+        return self._matrices(slice(None))
+
+    def _matrices(self, span: slice) -> Floats:
+        block, moves, hazard = self.block, self.moves, self.hazard[:, span]
+        is_instant = block.kind[span] != STRETCH
+        if is_instant.all():
+            return moves.jumps(hazard)
+        if self.shared:
+            found = self.shared.matrices(span)
+        else:
+            found = moves.matrices(hazard * block.hides_moves[span])
+        if len(stays := np.flatnonzero(block.is_stay[span])):
+            found[..., stays] = moves.unmade.matrices(hazard[:, stays])
+        found[..., is_instant] = moves.jumps(hazard[:, is_instant])
+        return found
 
     def _lengths(self) -> Floats:
         """On each transition's clock. That of an instant is what multiplies its rate."""
@@ -109,11 +155,12 @@ class Passes:
         """The chance of all later findings from each state, over that of the whole chain."""
         later, back = np.empty_like(self.before), np.ones_like(self.block.initial)
         for step in reversed(self.block.steps):
-            own, chain = step.span, self.block.chain[step.span]
-            later[:, own] = back.take(chain, axis=1) / self.scale[own]
-            back[:, chain] = np.einsum(
-                "rsn,sn->rn", self.matrices[..., own], later[:, own] * self.finding[:, own]
-            )
+            span, chain = step.span, self.block.chain[step.span]
+            later[:, span] = back.take(chain, axis=1) / self.scale[span]
+            if len(step.follow):
+                back[:, chain] = np.einsum(
+                    "rsn,sn->rn", self.matrices(step), later[:, span] * self.finding[:, span]
+                )
         return later
 
     @property
@@ -124,7 +171,16 @@ class Passes:
     def find_slopes(self, second: bool) -> Slopes:
         block, a, b = self.block, self.before, self.later * self.finding
         wanted = second, second and block.stretch_follows
-        found = self.moves.slopes(self.hazard * block.hides_moves, a, b, *wanted)
+        if self.shared:
+            found = self.shared.slopes(a, b, *wanted)
+        elif block.is_direct:
+            n_stretches = block.steps[0].span.stop
+            found = self._advance.slopes(b[:, :n_stretches], *wanted)
+            return found.joined(
+                self.moves.jump_slopes(a[:, n_stretches:], b[:, n_stretches:], second)
+            )
+        else:
+            found = self.moves.slopes(self.hazard * block.hides_moves, a, b, *wanted)
         if len(own := block.stays):
             found.put(
                 own, self.moves.unmade.slopes(self.hazard[:, own], a[:, own], b[:, own], *wanted)

@@ -38,7 +38,8 @@ class StatesLikelihood(Generic[_Block]):
 
     `cut` gives the blocks for a size of the `resolution`, which only inexact steps have. If it is
     `rough`, the products of the scores stand in for the curvature, at a fraction of the cost. If it
-    `keeps_labels`, it is -inf unless each true state is likeliest to be seen as itself.
+    `keeps_labels`, it is -inf unless each true state is likeliest to be seen as itself. If it
+    `is_climbed`, the gradient is wanted at nearly every point.
     """
 
     bounded: ClassVar[bool] = True
@@ -60,6 +61,7 @@ class StatesLikelihood(Generic[_Block]):
     offset: Floats | None = None
     rough: bool = False
     keeps_labels: bool = False
+    is_climbed: bool = False
 
     @property
     def n_parts(self) -> int:
@@ -73,6 +75,11 @@ class StatesLikelihood(Generic[_Block]):
     @property
     def resolutions(self) -> tuple[Resolution, ...]:
         return (self.resolution,) if self.resolution else ()
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether the curvature costs several times as much as the gradient."""
+        return not self.rough
 
     @cached_property
     def total_weight(self) -> float:

@@ -14,7 +14,7 @@ from scipy import sparse
 from icsurv._likelihoods.scores import Scores, pooling
 from icsurv._models.multi_state.blocks import Block
 from icsurv._models.multi_state.forward import Passes
-from icsurv._models.multi_state.hessian import BlockHessian
+from icsurv._models.multi_state.hessian import block_hessian
 from icsurv._models.multi_state.likelihood import (
     MOST_KEPT,
     BySegment,
@@ -23,6 +23,9 @@ from icsurv._models.multi_state.likelihood import (
 )
 from icsurv._models.multi_state.observation import LAW
 from icsurv._typing import Bools, Floats, Ints
+
+# About as many powers as a direct block keeps for each segment.
+_USUAL_TERMS = 16
 
 
 class MarkovLikelihood(StatesLikelihood[Block]):
@@ -51,18 +54,31 @@ class MarkovPoint(StatesPoint):
 
     def __init__(self, model: MarkovLikelihood, coef: Floats, increments: Floats) -> None:
         self._kept: dict[int, Passes] = {}
+        self._sums: list[tuple[Floats, Floats, Floats]] = []
         super().__init__(model, coef, increments)
 
     def _terms(self) -> Floats:
         terms = np.zeros(len(self._model.weight))
+        # Passes that are not kept would have to be made again for the gradient.
+        is_eager = self._model.is_climbed and self._n_kept < len(self._blocks)
         for passes in self.passes():
             np.add.at(terms, passes.block.subject, np.log(passes.scale))
+            if is_eager:
+                self._sums.append(self._sums_of(passes))
         return terms
 
-    def passes(self) -> Iterator[Passes]:
-        model, room, theta = self._model, MOST_KEPT, self.coef[: self._n_coef]
-        coef, slopes, k = model.loading @ theta, model.to_slopes @ theta, model.moves.n_states
+    @cached_property
+    def _n_kept(self) -> int:
+        """How many blocks have room for their passes."""
+        model, k = self._model, self._model.moves.n_states
         by_row = 3 * (k + 1) * model.observation.size if model.observation.effects else 0
+        each = k * (k + 4) + 6 * len(model.loading) + by_row
+        sizes = [len(block) * (each + _USUAL_TERMS * k * block.is_direct) for block in self._blocks]
+        return int(np.cumsum(sizes).searchsorted(MOST_KEPT))
+
+    def passes(self) -> Iterator[Passes]:
+        model, theta = self._model, self.coef[: self._n_coef]
+        coef, slopes = model.loading @ theta, model.to_slopes @ theta
         for number, block in enumerate(self._blocks):
             found = self._kept.get(number) or Passes(
                 block,
@@ -76,23 +92,32 @@ class MarkovPoint(StatesPoint):
                 unit=model.unit,
                 offset=0.0 if model.offset is None else model.offset.take(block.subject, 1),
             )
-            room -= len(block.chain) * (k * (k + 4) + 6 * len(coef) + by_row)
-            if room > 0:
+            if number < self._n_kept:
                 self._kept[number] = found
             yield found
 
     def _slopes(self) -> tuple[Floats, Floats, Floats]:
         model, in_coef = self._model, np.zeros(len(self.coef))
         gain, cost = np.zeros((2, model.size))
-        for passes in self.passes():
-            block, weight = passes.block, model.weight[passes.block.subject]
-            exposure, starts = weight * passes.exposure, block.cell_starts
-            piece = model.by_cell[block.stratum][:, block.cell[starts]]
-            np.add.at(gain, piece, np.add.reduceat(exposure * passes.slopes.gain, starts, axis=1))
-            np.add.at(cost, piece, np.add.reduceat(exposure * passes.slopes.cost, starts, axis=1))
-            pull = np.tensordot(passes.in_terms(weight), model.of_terms(block.stratum), 2)
-            in_coef += np.append(pull, passes.in_extras @ weight)
+        sums = self._sums or map(self._sums_of, self.passes())
+        for block, (pull, gains, costs) in zip(self._blocks, sums, strict=True):
+            piece = model.by_cell[block.stratum][:, block.cell[block.cell_starts]]
+            np.add.at(gain, piece, gains)
+            np.add.at(cost, piece, costs)
+            in_coef += pull
         return in_coef, gain, cost
+
+    def _sums_of(self, passes: Passes) -> tuple[Floats, Floats, Floats]:
+        """One block's gradient in θ, and its gain and cost by transition and cell."""
+        model, block = self._model, passes.block
+        weight = model.weight[block.subject]
+        pull = np.tensordot(passes.in_terms(weight), model.of_terms(block.stratum), 2)
+        exposure, starts = weight * passes.exposure, block.cell_starts
+        return (
+            np.append(pull, passes.in_extras @ weight),
+            np.add.reduceat(exposure * passes.slopes.gain, starts, axis=1),
+            np.add.reduceat(exposure * passes.slopes.cost, starts, axis=1),
+        )
 
     def residuals(self) -> Floats:
         found = np.zeros((len(self.terms), len(self._model.loading)))
@@ -148,7 +173,7 @@ class MarkovPoint(StatesPoint):
         found = np.zeros((len(self.coef) + self._model.size,) * 2)
         for passes in self.passes():
             places, moves = self._from_slots(passes.block)
-            hessian = BlockHessian(passes).hessian(self._model.weight[passes.block.subject])
+            hessian = block_hessian(passes, self._model.weight[passes.block.subject])
             found[np.ix_(places, places)] += moves.T @ hessian @ moves
         return found
 

@@ -183,6 +183,7 @@ class MultiStateProblem(StatesProblem):
         coef = self._unswapped(np.zeros(len(self.penalty)))
         if self.reset or self.formulas:  # whose steps are far dearer
             coef, start = self._constant_rates()
+        likelihood = replace(likelihood, is_climbed=True)
         rough = replace(likelihood, rough=True)
         climb = self.climb_by_logarithms if self.formulas else self.climb_after
         return climb(rough, likelihood, start * likelihood.usable, verbose, coef)
