@@ -96,6 +96,8 @@ class Facts:
         The columns that only name clusters, by name or else by position.
     has_deaths : bool
         Whether a fit of counts models death too.
+    means : dict
+        The terms at which a model of states keeps its rates, if all subjects share them.
     """
 
     origin: float
@@ -109,6 +111,7 @@ class Facts:
     encoding: Encoding
     idle: list[str | int]
     has_deaths: bool = False
+    means: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from icsurv._design.covariates import Covariates
 from icsurv._design.encoding import stratum_names, terms
 from icsurv._estimators.base import Estimator
 from icsurv._estimators.coefficients import Coefficients
+from icsurv._estimators.protocol import Facts
 from icsurv._inference.record import Attributes, Part, RateCurve, Shape
 from icsurv._predictions.cautions import Covariance
 from icsurv._support.levels import notes_level
@@ -115,6 +116,12 @@ class TransitionRegression(Regression):
 
     def _baseline_kind(self) -> str:
         return self.baseline_
+
+    def _facts(self) -> Facts:
+        if len(self._centre_) > 1 or self._encoding_["periods"]:
+            return super()._facts()
+        means = zip(terms(self._encoding_)[0], self._centre_[0].tolist(), strict=True)
+        return replace(super()._facts(), means=dict(means))
 
     def _sieve(self, transition: int = 0) -> Floats:
         return list(self.knots_.values())[transition]

@@ -15,10 +15,12 @@ from icsurv import (
     CoxPHIC,
     IllnessDeathSieve,
     IntervalSurv,
+    MultiStateIC,
     PanelCountMean,
     ParametricIC,
     Turnbull,
     plot,
+    simulation,
 )
 from icsurv.datasets import make_illness_death, make_panel_counts
 from oracles.cohorts import build, cohort
@@ -207,3 +209,25 @@ def test_the_checks_flag_a_wrong_model_and_pass_a_right_one():
     )
     assert (right < [0.2, 0.05, 0.03]).all()
     assert (wrong > [0.2, 0.05, 0.03]).all()
+
+
+@pytest.mark.parametrize("size", [None, (6, 4)])
+def test_no_label_hides_another_among_thirteen_states(size):
+    grades = [f"grade {k}" for k in range(13)]
+    moves = [(a, b) for k, a in enumerate(grades[:-1]) for b in grades[max(k - 2, 0) :] if a != b]
+    rates = dict(zip(moves, np.geomspace(1e-3, 1, len(moves)), strict=True))
+    model = simulation.assume(MultiStateIC(moves), None, rates=rates)
+    ax = plot.transition_graph(model, ax=size and plt.subplots(figsize=size)[1])
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_text()]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * (13 + len(moves))
+    assert size or {text.get_size() for text in ax.texts} == {10}
+    plt.close("all")
+
+
+def test_the_graph_says_for_which_ages_its_rates_hold():
+    X, y = cohort("IllnessDeathSieve", delayed=True)
+    caption = plot.transition_graph(IllnessDeathSieve().fit(X[["z"]], y)).get_xlabel()
+    assert f"mean covariates (z {X['z'].mean():.3g})" in caption
+    assert f"times from 10 to {y['time'].max():.4g}" in caption
+    plt.close("all")
