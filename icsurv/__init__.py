@@ -20,7 +20,7 @@ from icsurv._targets.panel import PanelCounts
 from icsurv._targets.trajectory import Trajectory
 from icsurv.metrics._risk_at import RiskAt
 
-__version__ = "0.3.0"
+__version__ = "0.5.0"
 __all__ = [
     "AdditiveHazardsIC",
     "CoxAalenIC",

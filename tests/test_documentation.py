@@ -61,3 +61,7 @@ def test_notebook(path):
     exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), {})
     assert plt.get_fignums()
     plt.close("all")
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {icsurv.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
