@@ -8,9 +8,8 @@ import shutil
 from inspect import isclass, ismodule
 from pathlib import Path
 
-from sklearn.base import BaseEstimator
-
 import icsurv
+from sklearn.base import BaseEstimator
 
 project, release = "icsurv", icsurv.__version__
 extensions = [
@@ -31,7 +30,9 @@ autosummary_generate = True
 numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
 # The methods by which scikit-learn routes metadata, whose docstrings link into its own manual.
-autosummary_context = {"hidden": ["get_metadata_routing", "set_fit_request", "set_score_request"]}
+autosummary_context = {
+    "hidden": ["get_metadata_routing", "set_fit_request", "set_score_request"]
+}
 
 html_theme = "pydata_sphinx_theme"
 html_title = f"icsurv {release}"
@@ -49,13 +50,20 @@ def public_names():
     exports = {name: getattr(icsurv, name) for name in icsurv.__all__}
     modules = {name: item for name, item in exports.items() if ismodule(item)}
     estimators = [
-        name for name, item in exports.items() if isclass(item) and issubclass(item, BaseEstimator)
+        name
+        for name, item in exports.items()
+        if isclass(item) and issubclass(item, BaseEstimator)
     ]
-    others = [name for name in exports if name not in modules and name not in estimators]
+    others = [
+        name for name in exports if name not in modules and name not in estimators
+    ]
     return {
         "estimators": ("Estimators", icsurv, estimators),
         "targets": ("Targets and utilities", icsurv, others),
-        **{name: (module.__name__, module, module.__all__) for name, module in modules.items()},
+        **{
+            name: (module.__name__, module, module.__all__)
+            for name, module in modules.items()
+        },
     }
 
 
@@ -63,7 +71,13 @@ def write_reference():
     shutil.rmtree(DOCS / "api", ignore_errors=True)
     (DOCS / "api").mkdir()
     for page, (title, module, names) in public_names().items():
-        lines = [title, "=" * len(title), "", f".. currentmodule:: {module.__name__}", ""]
+        lines = [
+            title,
+            "=" * len(title),
+            "",
+            f".. currentmodule:: {module.__name__}",
+            "",
+        ]
         lines += [".. autosummary::", "   :toctree: generated", "   :nosignatures:"]
         lines += ["   :template: object.rst", "", *(f"   {name}" for name in names), ""]
         (DOCS / "api" / f"{page}.rst").write_text("\n".join(lines), "utf-8")
@@ -72,7 +86,9 @@ def write_reference():
 def copy_notebooks():
     shutil.rmtree(DOCS / "examples", ignore_errors=True)
     shutil.copytree(
-        DOCS.parent / "notebooks", DOCS / "examples", ignore=shutil.ignore_patterns(".*")
+        DOCS.parent / "notebooks",
+        DOCS / "examples",
+        ignore=shutil.ignore_patterns(".*"),
     )
 
 
