@@ -16,6 +16,7 @@ from sklearn.base import BaseEstimator
 from icsurv._estimators.gate import require_model
 from icsurv._estimators.protocol import Can, Model
 from icsurv._estimators.solving import Solved
+from icsurv._solvers.objective import Point
 from icsurv._solvers.restricted import Restricted
 from icsurv._support.levels import notes_level
 from icsurv._support.parameters import check_number
@@ -25,6 +26,9 @@ from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 from icsurv.stats._refit import refit, refuse_penalty
 from icsurv.stats._result import Result, ResultTable, chi_square, wald
+
+# The value is right to about the square of this gap.
+_TOL, _NEWTON_STEPS = 1e-6, 4
 
 
 def wald_test(model: BaseEstimator, coefficients: Any) -> Result:
@@ -188,29 +192,51 @@ class _Profile:
         self._moves = np.linalg.solve(self.covariance, moves.T).T
 
     def ratio(self, values: Floats) -> float:
-        fit, best = self._solved.fit, self._solved.fit.solution.point
-        origin = best.coef + self._moves @ (values - self._rows @ best.coef)
-        objective, start = (
-            Restricted(fit.objective, origin, self._free),
-            np.zeros(self._free.shape[1]),
-        )
-        solution = self._solved.problem.climb(objective, best.increments, False, start)
+        best = self._solved.fit.point
+        return 2 * max(best.value - self._climb(values, best).value, 0)
+
+    def _climb(self, values: Floats, near: Point) -> Point:
+        """The maximum with those values, from a point that is `near` it."""
+        whole = self._solved.fit.objective
+        origin = near.coef + self._moves @ (values - self._rows @ near.coef)
+        objective, start = Restricted(whole, origin, self._free), np.zeros(self._free.shape[1])
+        solution = self._solved.problem.climb(objective, near.increments, False, start, _TOL)
         if not solution.gap < 1e-5:
             raise ValueError("A restricted fit did not converge. Raise max_iter, or use summary().")
-        return 2 * max(best.value - solution.point.value, 0)
+        with np.errstate(all="ignore"):
+            return whole.at(origin + self._free @ solution.point.coef, solution.point.increments)
+
+    def limit(self, estimate: float, reach: float) -> float:
+        """Of one coefficient: where the signed root of the ratio is `reach`.
+
+        That root is nearly a line, so Newton's method needs two or three fits from Wald's limit.
+        Where it is far from one, the limit is bracketed first.
+        """
+        error = float(np.sqrt(self.covariance.item()))
+        best = near = self._solved.fit.point
+        errors = reach
+        for _ in range(_NEWTON_STEPS):
+            near = self._climb(np.array([estimate + errors * error]), near)
+            root = np.sign(reach) * np.sqrt(2 * max(best.value - near.value, 1e-300))
+            with np.errstate(all="ignore"):
+                step = (root - reach) * root / (error * near.coef_gradient @ self._moves[:, 0])
+            if not abs(step) < abs(errors) / 2:
+                break
+            errors += step
+            if abs(step) < 1e-3:
+                return float(estimate + errors * error)
+
+        def excess(errors: float) -> float:
+            return np.sqrt(self.ratio(np.array([estimate + errors * error]))) - abs(reach)
+
+        inside, outside = 0.0, 1.1 * reach
+        while (short := excess(outside) < 0) and abs(outside) < 100:
+            inside, outside = outside, 2 * outside
+        errors = reach * np.inf if short else brentq(excess, inside, outside, xtol=1e-6)
+        return estimate + errors * error
 
 
 def _interval(solved: Solved, row: Floats, reach: float) -> list[float]:
     profile, estimate = _Profile(solved, row[None]), float(row @ solved.fit.solution.point.coef)
-    error, limits = np.sqrt(profile.covariance.item()), []
-
-    def excess(errors: float) -> float:
-        return np.sqrt(profile.ratio(np.array([estimate + errors * error]))) - reach
-
-    for side in (-1, 1):
-        inside, outside = 0.0, 1.1 * side * reach
-        while (short := excess(outside) < 0) and abs(outside) < 100:
-            inside, outside = outside, 2 * outside
-        limits.append(side * np.inf if short else brentq(excess, inside, outside, xtol=1e-6))
     pvalue = chi_square(profile.ratio(np.zeros(1)), 1).pvalue
-    return [estimate, *(estimate + error * limit for limit in limits), pvalue]
+    return [estimate, profile.limit(estimate, -reach), profile.limit(estimate, reach), pvalue]
