@@ -211,9 +211,9 @@ def data(kind, n, estimator):
 
 
 def seconds(call, enough=LEAST / 2):
-    """The CPU time of the faster of two calls, or of one that is fast `enough`."""
+    """The CPU time of a call. A short one is tried again, unless it is fast `enough`."""
     times = []
-    while len(times) < 2 and min(times, default=np.inf) > enough:
+    while not times or (len(times) < 2 and enough < times[0] < 2):
         start = time.process_time()
         call()
         times.append(time.process_time() - start)

@@ -9,10 +9,10 @@ _LEAST_ROWS, _PROBE = 5000, 20_000
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def equal_rows(columns: list[np.ndarray]) -> tuple[Ints, Ints] | None:
+def equal_rows(columns: list[np.ndarray], least: int = _LEAST_ROWS) -> tuple[Ints, Ints] | None:
     """The first row of each group, and each row's group; or None if there is little to gain."""
     n_rows = len(columns[0])
-    if n_rows < _LEAST_ROWS:
+    if n_rows < least:
         return None
     probe = _hashes([column[:: max(n_rows // _PROBE, 1)] for column in columns])
     if len(pd.unique(probe)) > 0.8 * len(probe):

@@ -8,6 +8,7 @@ import numpy as np
 
 from icsurv._likelihoods.frailty_laws import Law
 from icsurv._predictions.curves import own_times
+from icsurv._predictions.equal_subjects import once_each, once_each_in_batches
 from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._typing import Floats
 
@@ -86,10 +87,12 @@ class FrailOccupancy(Occupancy):
     def _depth(self, derivatives: bool) -> int:
         return super()._depth(derivatives) * len(_NODES) // 4
 
+    @once_each
     def at(self, times: Floats) -> Floats:
         sums = (some._sums(own, False) for some, own in self._batches(times, self._depth(False)))
         return np.concatenate([_ratio(values, start)[..., 0] for start, values, _ in sums])
 
+    @once_each_in_batches
     def gradients(self, times: Floats) -> Iterator[Floats]:
         for some, own in self._batches(times, self._depth(True)):
             start, values, _ = some._sums(own, True)

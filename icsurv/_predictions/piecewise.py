@@ -16,6 +16,7 @@ from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
 from icsurv._baselines.shapes import Shapes
 from icsurv._predictions.curves import own_times
+from icsurv._predictions.equal_subjects import once_each, once_each_in_batches
 from icsurv._typing import Bools, Floats, Ints
 
 
@@ -69,6 +70,13 @@ class PiecewiseOccupancy:
             state=self.state if isinstance(self.state, int) else self.state[rows],
         )
 
+    def marks(self) -> list[np.ndarray] | None:
+        """Columns that differ wherever the subjects do, or None if no columns can say that."""
+        if self.episodes is not None:
+            return None
+        others = [self.stratum, np.ravel(self.state), self.start.ravel()]
+        return [*self.Z.T, *(np.broadcast_to(column, len(self)) for column in others)]
+
     def since(self, start: Floats, state: Ints | int) -> Self:
         return replace(self, start=start, state=state)
 
@@ -76,11 +84,13 @@ class PiecewiseOccupancy:
         """The subjects in an order of risk that does not depend on that of the rows."""
         return np.lexsort([*self.Z.T, *(self.coef @ self.Z.T), self.stratum])
 
+    @once_each
     def at(self, times: Floats) -> Floats:
         """The quantities, with shape (n_subjects, n_times, n_quantities)."""
         parts = self._batches(times, self._depth(False))
         return np.concatenate([some._follow(own, False)[..., 0] for some, own in parts])
 
+    @once_each_in_batches
     def gradients(self, times: Floats) -> Iterator[Floats]:
         """Their derivatives in the coefficients and the baselines, a few subjects at a time."""
         for some, own in self._batches(times, self._depth(True)):

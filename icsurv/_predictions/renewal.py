@@ -8,7 +8,8 @@ of its own. Richardson's rule joins the results for several sizes of cell.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from operator import methodcaller
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from scipy.special import exprel
 from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.shapes import Shapes
 from icsurv._predictions.curves import own_times
+from icsurv._predictions.equal_subjects import once_each, once_each_in_batches
 from icsurv._predictions.occupancy import Occupancy, Quantity, Staying
 from icsurv._predictions.stays import Cells, Entries, Stays, growth, mean_risks
 from icsurv._typing import Floats, Ints
@@ -80,6 +82,9 @@ class Renewal(Occupancy):
     def take(self, rows: Ints | slice) -> Self:
         return replace(super().take(rows), entries=self.entries and self.entries.take(rows))
 
+    def marks(self) -> list[np.ndarray] | None:
+        return super().marks() if self.entries is None else None
+
     def since(self, start: Floats, state: Ints | int) -> Self:
         return replace(self, start=start, state=state, entries=None)
 
@@ -99,33 +104,23 @@ class Renewal(Occupancy):
     def intensity_gradients(self, times: Floats) -> Floats:
         return self._differences(lambda some: some.intensities(times))
 
+    @once_each
     def at(self, times: Floats) -> Floats:
         if self.quantity is Quantity.INCIDENCE:
             return super().at(times)
         if self.quantity is not Quantity.INTENSITIES and not self._moves.leaves.any():
             return Occupancy.at(replace(self, shapes=Shapes()), times)
-        if self.episodes is None and self.entries is None and len(self) > 1:
-            columns = (
-                self.Z,
-                self.stratum[:, None],
-                np.reshape(self.state, (-1, 1)),
-                self.start,
-                times,
-            )
-            keys = np.hstack([np.broadcast_to(own, (len(self), own.shape[-1])) for own in columns])
-            _, distinct, copy = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-            if len(distinct) < len(self):
-                return self.take(distinct).at(own_times(times, distinct))[copy.ravel()]
         found = np.empty((len(self), times.shape[-1], self._n_values))
         for rows in self._groups(times):
             found[rows] = self.take(rows)._of_stratum(own_times(times, rows))
         return found
 
+    @once_each_in_batches
     def gradients(self, times: Floats) -> Iterator[Floats]:
         size = max(2_000_000 // max(times.shape[-1] * self._n_values * self.rates.size, 1), 1)
         for first in range(0, max(len(self), 1), size):
             rows = slice(first, first + size)
-            yield self.take(rows)._differences(partial(Renewal.at, times=own_times(times, rows)))
+            yield self.take(rows)._differences(methodcaller("at", own_times(times, rows)))
 
     @property
     def _n_values(self) -> int:

@@ -1,8 +1,10 @@
 """Illness-death and multi-state fits answer the same questions, with the same numbers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from icsurv import IllnessDeathSieve, MultiStateIC
 from icsurv.datasets import make_illness_death
@@ -62,3 +64,22 @@ def test_the_mean_stay_on_a_reset_clock_is_the_same_whenever_it_begins():
     assert_allclose(early[:, 1], late[:, 1], rtol=1e-4)
     ill = model.predict_restricted_mean_times(X[:2], [np.inf], start=0.1, state=1)
     assert_allclose(early[:, 1], ill[:, 0, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        IllnessDeathSieve(knots=[1]),
+        IllnessDeathSieve(knots=[1], clock="reset"),
+        MultiStateIC(baseline={(1, 2): "weibull"}, clock="reset"),
+        MultiStateIC(frailty="gamma"),
+    ],
+)
+def test_equal_rows_get_what_each_would_alone(model):
+    X, y = make_illness_death(200, random_state=0)
+    rows, start = pd.DataFrame({"z": [0, 1, 0, 0, 1, 0] * 2}), [0, 0, 0.3, 0, 0, 0.3] * 2
+    model, asked = clone(model).fit(X, y), {"times": [0.5, 1], "level": 0.9}
+    together = np.array(model.predict_state_probabilities(rows, start=start, **asked))
+    for k in (0, 1, 2, 9, 10, 11):
+        alone = model.predict_state_probabilities(rows[k : k + 1], start=start[k], **asked)
+        assert_allclose(together[:, k], np.array(alone)[:, 0], rtol=1e-6)

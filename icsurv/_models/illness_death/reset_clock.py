@@ -14,6 +14,7 @@ from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
 from icsurv._models.illness_death.general_likelihood import GeneralLikelihood
 from icsurv._models.illness_death.state_probabilities import Occupation
+from icsurv._predictions.equal_subjects import once_each, once_each_in_batches
 from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._targets.times import build_target
 from icsurv._typing import Floats, Ints, Target
@@ -35,6 +36,10 @@ class ResetOccupation(Occupation):
     def take(self, rows: Ints | slice) -> Self:
         entered = None if self.entered is None else self.entered[rows]
         return replace(super().take(rows), entered=entered)
+
+    def marks(self) -> list[np.ndarray] | None:
+        marks = super().marks()
+        return marks if marks is None or self.entered is None else [*marks, self.entered.ravel()]
 
     @property
     def renewed(self) -> tuple[int, ...]:
@@ -59,6 +64,7 @@ class ResetOccupation(Occupation):
         """A duration of 0 meets the covariates that begin at the origin."""
         return np.maximum(times + self.origin, np.nextafter(self.origin, np.inf))
 
+    @once_each
     def at(self, times: Floats) -> Floats:
         if self.quantity is Quantity.INCIDENCE:
             return super().at(times)
@@ -66,6 +72,7 @@ class ResetOccupation(Occupation):
             [some._find(own, False)[..., 0] for some, own in self._batches(times, 300)]
         )
 
+    @once_each_in_batches
     def gradients(self, times: Floats) -> Iterator[Floats]:
         if self.quantity is Quantity.INCIDENCE:
             yield from super().gradients(times)
