@@ -6,11 +6,9 @@ and the second ones put two changes among the powers (Najfeld and Havel 1995).
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import hankel
 from scipy.special import factorial
 
 from icsurv._typing import Floats, Ints
@@ -83,7 +81,9 @@ class Series:
         n_terms = last_power(self._most, 1e-8 if second else 1e-13, self._depth)
         # x[k] is a times the kth power. y[k] is all that may follow a change just after it.
         x = self._x[:n_terms]
-        y = _combined(_following(n_terms), _times_powers(b, matrix.swapaxes(0, 1), n_terms))
+        y = WEIGHTS[1 : n_terms + 1, None, None] * b
+        for power in reversed(range(n_terms - 1)):
+            y[power] += np.einsum("rsn,sn->rn", matrix, y[power + 1])
         pairs = np.zeros(matrix.shape)
         for state, near in moves.neighbours:
             np.einsum("kn,ksn->sn", x[:, state], y[:, near], out=pairs[state, near])
@@ -154,9 +154,3 @@ def _times_powers(a: Floats, matrix: Floats, n_terms: int) -> Floats:
 
 def _combined(weights: Floats, terms: Floats) -> Floats:
     return (weights @ terms.reshape(len(terms), -1)).reshape(weights.shape[:-1] + terms.shape[1:])
-
-
-@cache
-def _following(n_terms: int) -> Floats:
-    """The weight of a term with one power before a change, and another after it."""
-    return hankel(WEIGHTS[1 : n_terms + 1])
