@@ -33,6 +33,9 @@ THREE = [(1, 2), (1, 3), (2, 3)]
 STAYS = partial(timing.of_states, exact=2, baseline="weibull", clock="reset")
 ONE_WAY, RELAPSING = designs.plain_clocks.ONE_WAY, designs.plain_clocks.RELAPSING
 STATES, MSM = partial(timing.of_states, CAV), partial(timing.msm_states, "plain")
+SMOOTH_STATES = partial(STATES, baseline="smooth")
+ACCOUNTS = partial(timing.of_states, designs.ARREARS, exact=())
+RATINGS = partial(timing.of_states, designs.RATINGS, exact=())
 NINE = partial(timing.of_states, designs.NINE_STATES, exact=8)
 ERRORS = dict.fromkeys([(1, 2), (2, 1), (2, 3), (3, 2)])
 TESTS = partial(
@@ -74,7 +77,7 @@ PEERS = [
     ),
     (
         "Multi-state, smooth rates against constant",
-        partial(STATES, baseline="smooth"),
+        SMOOTH_STATES,
         ("four_state_table", 1000),
         "msm",
         MSM,
@@ -111,14 +114,23 @@ LASTING = [
     ("Turnbull's limits at 50 times", TURNBULL_LIMITS, ("intervals", 400)),
     ("Additive hazards", fit("AdditiveHazardsIC"), ("additive", 10**5)),
     *[("Illness-death", ILLNESS, ("illness_death", 10**k)) for k in (3, 4, 5)],
+    ("Illness-death, 60 columns", ILLNESS, ("illness_death", 20_000, 59)),
     ("Panel regression", PANEL, ("panel", 10**5)),
 ]
-LARGE = [
-    ("Cox", COX, ("intervals", 10**7)),
+# With --against, these need a checkout that has MultiStateIC.
+OF_STATES = [
+    ("Multi-state, constant rates", STATES, ("four_state_table", 1000)),
+    ("Multi-state, smooth rates", SMOOTH_STATES, ("four_state_table", 1000)),
+    ("Multi-state, monthly snapshots", ACCOUNTS, ("monthly_accounts", 20_000)),
+    ("Multi-state, 52 rates and no covariates", RATINGS, ("ratings", 1300)),
     *[
         ("Multi-state, 9 states and 5 covariates", NINE, ("nine_states", n))
         for n in (13_000, 130_000)
     ],
+]
+LARGE = [
+    ("Cox", COX, ("intervals", 10**7)),
+    ("Multi-state, monthly snapshots and 3 factors", ACCOUNTS, ("monthly_accounts", 200_000, 3)),
     *[(f"Multi-state, {k} imperfect tests each", TESTS, ("screening", 1000, k)) for k in (20, 200)],
     *[
         (f"Multi-state, reset clock, {name}", partial(STAYS, law.pairs), ("stays", n, law))
@@ -172,6 +184,14 @@ PAIRS = [
         )
         for n in (1000, 10**4)
     ],
+    (
+        "Illness-death: 60 columns, over one",
+        ILLNESS,
+        ILLNESS,
+        ("illness_death", 20_000, 59),
+        ("illness_death", 20_000),
+    ),
+    ("Multi-state: smooth, over constant", SMOOTH_STATES, STATES, ("four_state_table", 1000)),
     *[
         (f"Ten times the subjects: {name}", own, own, (design, n, *more), (design, n // 10, *more))
         for name, own, sizes, design, *more in [
@@ -240,12 +260,12 @@ def main():
     both = "Seconds, ours / theirs", "Faster", "Peak GB, ours / theirs"
     tables = [
         (("Peer", *both), against_peer, PEERS),
-        (("Seconds", "Peak GB"), on_its_own, LASTING + LARGE),
+        (("Seconds", "Peak GB"), on_its_own, LASTING + OF_STATES + LARGE),
         (("Ratio of times",), ratio, PAIRS),
         (("Seconds, with / without", "Ratio of times", "Peak GB"), with_frailty, FRAILTIES),
     ]
     if options.against:
-        tables = [(both, partial(against_checkout, options.against), LASTING + SMALL)]
+        tables = [(both, partial(against_checkout, options.against), LASTING + SMALL + OF_STATES)]
     for columns, measure, jobs in tables:
         row("Job", "n", *columns)
         row("---", "--:", *("---" if name == "Peer" else "--:" for name in columns))

@@ -48,8 +48,10 @@ def additive(n):
     return datasets.make_additive_hazards(n, random_state=0)
 
 
-def illness_death(n):
+def illness_death(n, n_idle=0):
+    """One column that has an effect, and some that have none."""
     X, y = datasets.make_illness_death(n, random_state=0)
+    X = X.join(pd.DataFrame(np.random.default_rng(1).normal(size=(n, n_idle))).add_prefix("idle"))
     # coxdual's format cannot hold a progression that is found at the end of follow-up.
     y["right"][y["right"] == y["time"]] = np.inf
     return X, y
@@ -132,6 +134,35 @@ def nine_states(n):
     )
     table = plain_states.visit_table(*course, visits, [8], [8])
     return table.assign(**{f"x{j}": own[table["id"]] for j, own in enumerate(x.T)}), None
+
+
+ARREARS = [(0, 1), (1, 0), (1, 2), (2, 0), (2, 1), (2, 3)]
+
+
+def monthly_accounts(n, n_factors=0):
+    """Two years of monthly snapshots of arrears, up to any default. Factors have three levels."""
+    rng = np.random.default_rng(0)
+    levels = rng.integers(3, size=(n, n_factors))
+    rates = np.tile([0.05, 0.8, 0.7, 0.2, 0.2, 1.0], (n, 1))
+    rates[:, 0] *= 1.2 ** (levels - 1).sum(axis=1)
+    months = np.tile(np.arange(25.0), (n, 1))
+    course = plain_states.paths(rng, ARREARS, rates, 0, 0.0, months[:, -1])
+    table = plain_states.visit_table(*course, months, ended=[3])
+    factors = {f"x{j}": pd.Categorical(level[table["id"]]) for j, level in enumerate(levels.T)}
+    return table.assign(**factors), None
+
+
+RATINGS = [(a, b) for a in range(9) for b in range(9) if 0 < abs(a - b) <= 4]
+
+
+def ratings(n):
+    """Nine grades with 52 moves, and three ratings each at odd times. One grade is soon left."""
+    rng = np.random.default_rng(0)
+    rates = np.array([0.2 / abs(a - b) * (15 if a == 8 else 1) for a, b in RATINGS])
+    visits = np.pad(0.02 + rng.gamma(1.5, 1, (n, 2)).cumsum(axis=1), [(0, 0), (1, 0)])
+    first = rng.integers(9, size=n)
+    course = plain_states.paths(rng, RATINGS, np.tile(rates, (n, 1)), first, 0.0, visits[:, -1])
+    return plain_states.visit_table(*course, visits), None
 
 
 def screening(n, n_visits):
