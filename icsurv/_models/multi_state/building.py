@@ -1,5 +1,6 @@
 """Choose the likelihood that suits some rates, and cut the histories as it needs."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -114,6 +115,9 @@ def build_likelihood(
         return Segments.cut(rows, clocks.edges, episodes, observation, prompted)
 
     width = max(len(graph.pairs), Z.shape[1] + 1)
+    if not (Z.size or clocks.formulas) and len(clocks.edges) == 2 and offset is None:
+        # Stretches that share their rates have no second derivatives of their own.
+        width = math.isqrt(len(graph.pairs) * moves.n_states)
 
     def chains(size: int) -> Chains:
         found = segments()

@@ -73,16 +73,25 @@ class SharedRates:
     def _in_hazards(self) -> Floats:
         return self._changes(self.moves.source, self.moves.arrows)
 
-    def _mixed(self, changes: Floats, a: Floats) -> Floats:
-        """By direction, column and stretch: `a` times the mean of some `_changes`."""
-        n_powers, _, *shape = changes.shape
-        shares = self._chances[:, :-1] / np.arange(1, n_powers + 1)
-        found = np.zeros((len(shares), shape[0] * shape[1]))
-        for state, chances in enumerate(a):
-            held = np.flatnonzero(chances)
-            table = changes[:, state].reshape(n_powers, -1)
-            found[held] += (chances[held, None] * shares[held]) @ table
-        return found.T.reshape(*shape, -1)
+    @cached_property
+    def _shares(self) -> Floats:
+        """What the derivative of each power counts for in that of exp(tQ) in a hazard."""
+        return self._chances[:, :-1] / np.arange(1, self._chances.shape[1])
+
+    def _mixed(self, changes: Floats, chances: Floats) -> Floats:
+        """Sum over the powers, and over the next axis of the `changes` by each stretch's `chances`.
+
+        Most of those are 0 where states are known.
+        """
+        found = np.zeros((len(self.length), changes[0, 0].size))
+        for place in np.flatnonzero(chances.any(axis=1)):
+            held, table = (
+                np.flatnonzero(chances[place]),
+                changes[:, place].reshape(len(changes), -1),
+            )
+            rows = held if len(held) < len(found) / 2 else slice(None)
+            found[rows] += chances[place, rows, None] * (self._shares[rows] @ table)
+        return found.T.reshape(*changes.shape[2:], -1)
 
     def matrices(self, span: slice) -> Floats:
         return np.tensordot(self._powers, self._chances[span], (0, 1))
@@ -93,14 +102,14 @@ class SharedRates:
         # What a hazard adds to its target, and then what any takes from each state.
         source, target = np.append(moves.source, states), np.append(moves.target, states)
         changes = self._changes(source, np.eye(len(states))[target])
-        filled, drained = np.split(self._mixed(changes, a), [len(moves.source)])
-        filled = filled * moves.enters[:, None, None]
-        gain = np.einsum("hsn,sn->hn", filled, b)
-        cost = np.einsum("hsn,sn->hn", drained, b)[moves.source] * moves.leaves[:, None]
+        by_ends = changes.swapaxes(2, 3).reshape(len(changes), -1, len(source))
+        pairs = self._mixed(by_ends, (a[:, None] * b).reshape(-1, a.shape[1]))
+        filled, drained = np.split(pairs, [len(moves.source)])
+        gain, cost = filled * moves.enters[:, None], drained[moves.source] * moves.leaves[:, None]
         if not second:
             return Slopes(gain, cost, none, none, none)
-        ahead = filled - drained[moves.source] * moves.leaves[:, None, None]
-        back = self._mixed(self._in_hazards.swapaxes(1, 3), b) if behind else np.zeros_like(ahead)
+        ahead = self._mixed(self._in_hazards, a)
+        back = self._mixed(self._in_hazards.swapaxes(1, 3), b) if behind else np.zeros(ahead.shape)
         return Slopes(gain, cost, none, ahead, back)
 
     def total_bend(self, a: Floats, b: Floats) -> Floats:
