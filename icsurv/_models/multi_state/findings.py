@@ -1,5 +1,8 @@
 """The chance of what each segment of a block found, from each true state, and its derivatives.
 
+An estimated chance is ``odds / (1 + Σ odds)`` of what the fixed ones leave, where
+``odds = root² exp(β'w)``: a multinomial logit, as in Jackson et al. (2003).
+
 The derivatives are in the observation's parameters: any effects on the odds, and then the roots.
 """
 

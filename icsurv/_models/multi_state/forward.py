@@ -1,4 +1,8 @@
-"""The forward and backward passes over one block of chains, and the slopes that follow."""
+"""The forward and backward passes over one block of chains, and the slopes that follow.
+
+Forward, ``a ← a P F / scale``, and the log-likelihood is ``Σ log scale``. Backward,
+``b ← P F b / scale``, and a segment's slope is ``a dP F b / scale`` (Rabiner 1989).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

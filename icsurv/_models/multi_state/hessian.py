@@ -1,5 +1,8 @@
 """The second derivatives of the log-likelihood of one block of chains.
 
+Each segment adds its own, and each pair in a chain adds the covariance of their scores given the
+rows (Louis 1982), which one forward pass sums (Lystig and Hughes 2002).
+
 They are by slots: the extra parameters, then each term's coefficient on each transition, then under
 any formula each transition's slope, then each cell's rate of each transition.
 """

@@ -1,5 +1,8 @@
 """What the likelihoods of states share, whichever clock their rates run on.
 
+Each is ``Σ w log L - θ' penalty θ / 2`` over subjects, where L is the chance of a subject's rows
+under the rates ``λ_h(t) exp(offset_h + Z'θ_h)`` (Kalbfleisch and Lawless 1985).
+
 The solver's increments are the rates. Its coefficients are followed by the slopes of any formulas,
 and then by the observation's own parameters.
 """
