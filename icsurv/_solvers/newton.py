@@ -2,8 +2,7 @@
 
 Few increments are positive at the maximum. Each iteration takes the positive ones and the most
 promising zero between each pair of them, and makes one joint, bounded Newton step in those and
-the coefficients. If an objective says that its curvature `is_dear`, an iteration near the maximum
-goes on with further steps on an update of its curvature, while they close the gap quickly.
+the coefficients. It may go on with steps on the cheap curvatures that a `Secant` offers.
 """
 
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from scipy.linalg import LinAlgError
 
 from icsurv._solvers.objective import Objective, Point, in_use
 from icsurv._solvers.quadratic import LEAST_DAMPING, QuadraticModel
-from icsurv._solvers.secant import LastStep
+from icsurv._solvers.secant import Secant
 from icsurv._typing import Bools, Floats
 
 _MOST_DAMPING = 1e9
@@ -56,8 +55,7 @@ def maximise(
     # Trial points may overflow or leave the domain; they are rejected by their value.
     with np.errstate(all="ignore"):
         point = _feasible(objective, coef, increments)
-        damping, n_iter, last = LEAST_DAMPING, 0, None
-        is_dear = getattr(objective, "is_dear", False)
+        damping, n_iter, secant = LEAST_DAMPING, 0, Secant(objective)
         while True:
             if objective.bounded:
                 point = _rescale(objective, point, attempts=1 if n_iter else 3)
@@ -67,29 +65,26 @@ def maximise(
             violations = [np.where(point.coef > least, np.abs(pull), pull), slope]
             gap = float(np.concatenate([*violations, -slope[positive]]).max())
             is_over = not gap > (tol if n_iter >= min_iter else 1e-12) or n_iter == max_iter
-            cells = (
-                positive if is_over else positive | _best_newcomers(objective, slope, positive, tol)
-            )
-            updated = None if is_over or last is None else last.updated(point, cells, gap)
-            if verbose and updated is None:
+            cells, offered = positive, None
+            if not is_over:
+                cells = positive | _best_newcomers(objective, slope, positive, tol)
+                offered = secant.offer(point, cells, gap)
+            counts = offered is None or not n_iter
+            if verbose and counts:
                 print(
                     f"iteration {n_iter}: objective {point.value:.8f}, gap {gap:.1e}, "
                     f"{positive.sum()} positive increments"
                 )
             if is_over:
                 break
-            model = QuadraticModel(objective, point, cells, updated)
-            if is_dear:
-                bar = last.bar if last and updated else gap
-                last = LastStep.leaving(point, model.curvature, cells, bar)
+            model = QuadraticModel(objective, point, cells, offered)
             moved = _newton_step(objective, point, model, cells, damping, least)
-            del model
-            if moved is None and updated is None:
+            secant.note(point, model.curvature, cells, moved is None or moved[1] > LEAST_DAMPING)
+            if moved is None and offered is None:
                 break
-            # A point holds several values per subject, so no other name may keep it.
-            (point, damping), moved = moved or (point, damping), None
-            last = last if damping == LEAST_DAMPING else None
-            n_iter += updated is None
+            point, damping = moved or (point, damping)
+            del model, moved  # which hold several values per subject
+            n_iter += counts
     return Solution(point, gap, n_iter, gap <= tol)
 
 

@@ -165,9 +165,11 @@ def test_passes_that_are_not_kept_give_their_gradient_at_once(monkeypatch):
     assert_same_point(replace(likelihood, is_climbed=True).at(coef, rates), kept)
 
 
-@pytest.mark.parametrize("baseline", ["constant", {(1, 2): "smooth"}])
-def test_fewer_exact_curvatures_lead_to_the_same_fit(baseline, monkeypatch):
-    X, y = irregular(200, n_covariates=1, exact=[4])
+@pytest.mark.parametrize(
+    ("n", "baseline"), [(200, "constant"), (200, {(1, 2): "smooth"}), (4500, "constant")]
+)
+def test_fewer_exact_curvatures_lead_to_the_same_fit(n, baseline, monkeypatch):
+    X, y = irregular(n, n_covariates=1, exact=[4])
     exact, counted = MarkovPoint._hessian, []
     monkeypatch.setattr(MarkovPoint, "_hessian", lambda point: counted.append(1) or exact(point))
     quick, n_quick = MultiStateIC(CAV, baseline=baseline).fit(X, y), len(counted)

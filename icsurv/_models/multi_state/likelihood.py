@@ -28,6 +28,8 @@ from icsurv._typing import Bools, Floats, Ints
 _Block = TypeVar("_Block")
 # Larger data do without the passes of the value when they come to the derivatives.
 MOST_KEPT = 10_000_000
+# With this many subjects for each parameter, the scores' products are off by about a tenth.
+_MANY_EACH = 300
 
 
 @dataclass(frozen=True)
@@ -197,15 +199,28 @@ class StatesPoint:
     def cost(self) -> Floats:
         return self._gradient[2]
 
-    @cached_property
-    def _curvature(self) -> Floats:
+    def _penalised(self, is_rough: bool) -> Floats:
         model, p = self._model, len(self.coef)
-        found = self.scores().information(model.weight) if model.rough else -self._hessian()
+        found = self.scores().information(model.weight) if is_rough else -self._hessian()
         found[:p, :p] += model.penalty
         return found
 
+    @cached_property
+    def _curvature(self) -> Floats:
+        return self._penalised(self._model.rough)
+
     def curvature(self, cells: Bools) -> DenseCurvature:
-        p, whole = len(self.coef), self._curvature
+        return self._on_cells(self._curvature, cells)
+
+    def guess(self, cells: Bools) -> DenseCurvature | None:
+        """In large data that suit the model, the products of the scores are nearly exact."""
+        is_large = len(self.terms) >= _MANY_EACH * (len(self.coef) + len(self.increments))
+        if not (is_large and self._model.is_climbed):
+            return None
+        return self._on_cells(self._penalised(True), cells)
+
+    def _on_cells(self, whole: Floats, cells: Bools) -> DenseCurvature:
+        p = len(self.coef)
         own = p + np.flatnonzero(cells)
         # A rate may reach 0 unless, like a count's, its slope there is infinite.
         needed = (self.increments * self.gain)[cells] > 0.5 * self._model.weight.min()
