@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from joblib.externals.loky.backend.reduction import dumps, loads
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
@@ -180,3 +181,11 @@ def test_fewer_exact_curvatures_lead_to_the_same_fit(n, baseline, monkeypatch):
     assert n_quick < len(counted) - n_quick
     assert_allclose(quick.coef_, plain.coef_, atol=1e-6)
     assert_allclose(quick.standard_errors_, plain.standard_errors_, rtol=1e-6)
+
+
+@pytest.mark.parametrize("parameters", [{}, {"baseline": "weibull", "clock": "reset"}])
+def test_a_likelihood_and_its_point_can_be_sent_to_a_worker(parameters):
+    likelihood, coef, rates = posed(*irregular(50), **parameters)
+    point = likelihood.at(coef, rates)
+    assert loads(dumps(likelihood)).at(coef, rates).value == point.value
+    assert_allclose(loads(dumps(point)).gain, point.gain)

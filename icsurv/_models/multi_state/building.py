@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, NotRequired, TypedDict
+from typing import Any, Generic, NotRequired, TypedDict, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from icsurv._models.multi_state.webs import Batch, Routes
 from icsurv._targets.state_rows import StateRows
 from icsurv._typing import Floats, Ints
 
+_Cut = TypeVar("_Cut")
 # The parts of a formula's step, and on the reset clock the cells in a gap.
 _PARTS, _CELLS = (1, 2, 4, 8, 16, 32), (2, 3, 4, 6, 8, 12, 16)
 _TOO_FAST = (
@@ -89,6 +90,19 @@ class Clocks:
         return times, scale
 
 
+class _Recent(Generic[_Cut]):
+    """Keeps the cuts for the last two sizes. Unlike `lru_cache`, it can be sent to a worker."""
+
+    def __init__(self, cut: Callable[[int], _Cut]) -> None:
+        self._cut, self._kept = cut, lru_cache(2)(cut)
+
+    def __call__(self, size: int) -> _Cut:
+        return self._kept(size)
+
+    def __reduce__(self) -> tuple[type, tuple[Callable[[int], _Cut]]]:
+        return _Recent, (self._cut,)
+
+
 def build_likelihood(
     rows: StateRows,
     graph: Graph,
@@ -126,7 +140,7 @@ def build_likelihood(
             found = found.halved(times, scale, size)
         return Chains.link(found, rows, stratum, observation)
 
-    @lru_cache(2)
+    @_Recent
     def arranged(size: int) -> Pool | list[Block]:
         found = chains(size)
         pool = None
@@ -137,7 +151,7 @@ def build_likelihood(
     def pool(size: int) -> Pool | None:
         return found if isinstance(found := arranged(size), Pool) else None
 
-    @lru_cache(2)
+    @_Recent
     def blocks(size: int) -> list[Block]:
         return chains(size).blocks(width) if isinstance(found := arranged(size), Pool) else found
 
@@ -148,7 +162,7 @@ def build_likelihood(
         parts = segments().split(clocks.fineness["usual_gap"])
         routes = Routes.follow(parts, rows, observation, moves, clocks.reset)
         n_slots = clocks.grid.size + len(loading) * (Z.shape[1] + 1)
-        kind, cut = ResetLikelihood, lru_cache(2)(partial(routes.batches, stratum, n_slots))
+        kind, cut = ResetLikelihood, _Recent(partial(routes.batches, stratum, n_slots))
         # Each pair of states that may be entered in one stretch makes an integral.
         n_integrals = float(weight[parts.subject] @ routes.entered.sum(axis=1) ** 2)
         resolution = Resolution(_CELLS, n_integrals, _TOO_FAST, level, (1e-2, 7e-6), is_rough=True)
