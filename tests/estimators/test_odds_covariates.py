@@ -1,6 +1,5 @@
 """Covariates on error rates and on the first state, against msm and the plain likelihood."""
 
-import json
 from functools import cache
 from itertools import product
 
@@ -17,8 +16,8 @@ from sklearn.preprocessing import StandardScaler
 
 from icsurv import MultiStateIC, MultiStateSurv, simulation, stats
 from icsurv._design.naming import without_columns
+from icsurv.datasets import load_heart_transplant_visits
 from oracles import plain_states as plain
-from oracles.designs import shared
 from oracles.differences import assert_derivatives
 
 NAMES = {"subject": "id", "time": "time", "state": "state"}
@@ -87,18 +86,34 @@ def plain_term(model, rows, factor=1.0):
     return plain.log_likelihood(rows, ILL, STATES, lambda _: rates * factor, (), [2], finding, law)
 
 
-@pytest.mark.parametrize(
-    ("name", "parameter"),
-    [("misc", "misclassification_covariates"), ("init", "initial_covariates")],
-)
-def test_fits_match_msm(name, parameter):
-    entries = json.loads(shared("reference/rates_and_values.json").read_text())
-    entry, table = entries[f"msm_cav_{name}covariates"], pd.read_csv(shared("data/cav.csv"))
-    if name == "init":
-        table = table[table["firstobs"] == 0].groupby("id").filter(lambda rows: len(rows) > 1)
-    X, y = MultiStateSurv.from_visits(
-        table, **NAMES, exact=4, certain="firstobs", covariates="dage10"
-    )
+# From msm 1.7 on the heart transplants, with (donor_age - 30) / 10: the log-likelihood, and then
+# the estimates and standard errors of the log rates, the intercepts of the odds, and the effects.
+MSM = {
+    "misclassification_covariates": (
+        -1955.62466665,
+        [-2.43012, -3.17647, -1.29867, -3.68660, -1.17487, -3.53571, -1.53621, -2.92131, -1.90205],
+        [0.68853, -0.63763, -0.83824, -0.09158],
+        [0.085531, 0.113302, 0.175529, 1.330086, 0.120705, 0.275117, 0.291757, 0.452294, 0.496650],
+        [0.191627, 0.265888, 0.402183, 0.410450],
+    ),
+    "initial_covariates": (
+        -1681.6634764,
+        [-2.21501, -3.50225, -1.51153, -2.64748, -1.23051, -3.66095, -1.41684, -2.49039, -2.09265],
+        [-2.20487, -3.34193, 0.66804, 0.57164],
+        [0.105048, 0.215544, 0.170988, 0.412013, 0.126137, 0.320131, 0.275707, 0.283287, 0.392519],
+        [0.231184, 0.345656, 0.160762, 0.245705],
+    ),
+}
+
+
+@pytest.mark.parametrize("parameter", MSM)
+def test_fits_match_msm(parameter):
+    table = load_heart_transplant_visits().rename(columns={"patient": "id", "years": "time"})
+    table["state"], table["first"] = table["state"].cat.codes + 1, ~table["id"].duplicated()
+    table["dage10"] = (table["donor_age"] - 30) / 10
+    if parameter == "initial_covariates":
+        table = table[~table["first"]].groupby("id").filter(lambda rows: len(rows) > 1)
+    X, y = MultiStateSurv.from_visits(table, **NAMES, exact=4, certain="first", covariates="dage10")
     graph = [(1, 2), (1, 4), (2, 3), (2, 4), (3, 4)]
     model = MultiStateIC(
         graph,
@@ -106,13 +121,14 @@ def test_fits_match_msm(name, parameter):
         misclassification=dict.fromkeys([(1, 2), (2, 1), (2, 3), (3, 2)]),
         **{parameter: "dage10"},
     ).fit(X, y)
-    assert model.log_likelihood_ == pytest.approx(entry["loglik"], abs=1e-5)
+    log_likelihood, *values = MSM[parameter]
+    estimates, errors = np.concatenate(values).reshape(2, -1)
+    assert model.log_likelihood_ == pytest.approx(log_likelihood, abs=1e-5)
     rates = model.predict_hazard_function(X[:1], times=[2])[0, 0]
     rate_errors = np.sqrt(model._joint_covariance_.diagonal()[-5:]) / rates
     odds = model.odds_summary().sort_index(level="covariate")
-    expected = entry["parameters"]
-    assert_allclose(np.append(np.log(rates), odds["coef"]), expected["estimate"], atol=1e-3)
-    assert_allclose(np.append(rate_errors, odds["standard_error"]), expected["se"], rtol=1e-3)
+    assert_allclose(np.append(np.log(rates), odds["coef"]), estimates, atol=1e-3)
+    assert_allclose(np.append(rate_errors, odds["standard_error"]), errors, rtol=1e-3)
 
 
 def test_the_likelihood_score_and_residuals_are_the_plain_ones():

@@ -168,6 +168,22 @@ def test_four_states_match_msm():
     assert_allclose(pd.Series(chances, model.states_)[STATES], expected, atol=1e-5)
 
 
+def test_a_death_that_is_typed_as_an_entry_matches_msm():
+    """msm(state ~ years, obstype = ifelse(state == 4, 3, 1))"""
+    visits = load_heart_transplant_visits()
+    visits["how"] = np.where(visits["state"] == "dead", "entry", "visit")
+    names = {"subject": "patient", "time": "years", "state": "state"}
+    _, y = MultiStateSurv.from_visits(visits, observed="how", **names)
+    assert_matches(MultiStateIC(ONWARD + BACK).fit(None, y), -1984.3989406)
+
+
+def test_an_empty_lasso_of_states_matches_msm():
+    """msm(state ~ years, deathexact = 4), which is the end of the lasso's path."""
+    X, y = four_states(covariates="female")
+    options = {"graph": ONWARD + BACK, "baseline": "constant"}
+    assert_matches(CoxnetIC(alphas=[1e3], **options).fit(X, y), -1984.3989406)
+
+
 def test_misclassified_states_match_msm():
     """msm(state ~ years, deathexact = 4, obstrue = first, ematrix = ...)"""
     errors = ONWARD[:2] + BACK
