@@ -75,7 +75,7 @@ class GradientBoostingIC(Learner):
         By name, or for every column of X: 1 if the risk may only rise with it, -1 if it may only
         fall, and 0 for neither. With several states it holds for the rate of every transition.
     linear_start : bool or "auto", default="auto"
-        Start f from the linear effects of numeric columns that stand out clearly from noise. Each
+        Start f from the linear effects that stand out clearly from noise. Each column's
         is one more tree, of up to 64 steps, to which the limits above do not apply. ``"auto"`` does
         so for several states, and not for one event.
     early_stopping : bool, default=True

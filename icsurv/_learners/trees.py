@@ -97,11 +97,10 @@ class Grower:
         Each booster has a limit on its rounds, which the caller may lower on the way.
         """
         increments, data = cohort.start, boosters[0].train_set
-        splittable = [j for j in range(data.num_feature()) if data.feature_num_bin(j)]
-        numeric = np.setdiff1d(splittable, self.factors).astype(np.intp)
-        if self.linear_start and len(numeric):
+        splittable = any(map(data.feature_num_bin, range(data.num_feature())))
+        if self.linear_start and splittable:
             features = self.features[rows]
-            increments = add_linear_start(boosters, cohort, features, numeric, self.settings)
+            increments = add_linear_start(boosters, cohort, features, self.factors, self.settings)
         planters = [_Planter(booster, self.settings) for booster in boosters]
         for k in count():
             given = cohort.given(_predictors(boosters))

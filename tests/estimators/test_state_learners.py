@@ -187,6 +187,19 @@ def test_a_linear_start_matches_the_linear_fit_on_a_linear_truth():
     assert started < plain + 0.02 < bare
 
 
+@pytest.mark.parametrize("cuts", [[0], [-0.8, -0.3, 0, 0.3, 0.8]])
+def test_a_linear_start_takes_a_factor_as_it_does_its_indicators(cuts):
+    X, y = draw(n=600)
+    labels = pd.DataFrame({"group": np.array(list("abcdef"))[np.searchsorted(cuts, X["x0"])]})
+    model = GradientBoostingIC(max_iter=1, learning_rate=1e-6, early_stopping=False, **SIEVE)
+    found, expected = (
+        np.log(clone(model).fit(rows, y).predict_hazard_function(rows, times=[1])[:, 0, 0])
+        for rows in (labels, pd.get_dummies(labels, drop_first=len(cuts) == 1, dtype=float))
+    )
+    assert np.ptp(found) > 1
+    assert_allclose(found, expected, atol=0.01)
+
+
 def test_a_linear_start_keeps_to_monotonic_constraints():
     X, y = draw(n=600)
     model = GradientBoostingIC(max_iter=3, early_stopping=False, monotonic_cst={"x0": -1}, **SIEVE)
