@@ -13,17 +13,24 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import RegressorTags, Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._design.frames import as_table, column_label, named_column
+from icsurv._design.regression import follow_up
 from icsurv._estimators.gate import has_states, require_model
 from icsurv._estimators.protocol import Model, Outcome
+from icsurv._predictions.observed import SLACK
+from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import View, unfitted_core, unwrap, weight_arguments
-from icsurv._targets.columns import as_weights
+from icsurv._targets.columns import as_numbers, as_weights
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats, Target
 from icsurv.metrics._entries import States, places_of
 from icsurv.metrics._scorers import get_scorer
 from icsurv.stats import predict_table
+
+# The share of the subjects that a score may leave out without a word.
+_FEW = 0.02
 
 
 class RiskAt(View, MetaEstimatorMixin, BaseEstimator):
@@ -39,11 +46,14 @@ class RiskAt(View, MetaEstimatorMixin, BaseEstimator):
         A model of one event or of several states, or a Pipeline or search that ends in one. If it
         is already fitted, the wrapper can be used at once. `fit` fits a copy.
     time : float
-        Since the origin. The risk is that of a subject who is in the first state at the earliest
-        entry.
+        Since the origin, unless `entry` is given. The risk is then that of a subject who is in the
+        first state at the earliest entry.
     state : label or list of them, optional
         For several states: the risk is of having entered this one, or any of these. By default it
         is of the absorbing states, such as death. Progression is state 1 of an illness-death model.
+    entry : float or str, optional
+        For a risk within `time` of entering, as on the age scale: one time of entry for everyone,
+        or the name of the column of X that holds each subject's.
 
     Attributes
     ----------
@@ -65,10 +75,21 @@ class RiskAt(View, MetaEstimatorMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"sample_weight": True}
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
-    def __init__(self, estimator: BaseEstimator, time: float, *, state: States = None) -> None:
+    # For the stored ones that lack it.
+    entry: float | str | None = None
+
+    def __init__(
+        self,
+        estimator: BaseEstimator,
+        time: float,
+        *,
+        state: States = None,
+        entry: float | str | None = None,
+    ) -> None:
         self.estimator = estimator
         self.time = time
         self.state = state
+        self.entry = entry
 
     @same_order
     def fit(self, X: ArrayLike | None, y: Target, sample_weight: ArrayLike | None = None) -> Self:
@@ -98,8 +119,9 @@ class RiskAt(View, MetaEstimatorMixin, BaseEstimator):
             require_model(inner, "state", outcomes=[Outcome.STATES])
             if 0 in places_of(model._graph(), self.state):
                 raise ValueError(
-                    f"Every subject starts in state {model._graph().states[0]!r}, so its risk is "
-                    "1. Name a later state."
+                    f"The risk is for a subject who starts in {model._graph().states[0]!r}, the "
+                    "graph's first state, so it is 1. Name a later state, or if subjects start in "
+                    "another, list a move from that one first in graph."
                 )
         return model
 
@@ -119,6 +141,8 @@ class RiskAt(View, MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         inner, rows = unwrap(self, X)
         model = self._checked(inner)
+        if self.entry is not None:
+            return self._since_entry(model, rows, self._entries(X))
         if self.state is None:
             return predict_table(inner, rows, "risk", [self.time])["estimate"].to_numpy(copy=True)
         # Having entered a state is being in it, if there is no way out.
@@ -127,13 +151,35 @@ class RiskAt(View, MetaEstimatorMixin, BaseEstimator):
         chances = np.asarray(course.predict([self.time], None, start=None))
         return chances[:, 0, places].sum(axis=1).clip(0, 1)
 
+    def _entries(self, X: ArrayLike | None) -> Floats | float:
+        if not isinstance(self.entry, str):
+            check_number("entry", self.entry, allow_zero=True)
+            return float(self.entry or 0)
+        table = as_table(X)
+        return as_numbers(named_column(table, column_label(table, self.entry)), self.entry)
+
+    def _since_entry(self, model: Model, X: ArrayLike | None, entry: Floats | float) -> Floats:
+        if not has_states(model):
+            forecast = model._forecast(X).given(entry)
+            ends = forecast.first + self.time
+            forecast.warn_of_late(ends, True, SLACK)
+            return -np.expm1(-forecast.curves.at(ends)[:, 0])
+        course, graph = model._course(X), model._graph()
+        places = np.delete(np.arange(len(graph.states)), graph.staying(None)).tolist()
+        if self.state is not None:
+            places = places_of(graph, self.state)
+        subjects = course.given(entry, None, np.empty(0)).closing(places)
+        ends = subjects.start + self.time
+        course.warn_of_unobserved(subjects, ends, area=False)
+        return subjects.at(ends)[:, 0, places].sum(axis=1).clip(0, 1)
+
     def score(
         self, X: ArrayLike | None, y: Target, sample_weight: ArrayLike | None = None
     ) -> float:
         """Return minus the Brier score of this risk, so that higher is better.
 
         Each subject's risk counts from its own entry and first state, as in
-        `icsurv.metrics.get_scorer`.
+        `icsurv.metrics.get_scorer`. Without `entry`, those who enter after `time` do not count.
 
         Parameters
         ----------
@@ -149,10 +195,24 @@ class RiskAt(View, MetaEstimatorMixin, BaseEstimator):
         endpoint: Hashable = None
         if self.state is None and has_states(model):
             endpoint = model._graph().default
+        if self.entry is None:
+            self._warn_of_late_entries(follow_up(model._read_target(y))[0])
         scorer = get_scorer(
-            "neg_brier_score", times=[self.time], endpoint=endpoint, state=self.state
+            "neg_brier_score",
+            times=[self.time],
+            endpoint=endpoint,
+            state=self.state,
+            since_entry=self.entry is not None,
         )
         return scorer(self, X, y, sample_weight)
+
+    def _warn_of_late_entries(self, entry: Floats) -> None:
+        if (n_late := np.count_nonzero(entry > self.time)) > _FEW * len(entry):
+            warn(
+                "score_past_data",
+                f"{n_late:,} of the {len(entry):,} subjects enter after time {self.time:g}, so the "
+                "score leaves them out. For a risk within that time of entering, pass entry.",
+            )
 
     @property
     def n_features_in_(self) -> int:

@@ -40,6 +40,8 @@ from icsurv.stats._agreement import Agreement
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LONG_LABEL = 60
+
 
 @dataclass(frozen=True)
 class _Risks:
@@ -86,10 +88,11 @@ class _Risks:
         hazard = predicted.hazards(np.array([float(self.time)]), self.since_entry)
         return event, -np.expm1(-hazard[:, 0])
 
-    def name(self, fitted: Model | None) -> str:
+    def label(self, what: str, fitted: Model | None) -> str:
         is_unnamed = self.endpoint is None and "death" in fields_of(self.y) and fitted is None
         event = event_name(fitted, "progression_free" if is_unnamed else self.endpoint, self.state)
-        return literal(f"{event} by time {self.time:g}{' since entry' * self.since_entry}")
+        lines = f"{what} of {event}", f"by time {self.time:g}{' since entry' * self.since_entry}"
+        return literal(("\n" if sum(map(len, lines)) > _LONG_LABEL else " ").join(lines))
 
 
 @same_order
@@ -148,7 +151,7 @@ def calibration(
     else:
         points = _from_curves(asked, fitted, X, n_groups, level)
     expected, observed, least, most = points
-    ax = axes(ax, f"Predicted chance of {asked.name(fitted)}", "Observed chance")
+    ax = axes(ax, asked.label("Predicted chance", fitted), "Observed chance")
     colour = ax.plot(expected, observed, "o-")[0].get_color()
     ax.vlines(expected, least, most, colors=colour)
     top = min(1.1 * np.nanmax([expected, observed, most]), 1.02)
@@ -252,7 +255,7 @@ def decision_curve(
         thresholds = np.linspace(0, top.clip(1e-3, 0.95), 40)
     table = benefit_table(event, risk, time, thresholds, since_entry, level).sort_index()
     cuts = table.index.to_numpy()
-    ax = axes(ax, f"Threshold for the chance of {asked.name(fitted)}", "Net benefit")
+    ax = axes(ax, asked.label("Threshold for the chance", fitted), "Net benefit")
     band = None if level is None else (cuts, table["lower"], table["upper"])
     draw_curve(ax, cuts, table["estimate"], band, label=literal(label))
     if "Act on nobody" not in [line.get_label() for line in ax.lines]:

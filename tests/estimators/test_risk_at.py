@@ -128,3 +128,32 @@ def test_refusals_and_a_time_past_the_data():
             RiskAt(model, 1, state=state).predict(ROWS)
     with pytest.warns(ExtrapolationWarning):
         RiskAt(model, 30, state=1).predict(ROWS)
+
+
+@pytest.mark.parametrize("state", [None, 1])
+def test_a_risk_within_a_time_of_entering(state):
+    people = Cohort.draw("competing", 2000, 0, delayed=True)
+    rows, y = pd.DataFrame(people.X, columns=["a", "b"]).assign(age=people.entry), people.target()
+    model = clone(COMPETING).set_params(baseline="gompertz").fit(rows, y)
+    truth = sum(people.risk(k, people.entry + 2) for k in ([1, 2] if state is None else [1]))
+    risk = RiskAt(model, 2, state=state, entry="age")
+    assert np.abs(risk.predict(rows) - truth).mean() < 0.02
+    first = RiskAt(model, 2, state=state, entry=rows["age"][0]).predict(rows[:1])
+    assert_allclose(first, risk.predict(rows)[:1], rtol=1e-5)
+    scorer = metrics.get_scorer("neg_brier_score", times=[2], state=state, since_entry=True)
+    assert risk.score(rows, y) == scorer(model, rows, y)
+    with pytest.warns(ExtrapolationWarning, match="subjects enter after time 2"):
+        RiskAt(model, 2, state=state).score(rows, y)
+    with pytest.warns(ExtrapolationWarning, match="past the last observed time"):
+        RiskAt(model, 20, state=state, entry="age").predict(rows)
+
+
+def test_a_risk_of_one_event_within_a_time_of_entering():
+    model, rows = CoxPHIC(baseline="smooth").fit(X, Y), X[:5]
+    expected = [
+        1 - model.predict_survival_function(rows[k : k + 1], times=[w + 0.5], start=w)[0, 0]
+        for k, w in enumerate(rows["w"])
+    ]
+    assert_allclose(RiskAt(model, 0.5, entry="w").predict(rows), expected)
+    with pytest.raises(ValueError, match="age"):
+        RiskAt(model, 0.5, entry="age").predict(rows)
