@@ -142,6 +142,10 @@ class StatesPoint:
         if model.keeps_labels and model.observation.margins(coef).min() <= 0:
             self.value = -np.inf
 
+    def __getstate__(self) -> dict[str, object]:
+        """A worker sends its point back without the passes, some of which cannot be pickled."""
+        return vars(self) | {"_kept": {}}
+
     @cached_property
     def _blocks(self) -> list[Any]:
         return self._model.cut(self._n_parts)
