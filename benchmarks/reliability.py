@@ -1,12 +1,12 @@
 """Fit small awkward data sets with every estimator, and give the builders untidy tables.
 
     python -m benchmarks.reliability [--fits N] [--states N] [--mixtures N] [--deaths N]
-        [--clocks N] [--tables N] [--seed FIRST] [--jobs N] [--log FILE]
+        [--clocks N] [--learners N] [--tables N] [--seed FIRST] [--jobs N] [--log FILE]
 
 Each case depends only on its seed. Finished blocks are added to the log, and a run that finds one
 goes on from there. The exit status is 1 if there is a fault. To look into one, call
-`draw` with its seed, from `awkward`, `awkward_states`, `awkward_clocks`, `awkward_mixtures`,
-`awkward_deaths` or `untidy` in `oracles`.
+`draw` with its seed, from `awkward`, `awkward_states`, `awkward_clocks`, `awkward_learners`,
+`awkward_mixtures`, `awkward_deaths` or `untidy` in `oracles`.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from oracles import (
     awkward,
     awkward_clocks,
     awkward_deaths,
+    awkward_learners,
     awkward_mixtures,
     awkward_states,
     untidy,
@@ -44,6 +45,11 @@ def clocks_case(seed):
     return f"MultiStateIC, {awkward_clocks.name_of(case)}", lambda: awkward_clocks.judge(case)
 
 
+def learners_case(seed):
+    case = awkward_learners.draw(seed)
+    return f"{type(case.model).__name__}, states", lambda: awkward_learners.judge(case)
+
+
 def mixture_case(seed):
     case = awkward_mixtures.draw(seed)
     return case.name, lambda: awkward_mixtures.judge(case)
@@ -63,6 +69,7 @@ KINDS = {
     "fits": fit_case,
     "states": states_case,
     "clocks": clocks_case,
+    "learners": learners_case,
     "mixtures": mixture_case,
     "deaths": deaths_case,
     "tables": table_case,
@@ -100,6 +107,7 @@ def main(arguments=None):
     parser.add_argument("--fits", type=int, default=100_000)
     parser.add_argument("--states", type=int, help="by default a fiftieth of --fits")
     parser.add_argument("--clocks", type=int, help="likewise")
+    parser.add_argument("--learners", type=int, help="likewise")
     parser.add_argument("--mixtures", type=int, help="likewise")
     parser.add_argument("--deaths", type=int, help="likewise")
     parser.add_argument("--tables", type=int, default=20_000)
@@ -107,7 +115,7 @@ def main(arguments=None):
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--log", type=Path, default=Path("reliability.jsonl"))
     options = vars(parser.parse_args(arguments))
-    for kind in ("states", "clocks", "mixtures", "deaths"):
+    for kind in ("states", "clocks", "learners", "mixtures", "deaths"):
         if options[kind] is None:
             options[kind] = options["fits"] // 50
     seed = options["seed"]

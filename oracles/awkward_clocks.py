@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from oracles import awkward_states, plain_clocks
 from oracles.awkward import pick
-from oracles.verdicts import attempt, is_ours
+from oracles.verdicts import attempt
 
 # The most that the plain steps may differ among themselves, if they are to judge a fit.
 _ROUGH = 0.1
@@ -49,16 +49,9 @@ def name_of(case):
 
 def judge(case):
     """As `awkward_states.judge`. The likelihood is that of many short steps."""
-    model = case.model
-    try:
-        X, y = case.build()
-    except ValueError as error:
-        if is_ours(error):
-            return "refused"
-        raise
-    X = X if X.shape[1] else None
-    if (said := attempt(model, X, y, case.weight)) is None:
+    if (fitted := case.fit()) is None:
         return "refused"
+    model, (X, y, said) = case.model, fitted
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("error", RuntimeWarning)
         if not model.converged_:

@@ -42,6 +42,18 @@ class Case:
                 self.table, subject="id", time="time", state="state", **self.building
             )
 
+    def fit(self):
+        """X, y and the text of the fit's warnings, or None after a refusal of our own."""
+        try:
+            X, y = self.build()
+        except ValueError as error:
+            if is_ours(error):
+                return None
+            raise
+        X = X if X.shape[1] else None
+        said = attempt(self.model, X, y, self.weight)
+        return None if said is None else (X, y, said)
+
 
 def random_graph(rng):
     """A tree from state 0, which gives chains and competing risks, and then any other moves."""
@@ -123,17 +135,9 @@ def with_prompted_visits(rng, table, history, rates, exact):
 
 def judge(case, further_starts=4):
     """A refusal, a warning that is borne out, or a true maximum. Anything else raises."""
-    model = case.model
-    try:
-        X, y = case.build()
-    except ValueError as error:
-        if is_ours(error):
-            return "refused"
-        raise
-    X = X if X.shape[1] else None
-    said = attempt(model, X, y, case.weight)
-    if said is None:
+    if (fitted := case.fit()) is None:
         return "refused"
+    model, (X, y, said) = case.model, fitted
     errors = model.misclassification_.to_numpy()
     assert (errors.diagonal() >= errors.max(axis=1)).all(), "labels swapped"
     with warnings.catch_warnings(action="ignore"):

@@ -40,7 +40,7 @@ from icsurv.stats._agreement import Agreement
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LONG_LABEL = 60
+_LONG_LABEL = 65
 
 
 @dataclass(frozen=True)
