@@ -45,7 +45,7 @@ def maximise_sparse(
         columns = np.flatnonzero(used)
         signs = np.where(np.where(coef == 0, pull, coef)[columns] < 0, -1.0, 1.0)
         # Columns that have left must not stay: with more than there are rows, no step is concave.
-        allowed = min(max_iter - n_iter, _ROUND)
+        allowed, before = min(max_iter - n_iter, _ROUND), inner
         inner = maximise(
             _Priced(_narrow(objective, len(coef), columns, signs), price[columns]),
             signs * coef[columns],
@@ -60,7 +60,14 @@ def maximise_sparse(
         coef, increments = np.zeros(len(coef)), inner.point.increments
         coef[columns] = signs * inner.point.coef + 0.0  # which turns -0 into 0
         n_iter += max(inner.n_iter, 1)
-        stuck = not inner.converged and inner.n_iter < allowed
+        stuck = not inner.converged and (inner.n_iter < allowed or _has_stalled(before, inner))
+
+
+def _has_stalled(before: Solution | None, after: Solution) -> bool:
+    """As on the way to an infinite rate, where rounding error leaves nothing to gain."""
+    if before is None or after.gap < 0.9 * before.gap:
+        return False
+    return abs(after.value - before.value) <= 1e-11 * abs(after.value)
 
 
 def _narrow(objective: Any, size: int, columns: Ints, signs: Floats) -> Objective:

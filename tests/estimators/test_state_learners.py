@@ -23,7 +23,7 @@ from icsurv import (
     simulation,
     stats,
 )
-from oracles import risks
+from oracles import awkward_learners, risks
 from oracles.risks import GRAPHS, Cohort
 
 SIEVE = {"baseline": "sieve", "knots": [2.0, 4.0]}
@@ -255,3 +255,8 @@ def test_what_does_not_suit_the_target_is_refused(model):
     assert not hasattr(model, "graph_")
     with pytest.raises(ValueError, match="fitted to one event"):
         model.predict_state_probabilities(X, [1])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_awkward_data(seed):
+    assert awkward_learners.judge(awkward_learners.draw(seed)) != "a lower maximum"
