@@ -44,7 +44,9 @@ class TraitsByTarget:
         self._of_event = of_event
 
     def __get__(self, model: Learner | None, kind: type | None = None) -> Traits:
-        if model is None or not (model._has_states or (model.graph and not model._is_fitted)):
+        if model is None or not (
+            model._has_states if model._is_fitted else model.graph is not None
+        ):
             return self._of_event
         return replace(self._of_event, outcome=Outcome.STATES)
 
