@@ -22,6 +22,7 @@ from icsurv._learners.base import Learner, TraitsByTarget
 from icsurv._learners.cohort import Cohort
 from icsurv._learners.folds import hold_out
 from icsurv._learners.honest import without_own_outcomes
+from icsurv._learners.plan import Plan
 from icsurv._learners.state_plan import StatePlan
 from icsurv._learners.tree_features import Features, learn_features, read_features
 from icsurv._learners.trees import Grower, lightgbm
@@ -78,6 +79,10 @@ class GradientBoostingIC(Learner):
         Start f from the linear effects that stand out clearly from noise. Each column's
         is one more tree, of up to 64 steps, to which the limits above do not apply. ``"auto"`` does
         so for several states, and not for one event.
+    honest_baseline : bool or "auto", default="auto"
+        After an early stop, fit Λ with each subject's own outcome taken out of its f. Otherwise Λ
+        is the best for the trees as they are, and overstates the mean risk of new subjects when the
+        effects are strong. ``"auto"`` is as for `linear_start`.
     early_stopping : bool, default=True
         Choose the number of trees by the `score` of held-out subjects, then refit on all. Each
         transition gets its own number.
@@ -167,6 +172,7 @@ class GradientBoostingIC(Learner):
         categorical_features: Columns = "from_dtype",
         monotonic_cst: Mapping[str | int, int] | ArrayLike | None = None,
         linear_start: bool | str = "auto",
+        honest_baseline: bool | str = "auto",
         early_stopping: bool = True,
         validation_fraction: float = 0.2,
         n_iter_no_change: int = 30,
@@ -195,6 +201,7 @@ class GradientBoostingIC(Learner):
         self.categorical_features = categorical_features
         self.monotonic_cst = monotonic_cst
         self.linear_start = linear_start
+        self.honest_baseline = honest_baseline
         self.early_stopping = early_stopping
         self.validation_fraction = validation_fraction
         self.n_iter_no_change = n_iter_no_change
@@ -228,7 +235,7 @@ class GradientBoostingIC(Learner):
             values if len(rows) == len(values) else values[rows],
             [k for k, j in enumerate(columns) if j in features["levels"]],
             self._tree_options(per_row) | {"monotone_constraints": self._signs(table, features)},
-            isinstance(plan, StatePlan) if self.linear_start == "auto" else bool(self.linear_start),
+            _is_chosen(self.linear_start, plan),
         )
         n_trees, cut_short = np.full(cohort.n_predictors, self.max_iter), False
         scores: Floats = np.empty(0)
@@ -245,8 +252,9 @@ class GradientBoostingIC(Learner):
                 self.max_iter - n_trees.max() < self.n_iter_no_change
             )
         boosters, predictor, n_grown = grower.grow(n_trees)
-        is_at_peak = self.early_stopping and not cut_short
-        honest = without_own_outcomes(cohort, predictor) if is_at_peak else predictor
+        honest = predictor
+        if _is_chosen(self.honest_baseline, plan) and self.early_stopping and not cut_short:
+            honest = without_own_outcomes(cohort, predictor)
         if len(rows) > len(values):
             first = rows.searchsorted(np.arange(len(values)))
             predictor, honest = predictor[:, first], honest[:, first]
@@ -302,8 +310,9 @@ class GradientBoostingIC(Learner):
         check_share("max_features", self.max_features)
         if self.early_stopping != "auto":  # scikit-learn's default, which here means True
             check_flag("early_stopping", self.early_stopping)
-        if self.linear_start != "auto":
-            check_flag("linear_start", self.linear_start)
+        for name in ("linear_start", "honest_baseline"):
+            if getattr(self, name) != "auto":
+                check_flag(name, getattr(self, name))
         for name, least in [("min_samples_leaf", 1), ("max_bins", 2), ("n_iter_no_change", 1)]:
             check_count(name, getattr(self, name), least)
         for name, least in [("max_leaf_nodes", 2), ("max_depth", 1)]:
@@ -383,6 +392,10 @@ class GradientBoostingIC(Learner):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _is_chosen(option: bool | str, plan: Plan) -> bool:
+    return isinstance(plan, StatePlan) if option == "auto" else bool(option)
 
 
 def _warn_of_tiny_values(values: Floats, names: list[str]) -> None:

@@ -124,9 +124,9 @@ def draw(
     >>> from icsurv import CoxPHIC, stats
     >>> from icsurv.datasets import load_breast_cosmesis
     >>> model = CoxPHIC(baseline="sieve").fit(*load_breast_cosmesis())
-    >>> ratios = [np.exp(copy.coef_[0]) for copy in stats.draw(model, 1000, random_state=0)]
-    >>> np.quantile(ratios, [0.025, 0.975]).round(1)
-    array([1.5, 4.5])
+    >>> effects = [copy.coef_[0] for copy in stats.draw(model, 1000, random_state=0)]
+    >>> print(np.std(effects).round(1), model.standard_errors_.round(1))
+    0.3 [0.3]
     """
     inner, record = recorded(model, "draw")
     check_count("n", n, 1)

@@ -221,8 +221,12 @@ def test_boosting_does_not_overstate_the_mean_risk(has_states):
             np.mean(left < 4),
         )
     model = GradientBoostingIC(learning_rate=0.15, n_iter_no_change=10, baseline="sieve")
-    risk = RiskAt(model, 4, state=state).fit(people.X, y).predict(people.X)
-    assert risk.mean() == pytest.approx(share, abs=0.01)
+    honest, plain = (
+        RiskAt(model.set_params(honest_baseline=chosen), 4, state=state).fit(people.X, y)
+        for chosen in ("auto" if has_states else True, False if has_states else "auto")
+    )
+    error, excess = (risk.predict(people.X).mean() - share for risk in (honest, plain))
+    assert abs(error) < min(0.01, excess)
 
 
 def test_observed_and_expected_shares_agree_with_the_multi_state_model():
