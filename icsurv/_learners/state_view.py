@@ -63,6 +63,7 @@ class StateView(FittedStates):
                 pair: names[[h] * int(varies[h])].tolist() for h, pair in enumerate(self.graph_)
             },
             alpha=1e-3,
+            weight_type=self.weight_type,
             variance=None,
         )
         with recording(withhold=True):  # no single parameter of this fit is reported
