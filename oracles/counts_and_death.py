@@ -20,15 +20,18 @@ def counts_alone(y):
     return PanelCounts.from_arrays(y["times"], y["counts"], cumulative=True)
 
 
-def mean_over(function, kind, variance):
-    """The mean of a function of the frailty, which may return an array."""
+def mean_over(function, kind, variance, peaks=()):
+    """The mean of a function of the frailty, which may return an array.
+
+    The rule could step over narrow `peaks`, so it is told their logarithms.
+    """
     if kind == "gamma":
         law = stats.loggamma(1 / variance, loc=np.log(variance))
     else:
         law = stats.norm(0, np.sqrt(variance))
     ends = law.ppf(1e-14), law.isf(1e-14)
     return integrate.quad_vec(
-        lambda x: function(np.exp(x)) * law.pdf(x), *ends, epsrel=1e-11, points=[-2, 0, 2]
+        lambda x: function(np.exp(x)) * law.pdf(x), *ends, epsrel=1e-11, points=[-2, 0, 2, *peaks]
     )[0]
 
 
@@ -164,5 +167,6 @@ class PlainJoint:
             whole = events * np.log(u) - u * mean - u**power * hazard - scale
             return np.exp([whole, -(u**power) * before])
 
-        whole, entering = np.log(mean_over(given, kind, variance))
+        peaks = np.log(count[count > 100] / mean[count > 100])
+        whole, entering = np.log(mean_over(given, kind, variance, peaks))
         return fixed + (whole + scale - entering).sum()

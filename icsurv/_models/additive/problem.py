@@ -30,6 +30,7 @@ class AdditiveProblem(IntervalProblem):
     def _is_runaway(self, solution: Solution, information: Floats) -> bool:
         return self._gains_survival(solution) or super()._is_runaway(solution, information)
 
+    @np.errstate(all="ignore")  # a search without an end can leave endless increments
     def _gains_survival(self, solution: Solution) -> bool:
         """The likelihood rewards survival above 1, without limit if only a penalty checks it."""
         point = getattr(solution.point, "whole", solution.point)
