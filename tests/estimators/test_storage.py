@@ -292,6 +292,7 @@ def learned_models():
     models = [
         CoxnetIC(n_alphas=9),
         GradientBoostingIC(max_iter=9, early_stopping=False),
+        GradientBoostingIC(learning_rate=0.5, linear_start=True, honest_baseline=True),
         Imputed(CoxPHIC()),
     ]
     return X, y, models
@@ -310,7 +311,7 @@ def learned_state_models():
 
 def risk_models():
     X, y, (model, *_) = illness_death_models()
-    return X, y, [RiskAt(model, 1), RiskAt(model, 1, state=1)]
+    return X, y, [RiskAt(model, 1), RiskAt(model, 1, state=1), RiskAt(model, 0.5, entry=0.2)]
 
 
 FAMILIES = {
