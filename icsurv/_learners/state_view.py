@@ -31,7 +31,7 @@ class StateView(FittedStates):
     misclassification = None
 
     def __init__(
-        self, learner: Estimator, predictors: Callable[[Table, Covariates], Floats]
+        self, learner: Estimator, predictors: Callable[[Table, Covariates, bool], Floats]
     ) -> None:
         self._keep(**vars(learner) | {"coef_": np.eye(len(learner.graph_))})
         self._learner, self._predictors = learner, predictors
@@ -46,7 +46,9 @@ class StateView(FittedStates):
         self, X: Any, n_rows: int = 1, window: Window | None = None
     ) -> tuple[Table, Covariates]:
         table, found = self._learner._read_covariates(X, n_rows, window)
-        return table, Covariates(self._predictors(table, found).T, found.W, found.stratum)
+        # Only scores and checks have a window. As for one event, they pass over unseen values.
+        predictors = self._predictors(table, found, window is None)
+        return table, Covariates(predictors.T, found.W, found.stratum)
 
     def _covariates_at_entry(self, X: Any, from_zero: bool = False) -> Covariates:
         return self._read_covariates(X)[1]

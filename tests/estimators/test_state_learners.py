@@ -264,3 +264,11 @@ def test_what_does_not_suit_the_target_is_refused(model):
 @pytest.mark.parametrize("seed", range(8))
 def test_awkward_data(seed):
     assert awkward_learners.judge(awkward_learners.draw(seed)) != "a lower maximum"
+
+
+def test_an_unseen_missing_value_warns_in_predictions_but_not_in_scores():
+    X, y = draw()
+    model, gappy = GradientBoostingIC(learning_rate=0.5, **SIEVE).fit(X, y), X.mask(X > 2)
+    assert model.score(gappy, y) < model.score(X, y)
+    with pytest.warns(UserWarning, match="unseen_value"):
+        model.predict_state_probabilities(gappy, [1])
