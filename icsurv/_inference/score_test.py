@@ -10,6 +10,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import LinAlgError
 
 from icsurv._likelihoods.scores import Scores
@@ -84,7 +85,7 @@ def smooth_tilt_scores(
         return bend_under(factor + shift) - shift * common
 
     cross, information = _bends(bend, z, np.append(np.zeros(p), first[cells]))
-    cross = np.vstack([cross[:p], point.jacobian[cells].T @ cross[p:]])
+    cross = np.vstack([cross[:p], sparse.csr_array(point.jacobian)[cells].T @ cross[p:]])
     whole = point.curvature(cells)
     matrix = np.block([[whole.top, whole.cross.T], [whole.cross, whole.block]])
     moves = np.linalg.solve(matrix, cross)

@@ -74,7 +74,9 @@ def as_series(column: Any) -> pd.Series:
     if kind in (nw.Enum, nw.Categorical):
         # Polars lists unordered categories as it met them, which says nothing.
         is_declared = kind == nw.Enum or not series.implementation.is_polars()
-        levels = series.cat.get_categories().to_list() if is_declared else None
+        levels = list(kind.categories) if isinstance(kind, nw.Enum) else None
+        if is_declared and levels is None:
+            levels = series.cat.get_categories().to_list()
         is_ordered = is_declared and kind != nw.Enum and nw.is_ordered_categorical(series)
         return pd.Series(pd.Categorical(series.to_list(), levels, is_ordered))
     if kind.is_integer() and (kind in (nw.Int128, nw.UInt128) or _has_long_gaps(series)):
