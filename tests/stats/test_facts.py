@@ -149,7 +149,8 @@ def test_a_pipeline_is_handed_its_own_kind_of_frame():
 
     found = []
     for X in (pd.DataFrame(columns), pl.DataFrame(columns)):
-        steps = make_column_transformer((Encoder(drop="first"), [0]), ("passthrough", [1, 2]))
+        encoder = Encoder(drop="first", sparse_output=False)
+        steps = make_column_transformer((encoder, [0]), ("passthrough", [1, 2]))
         fit = make_pipeline(steps, ParametricIC()).fit(X, y)
         seen.clear()
         curve = plot.effect_curve(fit, X, "age", ax=Figure().subplots()).lines[1].get_xydata()
