@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from icsurv._learners.standardised import Standardised
+from icsurv._solvers.newton import maximise
 from icsurv._solvers.objective import Objective, Point
 from icsurv._typing import Bools, Floats, Ints
 
@@ -63,3 +64,8 @@ class Cohort(Protocol):
 
     def wide(self, Z: Floats, rows: Ints) -> tuple[Standardised, Wide]:
         """These subjects have those `rows` of Z, which may be sparse."""
+
+
+def best_baselines(cohort: Cohort, predictor: Floats, start: Floats, tol: float) -> Point:
+    """Roughly, under some predictors. They are solved in full once the learning is done."""
+    return maximise(cohort.given(predictor), np.empty(0), start, tol=tol, max_iter=20).point

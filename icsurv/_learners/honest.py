@@ -6,8 +6,7 @@ are for anyone else, and then overstate the mean risk.
 
 import numpy as np
 
-from icsurv._learners.cohort import Cohort
-from icsurv._solvers.newton import maximise
+from icsurv._learners.cohort import Cohort, best_baselines
 from icsurv._typing import Floats
 
 _STEPS = 4
@@ -21,7 +20,7 @@ def without_own_outcomes(cohort: Cohort, predictor: Floats) -> Floats:
     """
     increments, honest, multiple = cohort.start, predictor, np.zeros((len(predictor), 1))
     for step in range(_STEPS):
-        point = maximise(cohort.given(honest), np.empty(0), increments, tol=1e-3, max_iter=20).point
+        point = best_baselines(cohort, honest, increments, tol=1e-3)
         increments, (slopes, curvature) = point.increments, cohort.derivatives(point)
         if not step:
             residuals = -slopes / cohort.weight

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._learners.cohort import Cohort
+from icsurv._learners.cohort import Cohort, best_baselines
 from icsurv._learners.lasso_path import Net, Walk
-from icsurv._solvers.newton import maximise
 from icsurv._typing import Floats, Ints
 
 # Outliers count as if they lay at these quantiles.
@@ -42,8 +41,7 @@ def add_linear_start(
     Z, source = _terms(features, factors)
     if not len(source):
         return cohort.start
-    level = cohort.given(np.zeros((cohort.n_predictors, len(Z))))
-    point = maximise(level, np.empty(0), cohort.start, tol=10 * _TOL, max_iter=20).point
+    point = best_baselines(cohort, np.zeros((cohort.n_predictors, len(Z))), cohort.start, 10 * _TOL)
     slopes, curvature = cohort.derivatives(point)
     walk = Walk(Net(cohort, Z, np.zeros(len(source), bool), 1.0, True, _TOL, 20), np.arange(len(Z)))
     # Noise seldom gives any term a score of this many standard deviations.

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from icsurv._learners.cohort import Cohort, HeldOut
+from icsurv._learners.cohort import Cohort, HeldOut, best_baselines
 from icsurv._learners.folds import Split
 from icsurv._learners.linear_start import add_linear_start
-from icsurv._solvers.newton import maximise
 from icsurv._typing import Bools, Floats, Ints
 
 # The baseline only has to keep up with the trees. It is solved in full at the end.
@@ -103,8 +102,7 @@ class Grower:
             increments = add_linear_start(boosters, cohort, features, self.factors, self.settings)
         planters = [_Planter(booster, self.settings) for booster in boosters]
         for k in count():
-            given = cohort.given(_predictors(boosters))
-            point = maximise(given, np.empty(0), increments, tol=_ROUND_TOL, max_iter=20).point
+            point = best_baselines(cohort, _predictors(boosters), increments, _ROUND_TOL)
             increments = point.increments
             yield increments
             if not (splittable and (limits > k).any()):
