@@ -195,12 +195,12 @@ class _Profile:
         best = self._solved.fit.point
         return 2 * max(best.value - self._climb(values, best).value, 0)
 
-    def _climb(self, values: Floats, near: Point) -> Point:
+    def _climb(self, values: Floats, near: Point, tol: float = 0.0) -> Point:
         """The maximum with those values, from a point that is `near` it."""
         whole = self._solved.fit.objective
         origin = near.coef + self._moves @ (values - self._rows @ near.coef)
         objective, start = Restricted(whole, origin, self._free), np.zeros(self._free.shape[1])
-        solution = self._solved.problem.climb(objective, near.increments, False, start, _TOL)
+        solution = self._solved.problem.climb(objective, near.increments, False, start, tol)
         if not solution.gap < 1e-5:
             raise ValueError("A restricted fit did not converge. Raise max_iter, or use summary().")
         with np.errstate(all="ignore"):
@@ -216,7 +216,7 @@ class _Profile:
         best = near = self._solved.fit.point
         errors = reach
         for _ in range(_NEWTON_STEPS):
-            near = self._climb(np.array([estimate + errors * error]), near)
+            near = self._climb(np.array([estimate + errors * error]), near, _TOL)
             root = np.sign(reach) * np.sqrt(2 * max(best.value - near.value, 1e-300))
             with np.errstate(all="ignore"):
                 step = (root - reach) * root / (error * near.coef_gradient @ self._moves[:, 0])
