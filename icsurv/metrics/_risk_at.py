@@ -46,8 +46,8 @@ class RiskAt(View, MetaEstimatorMixin, BaseEstimator):
         A model of one event or of several states, or a Pipeline or search that ends in one. If it
         is already fitted, the wrapper can be used at once. `fit` fits a copy.
     time : float
-        Since the origin, unless `entry` is given. The risk is then that of a subject who is in the
-        first state at the earliest entry.
+        Since the origin, for a subject who is in the first state at the earliest entry. With
+        `entry`, it counts from there instead.
     state : label or list of them, optional
         For several states: the risk is of having entered this one, or any of these. By default it
         is of the absorbing states, such as death. Progression is state 1 of an illness-death model.
