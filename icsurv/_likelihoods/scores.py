@@ -9,6 +9,9 @@ from scipy import sparse
 
 from icsurv._typing import Bools, Floats, Ints
 
+# With more than this share of its entries in use, a matrix is multiplied faster as a dense one.
+_DENSE = 0.1
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -40,8 +43,11 @@ class Scores:
 
     def squares(self, increments: Floats) -> Floats:
         """The sum of the rows' outer products, in θ and some directions of the increments."""
-        moves, block = self.to_terms(increments), self.terms.T @ self.terms
-        cross = moves.T @ (self.terms.T @ self.coef)
+        terms = self.terms
+        if sparse.issparse(terms) and terms.nnz > _DENSE * np.prod(terms.shape):
+            terms = terms.toarray()
+        moves, block = self.to_terms(increments), terms.T @ terms
+        cross = moves.T @ (terms.T @ self.coef)
         return np.block([[self.coef.T @ self.coef, cross.T], [cross, moves.T @ (block @ moves)]])
 
 
