@@ -42,10 +42,12 @@ class Smoother:
         scale: Floats,
         groups: Ints,
         climb: Callable[..., Solution],
+        rough: Objective | None = None,
     ) -> "SmoothFit":
         """`scale` holds increments to start from, and 0 for those that are no piece of a curve.
 
-        `groups` has one entry for each curve. `climb` is that of the problem.
+        `groups` has one entry for each curve. `climb` is that of the problem. The first choice of
+        the penalties may be made on a `rough` copy of the `whole`, whose curvature is cheaper.
         """
         splines, cells = [self.splines[k] for k in groups], np.flatnonzero(scale)
         sizes = [spline.basis.shape[1] for spline in splines]
@@ -74,24 +76,30 @@ class Smoother:
         coef, c = None, np.zeros(len(group))
         n_iter, before, pace = 0, np.zeros(len(penalties)), np.ones(len(penalties))
         point: Any = None
+        inexact = None
         for _ in range(_ROUNDS if len(chosen) else 0):
-            current = objective(penalties, point)
-            rough = climb(current, c, coef=coef, tol=1e-3, least=int(n_iter > 0))
-            point = rough.point
-            coef, c, n_iter = point.coef, point.increments, n_iter + max(rough.n_iter, 1)
-            if not (rough.converged and _has_curvature(point)):
+            current, is_rough = objective(penalties, point), rough is not None and not n_iter
+            if is_rough:
+                current = replace(current, whole=rough)
+            near = climb(current, c, coef=coef, tol=1e-3, least=int(n_iter > 0))
+            point = near.point
+            coef, c, n_iter = point.coef, point.increments, n_iter + max(near.n_iter, 1)
+            if is_rough:
+                inexact = point.whole
+            if not ((near.converged or is_rough) and _has_curvature(point)):
                 break
             change = np.zeros(len(penalties))
             for k in chosen:
                 posterior = PenaltyPosterior.at(
-                    point, current.precision, group == k, spreads[k], rough.price
+                    point, current.precision, group == k, spreads[k], near.price
                 )
                 change[k] = np.log(posterior.estimate(penalties[k]) / penalties[k])
             pace[change * before < 0] *= 0.7  # or else the penalty might swing for ever
             penalties, before = penalties * np.exp(pace * change.clip(-3, 3)), change
-            if np.abs(pace * change).max() < _SETTLED:
+            if np.abs(pace * change).max() < _SETTLED and not is_rough:
                 break
-        final = objective(penalties, point)
+        # A rough curvature may steer a step, but the fit must not end on it.
+        final = objective(penalties, None if point is None or point.whole is inexact else point)
         solution = climb(final, c, coef=coef)
         solution = replace(solution, n_iter=solution.n_iter + n_iter * solution.converged)
         return SmoothFit(final, solution, replace(self, penalties=penalties), owner, group, chosen)

@@ -10,6 +10,7 @@ import numpy as np
 from icsurv._baselines.episodes import ranges
 from icsurv._baselines.formulas import Formula
 from icsurv._baselines.rates import RateGrid
+from icsurv._likelihoods.smooth import Smoothed
 from icsurv._models.multi_state.building import Clocks, Fineness, build_likelihood
 from icsurv._models.multi_state.explanations import (
     explain_extras,
@@ -18,7 +19,7 @@ from icsurv._models.multi_state.explanations import (
 )
 from icsurv._models.multi_state.likelihood import StatesLikelihood
 from icsurv._models.multi_state.observation import Observation
-from icsurv._problems.base import ROUGH_TOL, Fit
+from icsurv._problems.base import ROUGH_STEPS, ROUGH_TOL, Fit
 from icsurv._problems.restarts import Restarts, Start
 from icsurv._problems.smoother import SmoothFit
 from icsurv._problems.states import LEAST_RISE, StatesProblem
@@ -140,7 +141,8 @@ class MultiStateProblem(StatesProblem):
         groups = np.tile(np.arange(len(self.knots)), len(self.piece))
         coef, scale = self._constant_rates()
         climb = partial(self._climb_smooth, coef, verbose=verbose)
-        smooth = self.smoother.maximise(likelihood, scale, groups, climb)
+        rough = replace(self.objective, rough=True) if likelihood is self.objective else None
+        smooth = self.smoother.maximise(likelihood, scale, groups, climb, rough)
         return smooth.objective, smooth.solution, smooth
 
     def _scout(self, objective: Objective, best: Solution, verbose: bool) -> Solution:
@@ -214,12 +216,14 @@ class MultiStateProblem(StatesProblem):
     def _climb_smooth(
         self,
         first: Floats,
-        objective: Objective,
+        objective: Smoothed,
         increments: Floats,
         coef: Floats | None = None,
         **options: Any,
     ) -> Solution:
-        return self.climb(objective, increments, coef=first if coef is None else coef, **options)
+        is_rough = getattr(objective.whole, "rough", False)
+        own = replace(self, max_iter=min(ROUGH_STEPS, self.max_iter)) if is_rough else self
+        return own.climb(objective, increments, coef=first if coef is None else coef, **options)
 
     def judge(
         self, objective: Objective, solution: Solution, smooth: SmoothFit | None, is_level: bool
