@@ -301,10 +301,10 @@ def cox_snell(cell):
     ax = plot.cox_snell(
         cell.fitted, cell.X, cell.y, level=None, sample_weight=cell.weight, ax=axes()
     )
-    middle = ax.get_xlim()[1] / 2
-    yield Answer.of(
-        np.exp(-np.interp(middle, *ax.lines[1].get_data())), np.exp(-middle), _gap_error(cell)
-    )
+    residuals, hazard = ax.lines[1].get_data()
+    middle = (residuals[np.isnan(hazard)].max(initial=0) + ax.get_xlim()[1]) / 2
+    found = np.interp(middle, residuals, hazard)
+    yield Answer.of(np.exp(-found), np.exp(-middle), _gap_error(cell))
 
 
 @question(

@@ -123,6 +123,12 @@ class Observed:
                 f"an extrapolation that the data cannot check.{note}",
             )
 
+    def in_gap(self, times: Floats) -> Bools:
+        """By subject and time, whether next to nobody was examined about then."""
+        return (times > self.spans["gap_start"][:, None]) & (
+            times < self.spans["gap_stop"][:, None]
+        )
+
     def warn_of_gap(self, first: Floats, last: Floats) -> None:
         """Warn if an answer needs the curve somewhere in a long stretch without visits."""
         opens, closes = self.spans["gap_start"][:, None], self.spans["gap_stop"][:, None]

@@ -109,12 +109,9 @@ def risk_groups(
             first, last = time_span(own.event.y)
             observed = np.array([first, last]), np.ones(2)
             if own.has_events:
-                forecast, times = own.forecast(), time_grid(own.fitted, None)
-                last = forecast.observed.last[0]
-                observed = (
-                    times[times <= last],
-                    np.exp(-forecast.curves.at(times[times <= last])[0]),
-                )
+                times, hazard = _observed_hazard(own)
+                last = own.forecast().observed.last[0]
+                observed = times[times <= last], np.exp(-hazard[times <= last])
             times = np.append(first, grid[(grid > first) & (grid <= last)])
             expected = times, own.expected(times)
         name = f"Risk group {number} of {len(groups)}"
@@ -198,7 +195,8 @@ def cox_snell(
     A residual is the fitted cumulative hazard at the event, so it is known to lie in an interval,
     and Turnbull's estimator gives their distribution; for progression-free survival, smooth
     illness-death rates do. This checks the shape of a parametric or smooth baseline. A step
-    baseline absorbs most faults, so use `risk_groups` for that.
+    baseline absorbs most faults, so use `risk_groups` for that. The line is left out over any long
+    stretch in which nobody was examined.
 
     Parameters
     ----------
@@ -222,20 +220,27 @@ def cox_snell(
     fitted = require_model(model, "This picture")
     warn_of_dropped_weights(fitted, sample_weight, "the picture")
     residuals = _as_residuals(Agreement.of(fitted, X, y, sample_weight, endpoint))
-    forecast, times = residuals.forecast(), time_grid(residuals.fitted, None)
+    times, hazard = _observed_hazard(residuals)
     # Past the last twentieth of the residuals, a handful of subjects would set the scale.
     stop = float(np.quantile(last_seen(residuals.event.y), 0.95)) or times[-1]
-    stop = min(stop, forecast.observed.last[0])
+    stop = min(stop, residuals.forecast().observed.last[0])
     ax = axes(ax, "Cox-Snell residual", "Its cumulative hazard")
     ax.plot([0, stop], [0, stop], color="0.5", linewidth=0.8, label="Right model")
     band = None
     if level is not None:
         when = np.linspace(0, stop, 31)
         band = when, *-np.log(residuals.limits(when, level).clip(1e-12))[::-1]
-    draw_curve(ax, times, forecast.curves.at(times)[0], band, label="Observed")
+    draw_curve(ax, times, hazard, band, label="Observed")
     ax.set(xlim=(0, stop), ylim=(0, 1.5 * stop))
     show_legend(ax)
     return ax
+
+
+def _observed_hazard(agreement: Agreement) -> tuple[Floats, Floats]:
+    """Times, and the cumulative hazard without a model. It is NaN where nobody was examined."""
+    forecast, times = agreement.forecast(), time_grid(agreement.fitted, None)
+    is_unseen = forecast.observed.in_gap(times)[0]
+    return times, np.where(is_unseen, np.nan, forecast.curves.at(times)[0])
 
 
 def _as_residuals(agreement: Agreement) -> Agreement:

@@ -231,3 +231,18 @@ def test_the_graph_says_for_which_ages_its_rates_hold():
     assert f"mean covariates (z {X['z'].mean():.3g})" in caption
     assert f"times from 10 to {y['time'].max():.4g}" in caption
     plt.close("all")
+
+
+def test_checks_draw_nothing_as_observed_before_anyone_was_examined():
+    rng = np.random.default_rng(0)
+    z, visit = rng.normal(size=(3000, 1)), rng.uniform(2, 5, 3000)
+    found = rng.exponential(3 * np.exp(-0.05 * z[:, 0])) < visit
+    target = IntervalSurv.from_arrays(np.where(found, 0, visit), np.where(found, visit, np.inf))
+    model = ParametricIC().fit(z, target)
+    residuals, hazard = plot.cox_snell(model, z, target, level=None).lines[1].get_data()
+    assert np.isnan(hazard[(residuals > 0) & (residuals < 0.5)]).all()
+    assert np.interp(1.2, residuals, hazard) == pytest.approx(1.2, abs=0.15)
+    plt.close("all")
+    times, survival = plot.risk_groups(model, z, target).lines[1].get_data()
+    assert np.isnan(survival[(times > 0) & (times < 2.005)]).all()
+    assert np.interp(3, times, survival) == pytest.approx(np.exp(-1), abs=0.08)
