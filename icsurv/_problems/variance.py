@@ -11,14 +11,14 @@ from sklearn.utils.validation import check_random_state
 from icsurv._design.whitening import Whitening
 from icsurv._inference.factored_covariance import Factors
 from icsurv._inference.joint_covariance import RateUncertainty, without_events, zero_rate_covariance
-from icsurv._inference.refits import VarianceError, bootstrap_estimates, profile_covariance
+from icsurv._inference.refits import VarianceError, profile_covariance
 from icsurv._inference.sandwich import Units, inverse_root
 from icsurv._inference.workers import Workers
 from icsurv._likelihoods.scores import Scores, selection
 from icsurv._likelihoods.smooth import SmoothedPoint
 from icsurv._problems.base import Fit, Problem
 from icsurv._problems.between_clusters import BetweenClusters
-from icsurv._problems.mixture import FIRST_SIGMA
+from icsurv._problems.bootstrap import bootstrap_covariance
 from icsurv._solvers.objective import in_use
 from icsurv._support.alerts import ridge_advice, warn
 from icsurv._typing import Bools, Floats, Ints
@@ -318,47 +318,9 @@ class Variance:
         return covariance
 
     def _bootstrap(self) -> Floats:
-        method, problem, copies = self.method, self.problem, self.units.copies
+        method = self.method
         seeds = check_random_state(method.random_state).randint(2**31 - 1, size=method.n_bootstrap)
-        term = np.arange(len(problem.weight)) if problem.owner is None else problem.owner
-        unit: Ints
-        each: Floats
-        if self.cluster is None:
-            unit, each, inflation = term, problem.weight / copies[term], 1.0
-        else:
-            unit, each, copies = self.cluster[term], problem.weight, np.ones(self.cluster.max() + 1)
-            inflation = len(copies) / (len(copies) - 1)
-        if self.cluster is None and problem.owner is None:
-            rows = np.column_stack([problem.outcomes(), *self.covariates, each])
-        else:
-            rows = np.arange(len(copies), dtype=float)[:, None]
-        if self.fit.smooth is not None:
-            problem = replace(problem, smoother=self.fit.smooth.smoother)
-        refit = _Refit(problem, unit, each)
-        estimates = bootstrap_estimates(refit, rows, copies, seeds, self.method.workers())
-        kept = estimates[~np.isnan(estimates).any(axis=1)]
-        if problem.frailty is not None:  # σ and -σ are one law, and a refit may end at either
-            side = np.sign(FIRST_SIGMA + self.fit.point.coef[-1]) or 1
-            kept[:, -1] = side * np.abs(FIRST_SIGMA + kept[:, -1]) - FIRST_SIGMA
-        failures = f"{len(estimates) - len(kept)} of {len(estimates)} resamples have no maximum"
-        if len(kept) <= len(estimates) / 2:
-            raise VarianceError(failures)
-        if len(kept) < len(estimates):
-            warn(
-                "failed_refits",
-                f"{failures} and are left out, so the bootstrap standard errors may be too small. "
-                f"To give every resample a maximum, {ridge_advice(self.whitening.penalty.alpha)}.",
-            )
-        return inflation * self.units.widening**2 * np.atleast_2d(np.cov(kept, rowvar=False))
-
-
-@dataclass(frozen=True)
-class _Refit:
-    """The coefficients when each row counts `each` for every time that its `unit` is drawn."""
-
-    problem: Problem
-    unit: Ints
-    each: Floats
-
-    def __call__(self, draws: Floats) -> Floats:
-        return self.problem.refit(draws[self.unit] * self.each)
+        remedy = ridge_advice(self.whitening.penalty.alpha)
+        return bootstrap_covariance(
+            self.problem, self.fit, self.units, self.covariates, seeds, method.workers(), remedy
+        )
