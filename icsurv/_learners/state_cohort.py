@@ -52,12 +52,8 @@ class StateCohort:
         return len(self.problem.crude)
 
     @property
-    def _crude(self) -> Floats:
-        return (self.problem.crude * self.problem.unit)[self.problem.transition]
-
-    @property
     def start(self) -> Floats:
-        return self._crude * self.problem.objective.usable
+        return self.problem.first_rates * self.problem.objective.usable
 
     def sorting_keys(self) -> list[np.ndarray]:
         return [self.end, self.last, ~self.has_event, self.problem.stratum]
@@ -93,7 +89,9 @@ class StateCohort:
 
     @cached_property
     def _at_constant_rates(self) -> Floats:
-        return self._at(np.zeros((self.n_predictors, len(self.end))), self._crude)[1].clip(-700)
+        return self._at(np.zeros((self.n_predictors, len(self.end))), self.problem.first_rates)[
+            1
+        ].clip(-700)
 
     def score(self, fitted: Self, increments: Floats, predictor: Floats) -> HeldOut:
         with np.errstate(all="ignore"):  # a new subject may have no chance under a rate of 0

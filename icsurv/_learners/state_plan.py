@@ -199,7 +199,7 @@ def _with_known_first_states(problem: MultiStateProblem) -> MultiStateProblem:
     observation = problem.observation
     if not observation.size:
         return problem
-    start = (problem.crude * problem.unit)[problem.transition] * problem.objective.usable
+    start = problem.first_rates * problem.objective.usable
     estimates = problem.climb(problem.objective, start, tol=1e-3).point.coef
     chances = observation.probabilities.at(estimates)[0]
     known = Probabilities.known(chances[:-1], chances[-1].clip(1e-6))

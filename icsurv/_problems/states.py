@@ -43,8 +43,9 @@ def _in_logarithms(objective: Objective, increments: Floats) -> Smoothed:
 class StatesProblem(Problem):
     """Its increments are the rates of a `graph`'s transitions. `whitening` names the parameters.
 
-    A model brings its own likelihood and `solve`, and says where its rates lie. An `offset` is
-    added to the log rates, by transition and subject. It needs the forward clock, and no episodes.
+    A model brings its own likelihood and `solve`, and says where its rates lie. `crude` has a rate
+    to start from for each transition. An `offset` is added to the log rates, by transition and
+    subject. It needs the forward clock, and no episodes.
     """
 
     hides_paths: ClassVar[bool] = True
@@ -55,6 +56,7 @@ class StatesProblem(Problem):
     graph: Graph
     whitening: Whitening
     stratum: Ints
+    crude: Floats
     offset: Floats | None = None
 
     def take(self, rows: Ints) -> Self:
@@ -65,6 +67,16 @@ class StatesProblem(Problem):
     def unit(self) -> float:
         """The solver's unit of time."""
         raise NotImplementedError
+
+    @property
+    def transition(self) -> Ints:
+        """That of each of the solver's rates."""
+        raise NotImplementedError
+
+    @property
+    def first_rates(self) -> Floats:
+        """The solver's rates to start from."""
+        return (self.crude * self.unit)[self.transition]
 
     def piece_ends(self) -> tuple[Floats, Floats]:
         """When each of the solver's rates starts and stops, in the data's unit of time."""

@@ -31,7 +31,7 @@ _FEWER_PIECES = "Give it fewer knots, or a lower sieve_const."
 class IllnessDeathProblem(StatesProblem, TimeProblem):
     """Transition h has the predictor ``Z @ loading[h] @ θ``, or without a loading ``Z[:, h] @ θ``.
 
-    `knots` holds the three sieves of each stratum, and `crude` three rates to start from. With
+    `knots` holds the three sieves of each stratum. With
     `reset`, the last sieve runs on the time since progression.
     """
 
@@ -46,7 +46,6 @@ class IllnessDeathProblem(StatesProblem, TimeProblem):
 
     graph: Graph = GRAPH
     knots: list[list[Floats]]
-    crude: Floats
     reset: bool = False
     loading: Floats | None = None
 
@@ -114,7 +113,7 @@ class IllnessDeathProblem(StatesProblem, TimeProblem):
 
     def solve(self, verbose: bool = False) -> Fit:
         objective: Objective = self.objective
-        crude, smooth = (self.crude * self.unit)[self.transition], None
+        crude, smooth = self.first_rates, None
         if self.smoother is None:
             best = self._climb_from(crude * objective.usable, verbose)
         else:

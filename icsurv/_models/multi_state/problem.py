@@ -42,9 +42,8 @@ _SCOUT_STEPS, _SCOUT_TOL = 12, 1e-4
 class MultiStateProblem(StatesProblem):
     """`Z` holds the centred terms, and `loading` turns θ into their coefficients by transition.
 
-    `piece` is the solver's rate for each stratum and each piece between the `knots`, and `crude`
-    has a rate to start from for each transition. `to_slopes` is as in `StatesLikelihood`, and the
-    fields after it as in `Clocks`.
+    `piece` is the solver's rate for each stratum and each piece between the `knots`. `to_slopes`
+    is as in `StatesLikelihood`, and the fields after it as in `Clocks`.
     """
 
     rows: StateRows
@@ -52,7 +51,6 @@ class MultiStateProblem(StatesProblem):
     loading: Floats
     knots: list[Floats]
     piece: Ints
-    crude: Floats
     to_slopes: Floats
     formulas: Mapping[int, Formula]
     reset: tuple[int, ...]
@@ -172,14 +170,14 @@ class MultiStateProblem(StatesProblem):
         return coef
 
     def _starts(self, objective: Objective, seeds: tuple[int, ...]) -> list[Start]:
-        crude = (self.crude * self.unit)[self.transition]
-        starts = Restarts(seeds).random(objective, len(self.penalty), crude, self.transition)
+        n_coef = len(self.penalty)
+        starts = Restarts(seeds).random(objective, n_coef, self.first_rates, self.transition)
         for coef, _ in starts:  # shapes and error rates start near where they usually are
             coef[self.whitening.n_coef :] *= 0.4
         return [(self._unswapped(coef), increments) for coef, increments in starts]
 
     def _climb_from(self, likelihood: Objective, verbose: bool) -> Solution:
-        start = (self.crude * self.unit)[self.transition]
+        start = self.first_rates
         if not isinstance(likelihood, StatesLikelihood):
             return self.climb(likelihood, start * likelihood.usable, verbose)
         coef = self._unswapped(np.zeros(len(self.penalty)))
