@@ -118,3 +118,14 @@ def absolute_risk(cell):
     )
     truth = (1 - cell.law.survival(cell.subject, time)) * (PROGRESSING if has_states else 1)
     yield Answer.of(found[0], truth, curve_error(cell))
+
+
+@question("RiskAt", applies=lambda cell: has_times(cell) and has_covariates(cell))
+def absolute_risk_since_entry(cell):
+    """For someone who enters, free of any event, at the first of the times."""
+    has_states, (entry, end) = cell.law.kind == "states", cell.times[[0, -1]]
+    given = {"state": 1 if has_states else None, "entry": entry * cell.unit}
+    found = RiskAt(cell.fitted, (end - entry) * cell.unit, **given).predict(cell.rows)
+    before, after = cell.law.survival(cell.subject, np.array([entry, end]))[0]
+    truth = (1 - after / before) * (PROGRESSING if has_states else 1)
+    yield Answer.of(found[0], truth, curve_error(cell) / before)

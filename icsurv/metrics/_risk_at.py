@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from icsurv._design.frames import as_table, column_label, named_column
 from icsurv._design.regression import follow_up
 from icsurv._estimators.gate import has_states, require_model
 from icsurv._estimators.protocol import Model, Outcome
+from icsurv._predictions.course import Course
 from icsurv._predictions.observed import SLACK
 from icsurv._support.alerts import warn
 from icsurv._support.parameters import check_number
@@ -141,15 +141,15 @@ class RiskAt(View, MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         inner, rows = unwrap(self, X)
         model = self._checked(inner)
-        if self.entry is not None:
-            return self._since_entry(model, rows, self._entries(X))
-        if self.state is None:
+        if self.entry is None and self.state is None:
             return predict_table(inner, rows, "risk", [self.time])["estimate"].to_numpy(copy=True)
-        # Having entered a state is being in it, if there is no way out.
-        course, places = model._course(rows), places_of(model._graph(), self.state)
-        course = replace(course, subjects=course.subjects.closing(places))
-        chances = np.asarray(course.predict([self.time], None, start=None))
-        return chances[:, 0, places].sum(axis=1).clip(0, 1)
+        entry = None if self.entry is None else self._entries(X)
+        if has_states(model):
+            return self._of_states(model._course(rows), entry)
+        forecast = model._forecast(rows).given(entry)
+        ends = forecast.first + self.time
+        forecast.warn_of_late(ends, True, SLACK)
+        return -np.expm1(-forecast.curves.at(ends)[:, 0])
 
     def _entries(self, X: ArrayLike | None) -> Floats | float:
         if not isinstance(self.entry, str):
@@ -158,18 +158,16 @@ class RiskAt(View, MetaEstimatorMixin, BaseEstimator):
         table = as_table(X)
         return as_numbers(named_column(table, column_label(table, self.entry)), self.entry)
 
-    def _since_entry(self, model: Model, X: ArrayLike | None, entry: Floats | float) -> Floats:
-        if not has_states(model):
-            forecast = model._forecast(X).given(entry)
-            ends = forecast.first + self.time
-            forecast.warn_of_late(ends, True, SLACK)
-            return -np.expm1(-forecast.curves.at(ends)[:, 0])
-        course, graph = model._course(X), model._graph()
-        places = np.delete(np.arange(len(graph.states)), graph.staying(None)).tolist()
-        if self.state is not None:
+    def _of_states(self, course: Course, entry: Floats | float | None) -> Floats:
+        """Having entered a state is being in it, if there is no way out."""
+        graph, ends = course.graph, np.array([self.time], dtype=float)
+        if self.state is None:
+            places = np.delete(np.arange(len(graph.states)), graph.staying(None)).tolist()
+        else:
             places = places_of(graph, self.state)
-        subjects = course.given(entry, None, np.empty(0)).closing(places)
-        ends = subjects.start + self.time
+        subjects = course.given(entry, None, ends if entry is None else ends[:0]).closing(places)
+        if entry is not None:
+            ends = subjects.start + self.time
         course.warn_of_unobserved(subjects, ends, area=False)
         return subjects.at(ends)[:, 0, places].sum(axis=1).clip(0, 1)
 
