@@ -193,9 +193,10 @@ def explain(
     idle = absent & rates.idle()
     is_visit = np.equal(*np.transpose(graph.pairs))[rates.transition]
     if (unmade := absent & ~idle & ~is_visit).any() and is_flat:
+        remedy = remedies.unmade if whitening.n_coef else "Use a graph without it."
         found.append(
             f"The rate of {rates.describe(graph, unmade)} runs to 0: the data need no such move, "
-            f"and say nothing of effects on it. {remedies.unmade}"
+            f"and say nothing of effects on it. {remedy}"
         )
     if (unprompted := absent & ~idle & is_visit).any() and is_flat:
         found.append(

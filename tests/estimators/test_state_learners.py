@@ -176,6 +176,39 @@ def test_each_transition_has_its_booster_and_stops_by_itself():
     assert model.score(X, y) == pytest.approx(model.log_likelihood_ / len(y), abs=2e-3)
 
 
+def test_importances_and_held_out_scores_of_boosting_on_states():
+    """Only two columns matter, and a new sample shows what the trees have gained."""
+
+    def wavy(graph, X):
+        return np.column_stack([1.5 * np.sin(2 * X[:, 2]), 0.6 * X[:, 0] ** 2, 0 * X[:, 0]])
+
+    people, new = (
+        Cohort.draw("illness-death", 3000, seed, effect=wavy, n_columns=5) for seed in (0, 1)
+    )
+    y, new_y = people.target(IllnessDeathSurv), new.target(IllnessDeathSurv)
+    options = {"n_iter_no_change": 10, "validation_fraction": 0.4, "linear_start": False}
+    model = GradientBoostingIC(learning_rate=0.15, **options, **SIEVE).fit(people.X, y)
+    assert set(model.feature_importances_.argsort()[-2:]) == {0, 2}
+    assert model.feature_importances_[[0, 2]].sum() > 0.8
+    gain = model.score(new.X, new_y) - MultiStateIC(**SIEVE).fit(None, y).score(None, new_y)
+    scores = model.validation_score_
+    assert scores.max() - scores[0] == pytest.approx(gain, rel=0.3)
+
+
+def test_a_learner_names_no_remedy_that_it_lacks():
+    rng = np.random.default_rng(0)
+    well, is_ill = rng.uniform(1, 2, 200), rng.random(200) < 0.6
+    y = IllnessDeathSurv.from_arrays(
+        np.where(is_ill, well, 5),
+        np.where(is_ill, well + 1, np.inf),
+        np.where(is_ill, well + 2, 5),
+        is_ill & (rng.random(200) < 0.7),
+    )
+    with pytest.warns(UserWarning, match="'02' runs to 0.*Use a graph without it") as caught:
+        GradientBoostingIC(max_iter=2, early_stopping=False).fit(rng.normal(size=(200, 3)), y)
+    assert "in transitions" not in str(caught[0].message)
+
+
 def test_a_linear_start_matches_the_linear_fit_on_a_linear_truth():
     people = Cohort.draw("illness-death", 2000, 0, n_columns=4)
     y, truth = people.target(IllnessDeathSurv), people.risk(1, 4.0)

@@ -31,8 +31,8 @@ _FEWER_PIECES = "Give it fewer knots, or a lower sieve_const."
 class IllnessDeathProblem(StatesProblem, TimeProblem):
     """Transition h has the predictor ``Z @ loading[h] @ θ``, or without a loading ``Z[:, h] @ θ``.
 
-    `knots` holds the three sieves of each stratum. With
-    `reset`, the last sieve runs on the time since progression.
+    `knots` holds the three sieves of each stratum. With `reset`, the last sieve runs on the time
+    since progression.
     """
 
     needs_every_rate: ClassVar[bool] = False
