@@ -5,6 +5,7 @@
 A call on one row may cost the fit or a tenth of a second, whichever is longer. A check that refits,
 or that reads all the subjects, may cost ten times that. A hundred equal rows may cost twice what
 one may. Only calls that go over are listed, unless --all is given, and then the exit status is 1.
+So it is if some call is refused by every model.
 """
 
 import argparse
@@ -18,15 +19,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
 
 import icsurv as ic
 from benchmarks.tables import row
-from icsurv import metrics, plot, simulation, stats
+from icsurv import impute, metrics, plot, simulation, stats
 from oracles.cohorts import cohort
 from oracles.counts_and_death import NAMES, Trial
 
 THREE = [(0, 1), (0, 2), (1, 2)]
 TIME, LEAST, REFITS, COPIES = 1.0, 0.1, 10, 100
+TIMES = [TIME / 2, TIME]
 FRAIL = {"frailty": "gamma", "cluster": "family"}
 EVENT, ILLNESS, COUNTS, DEATHS = "CoxPHIC", "IllnessDeathSieve", "PanelCountMean", "deaths"
 MODELS = {
@@ -197,6 +200,62 @@ OF_ALL_SUBJECTS = {
         }.items()
     },
     "plot.effect_curve": lambda case: on_axes(plot.effect_curve, case.model, case.X, "z"),
+    "simulation.power, 2 replicates": lambda case: simulation.power(
+        case.model, case.X, [TIME / 2, TIME, 2 * TIME], n_replicates=2, random_state=0
+    ),
+}
+
+
+def survival_at_times(case):
+    return case.model.predict_survival_function(case.X, times=TIMES)
+
+
+def mean_at_visits(case):
+    return [times * 0.7 for times in case.y["times"]]
+
+
+# These take no fitted model, so they are timed beside one of each kind.
+BESIDE = ["Cox, smooth", "Illness-death, smooth", "Counts"]
+OF_DATA = {
+    **{
+        name: lambda case, name=name: getattr(stats, name)(case.y, case.X["arm"])
+        for name in ("logrank_test", "panel_count_test")
+    },
+    **{
+        f"impute.{name}": lambda case, name=name: getattr(impute, name)(case.y)
+        for name in ("midpoint", "right_endpoint", "progression_free_survival")
+    },
+    **{
+        f"metrics.{name}": lambda case, name=name: getattr(metrics, name)(
+            case.y, mean_at_visits(case)
+        )
+        for name in ("panel_deviance", "panel_squared_error")
+    },
+    **{
+        f"metrics.{name}": lambda case, name=name: getattr(metrics, name)(
+            case.y, survival_at_times(case), TIMES
+        )
+        for name in ("brier_score", "integrated_brier_score")
+    },
+    "metrics.log_likelihood": lambda case: metrics.log_likelihood(
+        case.y, case.y, survival_at_times(case), TIMES
+    ),
+    "metrics.net_benefit": lambda case: metrics.net_benefit(
+        case.y, case.X["z"], TIME, thresholds=[0.2, 0.5]
+    ),
+    "group_table": lambda case: stats.group_table(case.y, case.X["arm"], horizon=TIME),
+    "transition_counts": lambda case: stats.transition_counts(case.y),
+    "simulation.assume": lambda case: simulation.assume(
+        ic.MultiStateIC(), case.X, rates=dict.fromkeys(THREE, 0.3)
+    ),
+    "plot.censoring_intervals": lambda case: on_axes(plot.censoring_intervals, case.y),
+    "plot.survival_by_group": lambda case: on_axes(plot.survival_by_group, case.y, case.X["arm"]),
+    "plot.sieve_scores, with its search": lambda case: on_axes(
+        plot.sieve_scores,
+        GridSearchCV(ic.CoxPHIC(baseline="sieve"), {"sieve_const": [1, 2]}, cv=2).fit(
+            case.X, case.y
+        ),
+    ),
 }
 
 
@@ -230,6 +289,7 @@ def measure(name, n):
         (OF_ROWS | OF_ONE_ROW, one, 1, ""),
         (OF_ROWS, many, 2, f", {COPIES} equal rows"),
         (OF_ALL_SUBJECTS, one, REFITS, ""),
+        (OF_DATA if name in BESIDE else {}, one, REFITS, ""),
     ]:
         for label, call in calls.items():
             allowed = factor * max(fit, LEAST)
@@ -248,13 +308,17 @@ def main():
     warnings.simplefilter("ignore")
     row("Model", "Call", "Seconds", "Of the fit", "Over what is allowed")
     row("---", "---", "--:", "--:", "--:")
-    n_calls = n_over = 0
+    n_calls, n_over, untimed = 0, 0, {*OF_ROWS, *OF_ONE_ROW, *OF_ALL_SUBJECTS, *OF_DATA}
     for name in (name for name in MODELS if all(word in name for word in options.only)):
         for label, taken, fit, allowed in measure(name, options.n):
             n_calls, n_over = n_calls + 1, n_over + (taken > allowed)
+            untimed.discard(label)
             if options.all or taken > allowed:
                 row(name, label, f"{taken:.2f}", f"{fit:.2f}", f"{taken / allowed:.1f}")
     print(f"{n_over} of {n_calls} calls went over.")
+    if untimed and not options.only:
+        print("No model took", ", ".join(sorted(untimed)))
+        return 1
     return int(n_over > 0)
 
 
