@@ -1,6 +1,6 @@
 """Convert the columns of X to numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +15,7 @@ from icsurv._design.trajectories import Window, merge, refuse_subjects
 from icsurv._support.resources import require_memory
 from icsurv._targets.columns import refuse_rows, warn_of_look_alikes
 from icsurv._targets.spaces import trimmed
+from icsurv._targets.times import INSTANT, ROUNDING, merge_rounding, tie_to
 from icsurv._typing import Floats, Ints
 
 
@@ -69,10 +70,18 @@ def learn_origins(
 
 
 def encode(
-    table: Table, encoding: Encoding, rows: Ints, window: Window | None = None
+    table: Table,
+    encoding: Encoding,
+    rows: Ints,
+    window: Window | None = None,
+    observed: Sequence[Floats] = (),
 ) -> Covariates:
-    """Convert the chosen rows to numbers. Trajectories are read only within any `window`."""
+    """Convert the chosen rows to numbers. Trajectories are read only within any `window`.
+
+    A change that differs from one of the `observed` times only by rounding is moved onto it.
+    """
     changes, begins = _changes(table, encoding, rows, window)
+    changes = _tied(changes, observed)
     episodes = None
     if changes:
         episodes = _episodes(table, encoding, rows, changes, window)
@@ -112,7 +121,8 @@ def _all_terms(
         elif j in encoding["levels"]:
             block = block == 1 + np.arange((stop - first) // (len(cuts) + 1))
         if cuts and start is not None:
-            period = np.searchsorted(cuts, start, "right")[:, None] == np.arange(len(cuts) + 1)
+            place = np.searchsorted(cuts, start * (1 + 2 * ROUNDING), "right")
+            period = place[:, None] == np.arange(len(cuts) + 1)
             block = (block - encoding["origins"].get(j, 0))[:, None] * period[..., None]
         Z[:, first:stop] = block.reshape(n_rows, stop - first)
     return Z
@@ -165,7 +175,7 @@ def _changes(
             changes[j], first = (owner, history.times[places]), history.times[history.bounds[rows]]
             begins = first if begins is None else np.maximum(begins, first)
             refuse_subjects(
-                np.zeros(0, dtype=bool) if window is None else first > window[0] * (1 + 1e-11),
+                np.zeros(0, dtype=bool) if window is None else first > window[0] * (1 + ROUNDING),
                 table.index[rows],
                 f"{table.label(j)} has a trajectory that starts after its subject is at risk,",
                 "Give a value from the entry on, or let the subject enter at its first "
@@ -175,6 +185,19 @@ def _changes(
         cuts = np.append(-1.0, period_cuts(encoding))
         changes[-1] = np.arange(len(rows)).repeat(len(cuts)), np.tile(cuts, len(rows))
     return changes, begins
+
+
+def _tied(
+    changes: dict[int, tuple[Ints, Floats]], observed: Sequence[Floats]
+) -> dict[int, tuple[Ints, Floats]]:
+    """A step could jump in the sliver of time that rounding leaves between a change and a visit."""
+    if not changes:
+        return changes
+    subjects, times = zip(*changes.values(), strict=True)
+    anchors = np.concatenate([np.empty(0), *observed])
+    tied = tie_to(merge_rounding(np.concatenate(times)), anchors[anchors > INSTANT])
+    parts = np.split(tied, np.cumsum([len(own) for own in times])[:-1])
+    return dict(zip(changes, zip(subjects, parts, strict=True), strict=True))
 
 
 def _as_known(values: np.ndarray, subject: Ints, time: Floats, window: Window | None) -> np.ndarray:

@@ -21,7 +21,7 @@ from icsurv._targets.spells import (
     shares_of_subjects,
     warn_of_unclustered_spells,
 )
-from icsurv._targets.times import last_seen
+from icsurv._targets.times import fields_of, last_seen
 from icsurv._typing import Bools, Columns, Floats, Ints, Target
 
 
@@ -106,7 +106,7 @@ class Design:
         check_size(encoding, len(sample.rows), is_lasso)
         window = follow_up(sample.y)
         encoding["origins"] = learn_origins(table, encoding, sample.rows, sample.weight, window)
-        found = encode(table, encoding, sample.rows, window)
+        found = encode(table, encoding, sample.rows, window, _all_times(sample.y))
         if found.episodes is not None:
             found = replace(found, episodes=found.episodes.within(*window))
         return cls(table, encoding, found, read_clusters(table, encoding, sample.rows))
@@ -201,6 +201,12 @@ def follow_up(y: Any) -> Window:
     else:
         first, last = y["entry"], last_seen(y)
     return first, np.maximum(last * (1 - 1e-12), first)
+
+
+def _all_times(y: Any) -> list[Floats]:
+    if not isinstance(y, np.ndarray):
+        return [y.start, y.time, y.end]
+    return [y[name] for name in ("entry", "left", "right", "time") if name in fields_of(y)]
 
 
 def refuse_trajectories(found: Covariates, model: str, remedy: str) -> None:

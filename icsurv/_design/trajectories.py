@@ -55,7 +55,8 @@ class History:
 def merge(columns: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats, list[Ints | slice]]:
     """Join some columns' subjects and times, and say which value of each is then in force."""
     subject, time = columns[0]
-    if all(
+    has_repeats = ((np.diff(time) == 0) & (np.diff(subject) == 0)).any()
+    if not has_repeats and all(
         np.array_equal(subject, other[0]) and np.array_equal(time, other[1])
         for other in columns[1:]
     ):

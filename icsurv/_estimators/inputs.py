@@ -89,9 +89,8 @@ class TableReader(Model, BaseEstimator):
         if window is not None:
             check_lengths(X=table, y=window[0])
         is_followed = Can.TRAJECTORIES in self._traits.can
-        found = encode(
-            table, self._encoding_, np.arange(len(table)), window if is_followed else None
-        )
+        window, rows = window if is_followed else None, np.arange(len(table))
+        found = encode(table, self._encoding_, rows, window, [self.unique_times_])
         self._check_trajectories(found)
         return table, found
 

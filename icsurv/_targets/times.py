@@ -16,7 +16,7 @@ from icsurv._targets.durations import Unit
 from icsurv._typing import Floats, Target
 
 # Relative gap below which two times are taken to be one time, rounded in two ways.
-_ROUNDING = 1e-11
+ROUNDING = 1e-11
 
 # Where a visit at time 0 is put if it found events: a left end of 0 means "never seen event-free",
 # so it cannot also mean "event-free at 0". Fitted curves take this to be time 0.
@@ -74,7 +74,7 @@ def merge_rounding(times: Floats) -> Floats:
     """Replace each run of almost equal times by its smallest, so that 0.1 + 0.2 ties with 0.3."""
     ordered = np.sort(times[(times > 0) & (times < np.inf)])
     gaps = np.diff(ordered)
-    joined = gaps <= _ROUNDING * ordered[1:]
+    joined = gaps <= ROUNDING * ordered[1:]
     if not gaps[joined].any():
         return times
     heads = ordered[np.r_[True, ~joined]]
@@ -94,8 +94,8 @@ def from_instant(times: Floats, observed: Floats) -> Floats:
 def tie_to(times: Floats, observed: Floats) -> Floats:
     """Replace each time by an observed one that differs from it only by rounding, if any."""
     observed, times = np.append(np.sort(observed), np.inf), from_instant(times, observed)
-    nearest = observed[observed.searchsorted(times * (1 - _ROUNDING))]
-    return np.where(nearest <= times * (1 + _ROUNDING), nearest, times)
+    nearest = observed[observed.searchsorted(times * (1 - ROUNDING))]
+    return np.where(nearest <= times * (1 + ROUNDING), nearest, times)
 
 
 def build_target(**fields: np.ndarray) -> Target:
