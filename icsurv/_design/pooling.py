@@ -1,5 +1,7 @@
 """Group the rows: equal ones, so that each is fitted once, or those with similar values."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -40,3 +42,29 @@ def rank_groups(values: Floats, weight: Floats, n_groups: int) -> Ints:
     sizes = np.bincount(which, weight)
     group = np.floor(n_groups * (sizes.cumsum() - sizes / 2) / sizes.sum() * (1 - 1e-9))
     return np.unique(group, return_inverse=True)[1][which]
+
+
+def number_rows(columns: Iterable[np.ndarray], n_rows: int, most: float) -> Ints:
+    """Number the distinct rows from 0. Read no further columns once there are more than `most`."""
+    number, size = np.zeros(n_rows, dtype=np.intp), 1
+    for column in columns:
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        if size == 1:
+            number, size = codes, len(values)
+        elif len(values) > 1:
+            number, values = pd.factorize(number * len(values) + codes)
+            size = len(values)
+        if size > most or size == n_rows:
+            break
+    return number
+
+
+def number_runs(kind: Ints, first: Ints, sizes: Ints) -> Ints:
+    """Number the distinct runs of kinds, by extending those that go on one place at a time."""
+    number, longer, n_kinds = kind[first], np.flatnonzero(sizes > 1), kind.max() + 1
+    n_used = n_kinds
+    for place in range(1, sizes.max()):
+        codes, values = pd.factorize(number[longer] * n_kinds + kind[first[longer] + place])
+        number[longer], n_used = n_used + codes, n_used + len(values)
+        longer = longer[sizes[longer] > place + 1]
+    return pd.factorize(number)[0]

@@ -15,6 +15,7 @@ from icsurv._baselines.curves import rate_shares
 from icsurv._baselines.episodes import Episodes
 from icsurv._baselines.rates import RateGrid
 from icsurv._baselines.shapes import Shapes
+from icsurv._design.pooling import number_rows, number_runs
 from icsurv._predictions.curves import own_times
 from icsurv._predictions.equal_subjects import once_each, once_each_in_batches
 from icsurv._typing import Bools, Floats, Ints
@@ -72,10 +73,12 @@ class PiecewiseOccupancy:
 
     def marks(self) -> list[np.ndarray] | None:
         """Columns that differ wherever the subjects do, or None if no columns can say that."""
-        if self.episodes is not None:
-            return None
+        covariates = list(self.Z.T)
+        if (episodes := self.episodes) is not None:
+            kind = number_rows([episodes.start, *episodes.Z.T], len(episodes.Z), np.inf)
+            covariates = [number_runs(kind, episodes.bounds[:-1], np.diff(episodes.bounds))]
         others = [self.stratum, np.ravel(self.state), self.start.ravel()]
-        return [*self.Z.T, *(np.broadcast_to(column, len(self)) for column in others)]
+        return [*covariates, *(np.broadcast_to(column, len(self)) for column in others)]
 
     def since(self, start: Floats, state: Ints | int) -> Self:
         return replace(self, start=start, state=state)

@@ -1,6 +1,7 @@
 """Covariates that change: their input, msm and coxph, and plain likelihoods."""
 
 import pickle
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 from scipy.special import xlogy
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import cross_validate
 from sklearn.pipeline import make_pipeline
@@ -20,7 +22,10 @@ from icsurv import (
     IllnessDeathSieve,
     IllnessDeathSurv,
     IntervalSurv,
+    MultiStateIC,
+    MultiStateSurv,
     PanelCountMean,
+    PanelCounts,
     ParametricIC,
     Trajectory,
     TransformationIC,
@@ -28,7 +33,7 @@ from icsurv import (
     stats,
 )
 from icsurv._inference.sandwich import Units
-from oracles.cohorts import cohort
+from oracles.cohorts import cohort, curves
 from oracles.designs import extension, simulate
 
 
@@ -283,3 +288,70 @@ def test_bad_trajectories_and_unsuitable_models_are_named():
     ]:
         with pytest.raises(ValueError, match=name):
             model.fit(X, target)
+
+
+def monthly_inspections(n, rounded):
+    """Months as k / 12, or as a calendar year less the origin, which differs only by rounding."""
+    rng, month = np.random.default_rng(0), np.arange(25)
+    dry, origin = rng.random((n, 25)) < 0.3, rng.integers(1990 * 12, 2020 * 12, (n, 1))
+    hazard = np.pad(0.03 * 2.0 ** dry[:, :-1], [(0, 0), (1, 0)]).cumsum(axis=1)
+    arm = np.arange(n).repeat(25) % 2
+    year = (origin + month) / 12 - origin / 12 if rounded else np.tile(month / 12, (n, 1))
+    columns = {"id": np.arange(n).repeat(25), "year": year.ravel(), "dry": dry.ravel(), "arm": arm}
+    ill = (hazard > rng.exponential(size=(n, 1))).ravel()
+    found = rng.poisson(5 * np.diff(hazard, prepend=0)).ravel()
+    return pd.DataFrame(columns | {"ill": ill, "found": found})
+
+
+@pytest.mark.parametrize(
+    "model",
+    [CoxPHIC(), TransformationIC(), CoxPHIC(time_effects={"arm": [0.5, 1.25]}), PanelCountMean()],
+    ids=repr,
+)
+def test_rounding_leaves_no_sliver_between_a_change_and_a_visit(model):
+    names = {"subject": "id", "time": "year", "covariates": ["arm"], "time_varying": ["dry"]}
+    fits, tables = [], []
+    for rounded in (False, True):
+        visits = monthly_inspections(500, rounded)
+        if isinstance(model, PanelCountMean):
+            X, y = PanelCounts.from_visits(visits, count="found", cumulative=False, **names)
+        else:
+            X, y = IntervalSurv.from_visits(visits, status="ill", **names)
+        fits.append(clone(model).fit(X, y))
+        tables.append(X[:20])
+    clean, noisy = fits
+    assert_allclose(noisy.coef_, clean.coef_, atol=1e-7)
+    assert_allclose(noisy.standard_errors_, clean.standard_errors_, rtol=1e-6)
+    for fit, rows in product(fits, tables):
+        assert_allclose(curves(fit, rows, [0.9, 1.7]), curves(clean, tables[0], [0.9, 1.7]), 1e-6)
+
+
+def test_two_changes_that_differ_by_rounding_count_as_the_later():
+    X, y = IntervalSurv.from_visits(
+        monthly_inspections(200, False),
+        subject="id",
+        time="year",
+        status="ill",
+        time_varying=["dry"],
+    )
+    once, twice = Trajectory([0, 0.3], [0, 1]), Trajectory([0, 0.3, 0.1 + 0.2], [0, 5, 1])
+    coefs = [
+        CoxPHIC().fit(X.assign(dry=[own] * 40 + [*X["dry"][40:]]), y).coef_ for own in (once, twice)
+    ]
+    assert_allclose(*coefs, atol=1e-9)
+
+
+def test_equal_trajectories_are_worked_out_once_and_others_apart():
+    visits = monthly_inspections(200, False)
+    X, y = MultiStateSurv.from_visits(
+        visits[~(visits["ill"] & visits.duplicated(["id", "ill"]))],
+        subject="id",
+        time="year",
+        state="ill",
+        time_varying=["dry"],
+    )
+    model, places = MultiStateIC([(False, True)]).fit(X, y), np.arange(60) % 5
+    alone = [model.predict_state_probabilities(X[k : k + 1], [2], level=0.9) for k in range(5)]
+    together = model.predict_state_probabilities(X.iloc[places], [2], level=0.9)
+    assert_allclose(together, np.concatenate(alone, axis=1)[:, places], rtol=1e-12)
+    assert len(np.unique(model._course(X.iloc[places]).subjects.marks()[0])) == 5

@@ -3,13 +3,13 @@
 With scheduled visits and covariates that are factors, a few chains stand for any number of them.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
+from icsurv._design.pooling import number_rows, number_runs
 from icsurv._models.multi_state.blocks import Block, Chains
 from icsurv._models.multi_state.observation import Observation
 from icsurv._typing import Floats, Ints
@@ -37,7 +37,7 @@ def pool_chains(
     """None if there is little to gain. Z has a row for each episode."""
     if (kind := _number_segments(chains, Z, observation, has_formulas)) is None:
         return None
-    group = _number_runs(kind, chains.first, chains.sizes)
+    group = number_runs(kind, chains.first, chains.sizes)
     examples = np.empty(group.max() + 1, dtype=np.intp)
     examples[group] = np.arange(len(group))
     if chains.sizes[examples].sum() > _MOST_LEFT * len(kind):
@@ -71,29 +71,3 @@ def _number_segments(
         return None
     kind = number_rows(columns(), len(segments), most)
     return None if kind.max() + 1 > most else kind
-
-
-def number_rows(columns: Iterable[np.ndarray], n_rows: int, most: float) -> Ints:
-    """Number the distinct rows from 0. Read no further columns once there are more than `most`."""
-    number, size = np.zeros(n_rows, dtype=np.intp), 1
-    for column in columns:
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        if size == 1:
-            number, size = codes, len(values)
-        elif len(values) > 1:
-            number, values = pd.factorize(number * len(values) + codes)
-            size = len(values)
-        if size > most or size == n_rows:
-            break
-    return number
-
-
-def _number_runs(kind: Ints, first: Ints, sizes: Ints) -> Ints:
-    """Number the distinct runs of kinds, by extending those that go on one place at a time."""
-    number, longer, n_kinds = kind[first], np.flatnonzero(sizes > 1), kind.max() + 1
-    n_used = n_kinds
-    for place in range(1, sizes.max()):
-        codes, values = pd.factorize(number[longer] * n_kinds + kind[first[longer] + place])
-        number[longer], n_used = n_used + codes, n_used + len(values)
-        longer = longer[sizes[longer] > place + 1]
-    return pd.factorize(number)[0]
