@@ -20,6 +20,7 @@ _CODES: dict[type[IcsurvWarning], list[str]] = {
     DataWarning: [
         "all_progressed",
         "blank_state",
+        "deaths_at_visits",
         "enrolment_as_test",
         "events_as_visits",
         "events_at_zero",

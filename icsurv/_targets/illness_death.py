@@ -14,7 +14,7 @@ from icsurv._support.parameters import check_option
 from icsurv._targets.columns import as_flags, as_numbers, as_times, check_lengths, refuse_rows
 from icsurv._targets.durations import Unit
 from icsurv._targets.order import remember_source, same_order
-from icsurv._targets.suspects import warn_of_codes, warn_of_open_ends
+from icsurv._targets.suspects import warn_of_codes, warn_of_deaths_at_visits, warn_of_open_ends
 from icsurv._targets.tables import (
     checked_table,
     flag_column,
@@ -241,7 +241,7 @@ class IllnessDeathSurv:
             "Correct the times, or remove these subjects, who were never followed.",
         )
         visits.check_for_entry(np.minimum(found, 1), once=True, dead=found == 2)
-        _check_for_open_ends(visits, found, start)
+        _check_deaths(visits, found, start)
         left, right, end = np.maximum([left, right, np.where(death, died, alive)], start)
         y = _checked(left, right, end, death, start)
         X = subject_table(visits, data, covariates, time_varying)
@@ -313,13 +313,17 @@ class IllnessDeathSurv:
         return remember_source(rows.covariates(data, covariates), y, rows.subject, data)
 
 
-def _check_for_open_ends(visits: Visits, found: Floats, start: Floats) -> None:
+def _check_deaths(visits: Visits, found: Floats, start: Floats) -> None:
     """Each history begins with a row at its `start`, so that a single visit has a gap too."""
     later = visits.time > start[visits.subject]
     subject = np.append(np.arange(len(start)), visits.subject[later])
     time, found = np.append(start, visits.time[later]), np.append(0 * start, found[later])
     rows = np.lexsort((found == 2, time, subject))
-    warn_of_open_ends(subject[rows], time[rows], np.isnan(found[rows]), found[rows] == 2)
+    columns = subject[rows], time[rows], np.isnan(found[rows]), found[rows] == 2
+    warn_of_open_ends(*columns)
+    warn_of_deaths_at_visits(
+        *columns, "If so, use MultiStateSurv.from_visits without exact, and fit MultiStateIC."
+    )
 
 
 def _checked(

@@ -7,7 +7,7 @@ import numpy as np
 
 from icsurv._targets.last_counts import warn_of_low_last_counts
 from icsurv._targets.panel_rows import Deaths, Panel
-from icsurv._targets.suspects import warn_of_open_ends
+from icsurv._targets.suspects import warn_of_deaths_at_visits, warn_of_open_ends
 from icsurv._targets.tables import flag_column
 from icsurv._targets.times import merge_rounding
 from icsurv._targets.visits import Visits
@@ -50,5 +50,9 @@ def read_with_deaths(
     panel = panel.until(Deaths(end, np.bincount(subject[is_death], minlength=n) > 0), visits)
     warn_of_low_last_counts(panel)
     rows = np.lexsort((is_death, visits.time, subject))
-    warn_of_open_ends(subject[rows], visits.time[rows], ~counted[rows], is_death[rows], "count")
+    columns = subject[rows], visits.time[rows], ~counted[rows], is_death[rows]
+    warn_of_open_ends(*columns, "count")
+    warn_of_deaths_at_visits(
+        *columns, "If so, date each at the middle of its gap, and leave its count missing."
+    )
     return panel

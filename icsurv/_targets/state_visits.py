@@ -19,7 +19,11 @@ from icsurv._targets.state_rows import (
     StateRows,
     Stays,
 )
-from icsurv._targets.suspects import warn_of_logged_changes, warn_of_open_ends
+from icsurv._targets.suspects import (
+    warn_of_deaths_at_visits,
+    warn_of_logged_changes,
+    warn_of_open_ends,
+)
 from icsurv._targets.visits import Visits
 from icsurv._typing import Bools, Floats, Ints
 
@@ -79,7 +83,9 @@ class StateVisits:
             is_entry = marks & (REPORTED | STAYED) == REPORTED
             self._warn_of_passing_entries(rows, is_entry)
             exact = (coding.is_exact[rows.code] & ~stays.goes_on) | is_entry
-            warn_of_open_ends(rows.subject, rows.time, coding.is_missing[rows.code], exact)
+            columns = rows.subject, rows.time, coding.is_missing[rows.code], exact
+            warn_of_open_ends(*columns)
+            warn_of_deaths_at_visits(*columns, "If so, leave that state out of exact.")
             seen = rows[~coding.is_missing[rows.code] & ((rows.marks & PROMPTED) == 0)]
             is_visit = ~coding.is_exact[seen.code] & (seen.marks & REPORTED == 0)
             warn_of_logged_changes(seen.subject, seen.code, is_visit)

@@ -203,6 +203,33 @@ def warn_of_open_ends(
         )
 
 
+def warn_of_deaths_at_visits(
+    subject: Ints, time: Floats, unexamined: Bools, exact: Bools, remedy: str
+) -> None:
+    """Deaths that have their own times often come soon after a visit. Those found at one never do.
+
+    The arguments are as in `warn_of_open_ends`.
+    """
+    kept = ~unexamined | exact
+    subject, time, exact = subject[kept], time[kept], exact[kept]
+    gaps, is_first = np.diff(time, prepend=0), np.diff(subject, prepend=-1) != 0
+    after_visit = ~is_first & ~np.roll(exact, 1)
+    died = after_visit & exact & np.roll(is_first, -1)
+    if not (died.any() and (after_visit & ~exact).any()):
+        return
+    usual = np.median(gaps[after_visit & ~exact])
+    soon, due = np.histogram(gaps[died], [0, usual / 2, 3 * usual / 2])[0]
+    lived = time[died] - time[is_first][is_first.cumsum() - 1][died]
+    # Even if every death follows an illness that began after the visit, a quarter come soon.
+    if due >= 60 and soon < 0.03 * due and usual > 0.05 * np.median(lived):
+        warn(
+            "deaths_at_visits",
+            f"{due:,} histories end in death, or another exact state, about when the next visit "
+            f"was due, and {soon:,} sooner. They seem to be dated at the visit that found them, "
+            f"which makes lives too long. {remedy}",
+        )
+
+
 def warn_of_forgotten_entry(
     first: Floats, n_found: float, start: Floats, stop: Floats, events: Floats, once: bool
 ) -> None:

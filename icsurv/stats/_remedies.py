@@ -119,9 +119,10 @@ class Remedies:
             return (
                 "Mend any other flag first. "
                 "If a test can be wrong, set misclassification, with None for the rates that are "
-                "not certain. If only survivors are listed, leave out initial. If states change "
-                "only at the visits, as monthly accounts do, no model here fits: use the shares "
-                "in transition_counts."
+                "not certain. If an illness brings a visit forward, set informative_visits. If "
+                "only survivors are listed, leave out initial. If states change only at the "
+                "visits, as monthly accounts do, no model here fits: use the shares in "
+                "transition_counts."
             )
         other = "distribution" if self.has_delays else "kind of model"
         return f"Mend any other flag first. Then try another {other}."

@@ -112,8 +112,9 @@ def counted_at_death(trial, n=1000, until_next_visit=False):
 @pytest.mark.parametrize("power", [0, 1, 2])
 def test_counts_at_death_draw_a_warning_only_if_it_is_dated_at_the_next_visit(power):
     PanelCounts.from_visits(counted_at_death(Trial(power)), **NAMES)
-    with pytest.warns(UserWarning, match="no_events_before_death"):
+    with pytest.warns(UserWarning, match="deaths_at_visits|no_events_before_death") as caught:
         PanelCounts.from_visits(counted_at_death(Trial(power), until_next_visit=True), **NAMES)
+    assert "no_events_before_death" in [warning.message.code for warning in caught]
 
 
 def test_a_few_events_at_death_do_not_hide_the_zeros():

@@ -24,7 +24,7 @@ from icsurv._typing import Floats, Ints, Target
 
 # With fewer, a Hessian is cheap anyway, and another start could lead to another maximum.
 _MANY_SUBJECTS = 5000
-_FEWER_PIECES = "Give it fewer knots, or a lower sieve_const."
+_FEWER_PIECES = "Give it a sieve with fewer pieces, by knots or sieve_const."
 
 
 @dataclass(frozen=True, kw_only=True)
