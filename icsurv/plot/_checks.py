@@ -156,7 +156,7 @@ def observed_expected(
         first, last = time_range(fitted)
         if has_states(fitted) and not holds_states(y):
             last = min(last, last_examined(as_illness_death_target(y)).max())
-        times = np.linspace(first, last, 60 if has_states(fitted) else 300)
+        times = np.linspace(first, last, 31 if has_states(fitted) else 300)
     table = stats.observed_expected(fitted, X, y, times, sample_weight)
     ax = axes(ax, "Time", "Mean number of events" if has_counts(fitted) else "Probability")
     parts = {"Mean count" if has_counts(fitted) else "Event-free": table}
