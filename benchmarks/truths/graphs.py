@@ -16,7 +16,7 @@ from oracles.plain_states import generator, paths, state_at, visit_table, watche
 ERRORS, VISIT_RATES = np.array([0.05, 0.1]), np.array([0.3, 3.0])
 # The log odds ratios of z on those two errors, and of the arm on being ill at the first test.
 ON_ODDS = np.array([0.5, -0.4, 1.0])
-_STEPS = 600
+_STEPS, _NODES = 600, 25
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,12 @@ class SemiMarkov(Markov):
         return edges, np.dstack([first, chances]), np.dstack([0 * rates, moves.cumsum(axis=2)])
 
     def chances(self, people, times, start=0.0, stops=(), state=0):
+        if len(people) > 4 * _NODES:  # who differ only in their arm and z
+            nodes = np.linspace(people["z"].min(), people["z"].max(), _NODES)
+            few = pd.DataFrame({"z": nodes, "noise": 0})
+            arms = [self.chances(few.assign(arm=arm), times, start, stops, state) for arm in (0, 1)]
+            found = interp1d(nodes, arms, "cubic", axis=1)(people["z"])
+            return found[people["arm"].to_numpy(int), np.arange(len(people))]
         elapsed = np.atleast_1d(times) - start
         edges, chances, _ = self.flows(people, elapsed.max(), stops, state)
         return interp1d(edges, chances)(elapsed).swapaxes(1, 2)
