@@ -26,6 +26,8 @@ from icsurv._typing import Bools, Floats, Ints
 METHODS = ("analytic", "robust", "profile", "bootstrap", None)
 # Past this many increments, the coefficients' covariance does without the dense one of the rates.
 _MOST_RATES = 600
+# With this variance in a log rate, the data say nothing of it.
+_LEVEL = 100.0
 
 
 @dataclass(frozen=True)
@@ -243,6 +245,19 @@ class Variance:
             self.fit.objective, self.fit.point, self.zero_rates, bread, dispersion
         )
 
+    def _from_level_directions(self) -> Floats | float:
+        """Where the likelihood is level the scores vanish, so a sandwich misses the uncertainty."""
+        fit, point = self.fit, self.fit.point
+        if (fit.undetermined is None and not fit.caveat) or not np.isfinite(self._bread).all():
+            return 0.0
+        unit = np.ones(len(self._bread))
+        if fit.objective.bounded:
+            rates = np.maximum(point.increments, 1 / point.cost.clip(1e-300))
+            unit[len(point.coef) :] = rates[self._in_use]
+        values, vectors = np.linalg.eigh(self._bread / np.outer(unit, unit))
+        level = unit[:, None] * vectors[:, values > _LEVEL]
+        return (level * values[values > _LEVEL]) @ level.T
+
     def joint(self) -> Floats:
         """Of θ, the solver's increments in use, and then its `zero_rates`.
 
@@ -250,7 +265,7 @@ class Variance:
         """
         joint: Floats
         if self.is_sandwich:
-            joint = self._bread @ self._joint_meat @ self._bread
+            joint = self._bread @ self._joint_meat @ self._bread + self._from_level_directions()
         else:
             rates, between = self.rates, self.between_clusters
             if between is not None and between.rates.size:

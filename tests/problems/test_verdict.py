@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 from icsurv import IllnessDeathSieve, MultiStateIC, MultiStateSurv
 from icsurv.datasets import make_illness_death
@@ -69,6 +70,22 @@ def test_errors_beside_an_infinite_effect_are_those_of_the_closed_form():
         moves, at_risk = np.bincount(z.astype(int), moved), np.bincount(z.astype(int), time)
         assert_allclose(model.coef_[h], np.diff(np.log(moves / at_risk)), rtol=1e-6)
         assert_allclose(model.standard_errors_[h], np.sqrt((1 / moves).sum()), rtol=1e-6)
+
+
+@pytest.mark.parametrize("model", [IllnessDeathSieve(knots=CONSTANT), MultiStateIC()], ids=repr)
+def test_a_sandwich_leaves_wide_limits_on_what_rests_on_an_infinite_effect(model):
+    """Nobody with z = 1 dies without progression. That does not show that nobody can."""
+    X, y = make_illness_death(300, censoring="right", random_state=0)
+    ill, z = np.isfinite(y["right"]), X["z"].to_numpy()
+    keep = (ill | (y["left"] == y["time"])) & ~(y["death"] & ~ill & (z == 1))
+    with pytest.warns(ConvergenceWarning, match="no finite estimate"):
+        model = clone(model).set_params(variance="robust").fit(X[keep], y[keep])
+    rates = model.predict_hazard_function(X[:2].assign(z=[0, 1]), times=[0.5], level=0.95)
+    estimate, _, upper = np.array(rates)[:, :, 0, 1]
+    n_deaths = (y["death"] & ~ill)[keep].sum()
+    assert np.log(upper[0] / estimate[0]) == pytest.approx(1.96 / n_deaths**0.5, rel=0.2)
+    assert estimate[1] < 1e-6
+    assert upper[1] > 3 / y["left"][keep & (z == 1)].sum(), "the limit for a count of 0"
 
 
 def test_a_loose_curve_does_not_undo_a_maximum_in_the_coefficients():
