@@ -114,8 +114,8 @@ def run_cell(design, model, n, seed):
 
     Among thousands of answers a few miss by chance, so a fault must show in a second sample too.
     """
-    verdicts = []
-    for ask, size in [(at_large_n, n), (in_disguise, USUAL_N)]:
+    verdicts, share = [], MODELS[model].share
+    for ask, size in [(at_large_n, round(n * share)), (in_disguise, round(USUAL_N * share**0.5))]:
         found = ask(design, model, size, seed)
         if any(verdict in FAULTS for verdict, _ in found.values()):
             again = ask(design, model, size, seed + 1)

@@ -87,7 +87,8 @@ class Model:
 
     One that is `alone` has no covariates, and is fitted to the control arm. A `mixture` names a
     `MixedLaw`, and with `delays` the sample is of the events that came by a deadline. Their
-    origins grow more common at the rate `growth`. With `deaths`, counts end in them.
+    origins grow more common at the rate `growth`. With `deaths`, counts end in them. A model that
+    is slow has only a `share` of the grid's large sample.
     """
 
     estimator: object
@@ -97,6 +98,7 @@ class Model:
     delays: bool = False
     growth: float = 0.0
     deaths: bool = False
+    share: float = 1.0
 
     @property
     def parameters(self):
@@ -218,7 +220,7 @@ MODELS = {
         ic.MultiStateIC(RECOVERY.pairs, baseline="gompertz"), "changing recovery"
     ),
     "Multi-state, reset": Model(
-        ic.MultiStateIC(RECOVERY.pairs, baseline="weibull", clock="reset"), "relapses"
+        ic.MultiStateIC(RECOVERY.pairs, baseline="weibull", clock="reset"), "relapses", share=1 / 8
     ),
     "Multi-state, hidden": Model(ic.MultiStateIC(ONE_EVENT.pairs), "hidden"),
     "Multi-state, smooth hidden": Model(

@@ -186,6 +186,6 @@ def test_a_miss_in_the_grid_is_a_fault_only_if_it_recurs(monkeypatch):
 
         monkeypatch.setattr(grid, "at_large_n", ask)
         monkeypatch.setattr(grid, "in_disguise", lambda *given: {})
-        return dict(grid.run_cell("", "", 0, 0))["curves"][0]
+        return dict(grid.run_cell("", "Turnbull", 0, 0))["curves"][0]
 
     assert [misses(seeds) for seeds in ([], [0], [0, 1])] == [grid.RIGHT, grid.CHANCE, grid.WRONG]
