@@ -24,6 +24,11 @@ KNOWN = [
         "With one visit each, a sieve's many free rates pass their noise on to the effects.",
         "validation.md#known-shortfalls",
     ),
+    Shortfall(
+        r"smooth recovery \| .* \| occupancy 7 \| standard error 1\.",
+        "Nobody is ill at time 0, so limits from that state and time allow for any early recovery.",
+        "validation.md#known-shortfalls",
+    ),
 ]
 
 
