@@ -192,7 +192,8 @@ class StatePredictions(TransitionRegression):
         """Predict the intensity of each transition, per unit of time.
 
         A rate on the reset clock is at each time since its state was entered, at the earliest
-        entry.
+        entry. The other rates are at those times since the origin. On an age scale, ask for the two
+        kinds in separate calls: times that can be lengths of stay draw no warning about ages.
 
         Parameters
         ----------
