@@ -6,7 +6,7 @@ import numpy as np
 
 from icsurv._baselines.generators import Generators
 from icsurv._targets.times import last_seen
-from icsurv._typing import Floats, Ints, Target
+from icsurv._typing import Bools, Floats, Ints, Target
 
 # Records of the earliest `entry`, the `last` observed time, the `last_entry`, the `tail` at which
 # to judge whether the curve has run its course, any long stretch without visits, from `gap_start`
@@ -34,11 +34,12 @@ def plain_spans(entry: Floats, last: Floats | float) -> Spans:
     return spans
 
 
-def span_of(y: Target, weight: Floats) -> Spans:
-    """That of some intervals."""
+def span_of(y: Target, weight: Floats, examined: Bools | None = None) -> Spans:
+    """That of some intervals. If only some end in an examination, the others fill no gap."""
     first, last = y["entry"].min(), last_time(y, weight)
-    some = slice(None, None, 1 + len(y) // _MOST_ROWS)
-    gap = _gap(y[some], weight[some], first, _WIDE_GAP * (last - first))
+    seen, copies = (y, weight) if examined is None else (y[examined], weight[examined])
+    some = slice(None, None, 1 + len(seen) // _MOST_ROWS)
+    gap = _gap(seen[some], copies[some], first, _WIDE_GAP * (last - first))
     tail = first + TAIL * (last - first) if np.isinf(y["right"]).any() else last
     return np.array((first, last, y["entry"].max(), tail, *gap, _thin_from(y, weight)), _FIELDS)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from icsurv._baselines.graph import Graph
+from icsurv._baselines.spans import Spans
 from icsurv._design.whitening import Whitening
 from icsurv._likelihoods.smooth import Smoothed, SmoothedPoint
 from icsurv._problems.base import ROUGH_STEPS, ROUGH_TOL, Fit, Problem
@@ -23,6 +24,7 @@ from icsurv._problems.verdict import (
 )
 from icsurv._solvers.newton import Solution
 from icsurv._solvers.objective import Objective, Point
+from icsurv._support.alerts import warn
 from icsurv._typing import Bools, Floats, Ints
 
 # A maximum is seldom more than a first leg away. Later legs that gain this little have stalled,
@@ -235,4 +237,21 @@ class StatesProblem(Problem):
             hazard=plain.increments * np.median(gaps[gaps > 0]),
             exposure=plain.cost / self.weight.mean(),
             is_stratified=bool(self.stratum.any()),
+        )
+
+
+def warn_of_deaths_in_gap(times: Floats, may_have_moved: Bools, spans: Spans) -> None:
+    """Where nobody is examined, a sieve's shape decides which deaths came after another move.
+
+    Each death has its time, and the span of the state in which its subject was last seen.
+    """
+    low, high = spans["gap_start"], spans["gap_stop"]
+    inside = may_have_moved & (times > low) & (times < high)
+    if inside.sum() > 0.1 * len(times):
+        warn(
+            "deaths_in_gap",
+            f"Next to nobody was examined between times {low[inside][0]:g} and "
+            f"{high[inside][0]:g}, when {inside.sum():,} subjects died. The data do not say which "
+            "of them had progressed, and a sieve's constant rates can bias the coefficients. Use "
+            "baseline='smooth', whose limits allow for other shapes.",
         )

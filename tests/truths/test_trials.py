@@ -1,16 +1,24 @@
 """Progression-free survival, and the tables and tests of groups, against hidden times."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
+from benchmarks.truths.cell import make_cell
+from benchmarks.truths.models import THREE_STATES
 from icsurv import (
+    CoxnetIC,
     CoxPHIC,
     IllnessDeathSieve,
     IllnessDeathSurv,
     IntervalSurv,
+    MultiStateIC,
+    MultiStateSurv,
     PanelCounts,
     Turnbull,
     metrics,
@@ -233,3 +241,52 @@ def test_a_picture_from_a_start_does_not_move_earlier_events_past_it():
     )
     ax = plot.survival_by_group(y, np.ones(6000), start=1, level=0.95, ax=Figure().subplots())
     assert np.interp(2, *ax.lines[0].get_data()) == pytest.approx(np.exp(-0.5), abs=0.05)
+
+
+@pytest.fixture(scope="module")
+def unexamined():
+    """Nobody is examined for two years, in which most fall ill and many die."""
+    cell = make_cell("Nobody seen early", "Illness-death, sieve", 1000, 0)
+    return cell.X[["arm"]], cell.y
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        IllnessDeathSieve(baseline="smooth"),
+        MultiStateIC(THREE_STATES, baseline="smooth"),
+        CoxnetIC(graph=THREE_STATES, alphas=[0.01], cv=None),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+@pytest.mark.parametrize("converted", [False, True])
+def test_deaths_do_not_fill_a_stretch_without_visits(unexamined, model, converted):
+    X, y = unexamined
+    if converted and not isinstance(model, IllnessDeathSieve):
+        y = MultiStateSurv.from_illness_death(y)
+    model.fit(X, y)
+    with pytest.warns(UserWarning, match="Next to nobody was examined between times 0 and 2"):
+        model.predict_state_probabilities(X[:1], [0.5])
+    model.predict_state_probabilities(X[:1], [3])
+    model.predict_survival_function(X[:1], times=[0.5])  # deaths were seen all along
+
+
+def test_both_sieves_count_the_same_deaths_in_a_stretch_without_visits(unexamined):
+    X, y = unexamined
+    n_deaths = (y["death"] & (y["time"] < 2)).sum()
+    for model in (
+        IllnessDeathSieve(knots=[3]),
+        MultiStateIC(THREE_STATES, baseline="sieve", knots=[3]),
+    ):
+        with pytest.warns(UserWarning, match="subjects died") as caught:
+            model.fit(X, y)
+        counted = re.search(r"(\d+) subjects died", str(caught[0].message))
+        assert int(counted[1]) == pytest.approx(n_deaths, abs=5)
+
+
+def test_a_formula_bridges_a_stretch_without_visits(unexamined):
+    X, y = unexamined
+    for model in (IllnessDeathSieve(), MultiStateIC(THREE_STATES)):
+        model.set_params(baseline="gompertz").fit(X, y)
+        with warnings.catch_warnings(action="error"):
+            model.predict_state_probabilities(X[:1], [0.5])

@@ -3,7 +3,6 @@
 import numpy as np
 
 from icsurv._baselines.knots import add_ends
-from icsurv._baselines.spans import Spans
 from icsurv._models.illness_death.graph import TRANSITIONS
 from icsurv._models.illness_death.problem import IllnessDeathProblem
 from icsurv._support.alerts import warn
@@ -39,20 +38,6 @@ def check_histories(y: Target) -> None:
             "state probabilities and survival are reliable. Add the later follow-up for death.",
         )
     add_ends(np.empty(0), y)  # refuses data with no follow-up
-
-
-def warn_of_deaths_in_gap(y: Target, stratum: Ints, spans: Spans) -> None:
-    """Where nobody is examined, a sieve's shape decides which deaths came after a progression."""
-    low, high = (spans[end][stratum, 0] for end in ("gap_start", "gap_stop"))
-    inside = y["death"] & np.isinf(y["right"]) & (y["time"] > low) & (y["time"] < high)
-    if inside.sum() > 0.1 * y["death"].sum():
-        warn(
-            "deaths_in_gap",
-            f"Next to nobody was examined between times {low[inside][0]:g} and "
-            f"{high[inside][0]:g}, when {inside.sum():,} subjects died. The data do not say which "
-            "of them had progressed, and a sieve's constant rates can bias the coefficients. Use "
-            "baseline='smooth', whose limits allow for other shapes.",
-        )
 
 
 def refuse_prevalent(y: Target, rows: Ints) -> None:

@@ -28,7 +28,6 @@ from icsurv._models.illness_death.checks import (
     refuse_clocks_at_zero,
     refuse_effects_without_events,
     refuse_prevalent,
-    warn_of_deaths_in_gap,
 )
 from icsurv._models.illness_death.evidence import illness_death_evidence
 from icsurv._models.illness_death.exact_terms import exact_terms, rates_of
@@ -50,6 +49,7 @@ from icsurv._predictions.occupancy import Occupancy, Quantity
 from icsurv._predictions.outlook import StateOutlook
 from icsurv._predictions.renewal import Renewal
 from icsurv._problems.restarts import Restarts
+from icsurv._problems.states import warn_of_deaths_in_gap
 from icsurv._support.parameters import check_option
 from icsurv._targets.endpoints import Endpoint
 from icsurv._targets.illness_death import as_illness_death_target, enters_ill
@@ -249,7 +249,9 @@ class IllnessDeathSieve(StatePredictions):
         ill_from = np.where(np.isfinite(y["right"]), y["left"], y["time"].max())
         spans = state_spans(y, weight, stratum, reset)
         if "sieve" in kinds and whitening.names:
-            warn_of_deaths_in_gap(y, stratum, spans)
+            dead = y[y["death"]]
+            own = spans[stratum[y["death"]], 0]
+            warn_of_deaths_in_gap(dead["time"], np.isinf(dead["right"]), own)
         changes = [np.zeros(1), *list(knots.values())[: 3 - reset]]
         if solved.fit.has_formulas:
             changes.append(formula_times(*knots["01"][[0, -1]]))

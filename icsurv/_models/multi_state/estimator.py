@@ -61,7 +61,7 @@ from icsurv._models.multi_state.results import (
     warn_of_absent_moves,
 )
 from icsurv._models.multi_state.signs import warn_of_gross_signs
-from icsurv._models.multi_state.spans import state_spans
+from icsurv._models.multi_state.spans import state_spans, warn_of_unexamined_deaths
 from icsurv._predictions.held_out import mixing_weight
 from icsurv._problems.restarts import Restarts
 from icsurv._support.alerts import recording
@@ -380,6 +380,10 @@ class MultiStateIC(FittedStates):
         in_law = odds_term_names(design.encoding, on_odds.columns[1:] if on_odds else [])
         names = list(terms(design.encoding)[0])
         warn_of_unequal_starts(problem, solved.fit, names, in_law, settings.method.is_sampled)
+        possible = observation.left_open(rows, graph)
+        spans = state_spans(rows, graph, possible, baselines, stratum, weight)
+        if sieves and names:
+            warn_of_unexamined_deaths(rows, graph, possible, stratum, spans)
 
         by_pair, first = dict(zip(graph.transitions, kinds, strict=True)), problem.loading.shape[2]
         n_shapes = design.n_strata * len(baselines.formulas)
@@ -417,9 +421,7 @@ class MultiStateIC(FittedStates):
             _on_reset_clock_=reset,
             _shapes_=Shapes(baselines.formulas, slopes).stored(),
             _score_rule_={"rates": problem.crude, "mixing": mixing_weight(weight)},
-            _spans_=state_spans(
-                rows, graph, observation.left_open(rows, graph), baselines, stratum, weight
-            ),
+            _spans_=spans,
         )
         return solved
 
