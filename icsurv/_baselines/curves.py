@@ -100,7 +100,7 @@ def formula_shares(
     Also return the derivatives of their logarithms in the slope. The last piece has no end.
     """
     ends = np.where(upper == baseline["stop"], _FARTHEST * upper, upper)
-    found = Formula(**baseline["formula"]).over(lower, times[..., None].clip(lower, ends), slope)
+    found = Formula.read(baseline["formula"]).over(lower, times[..., None].clip(lower, ends), slope)
     return found.length / (upper - lower), found.mean
 
 
@@ -108,7 +108,7 @@ def formula_rate_shares(
     baseline: Baseline, slope: float, lower: Floats, upper: Floats, times: Floats
 ) -> tuple[Floats, Floats]:
     """The same for the rates."""
-    formula, stop = Formula(**baseline["formula"]), baseline["stop"]
+    formula, stop = Formula.read(baseline["formula"]), baseline["stop"]
     when = np.minimum(times, _FARTHEST * stop)[:, None]
     shares = rate_shares(lower, upper, times, stop, smooth=False)
     return shares * formula.factor(when, slope), formula.x(when)

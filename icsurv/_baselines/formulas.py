@@ -8,7 +8,7 @@ integrals over time are those of an exponential, in t or in log t.
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class StoredFormula(TypedDict):
     kind: str
     centre: float
     spread: float
+    middle: NotRequired[float]
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,16 @@ class Warped:
 
 @dataclass(frozen=True)
 class Formula:
-    """`spread` is a usual distance of x from 0, so ``slope * spread`` is of order 1."""
+    """`spread` is a usual distance of x from 0, so ``slope * spread`` is of order 1.
+
+    The `centre` is the `middle` of the events, rounded so that users can read the rate there. Cuts
+    and meshes follow the middle, which does not depend on the unit of time.
+    """
 
     kind: str
     centre: float
     spread: float
+    middle: float
 
     @classmethod
     def learn(cls, kind: str, left: Floats, right: Floats, weight: Floats) -> "Formula":
@@ -56,16 +62,22 @@ class Formula:
         times = (left + (right - left) * np.array([[1], [3], [5]]) / 6).ravel()
         times, copies = times[times > 0], np.tile(weight, 3)[times > 0]
         if not copies.any():
-            return cls(kind, 1.0, 1.0)
+            return cls(kind, 1.0, 1.0, 1.0)
         x = np.log(times) if kind == "weibull" else times
         mean = np.average(x, weights=copies)
         spread = float(np.sqrt(np.average((x - mean) ** 2, weights=copies)))
-        centre = float(np.exp(mean) if kind == "weibull" else mean)
-        in_time = centre if kind == "weibull" else 1.0
-        if spread * in_time < 1e-6 * centre:  # all the events have one time
-            spread = centre / in_time
-        digits = -int(np.floor(np.log10(min(spread * in_time, centre) / 2)))
-        return cls(kind, round(centre, digits), spread)
+        middle = float(np.exp(mean) if kind == "weibull" else mean)
+        in_time = middle if kind == "weibull" else 1.0
+        if spread * in_time < 1e-6 * middle:  # all the events have one time
+            spread = middle / in_time
+        digits = -int(np.floor(np.log10(min(spread * in_time, middle) / 2)))
+        return cls(kind, round(middle, digits), spread, middle)
+
+    @classmethod
+    def read(cls, stored: StoredFormula) -> "Formula":
+        """Fits that kept no middle had their meshes around the centre."""
+        centre = stored["centre"]
+        return cls(stored["kind"], centre, stored["spread"], stored.get("middle", centre))
 
     def stored(self) -> StoredFormula:
         return StoredFormula(**asdict(self))  # type: ignore[typeddict-item]
@@ -73,6 +85,10 @@ class Formula:
     @property
     def is_weibull(self) -> bool:
         return self.kind == "weibull"
+
+    @property
+    def spread_in_time(self) -> float:
+        return self.spread * self.middle if self.is_weibull else self.spread
 
     def x(self, times: Floats) -> Floats:
         if not self.is_weibull:

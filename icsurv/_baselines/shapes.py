@@ -31,7 +31,9 @@ class Shapes:
     def read(cls, stored: StoredShapes | None) -> "Shapes":
         if stored is None:
             return cls()
-        return cls({h: Formula(**own) for h, own in stored["formulas"].items()}, stored["slopes"])
+        return cls(
+            {h: Formula.read(own) for h, own in stored["formulas"].items()}, stored["slopes"]
+        )
 
     def stored(self) -> StoredShapes | None:
         formulas = {h: own.stored() for h, own in self.formulas.items()}
@@ -52,7 +54,7 @@ class Shapes:
         if not self.formulas:
             return np.empty(0)
         span = last - first
-        spread = min(own.spread * own.centre**own.is_weibull for own in self.formulas.values())
+        spread = min(own.spread_in_time for own in self.formulas.values())
         n_even = _EVEN_SPANS * int(np.clip(3 * span / spread, 16, 64))
         n_later = int(np.log(FARTHEST) / np.log(_GROWTH))
         shares = np.append(np.arange(1, n_even) / n_even, _GROWTH ** np.arange(n_later))

@@ -63,7 +63,11 @@ def increments_part(
 
 def _formula_part(baseline: Baseline, numbers: Ints, places: Sequence[str], centre: Floats) -> Part:
     """Each of the curves with some `numbers` has its sizes, and then its slope."""
-    formula, tables, slopes = Formula(**baseline["formula"]), baseline["strata"], baseline["slopes"]
+    formula, tables, slopes = (
+        Formula.read(baseline["formula"]),
+        baseline["strata"],
+        baseline["slopes"],
+    )
     pieces = np.array([tables[0]["lower"][0], tables[0]["upper"]])
     by_curve = np.dstack([[table["size"] for table in tables], slopes])
     fitted = np.divmod(numbers, slopes.shape[1])

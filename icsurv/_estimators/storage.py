@@ -111,6 +111,10 @@ def _to_15(state: State) -> None:
         state["_trees_"] = [state["_trees_"]]
 
 
+def _to_16(state: State) -> None:
+    """Only an addition, which `Formula.read` fills in wherever a formula is kept."""
+
+
 # Each takes the attributes of a fitted estimator from one format to the next.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _to_2,
@@ -127,6 +131,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _to_13,
     _to_14,
     _to_15,
+    _to_16,
 ]
 FORMAT = len(_MIGRATIONS) + 1
 

@@ -196,6 +196,20 @@ def test_calendar_years_need_no_centring(ageing):
     assert_allclose(fitted(1990), fitted(0), atol=1e-3)
 
 
+def test_the_unit_of_time_does_not_move_the_steps():
+    table, pairs = plain_clocks.relapsing_table(200, n_visits=5), plain_clocks.RELAPSING.pairs
+
+    def fitted(unit):
+        rescaled = table.assign(time=table["time"] * unit)
+        X, y = MultiStateSurv.from_visits(rescaled, **NAMES, exact=2, covariates="z")
+        model = MultiStateIC(pairs, baseline="weibull", shared="z").fit(X, y)
+        chances = model.predict_state_probabilities(X[:1], [unit], state=1)
+        checks = stats.diagnose(model, X, y).query("check == 'time_in_state'")
+        return np.r_[model.coef_.ravel(), chances.ravel(), checks["p_value"]]
+
+    assert_allclose(fitted(365.25), fitted(1), atol=1e-6)
+
+
 @pytest.fixture(scope="module")
 def mixed():
     X, y = transplants(covariates=["female"])

@@ -8,11 +8,11 @@ from scipy.integrate import quad
 from icsurv._baselines.formulas import Formula
 
 CASES = [
-    (Formula("weibull", 2.0, 1.0), slope, start, stop)
+    (Formula("weibull", 2.0, 1.0, 2.0), slope, start, stop)
     for slope in (-0.6, 0.0, 1e-9, 3.0)
     for start, stop in [(0.0, 3.0), (1.0, 1.001), (0.5, 40.0)]
 ] + [
-    (Formula("gompertz", 2010.0, 5.0), slope, start, stop)
+    (Formula("gompertz", 2010.0, 5.0, 2010.0), slope, start, stop)
     for slope in (-0.3, 0.0, 1e-9, 0.1)
     for start, stop in [(1990.0, 2030.0), (2000.0, 2000.01)]
 ]
@@ -32,6 +32,6 @@ def test_a_stretch_has_the_length_and_moments_of_a_plain_integral(formula, slope
 
 
 def test_a_falling_gompertz_clock_runs_only_so_far():
-    formula = Formula("gompertz", 0.0, 1.0)
+    formula = Formula("gompertz", 0.0, 1.0, 0.0)
     reached = formula.reached(np.zeros(2), np.array([1.99, 2.01]), -0.5)
     assert_allclose(reached, [-2 * np.log(0.005), np.inf])

@@ -82,10 +82,9 @@ class Clocks:
         """Some times, and the steps up to each, in which the formulas change about evenly."""
         times, scale = first + (last - first) * np.linspace(0, 1, 400) ** 4, np.zeros(400)
         for formula in set(self.formulas.values()):
-            usual = 4 * formula.spread * formula.centre**formula.is_weibull
-            own = np.arcsinh((times - formula.centre) / usual)
+            own = np.arcsinh((times - formula.middle) / (4 * formula.spread_in_time))
             if formula.is_weibull:  # whose rate may soar near 0
-                own += (times / formula.centre) ** 0.25 / 2
+                own += (times / formula.middle) ** 0.25 / 2
             scale += 6 * own / len(set(self.formulas.values()))
         return times, scale
 

@@ -201,7 +201,7 @@ class Inspection:
         for h in shaped:
             formula = problem.formulas[h]
             x = formula.spread * _PARTS_OF_A_STAY
-            cuts = formula.centre * np.exp(x) if formula.is_weibull else formula.centre + x
+            cuts = formula.middle * np.exp(x) if formula.is_weibull else formula.middle + x
             knots[h] = with_cuts(knots[h], cuts)
         grid = RateGrid(knots)
         parent = [
