@@ -18,6 +18,8 @@ from icsurv._typing import Floats
 # that only rises is not centred, so most of it always goes.
 _TAKEN_UP = {False: 0.02, True: 1e-3}
 _MOST_LEVERAGE = 0.75
+# Where more events than this are expected, some are all but sure to be seen.
+_MOST_UNSEEN = 5
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,21 @@ class Judge:
     @cached_property
     def _basis(self) -> Floats:
         """Orthonormal under the information."""
-        scale = np.sqrt(self._information @ self.known**2)
-        columns = self.known[:, scale > 0] / scale[scale > 0]
-        return columns @ inverse_root((columns.T * self._information) @ columns)
+        scale = np.sqrt(self._information @ self.known**2 + self._unseen)
+        columns, unseen = self.known[:, scale > 0], self._unseen[scale > 0]
+        columns, unseen = columns / scale[scale > 0], unseen / scale[scale > 0] ** 2
+        return columns @ inverse_root((columns.T * self._information) @ columns + np.diag(unseen))
+
+    @cached_property
+    def _unseen(self) -> Floats:
+        """The information on each known parameter that the squares of its slopes may lack.
+
+        Where a rate expects events and has none, the slopes all share one sign, and their squares
+        are next to 0. The expected number is then their total, which is 0 for a free parameter.
+        """
+        scores = (self.weight[self.evidence.subject] * self.evidence.residual) @ self.known
+        usual_weight = self.weight.sum() / self.units.copies.sum()
+        return np.minimum(np.abs(scores), _MOST_UNSEEN * usual_weight)
 
     @cached_property
     def _stretching(self) -> Floats:

@@ -14,10 +14,12 @@ from sklearn.preprocessing import StandardScaler
 
 import icsurv as ic
 from benchmarks.simulation.diagnostics import study
+from benchmarks.truths.cell import make_cell
 from icsurv import datasets
 from icsurv.exceptions import AssumptionWarning, ConvergenceWarning, DataWarning
 from icsurv.stats import diagnose
 from oracles.departures import PROCESSES, RECOVERY
+from oracles.plain_states import paths, visit_table
 
 
 def flags(table):
@@ -44,6 +46,30 @@ def test_each_departure_is_flagged_under_its_own_name(outcome, check):
     assert list(table) == ["check", "where", "p_value", "flagged", "remedy"]
     assert check in flags(table) if check else not flags(table)
     assert ((table["remedy"] != "") == table["flagged"]).all()
+
+
+def with_rare_recovery(rng, rate, n=500):
+    pairs, z = [(0, 1), (0, 2), (1, 0), (1, 2)], rng.normal(size=n)
+    rates = np.array([0.15, 0.05, rate, 0.1]) * np.exp(np.outer(z, [0.5, 0, 0, 0]))
+    history = paths(rng, pairs, rates, np.zeros(n, int), np.zeros(n), np.full(n, 8.0))
+    visits = np.pad(rng.uniform(0.2, 0.8, (n, 10)).cumsum(axis=1), [(0, 0), (1, 0)])
+    table = visit_table(*history, visits, [2], [2]).drop_duplicates()
+    y = ic.MultiStateSurv.from_visits(table, subject="id", time="time", state="state", exact=2)[1]
+    return ic.MultiStateIC(pairs, transitions={(1, 0): []}), pd.DataFrame({"z": z}), y
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_move_with_a_few_events_draws_no_flags_on_the_others():
+    """About five subjects recover. Of 100 true models, 5 may be flagged, and none at 0.0001."""
+    samples = (with_rare_recovery(np.random.default_rng(seed), 0.01) for seed in range(100))
+    least = np.array([diagnose(*sample)["p_value"].min() for sample in samples])
+    assert (least < 0.05).sum() <= 5
+    assert least.min() > 1e-4
+
+
+def test_a_smooth_rate_with_a_few_events_draws_no_flags_on_the_others():
+    cell = make_cell("Few events", "Multi-state, smooth recovery", 8000, 12001)
+    assert not flags(diagnose(cell.estimator, cell.X, cell.y))
 
 
 def test_a_remedy_clears_its_flag():
