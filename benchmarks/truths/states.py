@@ -114,7 +114,11 @@ def rates_of_moves(cell):
     yield Answer.of(found, true_rates(cell, time))
     found = cell.fitted.predict_cumulative_intensities(cell.rows, cell.times * cell.unit)
     truth = law.own_rates(cell.subject)[0] * np.diff(law.clock(cell.times))
-    yield Answer.of(np.diff(found[0], axis=0)[0, : len(truth)], truth, 6 * cell.error * truth**0.5)
+    # Where few are in a state, even moves with exact times would leave more than the usual error.
+    sources = [source for source, _ in law.pairs]
+    share = law.chances(cell.subject, cell.times.mean(), cell.start)[0, 0, sources]
+    error = np.maximum(6 * cell.error, (len(cell.people) * share) ** -0.5) * truth**0.5
+    yield Answer.of(np.diff(found[0], axis=0)[0, : len(truth)], truth, error)
 
 
 @of_graphs("predict_sojourn_times", applies=is_constant, repeated=True)
