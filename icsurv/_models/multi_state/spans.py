@@ -29,7 +29,7 @@ def state_spans(
     spans, later = plain_spans(np.zeros((stratum.max() + 1, len(graph.states))), 0), rows.later
     source = np.transpose(graph.pairs)[0]
     # A death with an exact time does not say when any other move was made.
-    is_dated = ~(possible & ~timed_states(graph, rows)).any(axis=1)
+    is_dated = possible[:, ~timed_states(graph, rows)].sum(axis=1) == 0
     is_clear = possible.sum(axis=1) == 1
     for k, subjects, _ in Generators.of_strata(stratum, len(spans)).members():
         ends = build_target(
