@@ -80,7 +80,8 @@ class Evidence:
     A term's score is its slope times its `residual`, and its information is the squared slope times
     its `variance`. Both factors are 1, except for counts. `fitted` has the slopes in the fitted
     parameters, and `frailty` those in a frailty's variance. `middle` is a time that halves the
-    events, and `others` are departures that only this kind of model has.
+    events, and `others` are departures that only this kind of model has. The last `n_levels` of
+    the fitted parameters are log rates of parts of the baselines, and a penalty may hold them.
     """
 
     subject: Ints
@@ -91,6 +92,7 @@ class Evidence:
     middle: float
     frailty: Floats | None = None
     others: list[Departure] = field(default_factory=list)
+    n_levels: int = 0
 
     def tilt(self, transition: int, weight: Floats, where: str) -> Direction:
         """The direction in which each stretch's log rate moves by its weight."""

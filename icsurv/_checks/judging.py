@@ -58,8 +58,11 @@ class Judge:
 
         Where a rate expects events and has none, the slopes all share one sign, and their squares
         are next to 0. The expected number is then their total, which is 0 for a free parameter.
+        That holds only of log rates: the levels, and any known directions beyond the fitted ones.
         """
-        scores = (self.weight[self.evidence.subject] * self.evidence.residual) @ self.known
+        evidence = self.evidence
+        scores = (self.weight[evidence.subject] * evidence.residual) @ self.known
+        scores[: evidence.fitted.shape[1] - evidence.n_levels] = 0
         usual_weight = self.weight.sum() / self.units.copies.sum()
         return np.minimum(np.abs(scores), _MOST_UNSEEN * usual_weight)
 

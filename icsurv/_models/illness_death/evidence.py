@@ -70,6 +70,7 @@ def illness_death_evidence(solved: Solved) -> Evidence:
         residual=np.ones(n),
         variance=np.ones(n),
         fitted=pool @ np.hstack([scores.coef, along(moves[parent])]),
+        n_levels=moves.shape[1],
         stretches=stretches,
         middle=middle_of(edges[_PROGRESSING]),
         frailty=frailty_slopes(total, total_at),

@@ -130,7 +130,7 @@ class Inspection:
             slopes, moves, fitted = self._slopes(
                 point, point.by_segment(len(self.problem.graph.pairs), factor), factor
             )
-            fitted = np.column_stack([fitted, speed * point.residuals().sum(axis=1)])
+            fitted = np.column_stack([speed * point.residuals().sum(axis=1), fitted])
             parts = slopes * chance[subject], moves * chance[subject], fitted * chance[:, None]
             totals = [a + np.nan_to_num(b) for a, b in zip(totals, parts, strict=True)]
         return totals[0], totals[1], totals[2]
@@ -172,6 +172,7 @@ class Inspection:
             residual=np.ones(n),
             variance=np.ones(n),
             fitted=fitted,
+            n_levels=fitted.shape[1] - len(self.coef),
             stretches=stretches,
             middle=middle_of(self.edges),
             frailty=frailty,
