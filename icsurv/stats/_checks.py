@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from scipy.special import exprel
 from sklearn.base import BaseEstimator
 
-from icsurv._baselines.episodes import paired
 from icsurv._design.regression import follow_up
 from icsurv._estimators.gate import (
     has_counts,
@@ -24,14 +23,17 @@ from icsurv._estimators.one_event import OneEvent
 from icsurv._estimators.protocol import Can, Model
 from icsurv._estimators.solving import Solved
 from icsurv._models.panel.estimator import PanelCountMean
+from icsurv._predictions.curves import Curves
 from icsurv._predictions.functions import read_times
 from icsurv._predictions.observed import Observed
 from icsurv._problems.base import profile_at
+from icsurv._support.alerts import recording
 from icsurv._support.resources import frugal
 from icsurv._support.wrappers import unwrap
 from icsurv._targets.columns import as_weights, check_lengths
 from icsurv._targets.order import same_order
 from icsurv._targets.panel import as_panel, check_panel_target
+from icsurv._targets.panel_rows import Panel
 from icsurv._typing import Floats, Target
 from icsurv.stats._agreement import Agreement
 
@@ -229,31 +231,44 @@ def _shares_of_states(model: Model, X: Any, y: Target, times: Floats, sample_wei
 
 
 def _mean_counts(model: Model, X: Any, y: Target, times: Floats, sample_weight: Any) -> Floats:
-    """The expected mean grows as that of the subjects who are under observation does."""
     panel = as_panel(check_panel_target(y))
     forecast = model._forecast(X, len(y), False, follow_up(panel))
     forecast.warn_of_thin_entry()
-    curves = forecast.curves
     weight, first, last = as_weights(sample_weight, y), panel.start, panel.time[panel.last]
     Observed.throughout(1, first.min(), last.max()).warn_of_late(times)
-    observed = np.zeros(len(times))
-    if weight @ panel.total[panel.last]:
-        kind = "sieve" if np.ptp(first) else "step"  # which can leap while few have entered
-        pooled = PanelCountMean(baseline=kind, weight_type="sampling", variance=None)
-        counts = replace(panel, deaths=None).to_target()
-        observed = pooled.fit(None, counts, weight)._forecast(None).curves.at(times)[0]
+    is_delayed = bool(np.ptp(first))  # a step can leap while few have entered
+    observed = _pooled_mean(panel, weight, times, "sieve" if is_delayed else "step")
+    if not model._facts().has_deaths:
+        return np.column_stack([observed, _mean_in_view(forecast.curves, panel, weight, times)])
+    # A gap is counted only if its subject lived to the end, so the estimate depends on the visits.
+    ends = np.column_stack([panel.previous, panel.time])
+    new = np.diff(forecast.curves.take(panel.subject).at(ends))[:, 0].clip(0)
+    new *= model._frailty_at_visits(X, panel, follow_up(panel))
+    total = pd.Series(new).groupby(panel.subject).cumsum().to_numpy()
+    kind = "sieve" if is_delayed else "smooth"
+    with recording(withhold=True):  # these counts are not the user's
+        expected = _pooled_mean(replace(panel, total=total), weight, times, kind)
+    return np.column_stack([observed, expected])
+
+
+def _pooled_mean(panel: Panel, weight: Floats, times: Floats, baseline: str) -> Floats:
+    if not weight @ panel.total[panel.last]:
+        return np.zeros(len(times))
+    pooled = PanelCountMean(baseline=baseline, weight_type="sampling", variance=None)
+    counts = replace(panel, deaths=None).to_target()
+    return pooled.fit(None, counts, weight)._forecast(None).curves.at(times)[0]
+
+
+def _mean_in_view(curves: Curves, panel: Panel, weight: Floats, times: Floats) -> Floats:
+    """It grows as the mean of the subjects who are under observation does."""
+    first, last = panel.start, panel.time[panel.last]
     grid = np.union1d(times, np.linspace(first.min(), times[-1], 100))
     growth, present = np.zeros((2, len(grid) - 1))
-    frailty = model._frailty_at_visits(X, panel, follow_up(panel))
-    visits, subjects = paired(panel.subject, panel.time), np.arange(len(panel))[:, None]
     for rows, some in curves.batches(len(grid)):
-        # Events are seen only in those who live to the next visit.
-        following = visits.searchsorted(paired(subjects[rows], grid[:-1]), "right")
-        factor = frailty[np.minimum(following, panel.last[rows, None])]
         seen = weight[rows, None] * (
             (first[rows, None] < grid[1:]) & (last[rows, None] > grid[:-1])
         )
-        growth += (seen * factor * np.diff(some.at(grid))).sum(axis=0)
+        growth += (seen * np.diff(some.at(grid))).sum(axis=0)
         present += seen.sum(axis=0)
     expected = np.append(0, (growth / np.where(present > 0, present, 1)).cumsum())
-    return np.column_stack([observed, expected[grid.searchsorted(times)]])
+    return expected[grid.searchsorted(times)]

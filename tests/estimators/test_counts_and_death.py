@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logit
 from sklearn.model_selection import cross_val_score
 
+from benchmarks.truths.cell import make_cell
 from icsurv import (
     CoxPHIC,
     IntervalSurv,
@@ -279,6 +280,15 @@ def test_simulated_subjects_follow_the_predictions(start):
     assert abs(y["died"].mean() - expected["risk_of_death"]) < 0.02
     residuals = stats.martingale_residuals(model, X, y)
     assert abs(residuals.mean()) < 4 * residuals.std() / 100
+
+
+def test_with_one_visit_each_the_expected_count_is_that_of_those_alive_at_the_time():
+    cell = make_cell("Exact times", "Mixture: counts and death", 8000, 0)
+    table = stats.observed_expected(cell.fitted, cell.X, cell.y, cell.times)
+    people = cell.people
+    means = people[["frailty"]].to_numpy() * cell.law.cumulative(people, cell.times)
+    truth = np.average(means, axis=0, weights=people[["event"]].to_numpy() > cell.times)
+    assert_allclose(table["expected"], truth, rtol=0.06)
 
 
 def test_checks_and_scorers_expect_the_counts_of_those_who_live():
