@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from icsurv._baselines.formulas import FORMULAS
 from icsurv._checks.evidence import Departure
 from icsurv._estimators.gate import has_states
 from icsurv._estimators.protocol import Model
@@ -57,9 +58,12 @@ class Remedies:
                 "that time, or age, as a covariate that changes, or put it on the forward clock."
             )
         if "graph" in self.parameters:
+            own = self.parameters["baseline"]
+            own = own.get(departure.move) if isinstance(own, Mapping) else own
+            others = " or ".join(repr(kind) for kind in sorted(FORMULAS) if kind != own)
             return (
                 f"Give {departure.move!r} a smooth rate, or all of them with baseline='smooth'. "
-                "To predict past the data, try 'gompertz' or 'weibull'."
+                f"To predict past the data, try {others}."
             )
         return SMOOTH_REMEDY
 

@@ -275,3 +275,10 @@ def test_an_effect_that_differs_between_strata_is_an_interaction():
     assert table["check"].tolist() == ["interaction"]
     assert table["where"].item().startswith("arm and north=")
     assert not diagnose(model, X.assign(product=X["arm"] * X["north"]), y)["flagged"].any()
+
+
+def test_a_formula_that_is_flagged_is_not_suggested_again():
+    cell = make_cell("A bump", "Multi-state, smooth recovery", 1500, 0)
+    model = ic.MultiStateIC(cell.estimator.graph, baseline={(0, 1): "weibull"})
+    table = diagnose(model, cell.X, cell.y).query("check == 'baseline_form'").set_index("where")
+    assert table.loc["0 to 1", "remedy"].endswith("try 'gompertz'.")
