@@ -39,6 +39,7 @@ class CurveEstimator(Estimator):
         self, curves: Curves, spans: Spans, begins: Floats | None = None, extends: bool = False
     ) -> Forecast:
         """`spans` has a record for each subject. A curve that `extends` has a formula."""
+        extends = extends or self._baseline_kind() in FORMULAS
         return Forecast(
             curves,
             changes=self.unique_times_,
@@ -47,7 +48,8 @@ class CurveEstimator(Estimator):
             covariance=self._curve_covariance(),
             step=self._baseline_kind() == "step",
             smooth=self._baseline_kind() == "smooth",
-            extends=extends or self._baseline_kind() in FORMULAS,
+            extends=extends,
+            bridges=extends,
             begins=begins,
             repeats=self._repeats,
         )

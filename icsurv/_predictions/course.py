@@ -148,7 +148,7 @@ class Course:
     def warn_of_unobserved(self, subjects: Occupancy, times: Floats, area: bool) -> None:
         """Warn if the subjects may be in some state at a time when nobody was seen in it."""
         first = int(subjects.state)
-        if first == 0 and not self.extends:
+        if first == 0:
             self.observed(0).warn_of_gap(subjects.start if area else times, times)
         for state in np.flatnonzero(self.graph.reachable[first] & ~self.graph.absorbing).tolist():
             if state in subjects.closed:

@@ -61,6 +61,8 @@ class Forecast:
         The times that the curves are conditional on, if the user chose them.
     extends : bool
         Whether the model itself says what happens after the last observed time.
+    bridges : bool
+        Whether it is trusted across a long stretch without visits.
     smooth : bool
         Whether the baseline is smooth.
     begins : array of shape (n_subjects,), optional
@@ -78,6 +80,7 @@ class Forecast:
     step: bool = False
     start: Floats | None = None
     extends: bool = False
+    bridges: bool = False
     smooth: bool = False
     begins: Floats | None = None
     repeats: bool = False
@@ -315,7 +318,7 @@ class Forecast:
         return np.where(quantiles >= thin_from, np.inf, quantiles)
 
     def warn_of_gap(self, first: Floats, last: Floats) -> None:
-        if not self.extends:
+        if not self.bridges:
             self.observed.warn_of_gap(first, last)
 
     def errors(self, gradients: Iterable[Floats], level: float) -> Floats:

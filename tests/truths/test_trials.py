@@ -1,7 +1,6 @@
 """Progression-free survival, and the tables and tests of groups, against hidden times."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -284,9 +283,12 @@ def test_both_sieves_count_the_same_deaths_in_a_stretch_without_visits(unexamine
         assert int(counted[1]) == pytest.approx(n_deaths, abs=5)
 
 
-def test_a_formula_bridges_a_stretch_without_visits(unexamined):
+def test_formulas_of_states_warn_alike_of_a_stretch_without_visits(unexamined):
     X, y = unexamined
-    for model in (IllnessDeathSieve(), MultiStateIC(THREE_STATES)):
+    endpoints = {IllnessDeathSieve(): "progression_free", MultiStateIC(THREE_STATES): [1, 2]}
+    for model, endpoint in endpoints.items():
         model.set_params(baseline="gompertz").fit(X, y)
-        with warnings.catch_warnings(action="error"):
+        with pytest.warns(UserWarning, match="Next to nobody was examined"):
             model.predict_state_probabilities(X[:1], [0.5])
+        with pytest.warns(UserWarning, match="Next to nobody was examined"):
+            model.predict_survival_function(X[:1], times=[0.5], endpoint=endpoint)
