@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import wraps
 from inspect import signature
+from itertools import product
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -13,15 +14,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from icsurv._baselines.rates import RateGrid
 from icsurv._design.covariates import Covariates
+from icsurv._design.encoding import terms
 from icsurv._design.trajectories import Window
 from icsurv._estimators.regression import TransitionRegression
+from icsurv._inference.undetermined import has_loose_row, variances_given
 from icsurv._predictions.course import Course
 from icsurv._predictions.functions import Prediction
 from icsurv._predictions.lifetimes import Total, lifetime, sojourns, totals_of
 from icsurv._predictions.occupancy import Occupancy, Quantity
+from icsurv._support.alerts import warn
 from icsurv._support.levels import notes_level
 from icsurv._support.resources import frugal
+from icsurv._targets.columns import listing
 from icsurv._targets.order import same_order
 from icsurv._typing import Floats
 
@@ -67,7 +73,34 @@ class StatePredictions(TransitionRegression):
 
     def _course(self, X: Any, n_rows: int = 1, window: Window | None = None) -> Course:
         check_is_fitted(self)
-        return self._course_of(self._read_covariates(X, n_rows, window)[1])
+        found = self._read_covariates(X, n_rows, window)[1]
+        if self._undetermined_.size:
+            self._warn_of_loose_rows(self._centred(found))
+        return self._course_of(found)
+
+    def _warn_of_loose_rows(self, found: Covariates) -> None:
+        """At a rate that has run to 0 or infinity, no gradient can show how little is known."""
+        joint, grid = self._curve_covariance(), RateGrid(list(self.knots_.values()))
+        if not isinstance(joint, np.ndarray):
+            return
+        Z, stratum = found.Z, found.stratum
+        if found.episodes is not None:
+            Z, stratum = found.episodes.Z, stratum[found.episodes.subject]
+        is_loose = np.isin(self._effects_, self._undetermined_)
+        variances = variances_given(joint, np.flatnonzero(is_loose))
+        of_coef = np.arange(self.coef_.size).reshape(is_loose.shape)
+        for h, k in product(np.flatnonzero(is_loose.any(axis=1)), np.unique(stratum)):
+            pieces = np.arange(self._rates_.size).reshape(-1, grid.size)[k, grid.blocks[h]]
+            rates, of_rates = self._rates_.ravel()[pieces], self.coef_.size + pieces
+            if has_loose_row(Z[stratum == k], joint, variances, of_coef[h], rates, of_rates):
+                names = np.array(terms(self._encoding_)[0], dtype=object)[is_loose[h]]
+                return warn(
+                    "undetermined_effect",
+                    f"For some rows, the rate of {self._graph().transitions[h]!r} rests on the "
+                    f"effect of {listing(names)}, which the data do not determine. Their "
+                    "predictions may be far off, with limits that are too narrow. Fit again with "
+                    "alpha=1, or with the column left off that move or shared.",
+                )
 
     def _course_of(self, found: Covariates) -> Course:
         return Course(

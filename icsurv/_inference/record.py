@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from icsurv._inference.factored_covariance import root_of
+from icsurv._inference.undetermined import variances_given
 from icsurv._typing import Bools, Floats, Ints
 
 Attributes: TypeAlias = dict[str, object]
@@ -63,8 +64,16 @@ class Plain:
     number: Ints | None = None
     unknown: Bools | bool = False
 
+    @property
+    def _numbers(self) -> Ints:
+        return np.arange(len(self.entries)) if self.number is None else self.number
+
+    @property
+    def unknown_entries(self) -> Ints:
+        return self.entries[np.broadcast_to(self.unknown, len(self.names))[self._numbers]]
+
     def scale(self, estimates: Floats, variances: Floats, coef: Floats) -> Scale:
-        number = np.arange(len(self.entries)) if self.number is None else self.number
+        number = self._numbers
         first = np.unique(number, return_index=True)[1]
         return Scale(
             self.names,
@@ -197,7 +206,10 @@ class Record:
     @cached_property
     def _scales(self) -> list[tuple[int, Scale]]:
         """Each with the number of its part."""
-        variances = np.split(self.joint.diagonal(), self._firsts[1:-1])
+        held = [own.unknown_entries for own in self.parts[0].blocks if isinstance(own, Plain)]
+        # Or else one undetermined effect would make the rate at the mean covariates look unknown.
+        given = variances_given(self.joint, np.concatenate([np.empty(0, np.intp), *held]))
+        variances = np.split(given, self._firsts[1:-1])
         coef = self.parts[0].estimates
         return [
             (k, block.scale(part.estimates[block.entries], variances[k][block.entries], coef))

@@ -90,6 +90,7 @@ _CODES: dict[type[IcsurvWarning], list[str]] = {
         "selected_by_lasso",
         "small_strata",
         "unclustered_repeats",
+        "undetermined_effect",
         "undetermined_power",
         "undetermined_rate",
         "unstable_correction",

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_random_state
 from icsurv._estimators.gate import require_model
 from icsurv._estimators.protocol import Model
 from icsurv._inference.record import STEP, Record
+from icsurv._inference.undetermined import is_made_up_for
 from icsurv._predictions.bands import widening
 from icsurv._support.alerts import recording
 from icsurv._support.levels import notes_level
@@ -247,7 +248,8 @@ def deviations_of(
             moved = numbers(
                 model._at(record, record.values + 0.1 * np.eye(len(record.names))[place])
             )
-            deviations[~np.isclose(moved, estimate, rtol=1e-6, atol=0)] = np.nan
+            depends = ~np.isclose(moved, estimate, rtol=1e-6, atol=0)
+            deviations[depends & ~is_made_up_for(deviations, record.axes[place])] = np.nan
     deviations[~np.isfinite(deviations).all(axis=-1)] = np.nan
     return deviations
 

@@ -1,5 +1,7 @@
 """MultiStateIC against plain matrix exponentials, finite differences and invariances."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +24,7 @@ from icsurv import (
 from icsurv._baselines.spans import person_time
 from icsurv._likelihoods.exponential import Moves
 from icsurv._models.multi_state import blocks
-from icsurv.datasets import load_heart_transplant
+from icsurv.datasets import load_heart_transplant, make_illness_death
 from icsurv.metrics import get_scorer
 from oracles import plain_states as plain
 from oracles.differences import assert_derivatives
@@ -406,3 +408,24 @@ def test_deaths_long_after_the_visits_need_the_survivors_time():
         read(table)
     ends = alive[alive["time"] >= 2].assign(state=np.nan)
     assert len(read(pd.concat([table, ends]))[1]) == 600
+
+
+@pytest.mark.parametrize("is_reference", [False, True])
+@pytest.mark.parametrize("kind", [MultiStateIC, IllnessDeathSieve])
+def test_only_the_rows_that_rest_on_an_undetermined_effect_lose_their_limits(kind, is_reference):
+    X, y = make_illness_death(600, random_state=0)
+    survived = np.isfinite(y["right"]) & ~y["death"] & (y["time"] > y["right"])
+    is_rare = survived & (survived.cumsum() <= 10)  # none of them dies once ill
+    X = pd.DataFrame({"level": 1.0 * (is_rare != is_reference)})
+    common, rare = X[~is_rare][:1], X[is_rare][:1]
+    move = (1, 2) if kind is MultiStateIC else "12"
+    others = [(0, 1), (0, 2)] if kind is MultiStateIC else ["01", "02"]
+    model = kind(baseline="weibull", transitions={key: [] for key in others})
+    with pytest.warns(ConvergenceWarning, match="no finite estimate"):
+        model.fit(X, y)
+    with pytest.warns(UserWarning, match=re.escape(f"rate of {move!r} rests on the effect of")):
+        model.predict_state_probabilities(rare, [1], level=0.95)
+
+    written = np.ravel(model.predict_restricted_mean_times(common, [1], level=0.95))[1::3]
+    table = stats.predict_table(model, common, "value", [1], values={1: 1}, level=0.95)
+    assert_allclose(table[["estimate", "lower", "upper"]].to_numpy()[0], written, rtol=0.02)
