@@ -72,6 +72,7 @@ def fit_entry(name, building, options):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings(r"ignore:For some rows, the rate of \(2, 4\) rests on the effect")
 def test_fits_and_predictions_match_msm(name):
     entry, model, X, y = fit_entry(name, *CASES[name])
     assert model.converged_ != name.endswith("limit")

@@ -30,6 +30,7 @@ def both(n, seed):
     return three, general, said
 
 
+@pytest.mark.filterwarnings("ignore:For some rows, the rate of")
 def test_an_infinite_effect_draws_one_warning_and_leaves_the_other_errors():
     three, general, (ours, theirs) = both(25, 22)
     assert len(ours) == 1
@@ -73,6 +74,7 @@ def test_errors_beside_an_infinite_effect_are_those_of_the_closed_form():
 
 
 @pytest.mark.parametrize("model", [IllnessDeathSieve(knots=CONSTANT), MultiStateIC()], ids=repr)
+@pytest.mark.filterwarnings("ignore:For some rows, the rate of")
 def test_a_sandwich_leaves_wide_limits_on_what_rests_on_an_infinite_effect(model):
     """Nobody with z = 1 dies without progression. That does not show that nobody can."""
     X, y = make_illness_death(300, censoring="right", random_state=0)
