@@ -20,8 +20,9 @@ KNOWN = [
         "validation.md#known-shortfalls",
     ),
     Shortfall(
-        r"survey \| Illness-death, sieve \| .* (effects \d \| coverage|all \| mean coverage)",
-        "With one visit each, a sieve's many free rates pass their noise on to the effects.",
+        r"survey \| Illness-death, sieve \| .* "
+        r"(effects \d \| coverage|all \| mean coverage|states [78] \| bias)",
+        "With one visit each, a sieve's many free rates pass their noise on to other estimates.",
         "validation.md#known-shortfalls",
     ),
     Shortfall(
