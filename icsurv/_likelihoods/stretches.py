@@ -143,7 +143,7 @@ class Stretches:
 
 def tail_sums(at_nodes: Floats, anchors: Ints) -> Floats:
     """Turn derivatives in the levels (down the first axis) into derivatives in the increments."""
-    starts = anchors if len(anchors) == 1 else np.append(0, len(at_nodes) - anchors[:0:-1])
+    starts = anchors if len(anchors) == 1 else np.append([0], len(at_nodes) - anchors[:0:-1])
     return restarting_cumsum(at_nodes[::-1], starts)[::-1]
 
 
@@ -166,6 +166,6 @@ def restarting_cumsum(values: Floats, starts: Ints) -> Floats:
     spaced[spacers] = -np.add.reduceat(values, starts)[:-1]
     np.cumsum(spaced, axis=0, out=spaced)
     sums = spaced[real]
-    lengths = np.append(starts[2:], len(values)) - starts[1:]
+    lengths = np.append(starts[2:], [len(values)]) - starts[1:]
     sums[starts[1] :] -= np.repeat(spaced[spacers], lengths, axis=0)
     return sums
