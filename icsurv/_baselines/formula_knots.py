@@ -30,7 +30,9 @@ def knots_around_times(formula: Formula, y: Target, others: Floats, n_curves: in
         step *= 1.5
     lowest, highest = x[first], x[np.append(first[1:], len(x)) - 1]
     midway = (highest[:-1] + lowest[1:]) / 2
-    opens = np.maximum(lowest - step / 2, np.append(-np.inf, midway))
+    # The last piece ends at the last time, which so is not in its middle. It must be narrower.
+    reach = np.append(np.full(len(midway), step / 2), step / 20)
+    opens = np.maximum(lowest - reach, np.append(-np.inf, midway))
     closes = np.minimum(highest + step / 2, np.append(midway, np.inf))
     return add_ends(_time_at(formula, np.append(opens, closes)), y)
 
