@@ -76,6 +76,8 @@ def plain_log_likelihoods(case, X):
     model, table, states = case.model, case.table, case.model.states_
     n, last = table["id"].nunique(), table["time"].max()
     grid = last * np.union1d(np.linspace(0, 1.1, 1000), np.geomspace(1e-9, 0.1, 400))
+    sieves = [h for h, pair in enumerate(model.graph_) if model.baseline[pair] == "sieve"]
+    grid = np.union1d(grid, np.concatenate(list(model.knots_.values())))
     curves = np.broadcast_to(
         model.predict_cumulative_intensities(X, grid), (n, len(grid), len(model.graph_))
     )
@@ -102,4 +104,7 @@ def plain_log_likelihoods(case, X):
     )
     weight = np.ones(n) if case.weight is None else case.weight
     with np.errstate(all="ignore"):
-        return [weight @ plain_clocks.log_likelihoods(*arguments, n_steps=own) for own in (16, 32)]
+        return [
+            weight @ plain_clocks.log_likelihoods(*arguments, n_steps=own, sieves=sieves)
+            for own in (16, 32)
+        ]

@@ -50,12 +50,15 @@ def relapsing_table(n, seed=0, law=RELAPSING, n_visits=4):
     return table.assign(z=z[table["id"]])
 
 
-def stepped_likelihoods(table, pairs, is_reset, cumulative, risk, exact, finding, n_steps):
+def stepped_likelihoods(
+    table, pairs, is_reset, cumulative, risk, exact, finding, n_steps, sieves=()
+):
     """Each subject's chance, with an error of the order of a step. Its first state has just begun.
 
     ``cumulative(h, times)`` is a baseline on its own clock, for times with a row per subject.
     `risk` and `finding` have a row for each of the table's: the factors on the rates until the next
-    row, and the chances of what it shows. No step has more than one move.
+    row, and the chances of what it shows. No step has more than one move. The transitions in
+    `sieves` have pieces that are closed on the right, so a move at a knot has the earlier rate.
     """
     who, rank = pd.factorize(table["id"])[0], table.groupby("id").cumcount().to_numpy()
     time, (source, target) = table["time"].to_numpy(), np.transpose(pairs)
@@ -90,6 +93,8 @@ def stepped_likelihoods(table, pairs, is_reset, cumulative, risk, exact, finding
             )
         width = (end - now).clip(1e-300) / n_steps
         rates = hazards(end - width / 2, end + width / 2, factors) / width[:, None, None]
+        for h in sieves:
+            rates[:, h] = hazards(end - width / 100, end, factors)[:, h] / (width[:, None] / 100)
         dated, new = who[rows[enters[rows]]], np.zeros(mass.shape[:2])
         for h in range(len(pairs)):
             new[dated, target[h]] += (mass[dated, source[h]] * rates[dated, h]).sum(axis=1)
@@ -99,7 +104,9 @@ def stepped_likelihoods(table, pairs, is_reset, cumulative, risk, exact, finding
     return mass.sum(axis=(1, 2))
 
 
-def log_likelihoods(*arguments, n_steps=24):
+def log_likelihoods(*arguments, n_steps=24, sieves=()):
     """With the error of first order taken out."""
-    coarse, fine = (np.log(stepped_likelihoods(*arguments, n)) for n in (n_steps, 2 * n_steps))
+    coarse, fine = (
+        np.log(stepped_likelihoods(*arguments, n, sieves)) for n in (n_steps, 2 * n_steps)
+    )
     return 2 * fine - coarse
