@@ -19,7 +19,7 @@ from icsurv._typing import Floats
 
 # From u, by node and unit, to the logarithms of the integrands.
 Integrand: TypeAlias = Callable[[Floats], Floats]
-SIZES = (7, 15, 25, 41, 71, 121)
+SIZES = (7, 15, 25, 41, 71, 121, 201, 341)
 # Nodes stay while the mode is within this many deviations, so that a search ends on fixed ones.
 _SLACK, _ROUNDS = 0.3, 25
 

@@ -22,9 +22,6 @@ _TOO_WIDE = (
     "strata or add covariates."
 )
 _MOST_WHOLE = 4
-# A power can put a cliff beside the mode. The nodes then crowd there, so more of them are needed,
-# and the farthest too, to reach along the other side.
-_FINER_SIZES = (201, 341)
 
 
 @dataclass(frozen=True)
@@ -55,10 +52,12 @@ class Frailty:
             2 * owner + self.entering, return_index=True, return_inverse=True
         )
         signed = (weight / self.copies * np.where(self.entering, -1, 1))[first]
-        sizes, nodes = SIZES if powered is None else SIZES + _FINER_SIZES, Nodes.plain(len(first))
+        nodes = Nodes.plain(len(first))
+        # A power can put a cliff beside the mode. The nodes then crowd there, so the farthest are
+        # needed too, to reach along the other side.
         if powered is not None:
             nodes = replace(nodes, least_weight=0.0)
-        resolution = Resolution(sizes, float(np.abs(signed).sum()), _TOO_WIDE)
+        resolution = Resolution(SIZES, float(np.abs(signed).sum()), _TOO_WIDE)
         shared = self.kind, integral[subject], owner[first], signed, penalty, nodes, resolution
         if powered is None and isinstance(inner, HazardObjective):
             return HazardMixture(inner, *shared)
