@@ -299,6 +299,8 @@ class Variance:
         if not self.whitening.is_by_rows:
             if np.isnan(covariance).all() and covariance.size:
                 return np.full((len(moves),) * 2, np.nan)
+            # A smooth curve can be astronomical past its data, where a variance would overflow.
+            moves = moves.clip(-1e140, 1e140)
             carried = moves @ covariance @ moves.T
             return (carried + carried.T) / 2
         (p, rank), core, floor = self.whitening.basis.shape, covariance.copy(), 0.0
