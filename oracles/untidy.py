@@ -176,6 +176,8 @@ def by_subject(rng, builder):
         "left": [None if value == 0 and rng.random() < 0.3 else value for value in left.tolist()],
         "right": [never if value == np.inf else value for value in right.tolist()],
     }
+    if columns["left"][-1] is None and right[-1] == np.inf:
+        columns["left"][-1] = 0.0  # a blank last row does not say that it is a subject
     fields = [left, right]
     if builder is IllnessDeathSurv:
         columns["time"], fields = time.tolist(), [left, right, time, death]
