@@ -380,10 +380,10 @@ class MultiStateIC(FittedStates):
         in_law = odds_term_names(design.encoding, on_odds.columns[1:] if on_odds else [])
         names = list(terms(design.encoding)[0])
         warn_of_unequal_starts(problem, solved.fit, names, in_law, settings.method.is_sampled)
-        possible = observation.left_open(rows, graph)
-        spans = state_spans(rows, graph, possible, baselines, stratum, weight)
+        possible, timed = observation.left_open(rows, graph), timed_states(graph, rows)
+        spans = state_spans(rows, graph, possible, timed, baselines, stratum, weight)
         if sieves and names:
-            warn_of_unexamined_deaths(rows, graph, possible, stratum, spans)
+            warn_of_unexamined_deaths(rows, graph, possible, timed, stratum, spans)
 
         by_pair, first = dict(zip(graph.transitions, kinds, strict=True)), problem.loading.shape[2]
         n_shapes = design.n_strata * len(baselines.formulas)
@@ -414,7 +414,7 @@ class MultiStateIC(FittedStates):
             unique_times_=baselines.times(rows),
             _centre_=effects.centre,
             _entry_=design.earliest(rows.start),
-            _exact_=timed_states(graph, rows),
+            _exact_=timed,
             _findings_=findings,
             _follow_up_=follow_up,
             _fineness_=shared.refined().fineness,

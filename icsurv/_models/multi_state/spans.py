@@ -6,7 +6,6 @@ from icsurv._baselines.generators import Generators
 from icsurv._baselines.graph import Graph
 from icsurv._baselines.spans import Spans, last_time, plain_spans, span_of
 from icsurv._models.multi_state.baselines import Baselines
-from icsurv._models.multi_state.graph import timed_states
 from icsurv._problems.states import warn_of_deaths_in_gap
 from icsurv._targets.state_rows import StateRows
 from icsurv._targets.times import build_target
@@ -17,19 +16,21 @@ def state_spans(
     rows: StateRows,
     graph: Graph,
     possible: Bools,
+    timed: Bools,
     baselines: Baselines,
     stratum: Ints,
     weight: Floats,
 ) -> Spans:
     """For each stratum and state, the time on which the rates of leaving it have data.
 
-    `possible` holds the states of each row. A state with only constant rates has all the time. On
-    the reset clock, a state's span ends at the longest stay in it.
+    `possible` holds the states of each row, and `timed` marks the states whose entries have exact
+    times. A state with only constant rates has all the time. On the reset clock, a state's span
+    ends at the longest stay in it.
     """
     spans, later = plain_spans(np.zeros((stratum.max() + 1, len(graph.states))), 0), rows.later
     source = np.transpose(graph.pairs)[0]
     # A death with an exact time does not say when any other move was made.
-    is_dated = possible[:, ~timed_states(graph, rows)].sum(axis=1) == 0
+    is_dated = possible[:, ~timed].sum(axis=1) == 0
     is_clear = possible.sum(axis=1) == 1
     for k, subjects, _ in Generators.of_strata(stratum, len(spans)).members():
         ends = build_target(
@@ -60,10 +61,10 @@ def state_spans(
 
 
 def warn_of_unexamined_deaths(
-    rows: StateRows, graph: Graph, possible: Bools, stratum: Ints, spans: Spans
+    rows: StateRows, graph: Graph, possible: Bools, timed: Bools, stratum: Ints, spans: Spans
 ) -> None:
     """For a sieve. It matters if a subject may have made an unseen move before dying."""
-    timed, (source, target) = timed_states(graph, rows), np.transpose(graph.pairs)
+    source, target = np.transpose(graph.pairs)
     deaths = rows.later[~(possible[rows.later] & ~(timed & graph.absorbing)).any(axis=1)]
     before = possible[deaths - 1].argmax(axis=1)
     may_move = np.isin(before, source[(source != target) & ~(timed | graph.absorbing)[target]])
